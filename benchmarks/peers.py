@@ -8,12 +8,12 @@ import scipy.optimize
 from timing import least_seconds
 
 import sipmreco
-from sipmreco._engine.arrays import ArraySource
-from sipmreco._engine.batching import Batcher
-from sipmreco._engine.chain import make_chain
-from sipmreco._engine.config import Config
+from sipmreco._chain.batching import Batcher
+from sipmreco._chain.links import make_links
 from sipmreco._hooks.detector import response_of
-from sipmreco._physics.response import sampled
+from sipmreco._io.arrays import ArraySource
+from sipmreco._physics.sensor.response import sampled
+from sipmreco._settings.config import Config
 
 
 def _unfolding(samples, sample_ns):
@@ -23,7 +23,7 @@ def _unfolding(samples, sample_ns):
     )
     config = Config(sipmreco.reconstruct(events).attrs["settings"])
     _, batch = next(Batcher(config).batches(ArraySource(events.waveform).read(0, 500), 0))
-    pedestal, unfold = make_chain(config, ["pedestal", "unfold"], ["n_pe"])
+    pedestal, unfold = make_links(config, ["pedestal", "unfold"], ["n_pe"])
     batch = pedestal(batch)
     shape, scale = response_of(config.default.detector)
     pulse = scale * sampled(shape, sample_ns, samples)

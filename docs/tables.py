@@ -9,11 +9,11 @@ from pathlib import Path
 
 from sipmreco._builtin import plugin
 from sipmreco._builtin.readouts import Shunt
-from sipmreco._engine.config import OutputSettings, RecoSettings
-from sipmreco._engine.order import FLAGS
-from sipmreco._engine.systematics import band_fields
+from sipmreco._chain.band import band_fields
 from sipmreco._flags import FLAG_MEANINGS
 from sipmreco._hooks.sensor import SensorSettings
+from sipmreco._settings.config import OutputSettings, RecoSettings
+from sipmreco._settings.stage_order import FLAGS
 from sipmreco._simulation.settings import SimulateSettings
 
 PAGES = [Path(__file__).with_name(name) for name in ("settings.md", "output.md")]

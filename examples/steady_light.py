@@ -12,10 +12,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import constants, optimize
 
-# The public API does not reach the deterministic model, so this imports private modules.
-from sipmreco._engine.detectors import make_detector
 from sipmreco._hooks.detector import cells_of
-from sipmreco._physics.population import expected_charge
+from sipmreco._physics.sensor.population import expected_charge
+
+# The public API does not reach the deterministic model, so this imports private modules.
+from sipmreco._settings.detectors import make_detector
 
 IRRADIANCE_W_M2 = np.array([1e-4, 1e-3, 2e-3, 5e-3, 1e-2, 1e-1, 1.0])
 CURRENT_MA = {

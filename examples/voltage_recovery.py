@@ -6,11 +6,12 @@ python examples/voltage_recovery.py    # also writes voltage_recovery.png
 import matplotlib.pyplot as plt
 import numpy as np
 
-# The public API does not reach the circuit, so this imports private modules, which may change.
-from sipmreco._engine.detectors import make_detector
 from sipmreco._hooks.detector import cells_of
-from sipmreco._physics.circuit import ELEMENTARY_CHARGE_NC, common_voltage, load_current
-from sipmreco._physics.transfer import modes
+from sipmreco._physics.sensor.circuit import ELEMENTARY_CHARGE_NC, common_voltage, load_current
+from sipmreco._physics.sensor.transfer import modes
+
+# The public API does not reach the circuit, so this imports private modules, which may change.
+from sipmreco._settings.detectors import make_detector
 
 OVERVOLTAGE_V, LOAD_OHM = 5.0, 50.0
 

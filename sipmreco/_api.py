@@ -8,16 +8,20 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from sipmreco._engine.arrays import ArraySource
-from sipmreco._engine.config import Config
-from sipmreco._engine.layers import Layer, load_tables
-from sipmreco._engine.pipeline import Pipeline
-from sipmreco._engine.settle import learn, over_stored, take_survey
+from sipmreco._chain.chain import Chain
+from sipmreco._chain.chunks import ChunkSize
 from sipmreco._errors import InputError
+from sipmreco._io.arrays import ArraySource
+from sipmreco._loop import event_loop
 from sipmreco._production import run
 from sipmreco._production.summary import Summary
+from sipmreco._settings.config import Config
+from sipmreco._settings.loading import Layer, load_tables
+from sipmreco._settings.stored import over_stored
 from sipmreco._simulation.files import write_simulation
 from sipmreco._simulation.simulator import Simulator
+from sipmreco._survey.learning import learn
+from sipmreco._survey.sampler import take_survey
 
 SettingsLike = Layer | Sequence[Layer] | None
 """A TOML file's name, a dict such as `{"sipm.type": "ideal"}`, or a list; later ones win."""
@@ -45,13 +49,12 @@ def reconstruct(waveforms: Any, settings: SettingsLike = None) -> ak.Array:
     config = learn(Config(tables), tables, take_survey(source))
     for note in config.notes:
         logging.getLogger("sipmreco").info(note)
-    whole = source.read(0, source.n_entries)
-    columns = Pipeline(config).process(whole, 0)
-    if whole.per_entry is None:
-        del columns["channel"]
-    records = ak.zip(columns, depth_limit=1)
-    if whole.per_entry is not None:
-        records = ak.unflatten(records, whole.per_entry)
+    whole = ChunkSize(max(1, source.n_entries))
+    (records,) = event_loop(source, Chain(config), 0, source.n_entries, whole)
+    if array.ndim == 2:
+        records = ak.without_field(records, "channel")
+    else:
+        records = ak.zip({name: records[name] for name in records.fields}, depth_limit=2)
     return ak.Array(records, attrs={"settings": config.tables})
 
 
@@ -67,10 +70,9 @@ def reconstruct_files(
     overwrite: bool = False,
 ) -> Summary:
     """Do what `sipmreco reco` does, in `jobs` threads or on a `dask.distributed` client."""
-    names = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     return run.reconstruct_files(
-        [os.fspath(name) for name in names],
-        os.fspath(output),
+        inputs,
+        output,
         _tables(settings),
         jobs=jobs,
         chunk=chunk,

@@ -9,8 +9,8 @@ from sipmreco._hooks.settings import Settings
 from sipmreco._hooks.source import InputSettings, Source, Waveforms
 from sipmreco._hooks.specs import hookimpl
 from sipmreco._hooks.stage import Batch, Field, Run, Stage
-from sipmreco._physics.response import Template
-from sipmreco._physics.transfer import Transfer
+from sipmreco._physics.sensor.response import Template
+from sipmreco._physics.sensor.transfer import Transfer
 
 __all__ = [
     "Batch",

@@ -18,21 +18,21 @@ import awkward as ak
 import numpy as np
 
 from sipmreco._api import SettingsLike, _tables, reconstruct, simulate
-from sipmreco._engine.arrays import ArraySource
-from sipmreco._engine.batching import Batcher
-from sipmreco._engine.chain import make_chain
-from sipmreco._engine.config import Config, RecoSettings, open_source
-from sipmreco._engine.detectors import make_detector, make_readout
-from sipmreco._engine.layers import merge
-from sipmreco._engine.pipeline import Pipeline
-from sipmreco._engine.registry import registry
-from sipmreco._engine.sensors import FF_V_PER_ELECTRON
-from sipmreco._engine.settle import over_stored
+from sipmreco._chain.batching import Batcher
+from sipmreco._chain.chain import Chain
+from sipmreco._chain.links import make_links
 from sipmreco._errors import InputError, SipmrecoError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import cells_of, response_of
 from sipmreco._hooks.settings import Tables
-from sipmreco._physics.response import sampled
+from sipmreco._io.arrays import ArraySource
+from sipmreco._physics.sensor.response import sampled
+from sipmreco._settings.config import Config, RecoSettings, open_source
+from sipmreco._settings.detectors import make_detector, make_readout
+from sipmreco._settings.merging import merge
+from sipmreco._settings.registry import registry
+from sipmreco._settings.sensors import FF_V_PER_ELECTRON
+from sipmreco._settings.stored import over_stored
 from sipmreco.plugin import Settings, Sourced, Transfer, Waveforms
 
 __all__ = ["check_readout", "check_sensor", "check_source", "check_stage"]
@@ -109,10 +109,10 @@ def check_stage(name: str, settings: SettingsLike = None) -> None:
         source = ArraySource(ak.Array(traces))
         _check_batches(config, name, source.read(0, len(traces)))
 
-        pipeline = Pipeline(config, also=[field.name for field in stage.gives])
-        together = pipeline.process(source.read(0, len(traces)), 0)
+        chain = Chain(config, also=[field.name for field in stage.gives])
+        together = chain.process(source.read(0, len(traces)), 0)
         for entry in reversed(range(len(traces))):
-            alone = pipeline.process(source.read(entry, entry + 1), entry)
+            alone = chain.process(source.read(entry, entry + 1), entry)
             for key in ("flags", *(field.name for field in stage.gives)):
                 one, other = np.asarray(alone[key][0]), np.asarray(together[key][entry])
                 rounding = 1e-6 * np.abs(other).max(initial=0)
@@ -199,7 +199,7 @@ def _check_closure(tables: Tables) -> None:
 
 def _check_batches(config: Config, name: str, waveforms: Waveforms) -> None:
     stage, names = config.stages[name], list(config.stages)
-    *earlier, link = make_chain(
+    *earlier, link = make_links(
         config, names[: names.index(name) + 1], [field.name for field in stage.gives]
     )
     for _, batch in Batcher(config).batches(waveforms, 0):

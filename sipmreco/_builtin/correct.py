@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._hooks.detector import cells_of
-from sipmreco._physics.cells import CellTable
-from sipmreco._physics.cohorts import population_table
-from sipmreco._physics.correction import Corrected, corrected_light
-from sipmreco._physics.ratio import ratio_iteration
+from sipmreco._physics.correction.ratio import ratio_iteration
+from sipmreco._physics.correction.solving import Corrected, corrected_light
+from sipmreco._physics.sensor.cells import CellTable
+from sipmreco._physics.sensor.cohorts import population_table
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
 _HOPELESS = Flag.UNRESOLVED | Flag.OVERRANGE

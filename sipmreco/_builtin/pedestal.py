@@ -10,10 +10,10 @@ import pydantic
 from numpy.typing import NDArray
 
 from sipmreco._hooks.detector import response_of
-from sipmreco._physics.baseline import ENOUGH_SAMPLES, FOUND, SEARCH, find_baselines
 from sipmreco._physics.jit import Floats, Records
-from sipmreco._physics.noise import SCALES, noise_factors
-from sipmreco._physics.response import outline
+from sipmreco._physics.sensor.response import outline
+from sipmreco._physics.unfolding.baseline import ENOUGH_SAMPLES, FOUND, SEARCH, find_baselines
+from sipmreco._physics.unfolding.noise import SCALES, noise_factors
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
 _FEWEST_FOR_A_RUN_VALUE = 16

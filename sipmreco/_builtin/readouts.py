@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from sipmreco._physics.transfer import polynomials
+from sipmreco._physics.sensor.transfer import polynomials
 from sipmreco.plugin import Readout, Transfer
 
 

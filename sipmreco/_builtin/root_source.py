@@ -7,10 +7,10 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._hooks.source import Source, Waveforms
 from sipmreco._io.root.catalogue import Catalogue
 from sipmreco._io.root.choosing import choose
-from sipmreco._io.root.layout import Layout
 from sipmreco._io.root.opening import open_root
 from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.stored import stored_settings
+from sipmreco._io.root.waveform_reader import WaveformReader
 
 
 class RootSource(Source):
@@ -24,7 +24,7 @@ class RootSource(Source):
             top = on_failure.enter_context(open_root(path))
             self._catalogue = Catalogue(str(path), top)
             self._table, columns = choose(self._catalogue, settings)
-            self._layout = Layout(self._table, columns, settings)
+            self._reader = WaveformReader(self._table, columns, settings)
             self.n_entries = self._table.n_entries
             self.uuid = str(top.file.uuid)
             self._open_file = on_failure.pop_all()
@@ -35,7 +35,7 @@ class RootSource(Source):
         start = min(start, stop)
         columns = {name: self._table.column(name) for name in branches}
         copies = {name: one.read(start, stop).to_array(one.shape) for name, one in columns.items()}
-        return replace(self._layout.read(start, stop), branches=copies)
+        return replace(self._reader.read(start, stop), branches=copies)
 
     def stored_settings(self) -> Tables:
         """The settings of a simulated file."""

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._hooks.detector import response_of
-from sipmreco._physics.equalizer import width_class
-from sipmreco._physics.unfolding import NO_TIME, TRACE, unfold
-from sipmreco._physics.unfolding_table import UnfoldingTable, unfolding_table
+from sipmreco._physics.unfolding.charge import NO_TIME, TRACE, unfold
+from sipmreco._physics.unfolding.equalizer import width_class
+from sipmreco._physics.unfolding.unfolding_table import UnfoldingTable, unfolding_table
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
 

@@ -7,11 +7,11 @@ from pathlib import PurePath
 from typing import Literal
 
 from sipmreco._calibration.loading import Piece
-from sipmreco._engine.config import open_source
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.text import read_text
+from sipmreco._settings.config import open_source
 
 Supply = Literal["bias_v", "overvoltage_v"]
 

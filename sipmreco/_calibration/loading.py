@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._engine.config import check_tables, open_source, with_source
-from sipmreco._engine.settle import over_stored
 from sipmreco._errors import InputError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
+from sipmreco._settings.config import check_tables, open_source, with_source
+from sipmreco._settings.stored import over_stored
 from sipmreco.plugin import Waveforms
 
 _PIECE_SAMPLES = 2**21

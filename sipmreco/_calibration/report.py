@@ -9,9 +9,9 @@ import numpy as np
 import tomli_w
 
 from sipmreco._calibration.result import Calibration, Parameter
-from sipmreco._engine.layers import FORMAT_VERSION
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
+from sipmreco._settings.loading import FORMAT_VERSION
 
 
 def as_table(calibration: Calibration) -> str:

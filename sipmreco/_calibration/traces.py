@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sipmreco._calibration.loading import Piece
-from sipmreco._engine.batching import channel_numbers
-from sipmreco._engine.config import source_for
-from sipmreco._engine.layers import merge
-from sipmreco._engine.sampling import even_steps
+from sipmreco._chain.batching import channel_numbers
+from sipmreco._chain.time_steps import even_steps
+from sipmreco._physics.digitizer.resampling import resample
 from sipmreco._physics.jit import Floats, Ints
-from sipmreco._physics.resampling import resample
+from sipmreco._settings.config import source_for
+from sipmreco._settings.merging import merge
 from sipmreco.plugin import InputSettings
 
 FEWEST_SAMPLES = 16

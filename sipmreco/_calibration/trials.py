@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._calibration.loading import Piece
-from sipmreco._engine.batching import Batcher, channel_numbers
-from sipmreco._engine.chain import make_chain, part_of
-from sipmreco._engine.config import Config
-from sipmreco._engine.detectors import make_detector
-from sipmreco._engine.layers import merge
-from sipmreco._engine.settle import learn
+from sipmreco._chain.batching import Batcher, channel_numbers
+from sipmreco._chain.links import make_links, part_of
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
+from sipmreco._settings.config import Config
+from sipmreco._settings.detectors import make_detector
+from sipmreco._settings.merging import merge
+from sipmreco._survey.learning import learn
 from sipmreco.plugin import Batch, Detector, Flag
 
 UNUSABLE = Flag.EMPTY | Flag.BAD_SAMPLES | Flag.NO_BASELINE | Flag.CLIPPED | Flag.TRUNCATED
@@ -63,7 +63,7 @@ class Channel:
         later = [need for stage in stages.values() for need in stage.needs]
         detectors = [detector] * len(self._config.rows)
         done = list(batches)
-        for link in make_chain(self._config, names, [*wanted, *later], detectors):
+        for link in make_links(self._config, names, [*wanted, *later], detectors):
             done = [link(batch) for batch in done]
         return done
 

@@ -23,18 +23,27 @@ Sipm = Annotated[str | None, typer.Option("--sipm", help="Sensor type; see `sipm
 Readout = Annotated[str | None, typer.Option("--readout", help="Readout type.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 
+_FLAG_KEYS = {
+    "tree": "input.tree",
+    "branch": "input.branch",
+    "sipm": "sipm.type",
+    "readout": "readout.type",
+    "preset": "reco.preset",
+    "systematics": "reco.systematics",
+}
+
 
 def gather_settings(
-    config: list[Path] | None, assignments: list[str] | None, flags: dict[str, Any] | None = None
+    config: list[Path] | None, assignments: list[str] | None, **flags: str | bool | None
 ) -> dict[str, Any]:
-    """Files, then `--set`, then those of `flags` ("table.key" to value) that are not None."""
-    from sipmreco._engine.layers import load_tables
+    """Files, then `--set`, then those of the `flags` that were given."""
+    from sipmreco._settings.loading import load_tables
 
-    given = {key: value for key, value in (flags or {}).items() if value is not None}
+    given = {_FLAG_KEYS[flag]: value for flag, value in flags.items() if value not in (None, False)}
     return load_tables([*(config or []), *(_parse(text) for text in assignments or []), given])
 
 
 def _parse(assignment: str) -> dict[str, Any]:
-    from sipmreco._engine.layers import parse_assignment
+    from sipmreco._settings.loading import parse_assignment
 
     return parse_assignment(assignment)

@@ -5,9 +5,9 @@ from typing import Any
 
 from sipmreco._hooks.readout import Readout
 from sipmreco._hooks.sensor import Sensor
-from sipmreco._physics.cells import Cells
-from sipmreco._physics.circuit import Circuit
-from sipmreco._physics.response import Response, single_pe_response
+from sipmreco._physics.sensor.cells import Cells
+from sipmreco._physics.sensor.circuit import Circuit
+from sipmreco._physics.sensor.response import Response, single_pe_response
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from abc import abstractmethod
 
 from sipmreco._hooks.settings import Settings
-from sipmreco._physics.response import Template
-from sipmreco._physics.transfer import Transfer
+from sipmreco._physics.sensor.response import Template
+from sipmreco._physics.sensor.transfer import Transfer
 
 
 class Readout(Settings):

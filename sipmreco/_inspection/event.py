@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.signal import convolve
 
-from sipmreco._engine.batching import Batcher
-from sipmreco._engine.chain import make_chain
-from sipmreco._engine.config import Config, check_tables, open_source
-from sipmreco._engine.settle import settle
+from sipmreco._chain.batching import Batcher
+from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import response_of
@@ -19,7 +17,9 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._inspection.results import Results, is_output, settings_of
 from sipmreco._io.urls import public_name
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.response import sampled
+from sipmreco._physics.sensor.response import sampled
+from sipmreco._settings.config import Config, check_tables, open_source
+from sipmreco._survey.learning import learn_from_files
 from sipmreco.plugin import Waveforms
 
 _FIELDS = ("signal_v", "charge_pe", "profile", "n_pe", "n_photons", "n_photons_err")
@@ -65,7 +65,7 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
         raise SettingsError(f"{where}: has no {wanted}; its channels are: {present}")
     _, channel, index, row = matching[0]
     batch = batches[index][1]
-    for link in make_chain(config, config.stages, _FIELDS):
+    for link in make_links(config, config.stages, _FIELDS):
         batch = link(batch)
 
     length = int(batch.lengths[row])
@@ -89,7 +89,7 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
 
 def _from_inputs(paths: Sequence[str], tables: Tables, entry: int) -> tuple[Config, Waveforms, int]:
     check_tables(tables, paths[0])
-    config, first = settle(tables, paths), 0
+    config, first = learn_from_files(tables, paths), 0
     for path in paths:
         with open_source(path, config.tables) as source:
             if (own := entry - first) < source.n_entries:

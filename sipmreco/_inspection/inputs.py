@@ -1,14 +1,14 @@
 """The report on one input, of any source."""
 
-from sipmreco._engine.config import source_for
 from sipmreco._hooks.settings import Tables
 from sipmreco._inspection.report import Report, remarks
 from sipmreco._inspection.results import is_output
 from sipmreco._inspection.root_file import describe_root
 from sipmreco._inspection.traces import look_at
-from sipmreco._io.inputs import redact
 from sipmreco._io.reco_file import read_sections
 from sipmreco._io.root.settings import RootSettings
+from sipmreco._io.urls import redact
+from sipmreco._settings.config import source_for
 
 
 def inspect_input(path: str, tables: Tables) -> str:

@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sipmreco._engine.registry import Offers, registry
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.sensor import SensorSettings
+from sipmreco._settings.registry import Offers, registry
 from sipmreco.plugin import Estimated, Readout, SensorType, Settings, Source, Stage
 
 _WIDTH = 100

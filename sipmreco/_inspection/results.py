@@ -9,13 +9,13 @@ import awkward as ak
 import numpy as np
 from numpy.typing import NDArray
 
-from sipmreco._engine.config import open_source
 from sipmreco._errors import InputError, SettingsError, suggestion
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Column, Rows, to_branch
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.root.opening import open_root
 from sipmreco._io.urls import public_name
+from sipmreco._settings.config import open_source
 from sipmreco.plugin import Source
 
 _SAMPLES_READ = 2**22

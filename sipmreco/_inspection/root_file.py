@@ -9,11 +9,11 @@ from sipmreco._inspection.traces import Look, look_at
 from sipmreco._io.root import graphs
 from sipmreco._io.root.catalogue import Catalogue
 from sipmreco._io.root.choosing import Content, candidates, channel_numbers, choose, classify
-from sipmreco._io.root.columns import Column, Table
-from sipmreco._io.root.layout import Layout, is_compass
 from sipmreco._io.root.opening import open_root
 from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.stored import stored_settings
+from sipmreco._io.root.tables import InputColumn, Table
+from sipmreco._io.root.waveform_reader import WaveformReader, is_compass
 
 _OTHERS_SHOWN = 24
 
@@ -24,7 +24,7 @@ class _Choice:
 
     table: Table
     branch: str
-    column: Column
+    column: InputColumn
     looks: dict[int, Look]
 
     @property
@@ -38,7 +38,7 @@ def describe_root(path: str, settings: RootSettings, report: Report) -> None:
         catalogue = Catalogue(path, top)
         report.lines.append(f"{catalogue.path}: a ROOT file; * marks the likely waveforms")
         names = catalogue.trees + catalogue.graph_directories
-        wanted: list[Column] = []
+        wanted: list[InputColumn] = []
         if settings.branches:
             table, wanted = choose(catalogue, settings)
             choices = _describe_table(table, settings, report, wanted)
@@ -70,7 +70,11 @@ def _tables(catalogue: Catalogue, name: str) -> list[tuple[str, Table]]:
 
 
 def _describe_table(
-    table: Table, settings: RootSettings, report: Report, wanted: list[Column], pattern: str = ""
+    table: Table,
+    settings: RootSettings,
+    report: Report,
+    wanted: list[InputColumn],
+    pattern: str = "",
 ) -> list[_Choice]:
     if table.kind == graphs.KIND and table.n_entries < 2 and not wanted:
         report.lines.append(f"single graph or histogram {pattern} in {table.name}")
@@ -96,15 +100,15 @@ def _describe_table(
     return choices
 
 
-def _look(table: Table, column: Column, settings: RootSettings) -> dict[int, Look]:
+def _look(table: Table, column: InputColumn, settings: RootSettings) -> dict[int, Look]:
     samples_only = settings.model_copy(
         update={"time_branch": None, "time_unit": None, "sample_ns": 1.0, "select_channels": None}
     )
     try:
-        return look_at(Layout(table, [column], samples_only).read, table.n_entries)
+        return look_at(WaveformReader(table, [column], samples_only).read, table.n_entries)
     except (InputError, SettingsError):  # the settings may be meant for another branch
         plain = RootSettings.model_validate({"sample_ns": 1})
-        return look_at(Layout(table, [column], plain).read, table.n_entries)
+        return look_at(WaveformReader(table, [column], plain).read, table.n_entries)
 
 
 def _describe_others(catalogue: Catalogue, report: Report) -> None:
@@ -176,7 +180,7 @@ def _suggest_times(table: Table, report: Report) -> None:
         ]
 
 
-def _may_number_channels(column: Column) -> bool:
+def _may_number_channels(column: InputColumn) -> bool:
     last = column.name.rpartition(".")[2].lower().replace("_", "")
     names = ("ch", "chan", "channel", "channels", "channelid", "chid", "channelnumber")
     return column.dtype.kind in "iu" and last in names

@@ -55,6 +55,12 @@ def join_rows(pieces: Sequence[Rows]) -> Rows:
     return {name: np.concatenate([rows[name] for rows in pieces]) for name in pieces[0]}
 
 
+def as_lists(values: Any, counts: NDArray[Any]) -> Any:
+    """What `ak.unflatten` gives, without its checks, which take longer than a small batch."""
+    offsets = ak.index.Index64(np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]))
+    return ak.Array(ak.contents.ListOffsetArray(offsets, ak.to_layout(values)))
+
+
 def to_branch(column: Column, rows: Rows) -> Any:
     """An array with one row for each entry."""
     values = rows[column.name]

@@ -9,16 +9,9 @@ from urllib.parse import unquote, urlsplit
 
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._io.text import read_text
-from sipmreco._io.urls import is_url
+from sipmreco._io.urls import is_url, redact
 
 _LIST_SUFFIXES = (".txt", ".list", ".lst")
-_SCHEME = r"[A-Za-z][A-Za-z0-9+.-]{1,30}://"
-
-
-def redact(text: str) -> str:
-    """The text without the user, password and query of any URL in it: these carry tokens."""
-    text = re.sub(rf"({_SCHEME})[^/\s]*@", r"\1", text)
-    return re.sub(rf"({_SCHEME}[^\s?]*)\?[^\s'\"]*?(?=[:,;.)]?(?:[\s'\"]|$))", r"\1", text)
 
 
 def natural_key(name: str) -> tuple[list[str | int], str]:

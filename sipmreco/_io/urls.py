@@ -12,6 +12,7 @@ from typing import TypeVar
 from sipmreco._errors import SettingsError, TransientError
 
 _URL = re.compile(r"(?P<scheme>[a-z][a-z0-9+.-]+)://(?:[^/?#]*@)?(?P<place>[^?#]*)", re.IGNORECASE)
+_SCHEME = r"[A-Za-z][A-Za-z0-9+.-]{1,30}://"
 _TIMEOUT_VARIABLE = "SIPMRECO_REMOTE_TIMEOUT_S"
 _DEFAULT_TIMEOUT_S = 15
 _RETRY_FOR_TIMEOUTS = 1.5
@@ -36,6 +37,12 @@ def public_name(name: str) -> str:
     """A path as it is, or a URL without the user, password and query, where tokens travel."""
     match = _URL.match(name)
     return f"{match['scheme']}://{match['place']}" if match else name
+
+
+def redact(text: str) -> str:
+    """The text without the user, password and query of any URL in it: these carry tokens."""
+    text = re.sub(rf"({_SCHEME})[^/\s]*@", r"\1", text)
+    return re.sub(rf"({_SCHEME}[^\s?]*)\?[^\s'\"]*?(?=[:,;.)]?(?:[\s'\"]|$))", r"\1", text)
 
 
 def timeout_s() -> int:

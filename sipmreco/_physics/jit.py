@@ -174,6 +174,6 @@ def _fingerprint() -> str:
     here = Path(__file__).parent
     processor = llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__} {processor}".encode())
-    for path in (here.parent / "_flags.py", *sorted(here.glob("*.py"))):
+    for path in (here.parent / "_flags.py", *sorted(here.rglob("*.py"))):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

@@ -12,14 +12,14 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from sipmreco._engine.config import Config
-from sipmreco._engine.pipeline import Pipeline
+from sipmreco._chain.chain import Chain
 from sipmreco._errors import SettingsError, SipmrecoError, TransientError
-from sipmreco._io.inputs import redact
 from sipmreco._io.output import writing
+from sipmreco._io.urls import redact
 from sipmreco._production.journal import Journal
 from sipmreco._production.plan import Plan, Span
 from sipmreco._production.worker import Outcome, Work, Worker, share_out
+from sipmreco._settings.config import Config
 
 _CONNECT_S = 20
 _FEWEST_WORKERS_ASSUMED = 2
@@ -151,9 +151,9 @@ def _check_workers(client: Any, packages: Mapping[str, str]) -> None:
 
 
 @functools.lru_cache(maxsize=1)
-def _engine(settings: str) -> tuple[Config, Pipeline]:
+def _prepared_chain(settings: str) -> tuple[Config, Chain]:
     config = Config(tomllib.loads(settings))
-    return config, Pipeline(config)
+    return config, Chain(config)
 
 
 def _task(
@@ -166,7 +166,7 @@ def _task(
     try:
         check_packages(packages, who)  # it may have joined after the first check
         try:
-            config, pipeline = _engine(settings)
+            config, chain = _prepared_chain(settings)
         except SettingsError as error:
             raise SettingsError(f"{who}: {error}") from None
         with ExitStack() as stack:
@@ -175,7 +175,7 @@ def _task(
                 work = replace(
                     work, folder=Path(stack.enter_context(tempfile.TemporaryDirectory()))
                 )
-            outcome = stack.enter_context(closing(Worker(work, config, pipeline))).do(span)
+            outcome = stack.enter_context(closing(Worker(work, config, chain))).do(span)
             if is_shared or not isinstance(outcome, Journal):
                 return outcome, None
             return outcome, outcome.path.read_bytes()

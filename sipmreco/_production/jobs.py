@@ -9,8 +9,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from sipmreco._engine.config import Config
-from sipmreco._engine.pipeline import Pipeline
+from sipmreco._chain.chain import Chain
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Column
@@ -29,6 +28,7 @@ from sipmreco._production.submission import (
     write_submission,
 )
 from sipmreco._production.summary import Summary
+from sipmreco._settings.config import Config
 
 FORMAT_VERSION = 1
 _MOST_PARTS = 100_000
@@ -100,7 +100,7 @@ class JobFolder:
                 (self.path / PARTS).mkdir(exist_ok=True)
         check_output(output, overwrite=True, inputs=[span.path for span in plan.spans])
         config = Config(tomllib.loads(plan.settings))
-        return execute(plan, config, Pipeline(config), output, how)
+        return execute(plan, config, Chain(config), output, how)
 
 
 def prepare_jobs(

@@ -12,18 +12,17 @@ from typing import Any
 
 import tomli_w
 
-from sipmreco._engine.config import Config, check_tables, open_source
-from sipmreco._engine.notes import describe_detectors
-from sipmreco._engine.pipeline import Pipeline
-from sipmreco._engine.registry import versions
-from sipmreco._engine.settle import settle
+from sipmreco._chain.chain import Chain
 from sipmreco._errors import InputError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Layout
-from sipmreco._io.inputs import redact
 from sipmreco._io.reco_file import MetaRow, describe_layout
-from sipmreco._io.urls import is_url, public_name
-from sipmreco._production.layout import find_layout
+from sipmreco._io.schema import find_layout
+from sipmreco._io.urls import is_url, public_name, redact
+from sipmreco._settings.config import Config, check_tables, open_source
+from sipmreco._settings.registry import versions
+from sipmreco._settings.remarks import describe_detectors
+from sipmreco._survey.learning import learn_from_files
 
 _log = logging.getLogger("sipmreco")
 
@@ -136,34 +135,34 @@ def differing_settings(one: str, other: str, ignored: Sequence[str] = ()) -> str
     return ", ".join(keys[:6]) + (", ..." if len(keys) > 6 else "")
 
 
-def make_plan(paths: Sequence[str], tables: Tables) -> tuple[Plan, Config, Pipeline]:
+def make_plan(paths: Sequence[str], tables: Tables) -> tuple[Plan, Config, Chain]:
     """Look at every input, and settle all that is learnt from data."""
-    survey = _Survey(paths, check_tables(tables, paths[0]).skip_bad_inputs)
-    config = survey.settle(tables)
+    inputs = _Inputs(paths, check_tables(tables, paths[0]).skip_bad_inputs)
+    config = inputs.learn(tables)
     if live := [row.tables for row in config.rows if not row.input.dead]:
         _log.info("%s", describe_detectors(live))
     for note in config.notes:
         _log.info("%s", note)
-    pipeline = Pipeline(config)
+    chain = Chain(config)
     samples = []
-    for span in survey.usable():
-        with survey.examining(span), open_source(span.path, config.tables) as source:
+    for span in inputs.usable():
+        with inputs.examining(span), open_source(span.path, config.tables) as source:
             samples.append((span.name, source.read(0, 0, config.output.copy_branches)))
-            survey.spans[span.index] = replace(
+            inputs.spans[span.index] = replace(
                 span, uuid=source.uuid, n_entries=int(source.n_entries)
             )
-    _warn_of_copies(survey.usable())
+    _warn_of_copies(inputs.usable())
     installed = versions()
     plan = Plan(
         settings=tomli_w.dumps(config.tables),
         packages={name: installed[name] for name in sorted({"sipmreco", *config.plugin_packages})},
-        layout=find_layout(pipeline, samples),
-        spans=_in_range(survey.spans, config.input.entry_start, config.input.entry_stop),
+        layout=find_layout(chain.fields, samples),
+        spans=_in_range(inputs.spans, config.input.entry_start, config.input.entry_stop),
     )
-    return plan, config, pipeline
+    return plan, config, chain
 
 
-class _Survey:
+class _Inputs:
     """The inputs, of which bad ones are refused or, on request, marked as skipped."""
 
     def __init__(self, paths: Sequence[str], skip_bad: bool) -> None:
@@ -182,14 +181,14 @@ class _Survey:
         except InputError as error:
             self._skip(span, error)
 
-    def settle(self, tables: Tables) -> Config:
+    def learn(self, tables: Tables) -> Config:
         for span in self.usable() if self._skip_bad else ():
             with self.examining(span):
                 open_source(span.path, tables).close()
         while True:
             usable = self.usable()
             try:
-                return settle(tables, [span.path for span in usable])
+                return learn_from_files(tables, [span.path for span in usable])
             except InputError as error:
                 named = [span for span in usable if span.name in str(error)]
                 if not named:

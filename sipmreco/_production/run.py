@@ -1,17 +1,16 @@
-"""The event loop, from input files to an output file."""
+"""A run from input files to an output file: plan it, share out the work, and join the results."""
 
+import itertools
 import logging
 import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from sipmreco._engine.config import Config
-from sipmreco._engine.pipeline import Pipeline
+from sipmreco._chain.chain import Chain
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.inputs import expand_inputs
@@ -25,6 +24,7 @@ from sipmreco._production.plan import Plan, Span, make_plan, require_usable
 from sipmreco._production.summary import Summary, tally, verified
 from sipmreco._production.threads import default_threads, run_on_threads
 from sipmreco._production.worker import Outcome, Work, Worker
+from sipmreco._settings.config import Config
 
 Progress = Callable[[int, int], None]
 """Hears the entries done and the total: from any thread, but from one at a time."""
@@ -56,33 +56,18 @@ def reconstruct_files(
     inputs: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     output: str | os.PathLike[str],
     tables: Tables,
-    *,
-    jobs: int | None = None,
-    chunk: int | None = None,
-    scheduler: str | None = None,
-    client: Any = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    progress: Progress | None = None,
+    **execution: Any,
 ) -> Summary:
-    """Reconstruct the inputs (files, URLs, patterns or lists) into one output."""
-    how = Execution(
-        jobs=jobs,
-        chunk=chunk,
-        scheduler=scheduler,
-        client=client,
-        resume=resume,
-        overwrite=overwrite,
-        progress=progress,
-    )
+    """Reconstruct files, URLs, patterns or lists into one output; keywords are `Execution`'s."""
+    how = Execution(**execution)
     paths = expand_inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
     target = os.fspath(output)
     check_ending(target, ".root")
-    check_output(target, overwrite=overwrite or resume, inputs=paths)
+    check_output(target, overwrite=how.overwrite or how.resume, inputs=paths)
     return execute(*make_plan(paths, tables), target, how)
 
 
-def execute(plan: Plan, config: Config, pipeline: Pipeline, output: str, how: Execution) -> Summary:
+def execute(plan: Plan, config: Config, chain: Chain, output: str, how: Execution) -> Summary:
     """Compute what is missing of a plan, and write its output."""
     began = time.perf_counter()
     if how.resume and output_exists(output):
@@ -102,9 +87,7 @@ def execute(plan: Plan, config: Config, pipeline: Pipeline, output: str, how: Ex
         work = Work(plan.layout, folder, journal_prefix(plan), how.chunk)
         to_do, n_jobs = remaining(plan.spans, finished), how.jobs or default_threads()
         if how.scheduler is None and how.client is None:
-            outcomes = run_on_threads(
-                to_do, lambda: Worker(work, config, pipeline), advance, n_jobs
-            )
+            outcomes = run_on_threads(to_do, lambda: Worker(work, config, chain), advance, n_jobs)
         else:
             cluster = how.scheduler if how.client is None else how.client
             outcomes = run_on_dask(to_do, plan, work, advance, cluster, n_jobs)
@@ -153,7 +136,7 @@ def _write(
     sections = []
     for row in plan.meta_rows(spans):
         pieces = [journal.entries(plan.layout) for journal in journals[row.input_index]]
-        sections.append((row, tally(summary, row, chain.from_iterable(pieces))))
+        sections.append((row, tally(summary, row, itertools.chain.from_iterable(pieces))))
     with whole_root_file(output, overwrite=overwrite, scratch=scratch) as directory:
         write_trees(directory, plan.layout, sections)
     return summary

@@ -8,8 +8,8 @@ import numpy as np
 
 from sipmreco._hooks.detector import cells_of, response_of
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.population import expected_charge
-from sipmreco._physics.response import Shape, add_pulses, duration_ns, outline, sampled
+from sipmreco._physics.sensor.population import expected_charge
+from sipmreco._physics.sensor.response import Shape, add_pulses, duration_ns, outline, sampled
 from sipmreco._simulation.settings import SimulateSettings
 from sipmreco.plugin import Detector, InputSettings
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from sipmreco._engine.layers import merge
 from sipmreco._hooks.settings import Tables
+from sipmreco._settings.merging import merge
 from sipmreco._simulation.simulator import Simulator
 
 

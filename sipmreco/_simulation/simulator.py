@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sipmreco._engine.config import Config
-from sipmreco._engine.layers import FORMAT_VERSION, merge
-from sipmreco._engine.validation import dump, validate
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of, response_of
 from sipmreco._hooks.settings import Tables
-from sipmreco._physics.cells import cell_table
 from sipmreco._physics.jit import Floats, Ints
-from sipmreco._physics.montecarlo import simulate_cells
-from sipmreco._physics.response import duration_ns
+from sipmreco._physics.sensor.cells import cell_table
+from sipmreco._physics.sensor.montecarlo import simulate_cells
+from sipmreco._physics.sensor.response import duration_ns
+from sipmreco._settings.config import Config
+from sipmreco._settings.loading import FORMAT_VERSION
+from sipmreco._settings.merging import merge
+from sipmreco._settings.validation import dump, validate
 from sipmreco._simulation import digitizer
 from sipmreco._simulation.light import given_times, parse_light
 from sipmreco._simulation.settings import MAX_PHOTONS, SimulateSettings

@@ -3,10 +3,10 @@
 import numpy as np
 
 import sipmreco
-from sipmreco._engine.detectors import make_detector
 from sipmreco._hooks.detector import cells_of
-from sipmreco._physics.cells import cell_table
-from sipmreco._physics.montecarlo import simulate_cells
+from sipmreco._physics.sensor.cells import cell_table
+from sipmreco._physics.sensor.montecarlo import simulate_cells
+from sipmreco._settings.detectors import make_detector
 
 TRUTH = {
     "rq_kohm": 794.0,

@@ -20,10 +20,10 @@ from sipmreco._calibration.double_pulse.model import r2_curve
 from sipmreco._calibration.double_pulse.parameters import parse_requests
 from sipmreco._calibration.double_pulse.verdict import calibrate_double_pulse
 from sipmreco._calibration.double_pulse.waveforms import Branches
-from sipmreco._engine.detectors import make_detector
-from sipmreco._engine.layers import merge
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.detector import cells_of
+from sipmreco._settings.detectors import make_detector
+from sipmreco._settings.merging import merge
 
 BIASES_V = (55.15, 56.65, 58.15)
 DELAYS_NS = (-40, 0, 10, 25, 50, 100, 200)

@@ -9,9 +9,9 @@ from spe_support import write_run
 from sipmreco._calibration.loading import read_pieces
 from sipmreco._calibration.result import Calibration, Covariance, Panel, Parameter, Series
 from sipmreco._cli.calibrating import run_calibration
-from sipmreco._engine.config import Config
-from sipmreco._engine.layers import load_tables
 from sipmreco._errors import InputError, SettingsError
+from sipmreco._settings.config import Config
+from sipmreco._settings.loading import load_tables
 
 TEXT = 'a "$\\frac{$" [red]\nb'
 GOOD = Calibration(

@@ -11,7 +11,7 @@ import sipmreco
 from sipmreco._calibration.pde.model import deconvolved
 from sipmreco._calibration.pde.run import calibrate_pde
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._physics.pde import paper_curve
+from sipmreco._physics.sensor.pde import paper_curve
 
 BIAS = np.arange(50.8, 58, 0.1)
 

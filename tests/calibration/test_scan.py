@@ -10,11 +10,11 @@ from spe_support import write_run
 
 import sipmreco
 from sipmreco._calibration.scan.verdict import calibrate_scan
-from sipmreco._engine.detectors import make_detector
-from sipmreco._engine.layers import load_tables
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import response_of
-from sipmreco._physics.response import sampled
+from sipmreco._physics.sensor.response import sampled
+from sipmreco._settings.detectors import make_detector
+from sipmreco._settings.loading import load_tables
 
 TRUTH = {"sipm.type": "S13360-6025PE", "input.sample_ns": 1.0, "input.volts_per_count": 3e-4}
 START = {"sipm.overvoltage_v": 4.7, "sipm.rq_kohm": 825}

@@ -11,11 +11,11 @@ import sipmreco.plugin
 import sipmreco.testing
 from sipmreco._builtin import plugin as builtin
 from sipmreco._cli.app import build_app
-from sipmreco._engine.config import OutputSettings, RecoSettings
-from sipmreco._engine.order import INPUT_FIELDS
 from sipmreco._hooks import specs
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._production.summary import Summary
+from sipmreco._settings.config import OutputSettings, RecoSettings
+from sipmreco._settings.stage_order import INPUT_FIELDS
 from sipmreco._simulation.settings import SimulateSettings
 
 PINNED = Path(__file__).with_name("public.txt")

@@ -13,8 +13,8 @@ import typer
 
 import sipmreco
 from sipmreco._cli.app import build_app
-from sipmreco._engine.config import Config
-from sipmreco._engine.layers import load_tables
+from sipmreco._settings.config import Config
+from sipmreco._settings.loading import load_tables
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -23,9 +23,11 @@ from production_support import (
 )
 
 import sipmreco
+from sipmreco._chain import chunks
+from sipmreco._chain.chain import Chain
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._io.output import whole_file
-from sipmreco._production import threads, worker
+from sipmreco._production import threads
 from sipmreco._production.run import reconstruct_files
 
 
@@ -153,11 +155,9 @@ def test_an_empty_tree_gives_a_valid_empty_output(shape):
 
 
 def test_default_chunks_are_bounded_by_samples(monkeypatch):
-    sizes, to_rows = [], worker.to_rows
-    monkeypatch.setattr(worker, "_CHUNK_SAMPLES", 50_000)
-    monkeypatch.setattr(
-        worker, "to_rows", lambda *a: sizes.append(len(a[2].samples)) or to_rows(*a)
-    )
+    sizes, process = [], Chain.process
+    monkeypatch.setattr(chunks, "_MOST_SAMPLES", 50_000)
+    monkeypatch.setattr(Chain, "process", lambda *a: sizes.append(len(a[1].samples)) or process(*a))
     reco(write_input("in.root", pulses(300, n_samples=2000)))
     assert 25_000 < max(sizes) <= 50_000
 

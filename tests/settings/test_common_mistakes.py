@@ -7,10 +7,10 @@ import pytest
 import uproot
 
 import sipmreco
-from sipmreco._engine.config import Config
-from sipmreco._engine.layers import load_tables, parse_assignment
-from sipmreco._engine.notes import describe_detectors
 from sipmreco._production.summary import Summary
+from sipmreco._settings.config import Config
+from sipmreco._settings.loading import load_tables, parse_assignment
+from sipmreco._settings.remarks import describe_detectors
 
 PAPER = {"sipm.type": "S13360-6025PE"}
 OWN = {"cells": 900, "overvoltage_v": 3, "rq_kohm": 300, "cg_pf": 5, "pde": 0.4, "cd_ff": 50}

@@ -6,8 +6,8 @@ import pytest
 import tomli_w
 
 import sipmreco
-from sipmreco._engine.config import Config
-from sipmreco._engine.layers import load_tables, parse_assignment
+from sipmreco._settings.config import Config
+from sipmreco._settings.loading import load_tables, parse_assignment
 
 PAPER = {"sipm.type": "S13360-6025PE"}
 CUSTOM = {"cells": 900, "overvoltage_v": 3, "rq_kohm": 300, "cg_pf": 5, "pde": 0.4, "cd_ff": 50}

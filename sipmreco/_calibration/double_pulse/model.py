@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from sipmreco._physics.cells import Cells
-from sipmreco._physics.circuit import load_current
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.population import expected_charge
+from sipmreco._physics.sensor.cells import Cells
+from sipmreco._physics.sensor.circuit import load_current
+from sipmreco._physics.sensor.population import expected_charge
 from sipmreco._simulation.light import parse_light
 
 PAPER_FLASH = "exponential:3.44"

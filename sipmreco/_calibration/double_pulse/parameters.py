@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._engine.sensors import FF_V_PER_ELECTRON
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._physics.jit import Floats
+from sipmreco._settings.sensors import FF_V_PER_ELECTRON
 from sipmreco.plugin import Sensor
 
 UNITS = {

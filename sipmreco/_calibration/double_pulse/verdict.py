@@ -16,13 +16,13 @@ from sipmreco._calibration.gauss_newton import Minimum
 from sipmreco._calibration.labels import are_tables
 from sipmreco._calibration.result import Calibration, Covariance, Parameter
 from sipmreco._calibration.trials import channel_tables, sensor_settings
-from sipmreco._engine.config import check_tables
-from sipmreco._engine.detectors import make_detector
-from sipmreco._engine.layers import merge
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.jit import Floats
+from sipmreco._settings.config import check_tables
+from sipmreco._settings.detectors import make_detector
+from sipmreco._settings.merging import merge
 from sipmreco.plugin import Detector
 
 _KIND = "double-pulse"

@@ -11,7 +11,7 @@ from scipy.optimize import least_squares, minimize
 from sipmreco._calibration.gauss_newton import Minimum, minimise
 from sipmreco._calibration.pde.model import deconvolved, spread_signal
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.pde import PAPER_COEFFICIENTS, paper_curve
+from sipmreco._physics.sensor.pde import PAPER_COEFFICIENTS, paper_curve
 
 PAPER_SPREAD_V = 0.17
 NAMES = ("breakdown", "spread", "offset", "scale", "c2", "c3", "c4", "c5")

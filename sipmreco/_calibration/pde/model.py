@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.pde import paper_curve
+from sipmreco._physics.sensor.pde import paper_curve
 
 _NODES = np.linspace(-4.5, 4.5, 61)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()

@@ -19,12 +19,12 @@ from sipmreco._calibration.result import (
     Series,
 )
 from sipmreco._calibration.trials import sensor_settings
-from sipmreco._engine.layers import merge
-from sipmreco._engine.sensors import complete_sensor, operated_sensor
-from sipmreco._engine.validation import MissingSettingError
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.pde import paper_curve
+from sipmreco._physics.sensor.pde import paper_curve
+from sipmreco._settings.merging import merge
+from sipmreco._settings.sensors import complete_sensor, operated_sensor
+from sipmreco._settings.validation import MissingSettingError
 
 _FEWEST_VOLTAGES = 10
 _PAPER_OVERVOLTAGE_V = 5.0

@@ -6,7 +6,7 @@ from sipmreco._calibration.scan import shapes
 from sipmreco._calibration.scan.flashes import Seen, Selection
 from sipmreco._hooks.detector import response_of
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.response import outline
+from sipmreco._physics.sensor.response import outline
 from sipmreco.plugin import Detector
 
 FEWEST_IN_A_GROUP = 5

@@ -9,9 +9,9 @@ from sipmreco._calibration.gauss_newton import Minimum, minimise
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.scan.comparison import FEWEST_IN_A_GROUP, Comparison
 from sipmreco._calibration.scan.flashes import Scan, Seen
-from sipmreco._engine.sensors import complete_sensor
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.jit import Floats
+from sipmreco._settings.sensors import complete_sensor
 from sipmreco.plugin import Detector
 
 Pulls = Callable[[Comparison, Seen], Floats]

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from sipmreco._calibration.loading import read_pieces
 from sipmreco._calibration.scan.shapes import Profiles, profiles_of
 from sipmreco._calibration.trials import UNUSABLE, Channel, branch_values
-from sipmreco._engine.chain import part_of
-from sipmreco._engine.detectors import make_detector
-from sipmreco._engine.layers import merge
+from sipmreco._chain.links import part_of
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._physics.jit import Floats
+from sipmreco._settings.detectors import make_detector
+from sipmreco._settings.merging import merge
 from sipmreco.plugin import Batch, Detector, Flag
 
 _ENOUGH_SAMPLES = 2**21

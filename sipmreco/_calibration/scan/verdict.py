@@ -20,12 +20,12 @@ from sipmreco._calibration.scan.fit import (
 from sipmreco._calibration.scan.flashes import Scan, Seen
 from sipmreco._calibration.scan.panels import panels
 from sipmreco._calibration.trials import sensor_settings
-from sipmreco._engine.layers import merge
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import response_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.response import Template
+from sipmreco._physics.sensor.response import Template
+from sipmreco._settings.merging import merge
 
 _TOLERATED = 0.004
 """Of a share or a count in deep saturation: what errors in the sensor's other constants leave."""

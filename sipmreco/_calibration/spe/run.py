@@ -19,11 +19,11 @@ from sipmreco._calibration.result import (
 from sipmreco._calibration.spe.channel import Attempt, Measured, measure_channel
 from sipmreco._calibration.traces import FEWEST_SAMPLES, traces_of
 from sipmreco._calibration.trials import channel_tables
-from sipmreco._engine.batching import channel_numbers
-from sipmreco._engine.layers import merge
-from sipmreco._engine.sensors import complete_sensor
+from sipmreco._chain.batching import channel_numbers
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._settings.merging import merge
+from sipmreco._settings.sensors import complete_sensor
 
 _MOST_SAMPLES = 2**27
 _MOST_SAMPLES_PER_CHANNEL = 2**24

@@ -58,8 +58,9 @@ def double_pulse(
     from sipmreco._calibration.double_pulse.verdict import calibrate_double_pulse
     from sipmreco._calibration.double_pulse.waveforms import Branches
 
-    flags = {"input.tree": tree, "input.branch": branch, "sipm.type": sipm, "readout.type": readout}
-    tables = options.gather_settings(config, assignments, flags)
+    tables = options.gather_settings(
+        config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout
+    )
     requests = parse_requests(constrain or [], fix or [])
     branches = Branches(delay, pulses, bias, overvoltage)
     calibrating.run_calibration(

@@ -25,8 +25,7 @@ def pde(
     """
     from sipmreco._calibration.pde.run import calibrate_pde
 
-    flags = {"input.tree": tree, "input.branch": branch, "sipm.type": sipm}
-    tables = options.gather_settings(config, assignments, flags)
+    tables = options.gather_settings(config, assignments, tree=tree, branch=branch, sipm=sipm)
     calibrating.run_calibration(
         lambda paths: calibrate_pde(paths, tables, bias, channel),
         inputs,

@@ -35,8 +35,9 @@ def scan(
     """
     from sipmreco._calibration.scan.verdict import calibrate_scan
 
-    flags = {"input.tree": tree, "input.branch": branch, "sipm.type": sipm, "readout.type": readout}
-    tables = options.gather_settings(config, assignments, flags)
+    tables = options.gather_settings(
+        config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout
+    )
     calibrating.run_calibration(
         lambda paths: calibrate_scan(paths, tables, reference, channel),
         inputs,

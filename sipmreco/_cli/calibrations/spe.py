@@ -20,8 +20,9 @@ def spe(
     """The pulse of one p.e., crosstalk and light level, from a run with a few p.e. an event."""
     from sipmreco._calibration.spe.run import calibrate_spe
 
-    flags = {"input.tree": tree, "input.branch": branch, "sipm.type": sipm, "readout.type": readout}
-    tables = options.gather_settings(config, assignments, flags)
+    tables = options.gather_settings(
+        config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout
+    )
     calibrating.run_calibration(
         lambda paths: calibrate_spe(paths, tables),
         inputs,

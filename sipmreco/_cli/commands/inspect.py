@@ -20,8 +20,7 @@ def inspect(
     from sipmreco._inspection.inputs import inspect_input
     from sipmreco._io.inputs import expand_inputs
 
-    flags = {"input.tree": tree, "input.branch": branch}
-    tables = options.gather_settings(config, assignments, flags)
+    tables = options.gather_settings(config, assignments, tree=tree, branch=branch)
     print(inspect_input(expand_inputs([name])[0], tables), end="")
 
 

@@ -56,11 +56,20 @@ def prepare(
     """
     from sipmreco._production.jobs import prepare_jobs
 
-    flags = reco.reco_flags(tree, branch, sipm, readout, preset, systematics)
+    tables = options.gather_settings(
+        config,
+        assignments,
+        tree=tree,
+        branch=branch,
+        sipm=sipm,
+        readout=readout,
+        preset=preset,
+        systematics=systematics,
+    )
     prepared = prepare_jobs(
         inputs,
         folder,
-        options.gather_settings(config, assignments, flags),
+        tables,
         system=batch.value,
         entries_per_job=entries_per_job,
         n_parts=parts,

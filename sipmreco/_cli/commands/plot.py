@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sipmreco._cli import options
-from sipmreco._cli.commands.reco import Preset, reco_flags
+from sipmreco._cli.commands.reco import Preset
 from sipmreco._errors import SettingsError
 
 if TYPE_CHECKING:
@@ -50,8 +50,12 @@ def event(
     from sipmreco._io.inputs import expand_inputs
     from sipmreco._plots.event import describe, draw_event
 
-    flags = reco_flags(tree, branch, sipm, readout, preset, systematics=False)
-    tables, paths = options.gather_settings(config, assignments, flags), expand_inputs(inputs)
+    tables, paths = (
+        options.gather_settings(
+            config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout, preset=preset
+        ),
+        expand_inputs(inputs),
+    )
     with _saved(output, overwrite, [*paths, *(config or [])]) as figure:
         found = load_event(paths, tables, entry, channel)
         draw_event(figure, found)

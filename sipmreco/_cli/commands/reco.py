@@ -27,25 +27,6 @@ Chunk = Annotated[
 ]
 
 
-def reco_flags(
-    tree: str | None,
-    branch: str | None,
-    sipm: str | None,
-    readout: str | None,
-    preset: str | None,
-    systematics: bool,
-) -> dict[str, str | bool | None]:
-    """The settings that the flags of `reco` and `jobs` stand for."""
-    return {
-        "input.tree": tree,
-        "input.branch": branch,
-        "sipm.type": sipm,
-        "readout.type": readout,
-        "reco.preset": preset,
-        "reco.systematics": systematics or None,
-    }
-
-
 def reco(
     inputs: options.Inputs,
     output: Output,
@@ -72,8 +53,16 @@ def reco(
     from sipmreco._io.output import check_output
     from sipmreco._production.run import reconstruct_files
 
-    flags = reco_flags(tree, branch, sipm, readout, preset, systematics)
-    tables = options.gather_settings(config, assignments, flags)
+    tables = options.gather_settings(
+        config,
+        assignments,
+        tree=tree,
+        branch=branch,
+        sipm=sipm,
+        readout=readout,
+        preset=preset,
+        systematics=systematics,
+    )
     if config:
         check_output(output, overwrite=True, inputs=config)
     with progress_display() as progress:

@@ -34,15 +34,7 @@ def simulate(
     """Simulate waveforms cell by cell. The file carries its settings, so `reco` needs none."""
     from sipmreco._api import simulate_file
 
-    flags = {
-        "simulate.photons": photons,
-        "simulate.light": light,
-        "simulate.events": events,
-        "simulate.channels": channels,
-        "simulate.samples": samples,
-        "simulate.seed": seed,
-        "sipm.type": sipm,
-        "readout.type": readout,
-    }
-    simulate_file(output, options.gather_settings(config, assignments, flags), overwrite=overwrite)
+    tables = options.gather_settings(config, assignments, sipm=sipm, readout=readout)
+    keys = {"photons": photons, "light": light, "events": events, "channels": channels}
+    simulate_file(output, tables, overwrite=overwrite, samples=samples, seed=seed, **keys)
     logging.getLogger("sipmreco").info("wrote %s", output)

@@ -3,12 +3,12 @@
 from typing import Any
 
 from sipmreco._errors import InputError, SettingsError, suggestion
-from sipmreco._io.inputs import redact
 from sipmreco._io.root import graphs
-from sipmreco._io.root.columns import Table
 from sipmreco._io.root.opening import reading
 from sipmreco._io.root.rntuple import rntuple_table
+from sipmreco._io.root.tables import Table
 from sipmreco._io.root.ttree import ttree_table
+from sipmreco._io.urls import redact
 
 TOP_DIRECTORY = "/"
 _TABLE_MAKERS = {

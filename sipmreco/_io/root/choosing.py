@@ -12,9 +12,9 @@ from sipmreco._errors import InputError, SettingsError
 from sipmreco._io.inputs import natural_key
 from sipmreco._io.root import graphs
 from sipmreco._io.root.catalogue import Catalogue
-from sipmreco._io.root.columns import Column, Table, names_of
 from sipmreco._io.root.nested import Nested
 from sipmreco._io.root.settings import RootSettings
+from sipmreco._io.root.tables import InputColumn, Table, names_of
 
 _FEWEST_SAMPLES = 16
 _PROBED_ENTRIES = 8
@@ -32,7 +32,7 @@ class Content(Enum):
     UNREADABLE = "cannot be read"
 
 
-def classify(table: Table, column: Column) -> Content:
+def classify(table: Table, column: InputColumn) -> Content:
     """Judged by the first entries; if these are blank, by the middle or the last ones."""
     if (column.shape[-1] or _FEWEST_SAMPLES) < _FEWEST_SAMPLES:
         return Content.SHORT
@@ -51,7 +51,7 @@ def classify(table: Table, column: Column) -> Content:
     return verdict
 
 
-def candidates(table: Table, among: list[Column] | None = None) -> list[Column]:
+def candidates(table: Table, among: list[InputColumn] | None = None) -> list[InputColumn]:
     """The arrays that may be waveforms. A dead channel is one: another file may have it alive."""
     arrays = [column for column in (table.columns if among is None else among) if column.is_array]
     content = {column: classify(table, column) for column in arrays}
@@ -61,7 +61,7 @@ def candidates(table: Table, among: list[Column] | None = None) -> list[Column]:
     return [column for column in arrays if content[column] in likely]
 
 
-def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[Column]]:
+def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[InputColumn]]:
     """The table and its waveform columns. Where there is more than one choice, it lists them."""
     wanted = settings.branches
     if settings.tree is not None:
@@ -89,12 +89,12 @@ def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[Co
     return table, columns
 
 
-def named(table: Table, name: str) -> list[Column]:
+def named(table: Table, name: str) -> list[InputColumn]:
     """The column of this name, or those that match this pattern, in natural order."""
     return _matches(table, name) or [table.column(name)]
 
 
-def channel_numbers(columns: list[Column]) -> list[int]:
+def channel_numbers(columns: list[InputColumn]) -> list[int]:
     """The numbers in names such as ch3, or that alone tell the names apart; else positions."""
     pieces = [re.split(r"([0-9]{1,9})", column.name) for column in columns]
     if len({tuple(piece[::2]) for piece in pieces}) == 1:
@@ -106,7 +106,7 @@ def channel_numbers(columns: list[Column]) -> list[int]:
     return [int(alone[1])] if alone and len(columns) == 1 else list(range(len(columns)))
 
 
-def _probes(table: Table, column: Column) -> Iterator[Nested]:
+def _probes(table: Table, column: InputColumn) -> Iterator[Nested]:
     last = max(table.n_entries - _PROBED_ENTRIES, 0)
     for start in sorted({0, last // 2, last}):
         yield column.read(start, min(start + _PROBED_ENTRIES, table.n_entries))
@@ -132,7 +132,7 @@ def _rises_steadily(row: np.ndarray) -> bool:
     return bool((row[1:] >= row[:-1]).all() and (row[1:] > row[:-1]).sum() > 0.7 * (len(row) - 1))
 
 
-def _matches(table: Table, pattern: str) -> list[Column]:
+def _matches(table: Table, pattern: str) -> list[InputColumn]:
     if table.find(pattern) or not re.search(r"[*?\[]", pattern):
         return []
     found = [
@@ -146,7 +146,7 @@ def _matches(table: Table, pattern: str) -> list[Column]:
     return sorted(found, key=lambda column: natural_key(column.name))
 
 
-def _waveforms_named(table: Table, name: str, others: list[Column]) -> list[Column]:
+def _waveforms_named(table: Table, name: str, others: list[InputColumn]) -> list[InputColumn]:
     if matches := _matches(table, name):
         # Not by their samples: every file of a run must give the same channels.
         arrays = [c for c in matches if c.is_array and c not in others]
@@ -193,7 +193,7 @@ def _has_events(catalogue: Catalogue, directory: str) -> bool:
     return catalogue.table(directory, ("*",)).n_entries > 1
 
 
-def _only_waveforms(table: Table, among: list[Column]) -> Column:
+def _only_waveforms(table: Table, among: list[InputColumn]) -> InputColumn:
     arrays = [column for column in among if column.is_array]
     if len(arrays) == 1 and classify(table, arrays[0]) is not Content.TIME:
         return arrays[0]

@@ -11,8 +11,8 @@ import numpy as np
 
 from sipmreco._errors import InputError, SettingsError, suggestion
 from sipmreco._io.inputs import natural_key
-from sipmreco._io.root.columns import Column, Table
 from sipmreco._io.root.nested import Nested, offsets_of
+from sipmreco._io.root.tables import InputColumn, Table
 
 KIND = "directory of graphs"
 TRACE_CLASS = re.compile(r"TGraph(Errors|AsymmErrors)?|TH1[CSILFD]")
@@ -28,8 +28,8 @@ def graph_table(path: str, name: str, directory: Any, keys: list[str]) -> Table:
         return Nested(np.concatenate(xs), levels), Nested(np.concatenate(ys), levels)
 
     real = np.dtype(np.float64)
-    x = Column(path, "x", real, (None,), lambda a, b: load(a, b)[0], aliases=("fX", "time"))
-    y = Column(path, "y", real, (None,), lambda a, b: load(a, b)[1], aliases=("fY",))
+    x = InputColumn(path, "x", real, (None,), lambda a, b: load(a, b)[0], aliases=("fX", "time"))
+    y = InputColumn(path, "y", real, (None,), lambda a, b: load(a, b)[1], aliases=("fY",))
     return Table(path, name, KIND, len(keys), [x, y])
 
 

@@ -13,8 +13,7 @@ import uproot
 
 from sipmreco._errors import InputError, SipmrecoError, TransientError
 from sipmreco._io import remote
-from sipmreco._io.inputs import redact
-from sipmreco._io.urls import is_url
+from sipmreco._io.urls import is_url, redact
 
 _PASSING_FAULTS = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EMFILE, errno.ENFILE)
 _HEADER_BYTES = 100

@@ -14,8 +14,8 @@ import xxhash
 from numpy.typing import NDArray
 
 from sipmreco._errors import SipmrecoError
-from sipmreco._io.root.columns import TEXT, Column, Table, leaves_of
 from sipmreco._io.root.nested import Nested, offsets_of
+from sipmreco._io.root.tables import TEXT, InputColumn, Table, leaves_of
 
 _CHECKSUM_BYTES = 8
 
@@ -41,10 +41,10 @@ def rntuple_table(path: str, name: str, ntuple: Any) -> Table:
             steps = None if dtype == TEXT else _steps(ntuple, form, fields)
             if steps is None:
                 load = partial(_load_by_uproot, top, fields)
-                table.columns.append(Column(path, full_name, dtype, shape, load, clusters))
+                table.columns.append(InputColumn(path, full_name, dtype, shape, load, clusters))
             else:
                 load = partial(_load_by_page, steps, clusters)
-                table.columns.append(Column(path, full_name, steps[1].dtype, shape, load))
+                table.columns.append(InputColumn(path, full_name, steps[1].dtype, shape, load))
     return table
 
 

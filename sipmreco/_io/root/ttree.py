@@ -10,8 +10,8 @@ import uproot
 
 from sipmreco._errors import SipmrecoError
 from sipmreco._io.root import serialized
-from sipmreco._io.root.columns import Column, Shape, Table, dotted_name, leaves_of
 from sipmreco._io.root.nested import Nested
+from sipmreco._io.root.tables import InputColumn, Shape, Table, dotted_name, leaves_of
 
 _Load = Callable[[int, int], Nested]
 _Part = tuple[tuple[str, ...], Shape, np.dtype[Any], _Load]
@@ -42,7 +42,7 @@ def ttree_table(path: str, name: str, tree: Any) -> Table:
             inside = bool(fields) and branch.classname != "TBranch"
             full_name = ".".join((branch_name, *fields))
             table.columns.append(
-                Column(path, full_name, dtype, shape, load, borders, aliases, inside)
+                InputColumn(path, full_name, dtype, shape, load, borders, aliases, inside)
             )
     return table
 

@@ -1,0 +1,1 @@
+"""The stages in order, the batches that they work on, and the systematic band."""

@@ -1,0 +1,142 @@
+"""Cutting a source's waveforms into the batches that stages work on."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sipmreco._chain.time_steps import even_steps, resampled
+from sipmreco._errors import InputError, SettingsError
+from sipmreco._flags import Flag
+from sipmreco._hooks.detector import response_of
+from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
+from sipmreco._physics.digitizer.samples import DIGITIZED, mend_samples
+from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.sensor.response import outline
+from sipmreco._settings.config import Config
+from sipmreco.plugin import Batch, Waveforms
+
+BATCH_SAMPLES = 2**19
+"""Few enough to stay in the processor's cache, enough that Python's share is small."""
+
+
+def channel_numbers(waveforms: Waveforms) -> Ints:
+    """Each waveform's channel."""
+    if waveforms.channel is not None:
+        return np.asarray(waveforms.channel, np.int64)
+    if waveforms.per_entry is None:
+        return np.zeros(len(waveforms), np.int64)
+    firsts = np.cumsum(waveforms.per_entry) - waveforms.per_entry
+    return np.arange(len(waveforms)) - np.repeat(firsts, waveforms.per_entry)
+
+
+class Batcher:
+    """Groups waveforms by time step and length, and mends their samples."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._listed = np.array([*config.channels, np.iinfo(np.int64).max])
+        inputs = [row.input for row in config.rows]
+        if any(settings.volts_per_count is None for settings in inputs):
+            raise SettingsError(
+                "the scale is never guessed: give --set input.volts_per_count=VALUE"
+                + ("" if config.input.sample_ns else ", and input.sample_ns or input.time_branch")
+            )
+        self._volts_per_count = np.array([settings.volts_per_count for settings in inputs])
+        self._sample_ns = np.array([settings.sample_ns for settings in inputs], dtype=np.float64)
+        self._dead = np.array([settings.dead for settings in inputs])
+        self._polarity = np.array([-1.0 if s.polarity == "negative" else 1.0 for s in inputs])
+        self._rails = np.array([s.adc_range or (np.nan, np.nan) for s in inputs], dtype=np.float64)
+        self._steepest_fall = functools.lru_cache(maxsize=64)(self._find_steepest_falls)
+
+    def _find_steepest_falls(self, sample_ns: float) -> Floats:
+        shapes = [response_of(row.detector).shape for row in self._config.rows]
+        return np.array([outline(shape, sample_ns).steepest_fall for shape in shapes])
+
+    def _rows(self, channels: Ints) -> Ints:
+        rows = np.searchsorted(self._listed, channels)
+        unlisted = self._listed[rows] != channels
+        if self._config.default is None and unlisted.any():
+            raise SettingsError(
+                f"channel {channels[unlisted][0]} has no settings of its own, and the shared ones "
+                f"do not suffice: {self._config.unlisted_error}"
+            )
+        return np.where(unlisted, len(self._listed) - 1, rows)
+
+    def batches(self, waveforms: Waveforms, first_entry: int) -> Iterator[tuple[Ints, Batch]]:
+        """Each batch, with the positions of its waveforms among `waveforms`."""
+        channels, lengths = channel_numbers(waveforms), np.diff(waveforms.offsets)
+        if lengths.max(initial=0) > MAX_SAMPLES_PER_WAVEFORM:
+            raise InputError(
+                f"a waveform has {lengths.max()} samples; the limit is {MAX_SAMPLES_PER_WAVEFORM}"
+            )
+        entries = np.arange(first_entry, first_entry + waveforms.n_entries)
+        if waveforms.per_entry is not None:
+            entries = np.repeat(entries, waveforms.per_entry)
+        rows = self._rows(channels)
+        steps_ns, counts, uneven = even_steps(waveforms, self._sample_ns[rows])
+        # Filters are made for lengths up to a power of two, so only a waveform's own length may
+        # decide its group.
+        size_class = np.frexp(np.maximum(counts, 64) - 1)[1]
+        order = np.lexsort((size_class, steps_ns, uneven))
+        keys = np.column_stack([size_class, steps_ns, uneven])[order]
+        for group in np.split(order, np.flatnonzero(np.diff(keys, axis=0).any(axis=1)) + 1):
+            longest = max(1, lengths[group].max(initial=0), counts[group].max(initial=0))
+            pieces = min(len(group), -(-len(group) * longest // BATCH_SAMPLES))
+            for chosen in np.array_split(group, pieces) if pieces else ():
+                known = {"entry": entries[chosen], "channel": channels[chosen]}
+                step_ns = float(steps_ns[chosen[0]])
+                bad_times = (counts[chosen] == 0) & (lengths[chosen] > 0)
+                usable = np.where(bad_times | self._dead[rows[chosen]], 0, lengths[chosen])
+                batch = self._mended(waveforms, chosen, usable, rows[chosen], step_ns, known)
+                batch["flags"][bad_times] |= np.uint32(Flag.BAD_SAMPLES)
+                if uneven[chosen[0]] and waveforms.times_ns is not None:
+                    times_ns = _padded(waveforms.times_ns, waveforms.offsets[chosen], usable)
+                    batch = resampled(batch, times_ns, counts[chosen])
+                yield chosen, batch
+
+    def _mended(
+        self,
+        waveforms: Waveforms,
+        chosen: Ints,
+        lengths: Ints,
+        rows: Ints,
+        sample_ns: float,
+        known: dict[str, Ints],
+    ) -> Batch:
+        raw = _padded(waveforms.samples, waveforms.offsets[chosen], lengths)
+        waves = np.zeros(len(raw), DIGITIZED)
+        waves["length"], waves["polarity"], waves["rail"] = lengths, self._polarity[rows], np.nan
+        waves["steepest_fall"] = self._steepest_fall(sample_ns)[rows]
+        waves["lowest"], waves["highest"] = raw.min(axis=1), raw.max(axis=1)
+        rails, type_range = self._rails[rows], (-np.inf, np.inf)
+        waves["rails_known"] = ~np.isnan(rails[:, 0])
+        if raw.dtype.kind in "iu":
+            type_range = (np.iinfo(raw.dtype).min, np.iinfo(raw.dtype).max)
+            waves["quantum"], waves["wrap"] = 1.0, (type_range[1] + 1.0) * (raw.dtype.kind == "u")
+        waves["rail_low"], waves["rail_high"] = np.where(np.isnan(rails), type_range, rails).T
+        with np.errstate(invalid="ignore"):
+            samples = raw.astype(np.float64)
+        mend_samples(samples, waves)
+        lengths = np.where(waves["flags"] & Flag.EMPTY, 0, lengths)
+        if lengths.min() < samples.shape[1]:
+            samples[np.arange(samples.shape[1]) >= lengths[:, None]] = 0.0
+        fields = {
+            name: np.ascontiguousarray(waves[name]) for name in ("polarity", "quantum", "rail")
+        }
+        fields |= {"samples": samples, "volts_per_count": self._volts_per_count[rows]}
+        fields["flags"] = waves["flags"].astype(np.uint32)
+        return Batch(fields | known, sample_ns, lengths, rows)
+
+
+def _padded(flat: NDArray[Any], starts: Ints, lengths: Ints) -> NDArray[Any]:
+    """One row for each waveform; short ones repeat their last sample."""
+    width = max(1, int(lengths.max()))
+    if lengths.min() == width and (np.diff(starts) == width).all():
+        return flat[starts[0] : starts[0] + width * len(starts)].reshape(-1, width)
+    if len(flat) == 0:
+        return np.zeros((len(starts), width), flat.dtype)
+    within = np.minimum(np.arange(width), lengths[:, None] - 1)
+    return flat.take(starts[:, None] + within, mode="clip")

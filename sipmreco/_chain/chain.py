@@ -1,0 +1,87 @@
+"""From a source's waveforms to the output's fields."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import awkward as ak
+import numpy as np
+
+from sipmreco._chain.band import band, band_fields
+from sipmreco._chain.batching import Batcher
+from sipmreco._chain.links import Link, make_links
+from sipmreco._chain.records import Collector
+from sipmreco._settings.config import Config
+from sipmreco._settings.sensor_errors import correlation, shifted_sensor
+from sipmreco._settings.stage_order import CHANNEL, FLAGS, INPUT_FIELDS
+from sipmreco.plugin import Batch, Detector, Field, Waveforms
+
+
+class Chain:
+    """The whole reconstruction of a run. Threads may share one."""
+
+    def __init__(self, config: Config, also: Iterable[str] = ()) -> None:
+        """`also` names fields to give beside the output's, such as `charge_pe`."""
+        self._config, self._batcher = config, Batcher(config)
+        self.copy_branches = config.output.copy_branches
+        extra = {*also, *(["profile"] if config.output.profile else [])}
+        given = [field for stage in config.stages.values() for field in stage.gives]
+        fields = [field for field in given if field.stored or field.name in extra]
+        fields += [field for field in INPUT_FIELDS if field.name in extra]
+        if config.varied:
+            fields += band_fields(config.varied, config.reco.shares)
+        by_name = {field.name: field for field in (*fields, FLAGS, CHANNEL)}
+        self.fields: tuple[Field, ...] = tuple(by_name.values())
+        self._chain = make_links(config, config.stages, by_name)
+        self._prepare_variations()
+
+    def _prepare_variations(self) -> None:
+        """Only the stages between the signal and the count are repeated for the band."""
+        config, gives = self._config, [{f.name for f in link.kind.gives} for link in self._chain]
+        self._variations: list[list[Link]] = []
+        self._first_varied = -1
+        if not config.varied:
+            return
+        last = max(index for index, names in enumerate(gives) if "n_photons" in names)
+        before = [index + 1 for index in range(last) if "signal_v" in gives[index]]
+        self._first_varied = max(before, default=0)
+        names = list(config.stages)[self._first_varied : last + 1]
+        for sign in (1, -1):
+            for key in config.varied:
+                detectors = [
+                    Detector(
+                        shifted_sensor(row.tables["sipm"], key, sign),
+                        row.detector.readout,
+                    )
+                    for row in config.rows
+                ]
+                self._variations.append(make_links(config, names, ["n_photons"], detectors))
+        self._correlations = np.array(
+            [correlation(row.tables["sipm"], config.varied) for row in config.rows]
+        )
+
+    def process(self, waveforms: Waveforms, first_entry: int) -> ak.Array:
+        """One record for each entry, with the stages' fields and the copied branches."""
+        collector = Collector(self.fields, waveforms)
+        for positions, batch in self._batcher.batches(waveforms, first_entry):
+            collector.add(positions, self._reconstructed(batch))
+        return collector.records()
+
+    def _reconstructed(self, batch: Batch) -> Batch:
+        counts = []
+        for index, link in enumerate(self._chain):
+            if index == self._first_varied:
+                counts = [_through(chain, batch)["n_photons"] for chain in self._variations]
+            batch = link(batch)
+        if not counts:
+            return batch
+        above, below = np.reshape(counts, (2, -1, len(batch)))
+        ends = band(
+            self._config.varied, batch["n_photons"], above, below, self._correlations[batch.rows]
+        )
+        return dataclasses.replace(batch, fields={**batch.fields, **ends})
+
+
+def _through(chain: list[Link], batch: Batch) -> Batch:
+    for link in chain:
+        batch = link(batch)
+    return batch

@@ -1,1 +1,0 @@
-"""Configuration, and the chain of stages that turns waveforms into counts."""

@@ -1,0 +1,1 @@
+"""From the released charge to photons."""

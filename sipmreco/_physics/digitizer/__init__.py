@@ -1,0 +1,1 @@
+"""What a digitizer does to samples, and how that is undone."""

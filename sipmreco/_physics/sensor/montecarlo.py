@@ -1,0 +1,137 @@
+"""The paper's cell-by-cell simulation (section 3.2 and appendix C).
+
+Voltages are in units of the operating overvoltage, so a cell's level is also the charge of its
+avalanche in p.e. The level is `1 + own + common`: `own` is what the cell's last avalanche left
+and `common` is a linear filter of all the charge released.
+"""
+
+import heapq
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
+from sipmreco._physics.sensor.cells import MAX_MODES, relative_pde
+
+RandomState = NDArray[np.uint64]
+
+
+@subroutine
+def mix_bits(bits: np.uint64) -> np.uint64:
+    """The output function of Steele, Lea and Flood's SplitMix generator."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@subroutine
+def uniform(random: RandomState) -> float:
+    """The next number in [0, 1). The state is one integer, so a kernel can seed it."""
+    random[0] += np.uint64(0x9E3779B97F4A7C15)
+    return float(np.int64(mix_bits(random[0]) >> np.uint64(11)) * 2.0**-53)
+
+
+@subroutine
+def _normal(random: RandomState) -> float:
+    radius = math.sqrt(-2 * math.log(1 - uniform(random)))
+    return radius * math.cos(2 * math.pi * uniform(random))
+
+
+@subroutine
+def _neighbour(sensor: Record, cell: int, random: RandomState) -> int:
+    """One of the four adjacent cells, or -1 where the photon leaves the sensor."""
+    side, column = int(4 * uniform(random)), cell % sensor.columns
+    if (side == 0 and column == 0) or (side == 1 and column == sensor.columns - 1):
+        return -1
+    hit = cell + (-1, 1, -sensor.columns, sensor.columns)[side]
+    return int(hit) if 0 <= hit < sensor.lit else -1
+
+
+@kernel
+def simulate_cells(
+    sensors: Records,
+    pde: Floats,
+    row: int,
+    starts_ns: Floats,
+    photons: Ints,
+    spread_ns: float,
+    random: RandomState,
+    step_ns: float,
+    charge_pe: Floats,
+) -> float:
+    """Add the charge released in each step from time zero to `charge_pe`; return all of it.
+
+    From each of the ascending `starts_ns`, that many `photons` arrive evenly over `spread_ns`;
+    one photon each if `photons` is empty.
+    """
+    sensor = sensors[row]
+    curve = pde[sensor.curve]
+    # A cell's own voltage is `own * faded`, so that one factor recharges all cells.
+    own, faded, recharge = np.zeros(sensor.lit), 1.0, 1 / sensor.tau_q_ns
+    state = np.zeros(MAX_MODES, np.complex128)
+    jump, jump_slope, fastest = 0.0, 0.0, 10 * recharge
+    for mode in range(sensor.n_modes):
+        jump += sensor.residue[mode].real
+        jump_slope += (sensor.residue[mode] * sensor.pole[mode]).real
+        fastest = max(fastest, abs(sensor.pole[mode]))
+    # Within one tick all voltages are straight lines, which spares each photon the exponentials.
+    tick_ns, tick_start_ns = 0.02 / fastest, starts_ns[0] if len(starts_ns) else 0.0
+    common, slope, tick_pe, tick_pe_ns, total_pe = 0.0, 0.0, 0.0, 0.0, 0.0
+    secondary = [(np.inf, 0)]  # crosstalk photons and trapped carriers: a heap of (time, cell)
+    group, sent, next_secondary_ns = 0, 0, np.inf
+    while True:
+        while group < len(starts_ns) and sent >= (photons[group] if len(photons) else 1):
+            group, sent = group + 1, 0
+        time_ns = starts_ns[group] if group < len(starts_ns) else np.inf
+        if group < len(photons):
+            time_ns += spread_ns * (sent + 0.5) / photons[group]
+        if next_secondary_ns <= time_ns and next_secondary_ns < np.inf:
+            time_ns, cell = heapq.heappop(secondary)
+            next_secondary_ns = secondary[0][0]
+        elif group < len(starts_ns):
+            cell, sent = int(uniform(random) * sensor.lit), sent + 1
+        else:
+            return total_pe
+
+        since_ns = time_ns - tick_start_ns
+        if since_ns > tick_ns:
+            common, slope = 0.0, 0.0
+            for mode in range(sensor.n_modes):
+                pole = sensor.pole[mode]
+                state[mode] += sensor.residue[mode] * (tick_pe - pole * tick_pe_ns)
+                state[mode] *= np.exp(pole * since_ns)
+                common += state[mode].real
+                slope += (state[mode] * pole).real
+            faded *= math.exp(-since_ns * recharge)
+            if faded < 1e-150:
+                own *= faded if faded > 1e-170 else 0.0
+                faded = 1.0
+            tick_start_ns, since_ns, tick_pe, tick_pe_ns = time_ns, 0.0, 0.0, 0.0
+        level = shared = 1 + common + slope * since_ns
+        if sensor.saturates:
+            level += own[cell] * faded * (1 - since_ns * recharge)
+            if uniform(random) >= relative_pde(sensor, curve, level) or level <= 0:
+                continue
+
+        released = level
+        if sensor.gain_spread > 0:
+            released *= max(0.0, 1 + sensor.gain_spread * _normal(random))
+        own[cell] = -shared / (faded * (1 - since_ns * recharge))
+        common += released * (jump - jump_slope * since_ns)
+        slope += released * jump_slope
+        tick_pe += released
+        tick_pe_ns += released * since_ns
+        total_pe += released
+        if 0 <= time_ns / step_ns < len(charge_pe):
+            charge_pe[int(time_ns / step_ns)] += released
+
+        while uniform(random) < sensor.crosstalk * min(level, 1.0):
+            hit = _neighbour(sensor, cell, random) if sensor.saturates else cell
+            if hit >= 0:
+                heapq.heappush(secondary, (time_ns, hit))
+                next_secondary_ns = secondary[0][0]
+        if sensor.afterpulse > 0 and uniform(random) < sensor.afterpulse * level:
+            delay_ns = -sensor.afterpulse_ns * math.log(1 - uniform(random))
+            heapq.heappush(secondary, (time_ns + delay_ns, cell))
+            next_secondary_ns = secondary[0][0]

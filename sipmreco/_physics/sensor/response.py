@@ -1,0 +1,160 @@
+"""The single-p.e. response that simulator, unfolding and correction all use."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats, kernel
+from sipmreco._physics.sensor.circuit import Circuit, load_current
+from sipmreco._physics.sensor.transfer import Transfer, modes
+
+
+@dataclass(frozen=True)
+class Template:
+    """A measured single-p.e. pulse in volts, positive, that starts with its first sample."""
+
+    volts: tuple[float, ...]
+    sample_ns: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "volts", tuple(map(float, self.volts)))  # a key of caches
+
+
+@dataclass(frozen=True)
+class _Filtered:
+    """A response known from the circuit, for 1 nC."""
+
+    transfer: Transfer
+    tail_ns: float
+
+
+Shape = Template | _Filtered
+
+
+class Response(NamedTuple):
+    """The pulse of one p.e. is `scale` times `shape`; channels often share the shape."""
+
+    shape: Shape
+    scale: float
+
+
+def single_pe_response(
+    circuit: Circuit, overvoltage_v: float, electronics: Transfer | Template
+) -> Response:
+    """The response behind electronics given in volts per ampere through the load, or measured."""
+    if isinstance(electronics, Template):
+        return Response(electronics, 1.0)
+    current = load_current(circuit)
+    poles, residues, _ = modes(current)
+    times_ns = -1 / poles.real
+    # The recharge is the slowest part that carries a fair share of the charge.
+    charges = np.abs(residues / poles)
+    shape = _Filtered(current * electronics, float(times_ns[charges > 0.2 * charges.max()].max()))
+    return Response(shape, circuit.avalanche_nc(overvoltage_v))
+
+
+def sampled(shape: Shape, step_ns: float, count: int) -> Floats:
+    """Volts at the end of each step, for one p.e. that arrives anywhere in the first."""
+    edges_ns = np.arange(count + 1, dtype=np.float64) * step_ns
+    if isinstance(shape, Template):
+        return np.diff(_template_area(shape, edges_ns)) / step_ns
+    volts = np.zeros(count)
+    poles, residues, direct = modes(shape.transfer)
+    for exponent, residue in zip(poles * step_ns, residues, strict=True):
+        alive = min(count, math.ceil(-60 / exponent.real))
+        real_or_complex = exponent if exponent.imag else exponent.real
+        decay = np.exp(real_or_complex * np.arange(alive))
+        volts[:alive] += (residue * np.expm1(exponent) / exponent * decay).real
+    volts[0] += direct / step_ns
+    return volts
+
+
+def _template_area(template: Template, times_ns: Floats) -> Floats:
+    """The integral of a smooth pulse whose mean over each of the template's steps is its value."""
+    volts = np.array(template.volts)
+    area = np.concatenate([[0.0], np.cumsum(volts)])
+    at_edges = np.concatenate([[0.0], (volts[:-1] + volts[1:]) / 2, [0.0]])
+    position = np.minimum(times_ns / template.sample_ns, len(volts))
+    step = np.minimum(position.astype(np.int64), len(volts) - 1)
+    x = position - step
+    hermite = volts[step] * x * x * (3 - 2 * x)
+    hermite += x * (1 - x) * (at_edges[step] * (1 - x) - at_edges[step + 1] * x)
+    return np.asarray((area[step] + hermite) * template.sample_ns)
+
+
+def duration_ns(shape: Shape) -> float:
+    """The time after which nothing is left of the pulse."""
+    if isinstance(shape, Template):
+        return len(shape.volts) * shape.sample_ns
+    return max((-16 / pole.real for pole in shape.transfer.poles), default=0.0)
+
+
+class Outline(NamedTuple):
+    """What the pulse looks like at one sampling, in samples and in units of its shape."""
+
+    peak: float
+    area: float
+    """Of the positive part."""
+    tail: float
+    """The decay time of the main lobe."""
+    settling: int
+    """From here on the pulse is that one exponential, or nothing if it has an undershoot."""
+    undershoots: bool
+    steepest_fall: float
+    """The largest drop from one sample to the next, as a share of the pulse's height."""
+    aliasing: float
+    """The relative RMS of the sampled area, over the arrival time within a sample."""
+
+
+@functools.lru_cache(maxsize=4096)
+def outline(shape: Shape, sample_ns: float) -> Outline:
+    """Describe the pulse for the baseline search and the unfolding."""
+    count = min(2**17, math.ceil(duration_ns(shape) / sample_ns) + 2)
+    volts = sampled(shape, sample_ns, count)
+    top = int(np.argmax(volts))
+    peak, area = float(volts[top]), float(volts[volts > 0].sum())
+    to_come = np.cumsum(volts[::-1])[::-1]
+    undershoots = bool(to_come.min() < -0.03 * area)
+    fallen = top + int(np.argmax(volts[top:] < peak / math.e))
+    if isinstance(shape, _Filtered):
+        tail = shape.tail_ns / sample_ns
+    elif undershoots or to_come[fallen] <= 0:
+        tail = float(fallen - top)
+    else:
+        tail = float(to_come[fallen + 1 :].sum() / to_come[fallen]) + 0.5
+    tail = max(tail, 0.05)
+    if not undershoots:
+        anchor = min(count - 1, max(fallen, top + math.ceil(2 * tail)))
+        anchor = fallen if isinstance(shape, Template) else anchor
+        exponent = np.minimum((anchor - np.arange(count)) / tail, 50.0)
+        to_come = to_come - to_come[anchor] * np.exp(exponent)
+    if not undershoots:  # what is spread over far more than a window does not bend a baseline
+        to_come[:-4096] = to_come[:-4096] - to_come[4096:]
+    tolerance = 0.02 if isinstance(shape, Template) and not undershoots else 0.003
+    unsettled = np.flatnonzero(np.abs(to_come) > tolerance * area)
+    settling = int(unsettled[-1]) + 1 if len(unsettled) else 0
+    phases = sampled(shape, sample_ns / 8, 8 * min(count, top + 64)).reshape(-1, 8).T
+    falls = -np.diff(phases).min(axis=1) / np.maximum(phases.max(axis=1), 1e-3 * peak)
+    # The tail beyond these samples scales with the last of them.
+    aliasing = float(np.std(phases.sum(axis=1) + phases[:, -1] * tail) / area)
+    return Outline(peak, area, tail, settling, undershoots, float(falls.max()), aliasing)
+
+
+@kernel
+def add_pulses(charge_pe: Floats, phases: Floats, first_sample: int, volts: Floats) -> None:
+    """Add the pulses of charge released on a grid `len(phases)` times finer than the samples.
+
+    The charge starts with the step that ends at `first_sample`, and `phases[j]` is the sampled
+    response to the j-th fine step within a sample.
+    """
+    for index in range(len(charge_pe)):
+        charge = charge_pe[index]
+        if charge == 0:
+            continue
+        sample = first_sample + index // len(phases)
+        pulse, target = phases[index % len(phases), max(0, -sample) :], volts[max(0, sample) :]
+        for k in range(min(len(pulse), len(target))):
+            target[k] += charge * pulse[k]

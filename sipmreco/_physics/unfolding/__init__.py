@@ -1,0 +1,1 @@
+"""From samples to the charge that the sensor released."""

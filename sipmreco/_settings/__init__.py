@@ -1,0 +1,1 @@
+"""Loading, merging and checking the settings, and the plugins that they name."""

@@ -1,0 +1,256 @@
+"""The checked settings of a run."""
+
+import contextlib
+import functools
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pydantic
+
+from sipmreco._errors import SettingsError, suggestion
+from sipmreco._hooks.settings import Settings, Tables
+from sipmreco._io.urls import public_name
+from sipmreco._settings.channel_table import INPUT_KEYS
+from sipmreco._settings.detectors import make_detector, make_readout
+from sipmreco._settings.hints import advice
+from sipmreco._settings.loading import FORMAT_VERSION
+from sipmreco._settings.merging import merge
+from sipmreco._settings.registry import registry
+from sipmreco._settings.remarks import sensor_notes
+from sipmreco._settings.sensor_errors import varied_keys
+from sipmreco._settings.stage_order import check_chain
+from sipmreco._settings.validation import MissingSettingError, as_table, dump, validate
+from sipmreco.plugin import Detector, InputSettings, Source, Stage
+
+_OTHER_TABLES = (
+    "input",
+    "sipm",
+    "readout",
+    "reco",
+    "output",
+    "channels",
+    "simulate",
+    "calibration",
+)
+
+
+class RecoSettings(Settings):
+    """The keys of `[reco]`."""
+
+    stages: tuple[str, ...] = pydantic.Field(
+        ("pedestal", "unfold", "correct"), description="The chain, in order"
+    )
+    preset: Literal["default", "paper"] = pydantic.Field("default", description="The method")
+    seed: int = pydantic.Field(0, ge=0, lt=2**63, description="For the paper preset's Monte Carlo")
+    systematics: bool = pydantic.Field(False, description="Give the band from `[sipm.errors]`")
+    shares: bool = pydantic.Field(False, description="Also give each parameter's shift")
+    settled: bool = pydantic.Field(False, description="Learn nothing more from the input")
+
+
+class OutputSettings(Settings):
+    """The keys of `[output]`."""
+
+    profile: bool = pydantic.Field(False, description="Write the photon arrival profile")
+    copy_branches: tuple[str, ...] = pydantic.Field((), description="Input branches to copy")
+
+
+@dataclass(frozen=True)
+class ChannelConfig:
+    """The settings of one channel, or of all that have none of their own."""
+
+    detector: Detector
+    input: InputSettings
+    stages: dict[str, Settings]
+    tables: Tables
+
+
+class Config:
+    """Settings that have been checked, with each channel's detector made."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.reco, self.output, self.stages = _check_run(tables)
+        self.source = _source_name(tables, "")
+        self.input = _input_settings(tables, self.source)
+        self.channels: dict[int, ChannelConfig] = {}
+        self.default: ChannelConfig | None = None
+        self.unlisted_error = SettingsError()
+        """Why channels without settings of their own cannot be processed, if `default` is None."""
+        try:
+            self.default = self._channel(tables, "")
+        except SettingsError as error:
+            if not tables.get("channels"):
+                raise
+            self.unlisted_error = error
+        shared = {name: table for name, table in tables.items() if name != "channels"}
+        for number, own in sorted(tables.get("channels", {}).items(), key=lambda n: int(n[0])):
+            _check_channel_keys(own, f"channels.{number}", self.stages)
+            try:
+                channel = self._channel(merge(shared, own), f"channels.{number}.")
+            except SettingsError as error:
+                # A fault of the shared tables is reported as theirs, not as each channel's.
+                same = str(error).replace(f"channels.{number}.", "") == str(self.unlisted_error)
+                raise (self.unlisted_error if same else error) from None
+            self.channels[int(number)] = channel
+        self.rows = [*self.channels.values(), *([self.default] if self.default else [])]
+        self._given_sipm = tables.get("sipm", {})
+        self.varied = varied_keys([row.tables["sipm"] for row in self.rows])
+        if not (self.reco.systematics or self.reco.shares):
+            self.varied = ()
+        elif not self.varied:
+            raise MissingSettingError(
+                "--systematics needs errors in [sipm.errors], and this sensor has none: give "
+                "yours, as in --set sipm.errors.overvoltage_v=0.1, or calibrate it"
+            )
+
+    def _channel(self, tables: Tables, prefix: str) -> ChannelConfig:
+        settings = _input_settings(tables, self.source, prefix)
+        stand_in = {"sipm": {"type": "ideal"}}  # a dead channel needs no constants
+        detector, completed = make_detector(stand_in if settings.dead else tables, prefix)
+        stages = {
+            name: validate(stage.Settings, tables.get(name, {}), f"{prefix}{name}")
+            for name, stage in self.stages.items()
+        }
+        return ChannelConfig(detector, settings, stages, completed)
+
+    @functools.cached_property
+    def tables(self) -> Tables:
+        """The whole settings as plain data that needs no other file and gives the same run."""
+
+        def whole(channel: ChannelConfig) -> Tables:
+            stages = {name: dump(settings) for name, settings in channel.stages.items()}
+            detector = {} if channel.input.dead else channel.tables
+            return {"input": dump(channel.input), **detector, **stages}
+
+        shared = whole(self.default) if self.default else {"input": dump(self.input)}
+        shared["input"]["source"] = self.source
+        if self.default and len({row.tables["sipm"]["type"] for row in self.rows}) > 1:
+            shared["sipm"] = self._given_sipm  # one type's values must not reach another
+        channels = {}
+        for number, channel in self.channels.items():
+            own = {
+                name: _beyond(shared.get(name, {}), t, name) for name, t in whole(channel).items()
+            }
+            channels[str(number)] = {name: table for name, table in own.items() if table}
+        return {
+            "format_version": FORMAT_VERSION,
+            **shared,
+            "reco": dump(self.reco),
+            "output": dump(self.output),
+            **({"channels": channels} if channels else {}),
+        }
+
+    @property
+    def plugin_packages(self) -> list[str]:
+        """The distributions whose plugins this run uses."""
+        offers = registry()
+        used = {offers.sources.packages[self.source], "sipmreco"}
+        used |= {offers.stages.packages[name] for name in self.stages}
+        for row in self.rows:
+            used.add(offers.sensors.packages[row.tables["sipm"]["type"]])
+            used.add(offers.readouts.packages[row.tables["readout"]["type"]])
+        return sorted(used)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should be told once."""
+        sensors = [row.tables["sipm"] for row in self.rows if not row.input.dead]
+        return list(sensor_notes(sensors)) if "correct" in self.stages else []
+
+
+def check_tables(tables: Tables, first_input: str) -> InputSettings:
+    """Refuse what is wrong whatever the inputs hold, before any of them is read."""
+    settings = _input_settings(tables, _source_name(tables, first_input))
+    _, _, stages = _check_run(tables)
+    # The inputs may carry settings, so what is merely missing is no fault yet.
+    parts: Tables = {"": {}} | tables.get("channels", {})
+    for number, own in parts.items():
+        prefix = f"channels.{number}." if number else ""
+        _check_channel_keys(own, prefix[:-1], stages)
+        merged = merge({name: tables.get(name, {}) for name in ("sipm", "readout")}, own)
+        with contextlib.suppress(MissingSettingError):
+            make_readout(_with_likely_type(merged["readout"]), f"{prefix}readout")
+        if (number or not tables.get("channels")) and not own.get("input", {}).get("dead"):
+            with contextlib.suppress(MissingSettingError):
+                own_readout = merged["readout"] if "type" in merged["readout"] else {}
+                make_detector(merged | {"readout": own_readout}, prefix)
+    return settings
+
+
+def open_source(path: str, tables: Tables) -> Source:
+    """Open one input."""
+    kind, settings = source_for(path, tables)
+    return kind(path, settings)
+
+
+def source_for(path: str, tables: Tables) -> tuple[type[Source], InputSettings]:
+    """The source that reads `path`, and its checked `[input]`."""
+    name = _source_name(tables, path)
+    return registry().sources.by_name[name], _input_settings(tables, name)
+
+
+def with_source(tables: Tables, path: str) -> Tables:
+    """The tables, naming the source that reads `path`."""
+    return merge(tables, {"input": {"source": _source_name(tables, path)}})
+
+
+def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, type[Stage]]]:
+    offers = registry().stages
+    known = (*_OTHER_TABLES, *(name.lower() for name in offers.by_name))
+    for name in tables.keys() - {"format_version"}:
+        if name not in known:
+            raise SettingsError(f"unknown table of settings '{name}'; {advice(name, known)}")
+        as_table(tables[name], name)
+    reco = validate(RecoSettings, tables.get("reco", {}), "reco")
+    output = validate(OutputSettings, tables.get("output", {}), "output")
+    names = [offers.name(name, "reco.stages") for name in reco.stages]
+    check_chain(names, offers.by_name, output.profile, reco.systematics or reco.shares)
+    for name, stage in offers.by_name.items():
+        if name in tables and name not in names:
+            raise SettingsError(f"[{name}] has settings, but reco.stages does not list '{name}'")
+        if name in names and not tables.get("channels"):
+            validate(stage.Settings, tables.get(name, {}), name)
+    return reco, output, {name: offers.by_name[name] for name in names}
+
+
+def _source_name(tables: Tables, path: str) -> str:
+    sources = registry().sources
+    if (named := as_table(tables.get("input", {}), "input").get("source")) is not None:
+        return sources.name(named, "input.source")
+    ending = public_name(path).lower()
+    claims = [name for name, kind in sources.by_name.items() if ending.endswith(kind.suffixes)]
+    if len(claims) > 1:
+        raise SettingsError(f"{public_name(path)}: set input.source to one of {', '.join(claims)}")
+    return claims[0] if claims else "root"
+
+
+def _input_settings(tables: Tables, source: str, prefix: str = "") -> InputSettings:
+    model = registry().sources.by_name[source].Settings
+    return validate(model, tables.get("input", {}), f"{prefix}input")
+
+
+def _check_channel_keys(own: Tables, name: str, stages: dict[str, type[Stage]]) -> None:
+    known = ("input", "sipm", "readout", *stages)
+    for table in own:
+        if table not in known:
+            raise SettingsError(f"unknown table {name}.{table}; {advice(table, known, name)}")
+        as_table(own[table], f"{name}.{table}")
+    for key in own.get("input", {}).keys() - set(INPUT_KEYS):
+        raise SettingsError(
+            f"a channel cannot set {name}.input.{key}; {suggestion(key, INPUT_KEYS)}"
+        )
+
+
+def _with_likely_type(table: Any) -> Any:
+    """An input's stored settings may name the readout that these keys belong to."""
+    kinds = registry().readouts.by_name
+    if not isinstance(table, dict) or "type" in table:
+        return table
+    fitting = [name for name, kind in kinds.items() if table.keys() <= kind.model_fields.keys()]
+    return table if "shunt" in fitting or not fitting else {"type": fitting[0], **table}
+
+
+def _beyond(shared: Tables, own: Tables, name: str) -> Tables:
+    """The keys of `own` that merging over `shared` needs to give `own`."""
+    differing = {key: value for key, value in own.items() if shared.get(key) != value}
+    is_enough = merge(shared, differing, name) == own and shared.get("type") == own.get("type")
+    return differing if name == "input" or is_enough else own

@@ -1,0 +1,60 @@
+"""From `[sipm]` and `[readout]` to a detector that the physics can work with."""
+
+import functools
+import pickle
+from typing import Any
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._hooks.settings import Tables
+from sipmreco._physics.sensor.cells import MAX_MODES
+from sipmreco._physics.sensor.circuit import load_current
+from sipmreco._physics.sensor.response import Template
+from sipmreco._settings.registry import registry
+from sipmreco._settings.sensors import complete_sensor, operated_sensor
+from sipmreco._settings.validation import as_table, dump, validate
+from sipmreco.plugin import Detector, Readout
+
+
+def make_readout(table: Any, name: str = "readout") -> tuple[Readout, Tables]:
+    """The readout, and its table with the defaults filled in and its files read."""
+    table, readouts = as_table(table, name), registry().readouts
+    kind = readouts.name(table.pop("type", "shunt"), f"{name}.type")
+    readout = validate(readouts.by_name[kind], table, name)
+    return readout, {"type": kind, **dump(readout)}
+
+
+def make_detector(tables: Tables, prefix: str = "") -> tuple[Detector, Tables]:
+    """The detector, and its completed tables `sipm` and `readout`."""
+    sipm, readout = as_table(tables.get("sipm", {}), "sipm"), tables.get("readout", {})
+    if "file" in as_table(readout, "readout"):  # its content may change, so it is read each time
+        readout = make_readout(readout, f"{prefix}readout")[1]
+    detector, completed = _made(pickle.dumps((sipm, readout)), prefix)
+    return detector, pickle.loads(completed)
+
+
+@functools.lru_cache(maxsize=4096)
+def _made(sipm_and_readout: bytes, prefix: str) -> tuple[Detector, bytes]:
+    """A run checks its settings several times. Pickled, tables can be a key and stay unshared."""
+    sipm, readout = pickle.loads(sipm_and_readout)
+    readout, readout_table = make_readout(readout, f"{prefix}readout")
+    sensor_table = complete_sensor(sipm, f"{prefix}sipm")
+    detector = Detector(operated_sensor(sensor_table, f"{prefix}sipm"), readout)
+    _check_circuit(detector, f"[{prefix}readout]")
+    return detector, pickle.dumps({"sipm": sensor_table, "readout": readout_table})
+
+
+def _check_circuit(detector: Detector, name: str) -> None:
+    circuit = cells_of(detector).circuit
+    poles = load_current(circuit).poles
+    if len(poles) >= MAX_MODES or len(circuit.load_ohm.zeros) > len(circuit.load_ohm.poles):
+        raise SettingsError(f"{name}: a load has at most 3 poles, and no more zeros than poles")
+    if any(pole.real >= 0 for pole in poles):
+        raise SettingsError(f"{name}: this load is unstable with this sensor")
+    shape = response_of(detector).shape
+    if not isinstance(shape, Template):
+        transfer = shape.transfer
+        if any(pole.real >= 0 for pole in transfer.poles):
+            raise SettingsError(f"{name}: the electronics are unstable")
+        if len(transfer.zeros) >= len(transfer.poles) or transfer.gain == 0:
+            raise SettingsError(f"{name}: the electronics need a gain and a finite bandwidth")

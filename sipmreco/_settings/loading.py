@@ -1,0 +1,163 @@
+"""Settings from files, the command line and Python, as plain nested tables."""
+
+import logging
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.settings import Tables
+from sipmreco._io.text import read_numbers, read_toml
+from sipmreco._settings.channel_table import read_channel_table
+from sipmreco._settings.merging import changes_type, merge
+from sipmreco._settings.validation import as_table
+
+FORMAT_VERSION = 1
+
+Layer = str | os.PathLike[str] | Mapping[str, Any]
+
+_STAND_IN = {"type": "ideal"}
+_RESOLVED_KEYS = {"type", "cells", "rq_kohm", "cg_pf", "pde", "errors"}
+_NOT_SETTINGS = {
+    ".csv": "name a table of channels with --set channels.table=FILE",
+    ".root": "`sipmreco inspect FILE > settings.toml` writes one",
+}
+
+
+def load_tables(layers: Iterable[Layer]) -> Tables:
+    """Merge TOML files and dictionaries; later ones win. Keys may be dotted, as in `sipm.pde`."""
+    tables: Tables = {}
+    has_stand_in = False
+    for layer in map(_read, layers):
+        if _has_stand_in_sensor(layer):
+            has_stand_in = bool(layer.pop("sipm"))
+        _drop_replaced_sensor(tables, layer)
+        tables = merge(tables, layer)
+    if has_stand_in and not any("cells" in sipm for sipm in _sensor_tables(tables)):
+        tables = merge({"sipm": _STAND_IN}, tables)
+    return tables
+
+
+def _read(layer: Layer) -> Tables:
+    if isinstance(layer, Mapping):
+        return _prepared(layer, Path(), "the settings")
+    if not isinstance(layer, str | os.PathLike):
+        raise SettingsError(f"settings are a TOML file's name or a dict, not {layer!r}")
+    path = Path(layer)
+    if instead := _NOT_SETTINGS.get(path.suffix.lower()):
+        raise SettingsError(f"{path}: settings are a TOML file; {instead}")
+    return _prepared(read_toml(path), path.parent, str(path))
+
+
+def _has_stand_in_sensor(layer: Tables) -> bool:
+    """`calibrate spe` writes one where it knows no sensor. Any other beats it, in any order."""
+    record = layer.get("calibration")
+    is_spe = isinstance(record, dict) and record.get("kind") == "spe"
+    return is_spe and layer.get("sipm") == _STAND_IN
+
+
+def _drop_replaced_sensor(earlier: Tables, later: Tables) -> None:
+    """Resolved settings spell out all of a type's values, which would leave another only a name."""
+    old, new = earlier.get("sipm"), later.get("sipm")
+    if not (isinstance(old, dict) and isinstance(new, dict) and old.keys() >= _RESOLVED_KEYS):
+        return
+    # An ideal sensor keeps the old one's pulse.
+    if changes_type(old, new) and changes_type(_STAND_IN, new):
+        logging.getLogger("sipmreco").warning(
+            "the sensor %s replaces all values of the %s, its voltage too", new["type"], old["type"]
+        )
+        for sipm in _sensor_tables(earlier):
+            sipm.clear()
+
+
+def _sensor_tables(tables: Tables) -> list[Tables]:
+    parts = (tables, *tables.get("channels", {}).values())
+    return [part["sipm"] for part in parts if isinstance(part.get("sipm"), dict)]
+
+
+def parse_assignment(text: str) -> Tables:
+    """`table.key=value`. The value is read as TOML, or else kept as text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise SettingsError(f"--set {text}: write TABLE.KEY=VALUE, with no spaces")
+    try:
+        parsed = tomllib.loads(f"value = {value}")
+    except (tomllib.TOMLDecodeError, RecursionError):
+        parsed = {}
+    is_whole = list(parsed) == ["value"] and ("#" not in value or value.strip()[0] in "\"'[")
+    return {key: parsed["value"] if is_whole else value.strip()}
+
+
+def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
+    tables = _nested(layer, origin)
+    version = tables.pop("format_version", FORMAT_VERSION)
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        raise SettingsError(
+            f"{origin} has format_version {version!r}, and this sipmreco reads up to "
+            f"{FORMAT_VERSION}; upgrade it"
+        )
+    if isinstance(tables.get("channels"), str):
+        raise SettingsError(f"{origin}: name a table of channels with channels.table")
+    if "channels" in tables:
+        channels, listed = as_table(tables["channels"], "channels"), {}
+        if "table" in channels:
+            listed = _nested(read_channel_table(folder / str(channels.pop("table"))), origin)
+        numbered = {_channel_number(n): as_table(t, f"channels.{n}") for n, t in channels.items()}
+        if len(numbered) < len(channels):
+            raise SettingsError(f"{origin}: a channel is given twice, in different spellings")
+        tables["channels"] = merge(listed, numbered)
+    for part in (tables, *tables.get("channels", {}).values()):
+        _locate_files(part, folder)
+    return tables
+
+
+def _nested(layer: Mapping[Any, Any], origin: str) -> Tables:
+    """Plain nested data with lower-case keys, from dotted keys and numpy values."""
+    tables: Tables = {}
+    for dotted, value in layer.items():
+        if value is None:
+            continue
+        *parents, key = (part.strip().lower() for part in str(dotted).split("."))
+        table = tables
+        for parent in parents:
+            table[parent] = as_table(table.get(parent, {}), parent)
+            table = table[parent]
+        if isinstance(value, Mapping):
+            table[key] = merge(as_table(table.get(key, {}), key), _nested(value, origin))
+        elif key in table:
+            raise SettingsError(f"{origin}: {dotted} is given twice")
+        else:
+            table[key] = _plain(value)
+    return tables
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _channel_number(text: str) -> str:
+    if not (text.isascii() and text.isdigit() and len(text) < 19):
+        raise SettingsError(f"channels.{text}: write a channel's number, as in [channels.3.sipm]")
+    return str(int(text))
+
+
+def _locate_files(tables: Tables, folder: Path) -> None:
+    """Files that settings name lie beside the settings."""
+    for table in tables.values():
+        if isinstance(table, dict) and isinstance(table.get("file"), str):
+            table["file"] = str(folder / table["file"].strip())
+    sipm = tables.get("sipm")
+    if isinstance(sipm, dict) and isinstance(sipm.get("pde_table"), str):
+        path = folder / sipm["pde_table"].strip()
+        columns = read_numbers(path)
+        if columns.shape[1] != 2 or columns[:, 0].max() < 1 < columns[:, 1].max():
+            raise SettingsError(f"{path}: a PDE table has two columns: overvoltage in V, then PDE")
+        sipm["pde_table"] = columns.tolist()

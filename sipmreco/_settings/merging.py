@@ -1,0 +1,50 @@
+"""Laying one set of settings over another, key by key."""
+
+from sipmreco._hooks.settings import Tables
+
+# A later layer that gives the key on the left chooses it over the earlier ones on the right.
+_REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
+    "sipm": {
+        "overvoltage_v": ("bias_v",),
+        "bias_v": ("overvoltage_v",),
+        "gain": ("cq_ff",),
+        "cq_ff": ("gain",),
+        "pde_coefficients": ("pde_curve", "pde_scale_v", "pde_table"),
+        "pde_scale_v": ("pde_curve", "pde_coefficients", "pde_table"),
+        "pde_table": ("pde_curve", "pde_coefficients", "pde_scale_v"),
+    },
+    "errors": {"overvoltage_v": ("breakdown_v",), "breakdown_v": ("overvoltage_v",)},
+    "readout": {
+        "file": ("values",),
+        "values": ("file",),
+        "peak_v": ("volts_per_unit",),
+        "volts_per_unit": ("peak_v",),
+    },
+    "input": {"time_branch": ("sample_ns",)},
+    "pedestal": {"value": ("window",), "window": ("value",)},
+}
+_CHANGE_THE_GAIN = {"overvoltage_v", "bias_v", "breakdown_v", "temperature_c", "cd_ff"}
+_LOAD_KEYS = ("load_ohm", "series_ohm", "decoupling_nf")
+
+
+def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
+    """`later` over `earlier`, key by key through nested tables."""
+    replaced = {old for key in later for old in _REPLACES.get(name, {}).get(key, ())}
+    if name == "readout" and changes_type(earlier, later, "shunt"):
+        # Another kind of readout has other keys, but the sensor still sees the same load.
+        keeps_load = str(later["type"]).strip().lower() in ("shunt", "template", "poles_zeros")
+        replaced = set(earlier) - set(_LOAD_KEYS if keeps_load else _LOAD_KEYS[1:])
+        replaced = replaced if "type" in earlier or "values" in later else set()
+    if name == "sipm" and {"cd_ff", "cq_ff"} <= earlier.keys() and later.keys() & _CHANGE_THE_GAIN:
+        replaced.add("gain")  # the capacitances still hold, and say it all
+    merged = {key: value for key, value in earlier.items() if key not in replaced}
+    for key, value in later.items():
+        both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = merge(merged[key], value, key) if both_tables else value
+    return merged
+
+
+def changes_type(earlier: Tables, later: Tables, default: str = "") -> bool:
+    """Whether `later` names another `type` than `earlier`."""
+    old = str(earlier.get("type", default)).strip().lower()
+    return "type" in later and str(later["type"]).strip().lower() != old

@@ -1,0 +1,63 @@
+"""What a user is told about the settings, since they may be possible and yet not meant."""
+
+from collections.abc import Iterator, Sequence
+
+from sipmreco._hooks.settings import Tables
+from sipmreco._settings.sensors import estimated_keys, operated_sensor
+
+_HIGHEST_USUAL_OVERVOLTAGE_V = 20
+
+
+def describe_detectors(channels: Sequence[Tables]) -> str:
+    """The sensors and readouts in use, with the overvoltage that may only be a type's default."""
+    volts: dict[str, set[float]] = {}
+    for sipm in (tables["sipm"] for tables in channels):
+        volts.setdefault(sipm["type"], set()).add(operated_sensor(sipm).overvoltage_v)
+    sensors = [
+        "ideal (saturation is not corrected)"
+        if kind == "ideal"
+        else f"{kind} at {' to '.join(f'{v:g}' for v in sorted({min(own), max(own)}))} V "
+        "above breakdown"
+        for kind, own in volts.items()
+    ]
+    readouts = dict.fromkeys(tables["readout"]["type"] for tables in channels)
+    return f"sensor: {', '.join(sensors)}; readout: {', '.join(readouts)}"
+
+
+def sensor_notes(sensors: Sequence[Tables]) -> Iterator[str]:
+    """For the completed `[sipm]` tables of all channels."""
+    estimated: dict[str, dict[str, None]] = {}
+    for sipm in sensors:
+        estimated.setdefault(sipm["type"], {}).update(dict.fromkeys(estimated_keys(sipm)))
+    listed = "; ".join(f"{kind}: {', '.join(keys)}" for kind, keys in estimated.items() if keys)
+    if listed:
+        yield f"correcting with estimated constants ({listed}); calibrate them for bright pulses"
+
+    yield from dict.fromkeys(filter(None, map(_beyond_pde_table, sensors)))
+
+    unbiased = [sipm for sipm in sensors if "bias_v" not in sipm]
+    highest_v = max((sipm["overvoltage_v"] for sipm in unbiased), default=0)
+    if highest_v > _HIGHEST_USUAL_OVERVOLTAGE_V:
+        yield (
+            f"sipm.overvoltage_v = {highest_v:g} is unusually high; "
+            "the supply's voltage is sipm.bias_v"
+        )
+    operated = {(sipm["type"], sipm["overvoltage_v"]) for sipm in unbiased}
+    breakdowns = {(sipm["type"], sipm.get("breakdown_v")) for sipm in unbiased}
+    if len(operated) == 1 < len(breakdowns):
+        yield (
+            "the channels' breakdown_v has no effect without sipm.bias_v: "
+            f"all are taken to run at an overvoltage of {highest_v:g} V"
+        )
+
+
+def _beyond_pde_table(sipm: Tables) -> str | None:
+    if sipm.get("pde_curve") != "table":
+        return None
+    first_v, last_v = sipm["pde_table"][0][0], sipm["pde_table"][-1][0]
+    if first_v <= operated_sensor(sipm).overvoltage_v <= last_v:
+        return None
+    return (
+        f"the overvoltage lies outside sipm.pde_table ({first_v:g} to {last_v:g} V); "
+        "its first column counts from breakdown"
+    )

@@ -1,0 +1,80 @@
+"""The errors of the sensor's constants, and the sensor with one of them moved by its error."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.sensor import Covariance
+from sipmreco._hooks.settings import Tables
+from sipmreco._settings.sensors import FF_V_PER_ELECTRON, operated_sensor
+from sipmreco.plugin import Sensor
+
+_LIMITS = {
+    "crosstalk": (0.0, 0.49),
+    "afterpulse": (0.0, 0.49),
+    "gain_spread": (0.0, 0.5),
+    "cg_pf": (0.0, math.inf),
+    "cq_ff": (0.0, math.inf),
+    "illuminated_fraction": (1e-6, 1.0),
+}
+
+
+def varied_keys(sipms: Sequence[Tables]) -> tuple[str, ...]:
+    """The keys that have an error in any channel."""
+    return tuple(sorted({key for sipm in sipms for key in _errors(sipm)}))
+
+
+def _errors(sipm: Tables) -> dict[str, float]:
+    errors = dict(sipm.get("errors", {}))
+    covariance = sipm.get("covariance", {"names": ()})
+    for index, key in enumerate(covariance["names"]):
+        if key not in ("overvoltage_v", "breakdown_v") or not {
+            "overvoltage_v",
+            "breakdown_v",
+        } & set(errors):
+            errors.setdefault(key, math.sqrt(covariance["matrix"][index][index]))
+    return {key: error for key, error in errors.items() if error > 0}
+
+
+def correlation(sipm: Tables, keys: Sequence[str]) -> NDArray[np.float64]:
+    """The correlation of `keys`: the calibration's where there is one, else none."""
+    matrix = np.eye(len(keys))
+    if "covariance" in sipm:
+        covariance = Covariance.model_validate(sipm["covariance"])
+        known = [index for index, name in enumerate(covariance.names) if name in keys]
+        places = [keys.index(covariance.names[index]) for index in known]
+        matrix[np.ix_(places, places)] = covariance.correlation()[np.ix_(known, known)]
+    return matrix
+
+
+def shifted_sensor(sipm: Tables, key: str, sign: int) -> Sensor:
+    """The sensor with one constant moved by its error.
+
+    As in the paper, Cd moves at fixed gain and the overvoltage at fixed capacitances.
+    """
+    sensor, shift = operated_sensor(sipm), sign * _errors(sipm).get(key, 0.0)
+    if shift == 0:
+        return sensor
+    values = {name: value for name, value in sipm.items() if name != "gain"}
+    values |= {"cd_ff": sensor.cd_ff, "cq_ff": sensor.cq_ff}
+    if key in ("cd_ff", "gain"):
+        total_ff = sensor.cd_ff + sensor.cq_ff
+        total_ff += shift * FF_V_PER_ELECTRON / sensor.overvoltage_v if key == "gain" else 0.0
+        values["cd_ff"] = min(total_ff, sensor.cd_ff + (shift if key == "cd_ff" else 0.0))
+        values["cq_ff"] = total_ff - values["cd_ff"]
+    elif key in ("overvoltage_v", "bias_v", "breakdown_v"):
+        supply = "bias_v" if "bias_v" in values else "overvoltage_v"
+        values[supply] += -shift if key == "breakdown_v" else shift
+    else:
+        unset = values.get("reference_temperature_c", 25.0) if "temperature" in key else 0.0
+        lowest, highest = _LIMITS.get(key, (-math.inf, math.inf))
+        values[key] = min(
+            highest, max(lowest, values.get(key, getattr(sensor, key, unset)) + shift)
+        )
+    for name in ("overvoltage_v", "rq_kohm", "cd_ff", "pde", "afterpulse_ns", "pde_scale_v"):
+        if values.get(name, 1.0) <= 0:
+            raise SettingsError(f"sipm.errors.{key} is so large that {name} would be negative")
+    return operated_sensor(values)

@@ -1,0 +1,201 @@
+"""From a `[sipm]` table and its type to the sensor as it is operated."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from sipmreco._errors import SettingsError, suggestion
+from sipmreco._hooks.sensor import PdeCurve, SensorSettings, check_bias
+from sipmreco._hooks.settings import Tables
+from sipmreco._physics.sensor import pde
+from sipmreco._physics.sensor.circuit import ELEMENTARY_CHARGE_NC
+from sipmreco._settings.merging import merge
+from sipmreco._settings.registry import registry
+from sipmreco._settings.validation import MissingSettingError, dump, validate
+from sipmreco.plugin import Estimated, Sensor, SensorType
+
+FF_V_PER_ELECTRON = ELEMENTARY_CHARGE_NC * 1e6
+_CURVE_KEYS = {"pde_coefficients": "paper", "pde_scale_v": "exponential", "pde_table": "table"}
+_NUMBERS = [
+    key for key, field in SensorSettings.model_fields.items() if field.annotation == float | None
+]
+
+
+def complete_sensor(table: Any, name: str = "sipm") -> Tables:
+    """The table with its type's values filled in, and scaled where they follow the overvoltage."""
+    given = dump(validate(SensorSettings, table, name))
+    for key in (*given["errors"], *given.get("covariance", {}).get("names", ())):
+        if key not in _NUMBERS:
+            raise SettingsError(f"unknown setting {name}.errors.{key}; {suggestion(key, _NUMBERS)}")
+    if set(given) == {"errors"}:
+        raise MissingSettingError(
+            "no sensor is named: give --sipm TYPE (see `sipmreco plugins`; 'ideal' corrects "
+            "nothing), or describe one in [sipm]"
+        )
+    try:
+        given["type"] = registry().sensors.name(given.get("type", "custom"), f"{name}.type")
+    except SettingsError as error:
+        hint = "; a sensor of your own needs no type" if "cells" in given else ""
+        raise SettingsError(f"{error}{hint}") from None
+    own = _type_values(given["type"])
+    values = merge(own, given, "sipm")
+    if "gain" in given and "cq_ff" in given and "cd_ff" not in given:
+        values.pop("cd_ff", None)
+    _require(values, name, "cells", "rq_kohm", "cg_pf", "pde")
+    for key, curve in _CURVE_KEYS.items():
+        if key in values:
+            values.setdefault("pde_curve", curve)
+    overvoltage_v, own_v = _overvoltage_v(values, name), own.get("overvoltage_v")
+    if own_v and overvoltage_v != own_v:
+        _scale_to_overvoltage(values, set(own) - set(given), overvoltage_v, own_v, name)
+    validate(SensorSettings, values, name)
+    return values
+
+
+def operated_sensor(values: Tables, name: str = "sipm") -> Sensor:
+    """The sensor that a completed table describes."""
+    overvoltage_v = _overvoltage_v(values, name)
+    cd_ff, cq_ff = _capacitances_ff(values, overvoltage_v, name)
+    rq_kohm = values["rq_kohm"] * (1 + _warming(values, "rq_percent_per_k", name) / 100)
+    if rq_kohm <= 0:
+        raise SettingsError(f"{name}.temperature_c makes rq_kohm negative")
+    known = {field.name for field in dataclasses.fields(Sensor)}
+    keys = {key: value for key, value in values.items() if key in known}
+    keys.update(overvoltage_v=overvoltage_v, cd_ff=cd_ff, cq_ff=cq_ff, rq_kohm=rq_kohm)
+    keys.update(pde_curve=_curve(values, overvoltage_v, name), saturates=_type(values).saturates)
+    return Sensor(**keys)
+
+
+def estimated_keys(values: Tables) -> list[str]:
+    """The keys in use whose value is still their type's estimate."""
+    own, warm = _type_values(values["type"]), "temperature_c" in values
+    unused = {
+        "breakdown_v": "bias_v" not in values,
+        "breakdown_mv_per_k": not warm or "bias_v" not in values,
+        "rq_percent_per_k": not warm,
+        "pde_curve": any(values.get(key) != own.get(key) for key in _CURVE_KEYS),
+    }
+    estimates = [
+        key
+        for key, value in _type(values).values.items()
+        if isinstance(value, Estimated) and key in values and not unused.get(key)
+    ]
+    if not {"crosstalk", "pde"} & set(estimates):  # only these follow the overvoltage
+        return [key for key in estimates if values[key] == own.get(key)]
+    as_typed = complete_sensor(
+        {
+            key: values[key]
+            for key in values
+            if key not in own or key in ("overvoltage_v", "breakdown_v")
+        }
+    )
+    as_typed["breakdown_v"] = own.get("breakdown_v")
+    return [key for key in estimates if values[key] == as_typed.get(key)]
+
+
+def _type(values: Tables) -> SensorType:
+    return registry().sensors.by_name[values["type"]]
+
+
+@functools.cache
+def _type_values(type_name: str) -> Tables:
+    """A type's values, with its gain turned into a capacitance, which holds at any overvoltage."""
+    sensors = registry().sensors
+    kind, name = sensors.by_name[type_name], f"{sensors.packages[type_name]}: {type_name}"
+    table = {key: getattr(value, "value", value) for key, value in kind.values.items()}
+    values = dump(validate(SensorSettings, table | {"errors": dict(kind.errors)}, name))
+    if "gain" in values:
+        _require(values, name, "overvoltage_v")
+        values["cd_ff"], values["cq_ff"] = _capacitances_ff(values, values["overvoltage_v"], name)
+        del values["gain"]
+    return values
+
+
+def _require(values: Tables, name: str, *keys: str) -> None:
+    if missing := [key for key in keys if key not in values]:
+        hint = "; or name a type with --sipm" if values.get("type") == "custom" else ""
+        raise MissingSettingError(f"[{name}] needs {', '.join(missing)}{hint}")
+
+
+def _warming(values: Tables, coefficient: str, name: str) -> float:
+    """A temperature coefficient times the distance from the reference temperature."""
+    reference_c = values.get("reference_temperature_c", 25.0)
+    if values.get("temperature_c", reference_c) == reference_c:
+        return 0.0
+    _require(values, name, coefficient)
+    return float(values[coefficient] * (values["temperature_c"] - reference_c))
+
+
+def _overvoltage_v(values: Tables, name: str) -> float:
+    if "bias_v" not in values:
+        _require(values, name, "overvoltage_v")
+        return float(values["overvoltage_v"])
+    _require(values, name, "breakdown_v")
+    breakdown_v = values["breakdown_v"] + _warming(values, "breakdown_mv_per_k", name) / 1000
+    try:
+        check_bias(values["bias_v"], breakdown_v)
+    except ValueError as error:
+        raise SettingsError(f"[{name}]: {error}") from None
+    return round(float(values["bias_v"] - breakdown_v), 12)
+
+
+def _capacitances_ff(values: Tables, overvoltage_v: float, name: str) -> tuple[float, float]:
+    if len({"cd_ff", "cq_ff", "gain"} & values.keys()) < 2:
+        raise MissingSettingError(f"[{name}] needs two of cd_ff, cq_ff and gain")
+    if "gain" not in values:
+        return values["cd_ff"], values["cq_ff"]
+    total = values["gain"] * FF_V_PER_ELECTRON / overvoltage_v
+    cd_ff = values["cd_ff"] if "cd_ff" in values else total - values["cq_ff"]
+    cq_ff = total - cd_ff
+    agrees = math.isclose(total, cd_ff + values.get("cq_ff", cq_ff), rel_tol=2e-3)
+    if cq_ff < -1e-9 * total or cd_ff <= 0 or not agrees:
+        given = " and ".join(f"{k} = {values[k]:g}" for k in ("cd_ff", "cq_ff") if k in values)
+        raise SettingsError(
+            f"{name}.gain = {values['gain']:g} at {overvoltage_v:g} V means cd_ff + cq_ff = "
+            f"{total:.4g}, which contradicts {given}"
+        )
+    return cd_ff, max(0.0, cq_ff)
+
+
+def _scale_to_overvoltage(
+    values: Tables, from_type: set[str], overvoltage_v: float, own_v: float, name: str
+) -> None:
+    if "crosstalk" in from_type:
+        values["crosstalk"] *= overvoltage_v / own_v
+    if "pde" in from_type and _type(values).saturates:
+        now, own = _curve(values, overvoltage_v, name)(np.array([overvoltage_v, own_v]))
+        values["pde"] = min(1.0, float(values["pde"] * now / own))
+
+
+def _curve(values: Tables, overvoltage_v: float, name: str) -> PdeCurve:
+    kind = values.get("pde_curve", "paper")
+    key = next(key for key, curve in _CURVE_KEYS.items() if curve == kind)
+    if kind != "paper":
+        _require(values, name, key)
+    own_curve = None if "pde_curve" in values else _type(values).pde_curve
+    curve = own_curve or _shared_curve(kind, _frozen(values.get(key, pde.PAPER_COEFFICIENTS)))
+    sampled = np.asarray(curve(np.linspace(0, overvoltage_v, 16)), float)
+    if sampled.shape != (16,) or not (
+        np.isfinite(sampled).all() and sampled.min() >= 0 < sampled[-1]
+    ):
+        raise SettingsError(
+            f"{name}.pde_curve must be positive at {overvoltage_v:g} V, and nowhere negative below"
+        )
+    return curve
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+
+
+@functools.lru_cache(maxsize=4096)
+def _shared_curve(kind: str, parameters: Any) -> PdeCurve:
+    """One object for equal curves, so that channels share their table."""
+    if kind == "paper":
+        return functools.partial(pde.paper_curve, coefficients=parameters)
+    if kind == "exponential":
+        return functools.partial(pde.exponential_curve, scale_v=parameters)
+    return functools.partial(pde.tabulated_curve, points=parameters)

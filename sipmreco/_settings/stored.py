@@ -1,0 +1,51 @@
+"""The settings that an input carries, and how the user's own are laid over them."""
+
+from collections.abc import Sequence
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.settings import Tables
+from sipmreco._io.urls import public_name
+from sipmreco._settings.config import open_source
+from sipmreco._settings.loading import load_tables
+from sipmreco._settings.merging import merge
+from sipmreco._settings.registry import registry
+from sipmreco._settings.sensors import complete_sensor, operated_sensor
+from sipmreco.plugin import SensorType
+
+_CIRCUIT_KEYS = ("cells", "overvoltage_v", "rq_kohm", "cd_ff", "cq_ff", "cg_pf")
+_STORED_TABLES = ("input", "sipm", "readout", "channels")
+
+
+def over_stored(stored: Tables, tables: Tables) -> Tables:
+    """The user's settings over those that an input carries."""
+    stored = load_tables([{name: stored[name] for name in _STORED_TABLES if name in stored}])
+    own, chosen = stored.get("sipm", {}), tables.get("sipm", {})
+    if own and "type" in chosen and _sensor_type(own) is not _sensor_type(chosen):
+        for part in (*stored.get("channels", {}).values(), stored):
+            sipm = merge(own, part.pop("sipm", {}), "sipm")
+            if not _sensor_type(chosen).saturates:  # it has no pulse of its own
+                sensor = operated_sensor(complete_sensor(sipm))
+                part["sipm"] = {key: getattr(sensor, key) for key in _CIRCUIT_KEYS}
+    return merge(stored, tables)
+
+
+def _sensor_type(sipm: Tables) -> SensorType:
+    sensors = registry().sensors
+    return sensors.by_name[sensors.name(sipm.get("type", "custom"), "sipm.type")]
+
+
+def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:
+    """Inputs that carry different settings cannot share one run."""
+    first = tables
+    for path in paths:
+        with open_source(path, tables) as source:
+            stored = source.stored_settings()
+        merged = over_stored(stored, tables)
+        if path == paths[0]:
+            first = merged
+        elif stored and (differing := [n for n in _STORED_TABLES if merged.get(n) != first.get(n)]):
+            raise SettingsError(
+                f"{public_name(path)} carries other settings than {public_name(paths[0])}, in "
+                f"[{differing[0]}]; reconstruct them apart"
+            )
+    return first

@@ -1,0 +1,1 @@
+"""The sample of the inputs that is taken before the loop, and what is learnt from it."""

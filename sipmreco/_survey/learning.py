@@ -1,0 +1,113 @@
+"""What is learnt from the data, once and before the loop, from a fixed part of the input."""
+
+import logging
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sipmreco._chain.batching import Batcher
+from sipmreco._chain.links import make_links
+from sipmreco._errors import InputError
+from sipmreco._hooks.settings import Tables
+from sipmreco._settings.config import Config, open_source, with_source
+from sipmreco._settings.loading import load_tables
+from sipmreco._settings.merging import merge
+from sipmreco._settings.stored import with_stored_settings
+from sipmreco._survey.polarity import count_votes
+from sipmreco._survey.sampler import Survey, take_survey
+from sipmreco.plugin import Batch, Stage
+
+_INPUTS_TRIED = 4
+
+
+def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
+    """The settings of a run over `paths`, with all that is learnt from the data written in."""
+    if paths:
+        tables = with_source(tables, paths[0])
+    if tables.get("reco", {}).get("settled"):
+        return _usable(Config(tables))
+    tables = with_stored_settings(tables, paths)
+    config = Config(tables)
+    batcher, survey = Batcher(config), []
+    for path in paths[:_INPUTS_TRIED]:
+        try:
+            with open_source(path, tables) as source:
+                survey += take_survey(source)
+        except InputError:
+            if not config.input.skip_bad_inputs:
+                raise
+        if any(map(any, count_votes(_batches(batcher, survey)).values())):
+            break
+    return learn(config, tables, survey)
+
+
+def learn(config: Config, tables: Tables, survey: Survey) -> Config:
+    """`config`, which was made from `tables`, with the polarity and the stages' constants."""
+    if config.reco.settled:
+        return _usable(config)
+    votes = count_votes(_batches(Batcher(config), survey))
+    if polarities := _polarities(config, votes):
+        config = Config(tables := merge(tables, polarities))
+    batches = _batches(Batcher(config), survey)
+    seen = {channel for batch in batches for channel in np.unique(batch["channel"]).tolist()}
+    unseen, unlisted = config.channels.keys() - seen, seen - config.channels.keys()
+    if unseen and unlisted:
+        logging.getLogger("sipmreco").warning(
+            "warning: [channels] lists %s, but the input shows %s instead; are they counted alike?",
+            sorted(unseen)[:8],
+            sorted(unlisted)[:8],
+        )
+    names = list(config.stages)
+    learners = [name for name in names if config.stages[name].learn is not Stage.learn]
+    for name in names[: names.index(learners[-1]) + 1] if learners else ():
+        needs = [need for stage in config.stages.values() for need in stage.needs]
+        (link,) = make_links(config, [name], needs)
+        if learnt := link.shared_instance.learn(batches):
+            tables = merge(tables, load_tables([{name: learnt}]))
+        if name != learners[-1]:
+            (link,) = make_links(config := Config(tables), [name], needs)
+            batches = [link(batch) for batch in batches]
+    return Config(merge(tables, {"reco": {"settled": True}}))
+
+
+def _usable(config: Config) -> Config:
+    Batcher(config)  # refuses a missing scale
+    return config
+
+
+def _batches(batcher: Batcher, survey: Survey) -> list[Batch]:
+    return list(_joined(batch for piece in survey for _, batch in batcher.batches(*piece)))
+
+
+def _joined(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """One batch for each time step and width."""
+    groups: dict[tuple[float, int], list[Batch]] = {}
+    for batch in batches:
+        groups.setdefault((batch.sample_ns, batch["samples"].shape[1]), []).append(batch)
+    for (sample_ns, _), group in groups.items():
+        fields = {
+            name: np.concatenate([batch[name] for batch in group]) for name in group[0].fields
+        }
+        lengths = np.concatenate([batch.lengths for batch in group])
+        yield Batch(fields, sample_ns, lengths, np.concatenate([batch.rows for batch in group]))
+
+
+def _polarities(config: Config, votes: dict[int, tuple[int, int]]) -> Tables:
+    """Settings for all that is "auto": the majority's, and that of channels that clearly differ."""
+
+    def is_auto(channel: int) -> bool:
+        own = config.channels.get(channel)
+        return (own.input if own else config.input).polarity == "auto"
+
+    votes = {channel: counts for channel, counts in votes.items() if is_auto(channel)}
+    balance = sum((up - down) / (up + down + 1) for up, down in votes.values())
+    common, other = ("negative", "positive") if balance < 0 else ("positive", "negative")
+    channels = {}
+    for channel in {*votes, *filter(is_auto, config.channels)}:
+        up, down = votes.get(channel, (0, 0))
+        agreeing, against = (down, up) if balance < 0 else (up, down)
+        if against > 2 * agreeing or config.input.polarity != "auto":
+            polarity = other if against > 2 * agreeing else common
+            channels[str(channel)] = {"input": {"polarity": polarity}}
+    shared = {"input": {"polarity": common}} if config.input.polarity == "auto" else {}
+    return shared | ({"channels": channels} if channels else {})

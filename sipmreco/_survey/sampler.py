@@ -1,0 +1,25 @@
+"""Choosing the few entries of an input that stand for all of it."""
+
+import numpy as np
+
+from sipmreco.plugin import Source, Waveforms
+
+_PLACES = 4
+_SURVEY_WAVEFORMS = 1024
+_SURVEY_SAMPLES = 2**21
+Survey = list[tuple[Waveforms, int]]
+"""Pieces of the input, each with its first entry."""
+
+
+def take_survey(source: Source) -> Survey:
+    """A bounded number of entries from the start, the end and between."""
+    probe = source.read(0, min(4, source.n_entries))
+    entries = max(1, probe.n_entries)
+    by_waveforms = _SURVEY_WAVEFORMS * entries // max(len(probe), entries)
+    by_samples = _SURVEY_SAMPLES * entries // max(1, len(probe.samples))
+    wanted = max(_PLACES, min(by_waveforms, by_samples))
+    if source.n_entries <= wanted:
+        return [(source.read(0, source.n_entries), 0)]
+    count = wanted // _PLACES
+    starts = np.linspace(0, source.n_entries - count, _PLACES).astype(int).tolist()
+    return [(source.read(start, start + count), start) for start in starts]
