@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test test-long lint benchmark clean
 
 demo: $(VENV)/has-sipmreco
 	$(BIN)/sipmreco demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
+
+test-long: $(VENV)/has-test
+	$(BIN)/pytest -n 2 --dist loadfile -m long
+	$(BIN)/python benchmarks/random_setups.py
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ MODELS = {
     "reco": RecoSettings,
     "output": OutputSettings,
     "pedestal": plugin.sipmreco_stages()["pedestal"].Settings,
+    "unfold": plugin.sipmreco_stages()["unfold"].Settings,
     "simulate": SimulateSettings,
     **plugin.sipmreco_readouts(),
 }
@@ -48,7 +49,11 @@ def table(name):
         head, stages = ("Branch", "Type", "Unit", "Meaning"), plugin.sipmreco_stages().values()
         fields = [field for stage in reversed(stages) for field in stage.gives if field.stored]
         fields += [FLAGS, *band_fields(["KEY"], shares=True)]
-        rows = [(f"`{f.name}`", f.dtype, f.unit, f.description) for f in fields]
+        fields.sort(key=lambda field: field.per)
+        rows = [
+            (f"`{f.name.replace('gate_', 'NAME_')}`", f.dtype, f.unit, f.description)
+            for f in fields
+        ]
     else:
         head, rows = ("Key", "Default", "Meaning"), list(key_rows(MODELS[name]))
     lines = (head, ["---"] * len(head), *rows)

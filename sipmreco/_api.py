@@ -50,10 +50,11 @@ def reconstruct(waveforms: Any, settings: SettingsLike = None) -> ak.Array:
     for note in config.notes:
         logging.getLogger("sipmreco").info(note)
     whole = ChunkSize(max(1, source.n_entries))
-    (records,) = event_loop(source, Chain(config), 0, source.n_entries, whole)
+    chain = Chain(config)
+    (records,) = event_loop(source, chain, 0, source.n_entries, whole)
     if array.ndim == 2:
         records = ak.without_field(records, "channel")
-    else:
+    elif not any(field.per for field in chain.fields):  # a list belongs to a whole entry
         records = ak.zip({name: records[name] for name in records.fields}, depth_limit=2)
     return ak.Array(records, attrs={"settings": config.tables})
 

@@ -102,6 +102,8 @@ def check_stage(name: str, settings: SettingsLike = None) -> None:
             _require(field.description.strip(), f"its field '{field.name}' has no description")
         simulated = simulate(photons="10:1e6", events=8, samples=500)
         tables = merge({"reco": {"stages": [*dict.fromkeys([*usual, name])]}}, _tables(settings))
+        lists = {field.per for field in stage.gives}
+        tables = merge({"gates": {"early": [50, 150]}} if "gate" in lists else {}, tables)
         config = Config(over_stored(simulated.attrs["settings"], tables))
         traces = simulated["waveform"].to_list()
         traces = [trace[: 500 - 20 * index] for index, trace in enumerate(traces)]
@@ -113,7 +115,7 @@ def check_stage(name: str, settings: SettingsLike = None) -> None:
         together = chain.process(source.read(0, len(traces)), 0)
         for entry in reversed(range(len(traces))):
             alone = chain.process(source.read(entry, entry + 1), entry)
-            for key in ("flags", *(field.name for field in stage.gives)):
+            for key in together.fields:
                 one, other = np.asarray(alone[key][0]), np.asarray(together[key][entry])
                 rounding = 1e-6 * np.abs(other).max(initial=0)
                 _require(
@@ -209,15 +211,21 @@ def _check_batches(config: Config, name: str, waveforms: Waveforms) -> None:
         after = link(batch)
         for key, values in (*batch.fields.items(), ("lengths", batch.lengths)):
             original = before.lengths if key == "lengths" else before[key]
-            _require(np.array_equal(values, original, equal_nan=True), f"it changed '{key}'")
+            is_same = np.array_equal(_numbers(values), _numbers(original), equal_nan=True)
+            _require(is_same, f"it changed '{key}'")
         padding = np.arange(batch["samples"].shape[1]) >= batch.lengths[:, None]
         for field in stage.gives:
-            values = after[field.name]
+            values = _numbers(after[field.name])
             _require(np.isfinite(values).all(), f"'{field.name}' is not finite for every waveform")
             if field.per_sample:
                 _require(not values[padding].any(), f"'{field.name}' is not zero beyond `lengths`")
-        declared = {key: before[key] for key in (*stage.needs, "samples", "flags")}
+        spans = [key for key in before.fields if key.startswith(("gate_", "pulse_"))]
+        declared = {key: before[key] for key in (*stage.needs, "samples", "flags", *spans)}
         link(dataclasses.replace(before, fields=declared))  # fails on a field not in `needs`
+
+
+def _numbers(field: Any) -> Any:
+    return ak.to_numpy(ak.ravel(field)) if isinstance(field, ak.Array) else field
 
 
 def _layout(piece: Waveforms) -> tuple[object, ...]:

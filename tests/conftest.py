@@ -40,7 +40,8 @@ def cli(tmp_path):
 def pytest_runtest_makereport(item):
     """CI installs all that the external tests need, so there a skip is a failure."""
     report = yield
-    strict = os.environ.get("SIPMRECO_NO_SKIPS") and item.get_closest_marker("external")
-    if strict and report.skipped and "shared/data" not in str(report.longrepr):
+    needs_data = "shared/data" in str(report.longrepr)
+    strict = SHARED_DATA.exists() if needs_data else item.get_closest_marker("external")
+    if strict and report.skipped and os.environ.get("SIPMRECO_NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"must not skip: {report.longrepr}"
     return report

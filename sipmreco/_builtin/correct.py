@@ -1,16 +1,21 @@
 """The correction stage: from the ideal SiPM's light to the real one's."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sipmreco._hooks.detector import cells_of
+from sipmreco._builtin.spans import Spans, gate_spans, pulse_spans
+from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._io.columns import from_lists
 from sipmreco._physics.correction.ratio import ratio_iteration
 from sipmreco._physics.correction.solving import Corrected, corrected_light
+from sipmreco._physics.jit import Floats
+from sipmreco._physics.quality import LASTING_TAILS
 from sipmreco._physics.sensor.cells import CellTable
 from sipmreco._physics.sensor.cohorts import population_table
+from sipmreco._physics.sensor.response import outline
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
 _HOPELESS = Flag.UNRESOLVED | Flag.OVERRANGE
@@ -34,16 +39,21 @@ class Correct(Stage):
             per_sample=True,
             stored=False,
         ),
+        Field("gate_n_photons", "photons", "Those that arrived in the gate", per="gate"),
+        Field("gate_n_photons_err", "photons", "Their statistical error", "float32", per="gate"),
+        Field("pulse_n_photons", "photons", "Those of the pulse", per="pulse"),
+        Field("pulse_n_photons_err", "photons", "Their statistical error", "float32", per="pulse"),
     )
 
     def __init__(self, settings: Settings, run: Run) -> None:
         super().__init__(settings, run)
         self._pde = np.array([detector.sensor.pde for detector in run.detectors])
         cells = [cells_of(detector) for detector in run.detectors]
+        self._tails_ns = np.array([outline(response_of(d).shape, 1.0).tail for d in run.detectors])
         self._table = functools.lru_cache(maxsize=64)(functools.partial(population_table, cells))
 
-    def process(self, batch: Batch) -> dict[str, NDArray[Any]]:
-        paper = self.run.preset == "paper"
+    def process(self, batch: Batch) -> dict[str, Any]:
+        paper, spans = self.run.preset == "paper", list(self._spans(batch))
         light = corrected_light(
             self._table(batch.sample_ns),
             batch.rows,
@@ -52,26 +62,48 @@ class Correct(Stage):
             batch["resolution"],
             batch["noise_pe"],
             batch["n_pe_err"] / (np.abs(batch["n_pe"]) + 1),
-            profile=paper or "profile" in self.run.wanted,
+            profile=paper or bool(spans) or "profile" in self.run.wanted,
         )
         if paper:
             self._iterate_monte_carlo(batch, light)
-        # Electronic noise is magnified as the charge is, where there is charge to speak of.
-        floor_pe = 10 * batch["n_pe_err"] + 1e-300
-        magnified = (np.abs(light.photons) + floor_pe) / (np.abs(batch["n_pe"]) + floor_pe)
-        error = np.sqrt(light.variance + (magnified * batch["n_pe_err"]) ** 2)
         fields = {
             "n_photons": light.photons,
-            "n_photons_err": np.minimum(error, 1e30),
+            "n_photons_err": _error(
+                light.photons, light.variance, batch["n_pe"], batch["n_pe_err"]
+            ),
             "n_incident": light.photons / self._pde[batch.rows],
-            "flags": light.flags,
+            "flags": light.watches["flags"],
         }
-        return fields | ({"profile": light.profile} if light.profile.shape[1] else {})
+        for own in spans:
+            fields |= own.fields(**self._count(batch, light, own))
+        return fields | ({"profile": light.profile} if "profile" in self.run.wanted else {})
+
+    def _spans(self, batch: Batch) -> Iterator[Spans]:
+        if "gate_n_photons" in self.run.wanted and self.run.gates:
+            yield gate_spans(self.run, batch)
+        if "pulse_n_photons" in self.run.wanted:
+            yield pulse_spans(*from_lists(batch["pulse_start"]), batch.lengths)
+
+    def _count(self, batch: Batch, light: Corrected, spans: Spans) -> dict[str, Any]:
+        """The photons, their error and the flags of each gate or pulse."""
+        photons, watches = spans.sums(light.profile, batch.lengths), light.watches
+        variance = np.maximum(0.0, spans.sums(light.variance_profile, batch.lengths))
+        if self.run.preset == "paper":
+            variance = _paper_variance(variance, photons)
+        n_pe, n_pe_err = spans.values(batch, "n_pe"), spans.values(batch, "n_pe_err")
+        lasting = LASTING_TAILS * self._tails_ns[batch.rows] / batch.sample_ns
+        start = watches["first_sample"] - 1 - 2 * batch["resolution"]
+        is_hit = spans.overlap(start, watches["stop_sample"] + lasting)
+        return {
+            "n_photons": photons,
+            "n_photons_err": _error(photons, variance, n_pe, n_pe_err),
+            "flags": watches["flags"][spans.owners] * is_hit,
+        }
 
     def _iterate_monte_carlo(self, batch: Batch, light: Corrected) -> None:
         """Replace the counts for which the iteration has a fixed point; keep the flags."""
         table = self._table(batch.sample_ns)
-        chosen = np.flatnonzero(light.flags & _HOPELESS == 0)
+        chosen = np.flatnonzero(light.watches["flags"] & _HOPELESS == 0)
         seeds = np.column_stack(
             [np.full(len(batch), self.run.seed), batch["entry"], batch["channel"]]
         )
@@ -85,7 +117,23 @@ class Correct(Stage):
         # Negative charge is noise, which no photon can stand for: it stays as the model has it.
         profile += np.minimum(light.profile[chosen], 0.0) * (batch["charge_pe"][chosen] < 0)
         light.profile[chosen[converged]] = profile[converged]
-        light.variance[:] = 2 * light.variance + (_STOPPING_ERROR * light.photons) ** 2
+        light.variance[:] = _paper_variance(light.variance, light.photons)
         # A running sum does not depend on how far the rows are padded; numpy's pairwise one does.
         light.photons[chosen[converged]] = profile[converged].cumsum(axis=1)[:, -1]
-        light.flags[chosen[~converged]] |= Flag.MISFIT
+        failed = chosen[~converged]
+        light.watches["flags"][failed] |= Flag.MISFIT
+        light.watches["first_sample"][failed], light.watches["stop_sample"][failed] = (
+            0,
+            batch.lengths[failed],
+        )
+
+
+def _paper_variance(variance: Floats, photons: Floats) -> Floats:
+    return 2 * variance + (_STOPPING_ERROR * photons) ** 2
+
+
+def _error(photons: Floats, variance: Floats, n_pe: Floats, n_pe_err: Floats) -> Floats:
+    """Electronic noise is magnified as the charge is, where there is charge to speak of."""
+    floor_pe = 10 * n_pe_err + 1e-300
+    magnified = (np.abs(photons) + floor_pe) / (np.abs(n_pe) + floor_pe)
+    return np.asarray(np.minimum(np.sqrt(variance + (magnified * n_pe_err) ** 2), 1e30))

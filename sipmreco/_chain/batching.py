@@ -15,6 +15,7 @@ from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
 from sipmreco._physics.digitizer.samples import DIGITIZED, mend_samples
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import outline
+from sipmreco._physics.unfolding.pulse import width_class
 from sipmreco._settings.config import Config
 from sipmreco.plugin import Batch, Waveforms
 
@@ -49,11 +50,11 @@ class Batcher:
         self._dead = np.array([settings.dead for settings in inputs])
         self._polarity = np.array([-1.0 if s.polarity == "negative" else 1.0 for s in inputs])
         self._rails = np.array([s.adc_range or (np.nan, np.nan) for s in inputs], dtype=np.float64)
-        self._steepest_fall = functools.lru_cache(maxsize=64)(self._find_steepest_falls)
+        self._falls_and_widths = functools.lru_cache(maxsize=64)(self._describe_pulses)
 
-    def _find_steepest_falls(self, sample_ns: float) -> Floats:
-        shapes = [response_of(row.detector).shape for row in self._config.rows]
-        return np.array([outline(shape, sample_ns).steepest_fall for shape in shapes])
+    def _describe_pulses(self, sample_ns: float) -> Floats:
+        pulses = [outline(response_of(row.detector).shape, sample_ns) for row in self._config.rows]
+        return np.array([(pulse.steepest_fall, pulse.area / pulse.peak) for pulse in pulses])
 
     def _rows(self, channels: Ints) -> Ints:
         rows = np.searchsorted(self._listed, channels)
@@ -77,9 +78,7 @@ class Batcher:
             entries = np.repeat(entries, waveforms.per_entry)
         rows = self._rows(channels)
         steps_ns, counts, uneven = even_steps(waveforms, self._sample_ns[rows])
-        # Filters are made for lengths up to a power of two, so only a waveform's own length may
-        # decide its group.
-        size_class = np.frexp(np.maximum(counts, 64) - 1)[1]
+        size_class = width_class(counts)
         order = np.lexsort((size_class, steps_ns, uneven))
         keys = np.column_stack([size_class, steps_ns, uneven])[order]
         for group in np.split(order, np.flatnonzero(np.diff(keys, axis=0).any(axis=1)) + 1):
@@ -109,7 +108,7 @@ class Batcher:
         raw = _padded(waveforms.samples, waveforms.offsets[chosen], lengths)
         waves = np.zeros(len(raw), DIGITIZED)
         waves["length"], waves["polarity"], waves["rail"] = lengths, self._polarity[rows], np.nan
-        waves["steepest_fall"] = self._steepest_fall(sample_ns)[rows]
+        waves["steepest_fall"], waves["pulse_width"] = self._falls_and_widths(sample_ns)[rows].T
         waves["lowest"], waves["highest"] = raw.min(axis=1), raw.max(axis=1)
         rails, type_range = self._rails[rows], (-np.inf, np.inf)
         waves["rails_known"] = ~np.isnan(rails[:, 0])
@@ -123,9 +122,8 @@ class Batcher:
         lengths = np.where(waves["flags"] & Flag.EMPTY, 0, lengths)
         if lengths.min() < samples.shape[1]:
             samples[np.arange(samples.shape[1]) >= lengths[:, None]] = 0.0
-        fields = {
-            name: np.ascontiguousarray(waves[name]) for name in ("polarity", "quantum", "rail")
-        }
+        found = "polarity", "quantum", "rail", "roughness", "spoilt_start", "spoilt_stop"
+        fields = {name: np.ascontiguousarray(waves[name]) for name in found}
         fields |= {"samples": samples, "volts_per_count": self._volts_per_count[rows]}
         fields["flags"] = waves["flags"].astype(np.uint32)
         return Batch(fields | known, sample_ns, lengths, rows)

@@ -9,11 +9,14 @@ import numpy as np
 from sipmreco._chain.band import band, band_fields
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import Link, make_links
-from sipmreco._chain.records import Collector
+from sipmreco._chain.records import Collector, record_fields
+from sipmreco._hooks.stage import PER_GATE
 from sipmreco._settings.config import Config
 from sipmreco._settings.sensor_errors import correlation, shifted_sensor
 from sipmreco._settings.stage_order import CHANNEL, FLAGS, INPUT_FIELDS
 from sipmreco.plugin import Batch, Detector, Field, Waveforms
+
+_PER_PULSE = "pulse"
 
 
 class Chain:
@@ -25,12 +28,16 @@ class Chain:
         self.copy_branches = config.output.copy_branches
         extra = {*also, *(["profile"] if config.output.profile else [])}
         given = [field for stage in config.stages.values() for field in stage.gives]
-        fields = [field for field in given if field.stored or field.name in extra]
+        if config.output.pulses:
+            extra |= {field.name for field in given if field.per == _PER_PULSE and field.stored}
+        fields = [field for field in given if field.name in extra or _is_written(field, config)]
         fields += [field for field in INPUT_FIELDS if field.name in extra]
         if config.varied:
             fields += band_fields(config.varied, config.reco.shares)
         by_name = {field.name: field for field in (*fields, FLAGS, CHANNEL)}
-        self.fields: tuple[Field, ...] = tuple(by_name.values())
+        self._given = tuple(by_name.values())
+        self.fields = record_fields(self._given, tuple(config.gates))
+        """Those of the records that `process` returns."""
         self._chain = make_links(config, config.stages, by_name)
         self._prepare_variations()
 
@@ -61,7 +68,7 @@ class Chain:
 
     def process(self, waveforms: Waveforms, first_entry: int) -> ak.Array:
         """One record for each entry, with the stages' fields and the copied branches."""
-        collector = Collector(self.fields, waveforms)
+        collector = Collector(self._given, tuple(self._config.gates), waveforms)
         for positions, batch in self._batcher.batches(waveforms, first_entry):
             collector.add(positions, self._reconstructed(batch))
         return collector.records()
@@ -79,6 +86,11 @@ class Chain:
             self._config.varied, batch["n_photons"], above, below, self._correlations[batch.rows]
         )
         return dataclasses.replace(batch, fields={**batch.fields, **ends})
+
+
+def _is_written(field: Field, config: Config) -> bool:
+    is_switched_off = field.per == _PER_PULSE or (field.per == PER_GATE and not config.gates)
+    return field.stored and not is_switched_off
 
 
 def _through(chain: list[Link], batch: Batch) -> Batch:

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError, SipmrecoError
+from sipmreco._hooks.stage import PER_GATE, Field, is_list
+from sipmreco._io.columns import as_lists, from_lists
 from sipmreco._settings.config import Config
 from sipmreco._settings.registry import registry
 from sipmreco.plugin import Batch, Detector, Run, Stage
@@ -27,8 +29,16 @@ class Link:
             wanted=wanted,
             preset=config.reco.preset,
             seed=config.reco.seed,
+            channels=tuple(config.channels),
+            gates={
+                gate: np.array([row.gates[gate] for row in config.rows]) for gate in config.gates
+            },
+            stage_settings={
+                other: [row.stages[other] for row in config.rows] for other in config.stages
+            },
         )
-        shared = [s.model_dump_json(exclude=set(self.kind.channel_keys)) for s in settings]
+        self._n_gates, common = len(config.gates), set(config.common_keys[name])
+        shared = [s.model_dump_json(exclude={*self.kind.channel_keys, *common}) for s in settings]
         groups = dict(zip(shared, settings, strict=True))
         numbers = {key: number for number, key in enumerate(groups)}
         self._group_of_row = np.array([numbers[key] for key in shared])
@@ -44,18 +54,18 @@ class Link:
         if len(self._instances) == 1:
             given = self._checked(self._instances[0], batch)
         else:
-            given, groups = {}, self._group_of_row[batch.rows]
-            for group in np.unique(groups):
-                chosen = groups == group
-                for name, part in self._checked(
-                    self._instances[group], part_of(batch, chosen)
-                ).items():
-                    if name not in given:
-                        given[name] = np.zeros((len(batch), *part.shape[1:]), part.dtype)
-                    given[name][chosen] = part
+            groups = self._group_of_row[batch.rows]
+            members = {group: np.flatnonzero(groups == group) for group in np.unique(groups)}
+            parts = [
+                self._checked(self._instances[g], part_of(batch, m)) for g, m in members.items()
+            ]
+            order = np.argsort(np.concatenate(list(members.values())))
+            given = {
+                name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]
+            }
         return dataclasses.replace(batch, fields={**batch.fields, **given})
 
-    def _checked(self, stage: Stage, batch: Batch) -> dict[str, NDArray[Any]]:
+    def _checked(self, stage: Stage, batch: Batch) -> dict[str, Any]:
         try:
             returned: Mapping[str, Any] = dict(stage.process(batch))
         except (SipmrecoError, MemoryError):
@@ -63,21 +73,62 @@ class Link:
         except Exception as error:
             raise self._fault(f"failed: {type(error).__name__}: {error}") from error
         declared = {field.name: field for field in self.kind.gives if field.name != "flags"}
+        for field in declared.values():  # like `flags`, those of gates and lists are added to
+            if (name := f"{field.per}_flags") in returned and name in batch.fields and field.per:
+                declared = declared | {name: Field(name, "bits", "", "uint32", per=field.per)}
         for name in returned.keys() - declared.keys() - {"flags"}:
             raise self._fault(f"gave '{name}', which it does not declare")
         given = {"flags": batch["flags"] | np.asarray(returned.get("flags", 0)).astype(np.uint32)}
         for name, field in declared.items():
-            if name not in returned and name not in self._wanted:
+            is_unused = name not in self._wanted or (field.per == PER_GATE and not self._n_gates)
+            if name not in returned and is_unused:
                 continue
-            shape = batch["samples"].shape if field.per_sample else (len(batch),)
-            if name not in returned or np.shape(returned[name]) != shape:
-                raise self._fault(f"did not give '{name}' with the shape {shape}")
-            given[name] = np.require(returned[name], field.dtype, ["C", "W"])
+            if name not in returned:
+                raise self._fault(
+                    f"did not give '{name}' with the shape {self._shape(field, batch)}"
+                )
+            conform = self._lists if is_list(field) else self._array
+            given[name] = conform(field, returned[name], batch)
+            if name == f"{field.per}_flags" and name in batch.fields:
+                given[name] = _with_bits(batch[name], given[name])
         return given
+
+    def _shape(self, field: Field, batch: Batch) -> tuple[int, ...]:
+        if field.per_sample:
+            return batch["samples"].shape
+        return (len(batch), self._n_gates) if field.per == PER_GATE else (len(batch),)
+
+    def _array(self, field: Field, values: Any, batch: Batch) -> NDArray[Any]:
+        try:
+            array = np.require(values, field.dtype, ["C", "W", "E"])
+        except (TypeError, ValueError):
+            array = None
+        if array is None or array.shape != self._shape(field, batch):
+            raise self._fault(
+                f"did not give '{field.name}' with the shape {self._shape(field, batch)}; "
+                "a field that holds lists is declared with `per`"
+            )
+        return array
+
+    def _lists(self, field: Field, values: Any, batch: Batch) -> Any:
+        try:
+            numbers, counts = from_lists(values)
+        except (TypeError, ValueError):
+            counts = np.zeros((0, 0), np.int64)
+        if counts.shape != (len(batch),):
+            raise self._fault(f"did not give '{field.name}' as a list of numbers for each waveform")
+        return as_lists(numbers.astype(field.dtype, copy=False), counts)
 
     def _fault(self, cause: str) -> SettingsError:
         package = registry().stages.packages[self.name]
         return SettingsError(f"the stage '{self.name}' of the package {package} {cause}")
+
+
+def _with_bits(flags: Any, more: Any) -> Any:
+    if isinstance(flags, np.ndarray):
+        return flags | more
+    values, counts = from_lists(flags)
+    return as_lists(values | from_lists(more)[0], counts)
 
 
 def make_links(
@@ -87,7 +138,7 @@ def make_links(
     detectors: Sequence[Detector] | None = None,
 ) -> list[Link]:
     """The named stages, which are to give the fields `outputs`."""
-    names, detectors = list(names), detectors or [row.detector for row in config.rows]
+    names, detectors = list(names), detectors or config.detectors
     wanted = frozenset(outputs).union(*(config.stages[name].needs for name in names))
     return [Link(config, name, detectors, wanted) for name in names]
 

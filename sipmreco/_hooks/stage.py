@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,6 +24,21 @@ class Field:
     """Whether it has the shape of `samples`."""
     stored: bool = True
     """Whether it is written to the output, or only passed to later stages."""
+    per: str = ""
+    """What it has one value for, if not for each waveform.
+
+    With "gate", it has a column for each of `Run.gates`, and `gate_x` is written as `NAME_x`.
+    Any other word names a list: the field is an awkward array with a list for each waveform, as
+    long as those of the other fields with that word. The output joins the lists of an entry.
+    """
+
+
+PER_GATE = "gate"
+
+
+def is_list(field: Field) -> bool:
+    """Whether a field has a list of any length for each waveform."""
+    return field.per not in ("", PER_GATE)
 
 
 @dataclass(frozen=True)
@@ -33,14 +48,17 @@ class Batch:
     Per-sample fields are padded with zeros beyond `lengths`, which is zero for empty waveforms.
     """
 
-    fields: Mapping[str, NDArray[Any]]
+    fields: Mapping[str, Any]
     sample_ns: float
     lengths: NDArray[np.int64]
     rows: NDArray[np.int64]
     """Each waveform's index into `Run.detectors`."""
+    _memo: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    """Work that a later stage would otherwise do again. A part of a batch starts without it."""
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        return self.fields[name]
+        values: NDArray[Any] = self.fields[name]
+        return values
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -57,6 +75,12 @@ class Run:
     """The fields that the output or later stages need. Others may be left out."""
     preset: str
     seed: int
+    channels: Sequence[int] = ()
+    """The channel of each detector. A further detector, if any, serves all other channels."""
+    gates: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+    """For each gate, [detector, start or stop] in ns after the first sample."""
+    stage_settings: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    """The `settings` of every stage of the run, by its name."""
 
 
 class Stage(ABC):
@@ -77,8 +101,11 @@ class Stage(ABC):
         self.run = run
 
     @abstractmethod
-    def process(self, batch: Batch) -> Mapping[str, NDArray[Any]]:
-        """The fields in `gives`. Bits returned as `flags` are added to those already set."""
+    def process(self, batch: Batch) -> Mapping[str, Any]:
+        """The fields in `gives`. Bits returned as `flags` are added to those already set.
+
+        So are those returned as `gate_flags` or `pulse_flags`, beside other fields of that kind.
+        """
 
     def learn(self, batches: Sequence[Batch]) -> _settings.Tables:
         """Settings of this stage that follow from a sample of the run, taken before the loop."""

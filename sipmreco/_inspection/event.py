@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.signal import convolve
@@ -20,9 +20,20 @@ from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import sampled
 from sipmreco._settings.config import Config, check_tables, open_source
 from sipmreco._survey.learning import learn_from_files
-from sipmreco.plugin import Waveforms
+from sipmreco.plugin import Batch, Waveforms
 
 _FIELDS = ("signal_v", "charge_pe", "profile", "n_pe", "n_photons", "n_photons_err")
+_PULSE_FIELDS = ("pulse_time_ns", "pulse_n_photons", "pulse_flags")
+
+
+class Part(NamedTuple):
+    """A gate, or a pulse, which has no name and starts and stops at its onset."""
+
+    name: str
+    start_ns: float
+    stop_ns: float
+    n_photons: float
+    flags: Flag
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +50,8 @@ class Event:
     n_photons: float
     n_photons_err: float
     flags: Flag
+    gates: Sequence[Part] = ()
+    pulses: Sequence[Part] = ()
 
 
 def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | None) -> Event:
@@ -65,7 +78,8 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
         raise SettingsError(f"{where}: has no {wanted}; its channels are: {present}")
     _, channel, index, row = matching[0]
     batch = batches[index][1]
-    for link in make_links(config, config.stages, _FIELDS):
+    parts = [name for name in (*_PULSE_FIELDS, "gate_n_photons") if name in given]
+    for link in make_links(config, config.stages, [*_FIELDS, *parts]):
         batch = link(batch)
 
     length = int(batch.lengths[row])
@@ -83,8 +97,28 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
         sample_ns=batch.sample_ns,
         fit_v=fit_v[:length],
         flags=Flag(int(batch["flags"][row])),
+        gates=_gates(config, batch, row),
+        pulses=_pulses(batch, row),
         **found,
     )
+
+
+def _gates(config: Config, batch: Batch, row: int) -> list[Part]:
+    if "gate_n_photons" not in batch.fields:
+        return []
+    edges_ns = config.rows[batch.rows[row]].gates
+    values = zip(config.gates, batch["gate_n_photons"][row], batch["gate_flags"][row], strict=True)
+    return [
+        Part(name, edges_ns[name][0], edges_ns[name][1], float(n), Flag(int(flags)))
+        for name, n, flags in values
+    ]
+
+
+def _pulses(batch: Batch, row: int) -> list[Part]:
+    if not batch.fields.keys() >= set(_PULSE_FIELDS):
+        return []
+    values = zip(*(batch[name][row].tolist() for name in _PULSE_FIELDS), strict=True)
+    return [Part("", time_ns, time_ns, n, Flag(flags)) for time_ns, n, flags in values]
 
 
 def _from_inputs(paths: Sequence[str], tables: Tables, entry: int) -> tuple[Config, Waveforms, int]:

@@ -80,6 +80,26 @@ class Results:
             raise InputError(f"{self.name}: has no waveforms")
         return {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
 
+    def flagged(self, name: str, channel: int | None) -> tuple[NDArray[Any], NDArray[Any], str]:
+        """A branch, the flags that judge it, and what each of its values belongs to."""
+        column, names = self.column(name), {column.name for column in self.sections[0].row.layout}
+        per = column.counter.removesuffix("_size")
+        if f"{per}_channel" in names:
+            keys, pieces = (name, f"{per}_channel", f"{per}_flags"), [[np.zeros(0, int)] * 3]
+            for section in self.sections:
+                self._column(section, name)
+                pieces += [
+                    [rows.get(k, 0 * rows[name]) for k in keys] for rows in section.entries()
+                ]
+            values, channels, flags = map(np.concatenate, zip(*pieces, strict=True))
+            chosen = slice(None) if channel is None else channels == channel
+            return values[chosen], flags[chosen], per
+        gates = settings_of(self.sections[0].row).get("gates", {})
+        own = [gate for gate in gates if name.startswith(f"{gate}_") and f"{gate}_flags" in names]
+        judge = f"{max(own, key=len)}_flags" if own else "flags"
+        found = self.values((name, judge), channel)
+        return found[name], found[judge], "waveform"
+
     def open_input(self, row: MetaRow) -> Source:
         """The very file that a row of `meta` was made from."""
         cause = "it has changed"

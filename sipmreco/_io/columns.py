@@ -61,6 +61,17 @@ def as_lists(values: Any, counts: NDArray[Any]) -> Any:
     return ak.Array(ak.contents.ListOffsetArray(offsets, ak.to_layout(values)))
 
 
+def from_lists(lists: Any) -> tuple[NDArray[Any], NDArray[np.int64]]:
+    """The inverse of `as_lists`. Anything but lists of numbers raises TypeError or ValueError."""
+    layout = ak.to_layout(lists)
+    if not (isinstance(layout, ak.contents.ListOffsetArray) and layout.content.is_numpy):
+        layout = ak.to_layout(ak.enforce_type(lists, "var * float64")).to_ListOffsetArray64()
+    offsets = layout.offsets.data
+    if layout.content.data.ndim != 1 or layout.content.parameters:
+        raise TypeError("not lists of numbers")
+    return layout.content.data[offsets[0] : offsets[-1]], np.diff(offsets).astype(np.int64)
+
+
 def to_branch(column: Column, rows: Rows) -> Any:
     """An array with one row for each entry."""
     values = rows[column.name]

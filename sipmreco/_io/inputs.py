@@ -46,7 +46,7 @@ def expand_inputs(names: Iterable[str | os.PathLike[str]]) -> list[str]:
 def _refuse_settings(name: str) -> None:
     if name.lower().endswith(".toml"):
         raise SettingsError(redact(f"{name}: is no input; put --config before each settings file"))
-    if re.match(r"(input|sipm|readout|channels|pedestal|reco|output)\.[\w.]+=", name):
+    if re.match(r"(input|sipm|readout|channels|pedestal|reco|output|gates|unfold)\.[\w.]+=", name):
         raise SettingsError(f"{name}: is no input; put --set before each setting")
 
 

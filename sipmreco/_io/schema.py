@@ -12,7 +12,7 @@ import numpy as np
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.source import Waveforms
 from sipmreco._hooks.stage import Field
-from sipmreco._io.columns import COUNTER_TYPE, Column, Layout, Rows, from_branch
+from sipmreco._io.columns import COUNTER_TYPE, Column, Layout, Rows, from_branch, from_lists
 
 _COPIED = "Copied"
 _WAVEFORM_COUNTER = Column("n_waveforms", COUNTER_TYPE, description="Waveforms in this entry")
@@ -35,7 +35,12 @@ def find_layout(fields: Sequence[Field], samples: Sequence[tuple[str, Waveforms]
             unit=field.unit,
             description=field.description,
         )
-        if field.per_sample:
+        if field.per:
+            size = Column(
+                f"{field.per}_size", COUNTER_TYPE, description=f"Length of the {field.per} lists"
+            )
+            layout += [size] * (size not in layout) + [replace(column, counter=size.name)]
+        elif field.per_sample:
             if as_lists:
                 about = f"The length of each waveform's share of {field.name}"
                 layout.append(
@@ -66,6 +71,11 @@ def to_rows(layout: Layout, fields: Sequence[Field], records: Any) -> Rows:
     for field in fields:
         if field.name not in by_name or by_name[field.name].description == _COPIED:
             continue  # inputs without channel numbers get no such branch
+        if field.per:
+            values[field.name], values[by_name[field.name].counter] = from_lists(
+                records[field.name]
+            )
+            continue
         column = ak.flatten(records[field.name]) if is_nested else records[field.name]
         if field.per_sample:
             values[_lengths(field.name)] = lengths = np.asarray(ak.num(column))

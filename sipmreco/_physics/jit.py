@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Marks = NDArray[np.bool_]
 Records = NDArray[np.void]
 Record = Any
 """One row of a structured array; inside a kernel its fields are attributes."""

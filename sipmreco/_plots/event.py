@@ -1,40 +1,75 @@
-"""One waveform: the trace and its fit, and the light before and after the correction."""
+"""One waveform: the trace and its fit, the light with its gates and pulses, and the residual."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from sipmreco._inspection.event import Event
+from sipmreco._errors import SettingsError
+from sipmreco._inspection.event import Event, Part
 from sipmreco._plots.style import COLOURS, literal
 
-_CORRECTED, _RAW, _, _, _TRACE = COLOURS[:5]
+_CORRECTED, _RAW, _GATE, _PULSE, _TRACE = COLOURS[:5]
 _FEWEST_STEPS = 64
+_MOST_LABELS = 12
 
 
-def draw_event(figure: Figure, event: Event) -> None:
-    """Two panels over the time from the first sample."""
-    trace, light = figure.subplots(2, sharex=True)
+def draw_event(figure: Figure, event: Event, zoom_ns: tuple[float, float] | None = None) -> None:
+    """The trace, the light and the residual, over the time from the first sample."""
+    trace, light, residual = figure.subplots(3, sharex=True, height_ratios=[3, 3, 1.2])
     times_ns = np.arange(len(event.signal_v)) * event.sample_ns
-    trace.plot(times_ns, 1e3 * event.signal_v, ".", color=_TRACE, label="trace above pedestal")
-    trace.plot(times_ns, 1e3 * event.fit_v, color=_RAW, linewidth=1.2, label="fit")
+    low_ns, high_ns = zoom_ns or (0.0, times_ns.max(initial=event.sample_ns))
+    shown = (times_ns >= low_ns - event.sample_ns) & (times_ns <= high_ns + event.sample_ns)
+    if len(times_ns) and not shown.any():
+        raise SettingsError(f"{event.label}: the range lies outside its 0 to {times_ns[-1]:g} ns")
+    times_ns, signal_mv, fit_mv = (
+        times_ns[shown],
+        1e3 * event.signal_v[shown],
+        1e3 * event.fit_v[shown],
+    )
+    trace.plot(times_ns, signal_mv, ".", color=_TRACE, label="trace above pedestal")
+    trace.plot(times_ns, fit_mv, color=_RAW, linewidth=1.2, label="fit")
     trace.set_ylabel("Signal (mV)")
     trace.set_title(f"{literal(_shortened(event.label))}\n{describe(event)}", loc="left")
-
-    edges = _clear_steps(event.profile)
-    # A sample holds the light of the step that ends with it.
-    edges_ns = (edges - 1) * event.sample_ns
-    corrected, ideal = (
-        _means(v, edges) / event.sample_ns for v in (event.profile, event.charge_pe)
-    )
-    if len(edges) > 1:
+    residual.plot(times_ns, signal_mv - fit_mv, color=_TRACE, linewidth=0.6)
+    residual.set(xlabel="Time (ns)", ylabel="Residual\n(mV)", xlim=(low_ns, high_ns))
+    light.set_ylabel("Photons per ns")
+    if len(times_ns):
+        edges = _clear_steps(event.profile[shown])
+        # A sample holds the light of the step that ends with it.
+        edges_ns = times_ns[0] + (edges - 1) * event.sample_ns
+        corrected, ideal = (
+            _means(values[shown], edges) / event.sample_ns
+            for values in (event.profile, event.charge_pe)
+        )
         light.stairs(corrected, edges_ns, fill=True, color=_CORRECTED, label="corrected photons")
         light.stairs(ideal, edges_ns, color=_RAW, linewidth=1.2, label="ideal SiPM (p.e.)")
+        light.margins(y=0.2)
         title = f"in steps of {edges[1] * event.sample_ns:g} ns"
         light.legend(loc=_free_corner(corrected), title=title)
-        trace.legend(loc=_free_corner(event.signal_v))
-    light.set(xlabel="Time (ns)", ylabel="Photons per ns")
-    if len(times_ns) > 1:
-        light.set_xlim(0, times_ns[-1])
+        trace.legend(loc=_free_corner(signal_mv))
+    for axes, parts in ((trace, event.gates), (light, event.pulses)):
+        _mark(axes, [p for p in parts if p.stop_ns >= low_ns and p.start_ns <= high_ns], low_ns)
+
+
+def _mark(axes: Axes, parts: list[Part], low_ns: float) -> None:
+    """Gates as bands and pulses as lines; the brightest get their counts written beside them."""
+    for rank, part in enumerate(sorted(parts, key=lambda part: -part.n_photons)):
+        if part.name:
+            axes.axvspan(part.start_ns, part.stop_ns, color=_GATE, alpha=0.2, linewidth=0)
+        else:
+            axes.axvline(part.start_ns, color=_PULSE, linewidth=0.8, linestyle="--")
+        if rank < _MOST_LABELS:
+            words = [part.name, f"{part.n_photons:.4g}", part.flags.name if part.flags else ""]
+            axes.annotate(
+                literal(" ".join(filter(None, words))),
+                (max(part.start_ns, low_ns), 0.96),
+                xycoords=axes.get_xaxis_transform(),
+                rotation=90,
+                ha="left" if part.start_ns <= low_ns else "right",
+                va="top",
+                fontsize=9,
+            )
 
 
 def describe(event: Event) -> str:

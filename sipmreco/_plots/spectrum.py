@@ -20,6 +20,7 @@ def draw_spectrum(
     label: str,
     bins: int | None = None,
     span: tuple[float, float] | None = None,
+    items: str = "waveform",
 ) -> None:
     """Waveforms without a flag, and flagged ones on top of them."""
     edges, is_logarithmic = bin_edges(values, bins, span)
@@ -35,7 +36,7 @@ def draw_spectrum(
         below = below + counts
     if outside := len(values) - int(below.sum()):
         axes.plot([], [], " ", label=f"outside the range: {outside}")
-    axes.set(xlim=edges[[0, -1]], xlabel=literal(label), ylabel="Waveforms")
+    axes.set(xlim=edges[[0, -1]], xlabel=literal(label), ylabel=literal(f"{items.capitalize()}s"))
     axes.set_xscale("log" if is_logarithmic else "linear")
     axes.set_ylim(0, 1.25 * max(1, below.max()))
     axes.legend(loc="upper right")

@@ -12,6 +12,7 @@ from sipmreco._hooks.settings import Settings, Tables
 from sipmreco._io.urls import public_name
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.detectors import make_detector, make_readout
+from sipmreco._settings.gates import check_gates
 from sipmreco._settings.hints import advice
 from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
@@ -22,12 +23,14 @@ from sipmreco._settings.stage_order import check_chain
 from sipmreco._settings.validation import MissingSettingError, as_table, dump, validate
 from sipmreco.plugin import Detector, InputSettings, Source, Stage
 
+_MANY_CHANNELS = 16
 _OTHER_TABLES = (
     "input",
     "sipm",
     "readout",
     "reco",
     "output",
+    "gates",
     "channels",
     "simulate",
     "calibration",
@@ -51,6 +54,7 @@ class OutputSettings(Settings):
     """The keys of `[output]`."""
 
     profile: bool = pydantic.Field(False, description="Write the photon arrival profile")
+    pulses: bool = pydantic.Field(False, description="Write a list of each entry's pulses")
     copy_branches: tuple[str, ...] = pydantic.Field((), description="Input branches to copy")
 
 
@@ -61,6 +65,7 @@ class ChannelConfig:
     detector: Detector
     input: InputSettings
     stages: dict[str, Settings]
+    gates: dict[str, tuple[float, float]]
     tables: Tables
 
 
@@ -71,6 +76,12 @@ class Config:
         self.reco, self.output, self.stages = _check_run(tables)
         self.source = _source_name(tables, "")
         self.input = _input_settings(tables, self.source)
+        self.gates = check_gates(tables.get("gates", {}), "gates")
+        self._common = {
+            name: _common_values(name, stage, tables) for name, stage in self.stages.items()
+        }
+        self.common_keys = {name: tuple(values) for name, values in self._common.items()}
+        """For each stage, the large tables that all channels share, such as what it has learnt."""
         self.channels: dict[int, ChannelConfig] = {}
         self.default: ChannelConfig | None = None
         self.unlisted_error = SettingsError()
@@ -92,6 +103,7 @@ class Config:
                 raise (self.unlisted_error if same else error) from None
             self.channels[int(number)] = channel
         self.rows = [*self.channels.values(), *([self.default] if self.default else [])]
+        self.detectors = [row.detector for row in self.rows]
         self._given_sipm = tables.get("sipm", {})
         self.varied = varied_keys([row.tables["sipm"] for row in self.rows])
         if not (self.reco.systematics or self.reco.shares):
@@ -106,20 +118,25 @@ class Config:
         settings = _input_settings(tables, self.source, prefix)
         stand_in = {"sipm": {"type": "ideal"}}  # a dead channel needs no constants
         detector, completed = make_detector(stand_in if settings.dead else tables, prefix)
-        stages = {
-            name: validate(stage.Settings, tables.get(name, {}), f"{prefix}{name}")
-            for name, stage in self.stages.items()
-        }
-        return ChannelConfig(detector, settings, stages, completed)
+        stages = {}
+        for name, common in self._common.items():
+            own = {key: value for key, value in tables.get(name, {}).items() if key not in common}
+            checked = validate(self.stages[name].Settings, own, f"{prefix}{name}")
+            stages[name] = checked.model_copy(update=common)
+        gates = check_gates(tables.get("gates", {}), f"{prefix}gates", self.gates)
+        return ChannelConfig(detector, settings, stages, gates, completed)
 
     @functools.cached_property
     def tables(self) -> Tables:
         """The whole settings as plain data that needs no other file and gives the same run."""
 
         def whole(channel: ChannelConfig) -> Tables:
-            stages = {name: dump(settings) for name, settings in channel.stages.items()}
+            stages = {
+                name: dump(own, self.common_keys[name]) for name, own in channel.stages.items()
+            }
+            gates = {"gates": {n: list(g) for n, g in channel.gates.items()}} if self.gates else {}
             detector = {} if channel.input.dead else channel.tables
-            return {"input": dump(channel.input), **detector, **stages}
+            return {"input": dump(channel.input), **detector, **stages, **gates}
 
         shared = whole(self.default) if self.default else {"input": dump(self.input)}
         shared["input"]["source"] = self.source
@@ -131,6 +148,12 @@ class Config:
                 name: _beyond(shared.get(name, {}), t, name) for name, t in whole(channel).items()
             }
             channels[str(number)] = {name: table for name, table in own.items() if table}
+        for name, keys in self.common_keys.items():
+            if keys:
+                settings = dump(self.rows[-1].stages[name])
+                shared[name] = shared.get(name, {}) | {key: settings[key] for key in keys}
+        if self.gates:
+            shared["gates"] = {name: list(gate) for name, gate in self.gates.items()}
         return {
             "format_version": FORMAT_VERSION,
             **shared,
@@ -155,6 +178,21 @@ class Config:
         """What the user should be told once."""
         sensors = [row.tables["sipm"] for row in self.rows if not row.input.dead]
         return list(sensor_notes(sensors)) if "correct" in self.stages else []
+
+
+def _common_values(name: str, stage: type[Stage], tables: Tables) -> Tables:
+    """Checking a table of all channels again for each channel would take quadratic time."""
+    channels, shared = tables.get("channels", {}).values(), tables.get(name, {})
+    large = [
+        key
+        for key, value in shared.items()
+        if isinstance(value, dict) and min(len(value), len(channels)) > _MANY_CHANNELS
+        if not any(key in as_table(own.get(name, {}), name) for own in channels)
+    ]
+    if not large or any(field.is_required() for field in stage.Settings.model_fields.values()):
+        return {}
+    checked = validate(stage.Settings, shared, name)
+    return {key: getattr(checked, key) for key in large}
 
 
 def check_tables(tables: Tables, first_input: str) -> InputSettings:
@@ -203,7 +241,10 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     reco = validate(RecoSettings, tables.get("reco", {}), "reco")
     output = validate(OutputSettings, tables.get("output", {}), "output")
     names = [offers.name(name, "reco.stages") for name in reco.stages]
-    check_chain(names, offers.by_name, output.profile, reco.systematics or reco.shares)
+    gates = check_gates(tables.get("gates", {}), "gates")
+    asked = {"profile": output.profile, "n_photons": reco.systematics or reco.shares}
+    asked |= {"pulse_n_pe": output.pulses, "gate_n_pe": bool(gates)}
+    check_chain(names, offers.by_name, [field for field, is_asked in asked.items() if is_asked])
     for name, stage in offers.by_name.items():
         if name in tables and name not in names:
             raise SettingsError(f"[{name}] has settings, but reco.stages does not list '{name}'")
@@ -229,7 +270,7 @@ def _input_settings(tables: Tables, source: str, prefix: str = "") -> InputSetti
 
 
 def _check_channel_keys(own: Tables, name: str, stages: dict[str, type[Stage]]) -> None:
-    known = ("input", "sipm", "readout", *stages)
+    known = ("input", "sipm", "readout", "gates", *stages)
     for table in own:
         if table not in known:
             raise SettingsError(f"unknown table {name}.{table}; {advice(table, known, name)}")

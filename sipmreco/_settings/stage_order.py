@@ -13,6 +13,9 @@ INPUT_FIELDS = (
     Field("volts_per_count", "V", "The scale"),
     Field("quantum", "counts", "The step between the digitizer's values"),
     Field("rail", "counts", "The value at which the pulse clips, or NaN"),
+    Field("roughness", "counts", "The white part of the noise, from the calmest samples"),
+    Field("spoilt_start", "samples", "`CLIPPED` or `BAD_SAMPLES` apply from here", "int64"),
+    Field("spoilt_stop", "samples", "They do not apply from here on", "int64"),
     Field("entry", "", "The entry within its input", "int64"),
     CHANNEL,
     FLAGS,
@@ -21,7 +24,7 @@ INPUT_FIELDS = (
 
 
 def check_chain(
-    names: Sequence[str], stages: Mapping[str, type[Stage]], profile: bool, systematics: bool
+    names: Sequence[str], stages: Mapping[str, type[Stage]], asked_for: Sequence[str]
 ) -> None:
     """Refuse a chain in which a field is missing or an output branch is given twice."""
     given, stored = {field.name for field in INPUT_FIELDS}, {"channel": "sipmreco"}
@@ -39,7 +42,8 @@ def check_chain(
                     f"reco.stages: both '{stored[field.name]}' and '{name}' give '{field.name}'"
                 )
             given.add(field.name)
-            stored |= {field.name: name} if field.stored else {}
-    for wanted, field_name in ((profile, "profile"), (systematics, "n_photons")):
-        if wanted and field_name not in given:
+            is_on = not field.per or any(other.startswith(field.per) for other in asked_for)
+            stored |= {field.name: name} if field.stored and is_on else {}
+    for field_name in asked_for:
+        if field_name not in given:
             raise SettingsError(f"reco.stages: no stage gives '{field_name}', which was asked for")

@@ -1,7 +1,7 @@
 """Checking one table against its model, with messages that name the key."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import pydantic
@@ -48,9 +48,9 @@ def as_table(table: Any, name: str) -> Tables:
     return dict(table)
 
 
-def dump(settings: Settings) -> Tables:
+def dump(settings: Settings, without: Iterable[str] = ()) -> Tables:
     """The settings as data that TOML can hold."""
-    return settings.model_dump(mode="json", exclude_none=True)
+    return settings.model_dump(mode="json", exclude_none=True, exclude=set(without))
 
 
 def _respelt(table: Tables, problem: Mapping[str, Any]) -> Tables:

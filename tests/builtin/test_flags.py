@@ -123,10 +123,17 @@ def with_wrapped_samples(samples):
 
 
 @pytest.mark.parametrize("spoil", [with_spikes, with_gaps, with_bad_ends, with_wrapped_samples])
-def test_bad_samples_are_mended(spoil):
+def test_a_mended_glitch_that_cannot_move_the_count_sets_no_flag(spoil):
     counts, clean = counted(spoil(traces(1e3)), PLAIN), counted(traces(1e3), PLAIN)
-    assert (counts.flags == Flag.BAD_SAMPLES).all()
+    assert not counts.flags.any()
     assert counts.n_photons == pytest.approx(clean.n_photons, rel=0.003)
+
+
+@pytest.mark.parametrize("gap", [slice(95, 190), slice(600, 700)], ids=["in the pulse", "after it"])
+def test_a_gap_that_may_hide_light_is_flagged(gap):
+    samples = traces(1e3).astype(float)
+    samples[:, gap] = np.nan
+    assert has(counted(samples, PLAIN), Flag.BAD_SAMPLES).all()
 
 
 def test_waveforms_without_information_keep_their_rows():
@@ -135,7 +142,8 @@ def test_waveforms_without_information_keep_their_rows():
     counts = counted(ak.Array(rows), PLAIN)
     assert has(counts, Flag.EMPTY).tolist() == [False, *[True] * 6, False]
     assert not counts.n_photons[1:-1].any()
-    assert counts.n_photons[0] == counts.n_photons[-1] == counted([good], PLAIN).n_photons[0]
+    assert counts.n_photons[0] == counts.n_photons[-1] == pytest.approx(1e4, rel=0.01)
+    assert counts.n_photons[0] == counted([good], counts.settings).n_photons[0]
 
 
 def random_phase(count):
@@ -167,12 +175,11 @@ def test_what_real_files_have_does_no_harm(name):
     assert np.std((counts.n_photons[-100:] - 1e3) / counts.n_photons_err[-100:]) < 1.3
 
 
-def test_pickup_in_step_with_the_trigger_is_within_the_error():
-    """It does not average out over the events, so the mean is no better than one count."""
-    counts = counted(traces(1e3) + 20 * np.sin(SAMPLES / 8), PLAIN)
+def test_pickup_in_step_with_the_trigger_leaves_the_count():
+    """It does not average out over the events. The same traces without it give the truth."""
+    counts, clean = (counted(traces(1e3) + a * np.sin(SAMPLES / 8), PLAIN) for a in (20, 0))
     assert not counts.flags.any()
-    assert (np.abs(counts.n_photons - 1e3) < counts.n_photons_err).all()
-    assert counts.n_photons_err.max() < 100
+    assert counts.n_photons == pytest.approx(clean.n_photons, rel=0.01)
 
 
 def test_a_dark_count_in_the_baseline_is_counted_and_leaves_the_pedestal():
@@ -203,8 +210,9 @@ def test_the_users_own_pedestal(pedestal):
     assert counts.n_photons.mean() == pytest.approx(1e3, rel=0.01)
 
 
-def test_a_pulse_beyond_the_gate_of_an_undershoot_is_not_lost_silently(real_data):
+def test_a_pulse_long_after_an_undershoot_is_counted(real_data):
     path = real_data("dune_single_pe.txt")
     readout = {"type": "template", "file": path, "sample_ns": 1, "peak_v": 7e-5}
     counts = counted(flashes(1e4, "double:4000", {"readout": readout}, samples=8000))
-    assert has(counts, Flag.TRUNCATED).all()
+    assert not counts.flags.any()
+    assert counts.n_photons == pytest.approx(1e4, rel=0.02)

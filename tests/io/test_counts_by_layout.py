@@ -29,8 +29,8 @@ def photons(result):
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
     folder = tmp_path_factory.mktemp("plain")
-    path = write_trees(folder / "a.root", t={"w": WAVES.reshape(-1, truth.SAMPLES)})
-    counts = photons(reco(folder, path)).reshape(truth.ENTRIES, truth.CHANNELS)
+    paths = [write_trees(folder / f"{n}.root", t={"w": WAVES[:, n]}) for n in range(truth.CHANNELS)]
+    counts = np.column_stack([photons(reco(folder, path)) for path in paths])
     assert (np.diff(counts.ravel()) > 0).all()
     return counts
 

@@ -182,3 +182,26 @@ def test_several_outputs_are_joined_and_a_profile_is_no_number(single):
     assert np.array_equal(results.values([], None, "n_photons_true")["reference"], np.tile(true, 2))
     with pytest.raises(SettingsError, match="'profile' has neither"):
         results.values(["profile"], None)
+
+
+def test_gates_and_pulses_are_drawn(cli, tmp_path):
+    sipmreco.simulate_file(
+        tmp_path / "in.root", photons=900, light="double:300", events=6, channels=2
+    )
+    settings = {"output.pulses": True, "gates": {"early": [50, 300], "late": [1000, 1100]}}
+    output = counted(tmp_path / "in.root", "out.root", settings)
+    event = load_event([output], {}, 0, 1)
+    assert [round(pulse.start_ns, -1) for pulse in event.pulses] == [100, 400]
+    assert event.gates[0].n_photons == pytest.approx(event.pulses[0].n_photons, abs=1)
+    draw_event(figure := Figure(), event, (50, 350))
+    trace, light, residual = figure.axes
+    assert residual.get_xlim() == (50, 350)
+    assert [len(axes.texts) for axes in (trace, light)] == [1, 1]
+
+    results = Results.from_files([output])
+    values, _, items = results.flagged("pulse_n_photons", 1)
+    assert (len(values), items) == (12, "pulse")
+    assert results.flagged("late_n_pe", None)[1].all()
+    assert not results.flagged("n_pe", None)[1].any()
+    cli("plot", "spectrum", output, "--branch", "pulse_time_ns")
+    assert "outside" in cli("plot", "event", output, "--zoom", "5000:6000", code=2).stderr

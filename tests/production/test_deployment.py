@@ -34,6 +34,7 @@ def mounted_read_only(folder):
     return words
 
 
+@pytest.mark.long
 def test_twenty_jobs_start_at_once_on_a_cold_cache(install, long_run):
     (site, variables), (source, plain) = install, long_run
     read_only = mounted_read_only(site)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from production_support import EXAMPLES, bits, pulses, read, settings, write_input
 
+import sipmreco
 from sipmreco._production.run import reconstruct_files
 
 pytestmark = pytest.mark.external
@@ -89,3 +90,22 @@ print(json.dumps([texts, ROOT.RDataFrame("reco", "all.root").Sum("n_photons").Ge
     assert total == pytest.approx(ak.sum(expected.n_photons))
     assert read("all.root", "meta").to_list() == rows
     assert bits(read(Path("all.root"))) == bits(expected)
+
+
+def test_root_reads_gates_and_lists_of_pulses(root_python):
+    sipmreco.simulate_file("in.root", photons=900, light="double:300", events=20, channels=2)
+    sipmreco.reconstruct_files("in.root", "out.root", {"output.pulses": True, "gates.a": [0, 300]})
+    printed = root_python(
+        """
+frame = ROOT.RDataFrame("reco", "out.root")
+for expression in sys.argv[1:]:
+    print(frame.Define("x", f"(double) Sum({expression})").Sum("x").GetValue())
+""",
+        "pulse_n_photons[pulse_channel == 1 && pulse_flags == 0]",
+        "pulse_time_ns",
+        "a_n_photons",
+    )
+    rows = read("out.root")
+    expected = rows.pulse_n_photons[rows.pulse_channel == 1], rows.pulse_time_ns, rows.a_n_photons
+    assert ak.num(rows.pulse_time_ns).tolist() == [4] * 20
+    assert list(map(float, printed.split())) == pytest.approx(list(map(ak.sum, expected)), rel=1e-5)

@@ -11,7 +11,7 @@ from production_support import (
     wait_for_finished_work,
 )
 
-pytestmark = pytest.mark.external
+pytestmark = [pytest.mark.external, pytest.mark.long]
 
 
 @pytest.fixture(scope="module")

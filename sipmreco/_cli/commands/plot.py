@@ -33,6 +33,10 @@ def event(
         int, typer.Option("--entry", "--event", min=0, help="Counted from 0 through all files.")
     ] = 0,
     channel: Annotated[int | None, typer.Option(min=0, help="By default the first.")] = None,
+    span: Annotated[
+        str | None,
+        typer.Option("--range", "--zoom", metavar="LOW:HIGH", help="In ns; by default all."),
+    ] = None,
     config: options.ConfigFiles = None,
     assignments: options.Assignments = None,
     tree: options.Tree = None,
@@ -42,7 +46,7 @@ def event(
     preset: Preset = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """One waveform, its fit, and its light before and after the correction.
+    """One waveform, with its fit, its light, its gates and pulses, and the residual.
 
     Give waveforms and their settings as for `reco`, or an output of `reco`, which knows both.
     """
@@ -56,9 +60,11 @@ def event(
         ),
         expand_inputs(inputs),
     )
+    zoom_ns = None if span is None else _parse_range(span)
     with _saved(output, overwrite, [*paths, *(config or [])]) as figure:
+        figure.set_figheight(7.5)
         found = load_event(paths, tables, entry, channel)
-        draw_event(figure, found)
+        draw_event(figure, found, zoom_ns)
         print(f"{found.label}: {describe(found)}")
 
 
@@ -81,10 +87,10 @@ def spectrum(
     limits, paths = None if span is None else _parse_range(span), expand_inputs(files)
     with _saved(output, overwrite, paths) as figure:
         results = Results.from_files(paths)
-        values, unit = results.values((branch, "flags"), channel), results.column(branch).unit
+        (values, flags, items), unit = results.flagged(branch, channel), results.column(branch).unit
         label = branch + (f" ({unit})" if unit else "")
         label += "" if channel is None else f", channel {channel}"
-        draw_spectrum(figure, values[branch], values["flags"] != 0, label, bins, limits)
+        draw_spectrum(figure, values, flags != 0, label, bins, limits, items)
 
 
 def linearity(

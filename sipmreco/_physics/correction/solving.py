@@ -9,22 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._flags import Flag
+from sipmreco._physics.correction import limits, variance
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.sensor import cohorts
 from sipmreco._physics.sensor.cohorts import FEW_CELLS, LEVELS, POPULATION, PopulationTable
-from sipmreco._physics.sums import decaying_sum
-
-_UNRESOLVED, _OVERRANGE = int(Flag.UNRESOLVED), int(Flag.OVERRANGE)
+from sipmreco._physics.sums import decaying_sum, dot
 
 _STEP_TOLERANCE = 0.01
 """A step is short enough if the share of the stock that it releases, times its length in
 recharge times, is below this."""
 _MOST_RELEASED = 0.95
 """A step that empties more of the cells than this tells nothing of the light."""
-_FASTEST_EMPTYING = 1.5
-"""A flash is unresolved if the stock falls by more e-foldings within two resolution times."""
 _LEAST_CHARGE_PER_PHOTON = 2e-3
+_EMPTIER_SIGMAS = 8.0
+"""By so many errors of the total charge, the cells may be emptier than they look."""
 
 
 class Corrected(NamedTuple):
@@ -32,9 +30,11 @@ class Corrected(NamedTuple):
 
     photons: Floats
     variance: Floats
-    flags: Ints
+    watches: Records
+    """With the flags, and the samples in which they hold."""
     profile: Floats
     """Photons in each sample, or no columns where that was not asked for."""
+    variance_profile: Floats
 
 
 def corrected_light(
@@ -54,15 +54,11 @@ def corrected_light(
     `noise_pe` the noise on a running sum of the charge, and `relative_err` that of its total.
     """
     count, width = charge_pe.shape
-    result = Corrected(
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count, np.int64),
-        np.zeros((count, width if profile else 0)),
-    )
-    given = rows, charge_pe, lengths, resolution, noise_pe, relative_err
-    arguments = (*table, *given, *result[:3], result.profile if profile else None)
-    _inverse(*arguments)
+    profiles = np.zeros((2, count, width if profile else 0))
+    result = Corrected(np.zeros(count), np.zeros(count), np.zeros(count, limits.WATCH), *profiles)
+    result.watches["margin"] = 1 + np.minimum(1.0, _EMPTIER_SIGMAS * relative_err)
+    memory = np.zeros(1, POPULATION), np.zeros(width + 1)
+    _invert_all(table, rows, charge_pe, lengths, resolution, noise_pe, *memory, result)
     return result
 
 
@@ -71,7 +67,7 @@ def _solve(cells: Record, target: float, first: float, second: float) -> tuple[f
     """The photons per cell that release `target` p.e. per cell, and the response's slope there."""
     # Start from the one cohort that has the same two moments.
     used = min(0.9, target * second / (first * first))
-    per_cell = target / first * (6 - used) / (6 - 4 * used)
+    per_cell = target / first * (6 - used) / (6 - 4 * used)  # as in `limits.e_folds`
     slope = first
     for _ in range(8):
         charge, slope = cohorts.fire(cells, per_cell)
@@ -113,6 +109,48 @@ def _summed_at(summed: Floats, position: int, split: int) -> float:
 
 
 @subroutine
+def _distribute(
+    amount: float, usual_per_pe: float, summed: Floats, start: int, stop: int, profile: Floats
+) -> None:
+    """Share a step's amount among its samples as their charge is.
+
+    Where that charge is mostly noise, its sum gives no ratio, and the usual one stands in.
+    """
+    total, unsigned = summed[stop] - summed[start], 1e-300
+    for k in range(start, stop):
+        unsigned += abs(summed[k + 1] - summed[k])
+    per_pe = amount / total if abs(total) > unsigned / 2 else usual_per_pe
+    for k in range(start, stop):
+        charge = summed[k + 1] - summed[k]
+        profile[k] += per_pe * charge + (amount - per_pe * total) * (abs(charge) / unsigned)
+
+
+@subroutine
+def _invert_step(
+    cells: Record, sensor: Record, curve: Floats, step: Record, released_pe: float
+) -> tuple[float, float, float, float, float]:
+    """Solve equation 12 for one step, and move the cells on.
+
+    Returns the photons for each cell, their variance, the share of them that came from outside,
+    the stock, and the charge that one more photon would release.
+    """
+    target = released_pe / sensor.lit
+    stock, first, second = cohorts.expose(cells, sensor, curve, step, released_pe)
+    per_photon = max(first, _LEAST_CHARGE_PER_PHOTON)
+    fired = target > FEW_CELLS * stock and first > 1e-6
+    if fired:
+        wanted = min(target, _MOST_RELEASED * stock)
+        per_cell, slope = _solve(cells, wanted, first, second)
+        spread = variance.of_many_photons(cells, sensor, per_cell, slope)
+        share = cohorts.light_share(sensor, wanted / per_cell, cells.squares / wanted)
+    else:
+        per_cell, share = target / per_photon, cohorts.light_share(sensor, first, stock)
+        spread = variance.of_few_photons(sensor, per_cell, stock, per_photon)
+    cohorts.commit(cells, sensor, step, released_pe, fired)
+    return per_cell, spread, share, stock, per_photon
+
+
+@subroutine
 def _invert_one(
     cells: Record,
     sensor: Record,
@@ -120,18 +158,14 @@ def _invert_one(
     steps: Records,
     split: int,
     summed: Floats,
-    resolution: float,
-    noise_pe: float,
-    margin: float,
-    profiles: Floats | None,
-    event: int,
-) -> tuple[float, float, int]:
+    watch: Record,
+    profile: Floats,
+    variances: Floats,
+) -> tuple[float, float]:
+    """The photons and their variance, step by step. Positions count the shortest steps."""
     cohorts.rest(cells)
-    end, position, flags = (len(summed) - 1) << split, 0, 0
-    total, variance, trapped, excess_pe, stock = 0.0, 0.0, 0.0, 0.0, 1.0
-    emptying, fastest, doubt = 0.0, 0.0, 0.08
-    overshoot = 0.05 if resolution < 1.05 else 0.25  # a filter that blurs an edge also rings
-    memory_ns = 2 * resolution * steps[split].duration_ns
+    end, position = (len(summed) - 1) << split, 0
+    total, total_variance, trapped, stock = 0.0, 0.0, 0.0, 1.0
     while position < end:
         allowed_pe_ns = _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit * max(stock, 0.02)
         level = _next_level(summed, position, split, steps, allowed_pe_ns, stock > 0.99)
@@ -140,39 +174,11 @@ def _invert_one(
         target, per_photon, share = released / sensor.lit, 1.0, cohorts.ideal_light_share(sensor)
         per_cell, spread = target, sensor.gain_spread**2 * target
         if sensor.saturates:
-            stock, first, second = cohorts.expose(cells, sensor, curve, step, released)
-            per_photon = max(first, _LEAST_CHARGE_PER_PHOTON)
-            fired = target > FEW_CELLS * stock and first > 1e-6
-            if fired:
-                wanted = min(target, _MOST_RELEASED * stock)
-                per_cell, slope = _solve(cells, wanted, first, second)
-                # Each cell fires or not; a fixed number of photons takes Poisson's part away.
-                scatter = cells.squares * (1 + sensor.gain_spread**2) - cells.fired_squares
-                spread = max(0.0, scatter / (slope * slope) - per_cell)
-                share = cohorts.light_share(sensor, wanted / per_cell, cells.squares / wanted)
-            else:
-                per_cell = target / per_photon
-                share = cohorts.light_share(sensor, first, stock)
-                spread = per_cell * (stock / per_photon * (1 + sensor.gain_spread**2) - 1)
-            cohorts.commit(cells, sensor, step, released, fired)
-
-            excess_pe = max(0.0, excess_pe + released - stock * sensor.lit)
-            if excess_pe > overshoot * sensor.lit + 5 * noise_pe:
-                flags |= _OVERRANGE
-            used = min(0.99, margin * max(0.0, target) / (stock + 1e-9))
-            emptying = emptying * max(0.0, 1 - step.duration_ns / memory_ns)
-            emptying += used * (6 - used) / (6 - 4 * used) * min(1.0, memory_ns / step.duration_ns)
-            fastest = max(fastest, emptying)
-            if emptying > _FASTEST_EMPTYING or used > 0.9:
-                flags |= _UNRESOLVED
-            if flags & _UNRESOLVED:
-                # When the cells emptied is unknown, so for a while they may hold more than the
-                # model says. Assuming that they do makes the count a lower bound.
-                held = stock + doubt
-                most = -math.log(1 - min(0.9, abs(target) / held)) * held / (per_photon + doubt)
-                per_cell = max(-most, min(per_cell, most))
-                doubt = 0.08 if excess_pe > 0 else max(1e-4, doubt * step.own_decay**2)
-
+            per_cell, spread, share, stock, per_photon = _invert_step(
+                cells, sensor, curve, step, released
+            )
+            limits.watch_step(watch, sensor, step, target, stock, position >> split)
+            per_cell = limits.lower_bound(watch, step, per_cell, target, stock, per_photon)
         late = 0.0
         if sensor.afterpulse > 0:
             fresh, freed = sensor.afterpulse * released, step.trap_release
@@ -181,66 +187,70 @@ def _invert_one(
             trapped += fresh - carriers
             late = cohorts.afterpulse_photons(cells, sensor, carriers, per_photon)
         photons = per_cell * sensor.lit * share - late
-        total += photons
-        variance += (spread + per_cell * (1 - share) * (2 - share)) * sensor.lit + late
-        if profiles is not None:
-            profile = profiles[event]
-            first_sample, last_sample = position >> split, (stop - 1) >> split
-            _distribute(photons, summed, first_sample, last_sample + 1, share / per_photon, profile)
+        spread = (spread + variance.of_crosstalk(per_cell, share)) * sensor.lit + late
+        total, total_variance = total + photons, total_variance + spread
+        if len(profile):
+            first, after = position >> split, ((stop - 1) >> split) + 1
+            _distribute(photons, share / per_photon, summed, first, after, profile)
+            _distribute(spread, 0.0, summed, first, after, variances)
         position = stop
-    # A flash may be sharper than it looks, and then the cells recharged less during it. The form
-    # and the factor cover what simulated lasers show.
-    timing = 0.06 * memory_ns / sensor.tau_q_ns * min(fastest, _FASTEST_EMPTYING) ** 5 * sensor.lit
-    return total, max(0.0, variance) + timing**2, flags
-
-
-@subroutine
-def _distribute(
-    photons: float, summed: Floats, start: int, stop: int, photons_per_pe: float, profile: Floats
-) -> None:
-    """Share a step's photons among its samples, following their charge."""
-    if stop - start == 1:
-        profile[start] += photons
-        return
-    rest = (photons - photons_per_pe * (summed[stop] - summed[start])) / (stop - start)
-    for k in range(start, stop):
-        profile[k] = photons_per_pe * (summed[k + 1] - summed[k]) + rest
+    return total, max(0.0, total_variance)
 
 
 @kernel
-def _inverse(
-    sensors: Records,
-    pde: Floats,
-    steps: Records,
-    splits: Ints,
+def _invert_all(
+    table: PopulationTable,
     rows: Ints,
     charge_pe: Floats,
     lengths: Ints,
     resolution: Floats,
     noise_pe: Floats,
-    relative_err: Floats,
-    photons: Floats,
-    variance: Floats,
-    flags: Ints,
-    profiles: Floats | None,
+    population: Records,
+    summed: Floats,
+    out: Corrected,
 ) -> None:
-    population = np.zeros(1, POPULATION)
-    summed = np.zeros(charge_pe.shape[1] + 1)
     for event in range(len(rows)):
-        row, length = rows[event], lengths[event]
-        decaying_sum(charge_pe[event, :length], 1.0, summed[1:])
-        if not math.isfinite(summed[length]):
+        row, watch, charge = rows[event], out.watches[event], charge_pe[event]
+        sensor, steps, split = table.sensors[row], table.steps[row], table.splits[row]
+        start, stop = _nonzero_range(charge, lengths[event])
+        decaying_sum(charge[start:stop], 1.0, summed[1:])
+        if not math.isfinite(summed[stop - start]):
             continue
-        photons[event], variance[event], flags[event] = _invert_one(
-            population[0],
-            sensors[row],
-            pde[sensors[row].curve],
-            steps[row],
-            splits[row],
-            summed[: length + 1],
-            resolution[event],
-            noise_pe[event],
-            1 + min(1.0, 8 * relative_err[event]),  # the cells may be emptier than they look
-            profiles,
-            event,
+        limits.begin_watch(
+            watch, sensor, steps[split].duration_ns, resolution[event], noise_pe[event]
         )
+        profile, variances = out.profile[event, start:stop], out.variance_profile[event, start:stop]
+        out.photons[event], spread = _invert_one(
+            population[0],
+            sensor,
+            table.pde[sensor.curve],
+            steps,
+            split,
+            summed[: stop - start + 1],
+            watch,
+            profile,
+            variances,
+        )
+        timing = variance.of_timing(watch, sensor)
+        out.variance[event] = spread + timing
+        watch.first_sample, watch.stop_sample = (
+            start + watch.first_sample,
+            start + watch.stop_sample,
+        )
+        if len(variances):
+            variances[np.argmax(charge[start:stop])] += timing
+
+
+@subroutine
+def _nonzero_range(values: Floats, length: int) -> tuple[int, int]:
+    """From the first value that is not zero to the last. Groups of 32 are tested at once."""
+    start, stop = 0, length
+    while start + 32 <= stop and dot(values, start, values, start, 32) == 0:
+        start += 32
+    while start + 32 <= stop and dot(values, stop - 32, values, stop - 32, 32) == 0:
+        stop -= 32
+    while start < stop and values[start] == 0:
+        start += 1
+    while start < stop and values[stop - 1] == 0:
+        stop -= 1
+    return start, stop

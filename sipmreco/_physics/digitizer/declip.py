@@ -2,11 +2,22 @@
 
 import math
 
-from sipmreco._physics.jit import Floats, subroutine
+from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
+
+
+@kernel
+def restore_clipped(
+    volts: Floats, lengths: Ints, rails_v: Floats, decays: Floats, most_v: Floats, errors_v: Floats
+) -> None:
+    """Restore, in place, each row whose rail is a positive number; fill in the error of its sum."""
+    for event in range(len(volts)):
+        if rails_v[event] > 0:
+            own = volts[event, : lengths[event]]
+            errors_v[event] = _restore_one(own, rails_v[event], decays[event], most_v[event])
 
 
 @subroutine
-def restore_clipped(volts: Floats, rail_v: float, decay: float, most_v: float) -> float:
+def _restore_one(volts: Floats, rail_v: float, decay: float, most_v: float) -> float:
     """Replace each stretch at the rail by the lower of its two edges, continued.
 
     The rise goes on as if the light kept fading as it did, and the fall is traced back no more

@@ -6,10 +6,17 @@ import numpy as np
 
 from sipmreco._flags import Flag
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
+from sipmreco._physics.quality import HARMLESS_SHARE
 
 _EMPTY, _BAD_SAMPLES, _CLIPPED = int(Flag.EMPTY), int(Flag.BAD_SAMPLES), int(Flag.CLIPPED)
 FEWEST_SAMPLES = 8
 _LARGEST = 1e30
+_SPIKE_SIGMAS, _EDGE_SIGMAS = 10.0, 5.0
+"""Digitizers often spoil the first or the last sample, so less evidence suffices there."""
+_PULSE_SIGMAS = 8.0
+"""A trace that spans more than this holds more than noise."""
+_FLAT_SIGMAS = 6.0
+"""The samples of a flat top lie within this of the highest."""
 
 DIGITIZED = np.dtype(
     [
@@ -23,6 +30,10 @@ DIGITIZED = np.dtype(
         ("wrap", "f8"),  # the number of codes of an unsigned type, or zero
         ("quantum", "f8"),  # found: the step between values; at least 1 for integers
         ("steepest_fall", "f8"),
+        ("pulse_width", "f8"),  # the area of one p.e. over its height, in samples
+        ("roughness", "f8"),  # found: the white part of the noise
+        ("spoilt_start", "i8"),  # found: the samples that the flags are about
+        ("spoilt_stop", "i8"),
         ("rail", "f8"),  # found: the value at which the pulse clips, or NaN
         ("flags", "i8"),  # found
     ],
@@ -31,19 +42,36 @@ DIGITIZED = np.dtype(
 
 
 @subroutine
-def _bridge_gaps(values: Floats) -> bool:
-    """Replace samples that are not numbers by a line between their neighbours."""
-    last, found = -1, False
+def _spoil(wave: Record, flag: int, start: int, stop: int) -> None:
+    wave.spoilt_start = min(start, wave.spoilt_start) if wave.flags else start
+    wave.spoilt_stop, wave.flags = max(stop, wave.spoilt_stop), wave.flags | flag
+
+
+@subroutine
+def _bridge(values: Floats, start: int, stop: int, wave: Record) -> None:
+    """Replace samples by a line between their neighbours; flag that if it may move the count."""
+    right = values[stop] if stop < len(values) else values[start - 1] if start > 0 else 0.0
+    left = values[start - 1] if start > 0 else right
+    for k in range(start, stop):
+        values[k] = left + (right - left) * (k + 1 - start) / (stop + 1 - start)
+    hides_pulse = stop - start > max(1.0, wave.pulse_width / 2)
+    unknown_area = (stop - start) * (abs(right - left) - _PULSE_SIGMAS * wave.roughness)
+    if (
+        hides_pulse
+        or unknown_area > HARMLESS_SHARE * (wave.highest - wave.lowest) * wave.pulse_width
+    ):
+        _spoil(wave, _BAD_SAMPLES, start, stop)
+
+
+@subroutine
+def _bridge_gaps(values: Floats, wave: Record) -> None:
+    """Bridge samples that are not numbers."""
+    start = 0
     for k in range(len(values) + 1):
-        if k < len(values) and not abs(values[k]) < _LARGEST:
-            found = True
-            continue
-        right = values[k] if k < len(values) else (values[last] if last >= 0 else 0.0)
-        left = values[last] if last >= 0 else right
-        for i in range(last + 1, k):
-            values[i] = left + (right - left) * (i - last) / (k - last)
-        last = k
-    return found
+        if k == len(values) or abs(values[k]) < _LARGEST:
+            if start < k:
+                _bridge(values, start, k, wave)
+            start = k + 1
 
 
 @subroutine
@@ -66,7 +94,7 @@ def _unwrap(values: Floats, wave: Record) -> None:
 @subroutine
 def _roughness(values: Floats) -> float:
     """The white noise that the second differences show, in the calmest quarter."""
-    calmest, part = np.inf, (len(values) - 2) // min(4, len(values) // 16 + 1)
+    calmest, part = np.inf, (len(values) - 2) // min(4, len(values) // 8 + 1)
     for start in range(0, len(values) - 1 - part, part):
         left, middle, right, total = values[start:], values[start + 1 :], values[start + 2 :], 0.0
         for k in range(part):
@@ -89,26 +117,56 @@ def _smallest_step(values: Floats) -> float:
 
 
 @subroutine
-def _remove_spikes(values: Floats, wave: Record, noise: float) -> bool:
+def _remove_spikes(values: Floats, wave: Record, noise: float) -> None:
     """Mend single samples that stand out further than any pulse could rise and fall."""
-    middle, right, limit, candidates = values[1:], values[2:], 10 * noise, 0
+    middle, right, limit, candidates = values[1:], values[2:], _SPIKE_SIGMAS * noise, 0
     for k in range(len(values) - 2):
         height = abs(middle[k] - 0.5 * (values[k] + right[k]))
         candidates += height > limit + 1.5 * abs(right[k] - values[k])
     found, base = False, wave.lowest if wave.polarity > 0 else wave.highest
     for k in range(len(values) - 2 if candidates else 0):
-        between = 0.5 * (values[k] + right[k])
-        height = abs(middle[k] - between)
+        height = abs(middle[k] - 0.5 * (values[k] + right[k]))
         if height > limit + 1.5 * abs(right[k] - values[k]):
             pulse = max(wave.polarity * (middle[k] - base), wave.polarity * (values[k] - base))
             if height > limit + 1.5 * wave.steepest_fall * pulse:
-                middle[k], found = between, True
+                _bridge(values, k + 1, k + 2, wave)
+                found = True
+    last_rise = wave.polarity * (values[-1] - values[-2])
     for edge, inward in ((0, 1), (len(values) - 1, -1)):
         inner, far = values[edge + inward], values[len(values) - 1 - edge - inward]
-        explained = 3 * max(abs(inner - values[edge + 2 * inward]), abs(inner - far))
-        if abs(values[edge] - inner) > 1.5 * limit + explained:
-            values[edge], found = inner, True
-    return found
+        jump, step = values[edge] - inner, inner - values[edge + 2 * inward]
+        # Light may rise right after the first sample, which then lies on the baseline.
+        is_baseline = (
+            edge == 0 and wave.polarity * jump < 0 and abs(values[0] - far) < abs(inner - far)
+        )
+        if abs(jump) > _EDGE_SIGMAS * noise + 2 * abs(step) and not is_baseline:
+            values[edge], found = inner + (step if abs(step) > _EDGE_SIGMAS * noise else 0.0), True
+    if found:
+        _set_extremes(values, wave)
+        if last_rise > 2 * (wave.highest - wave.lowest):  # a flash may have begun just then
+            _spoil(wave, _BAD_SAMPLES, len(values) - 1, len(values))
+
+
+@subroutine
+def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float:
+    """Where an amplifier limits the pulse, or NaN. Noise that is added later stays on the top."""
+    band, first = _FLAT_SIGMAS * noise, 0
+    while values[first] != top:
+        first += 1
+    last = first
+    while first > 1 and min(abs(top - values[first - 1]), abs(top - values[first - 2])) < band:
+        first -= 1
+    while (
+        last < len(values) - 2
+        and min(abs(top - values[last + 1]), abs(top - values[last + 2])) < band
+    ):
+        last += 1
+    # Half a run further out, a round peak has fallen by four bands. Steady light has no kink.
+    run = last + 1 - first
+    before, after = values[max(0, first - run // 2)], values[min(len(values) - 1, last + run // 2)]
+    has_kink = abs(top - values[max(0, first - 1 - run // 8)]) > 2.5 * band
+    is_flat = run >= 4 and has_kink and min(abs(top - before), abs(top - after)) > 10 * band
+    return float(top - wave.polarity * band) if is_flat else np.nan
 
 
 @subroutine
@@ -160,37 +218,40 @@ def _off_power_of_two(code: float) -> float:
 def _set_extremes(values: Floats, wave: Record) -> None:
     wave.lowest, wave.highest = np.inf, -np.inf
     for k in range(len(values)):
-        wave.lowest, wave.highest = min(wave.lowest, values[k]), max(wave.highest, values[k])
+        if abs(values[k]) < _LARGEST:
+            wave.lowest, wave.highest = min(wave.lowest, values[k]), max(wave.highest, values[k])
 
 
 @subroutine
 def _mend_one(values: Floats, wave: Record) -> None:
-    if len(values) < FEWEST_SAMPLES or wave.lowest == wave.highest:
+    if len(values) < FEWEST_SAMPLES or not wave.lowest < wave.highest:
         wave.flags |= _EMPTY
         return
     roughness, step = _roughness(values), _smallest_step(values)
     if step < 30 * (roughness + 1e-300) or 4 * step <= wave.highest - wave.lowest:
         wave.quantum = max(wave.quantum, step)
-    noise = max(roughness, 0.4 * wave.quantum, 1e-5 * (wave.highest - wave.lowest))
+    wave.roughness = noise = max(roughness, 0.4 * wave.quantum, 1e-5 * (wave.highest - wave.lowest))
     bottom = wave.lowest if wave.polarity > 0 else wave.highest
-    if not wave.rails_known and _has_flat_bottom(values, bottom, wave.quantum):
-        wave.flags |= _CLIPPED
-    if _remove_spikes(values, wave, noise):
-        wave.flags |= _BAD_SAMPLES
-        _set_extremes(values, wave)
+    cuts_baseline = not wave.rails_known and _has_flat_bottom(values, bottom, wave.quantum)
+    _remove_spikes(values, wave, noise)
 
     top, bottom = (wave.highest, wave.lowest) if wave.polarity > 0 else (wave.lowest, wave.highest)
     at_low, at_high = wave.lowest <= wave.rail_low, wave.highest >= wave.rail_high
     has_pulse = wave.highest - wave.lowest > max(30 * noise, 50 * wave.quantum)
+    seeks_rails = has_pulse and not wave.rails_known
     if (at_high if wave.polarity > 0 else at_low) or (
-        not wave.rails_known and has_pulse and _has_flat_top(values, top, wave, roughness)
+        seeks_rails and _has_flat_top(values, top, wave, roughness)
     ):
         wave.rail = top
-    is_undershoot = has_pulse and abs(values[0] - bottom) > 20 * noise
-    if is_undershoot and not wave.rails_known and _has_flat_top(values, bottom, wave, roughness):
-        wave.flags |= _CLIPPED
-    if at_low or at_high or wave.rail == top:
-        wave.flags |= _CLIPPED
+    elif has_pulse:
+        wave.rail = _noisy_rail(values, top, wave, noise)
+    for k in range(0 if math.isnan(wave.rail) else len(values)):
+        if wave.polarity * (values[k] - wave.rail) >= 0:
+            _spoil(wave, _CLIPPED, k, k + 1)
+    is_undershoot = seeks_rails and abs(values[0] - bottom) > 20 * noise
+    cuts_undershoot = is_undershoot and _has_flat_top(values, bottom, wave, roughness)
+    if cuts_baseline or cuts_undershoot or (at_low if wave.polarity > 0 else at_high):
+        _spoil(wave, _CLIPPED, 0, len(values))
 
 
 @kernel
@@ -200,8 +261,8 @@ def _mend_values(samples: Floats, waves: Records, chosen: Ints) -> None:
         values = samples[event, : wave.length]
         if wave.wrap:
             _unwrap(values, wave)
-        wave.flags |= _BAD_SAMPLES if _bridge_gaps(values) else 0
         _set_extremes(values, wave)
+        _bridge_gaps(values, wave)
 
 
 @kernel

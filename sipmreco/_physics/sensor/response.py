@@ -100,9 +100,6 @@ class Outline(NamedTuple):
     """Of the positive part."""
     tail: float
     """The decay time of the main lobe."""
-    settling: int
-    """From here on the pulse is that one exponential, or nothing if it has an undershoot."""
-    undershoots: bool
     steepest_fall: float
     """The largest drop from one sample to the next, as a share of the pulse's height."""
     aliasing: float
@@ -111,7 +108,7 @@ class Outline(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def outline(shape: Shape, sample_ns: float) -> Outline:
-    """Describe the pulse for the baseline search and the unfolding."""
+    """Describe the pulse for the mending and the unfolding."""
     count = min(2**17, math.ceil(duration_ns(shape) / sample_ns) + 2)
     volts = sampled(shape, sample_ns, count)
     top = int(np.argmax(volts))
@@ -126,21 +123,11 @@ def outline(shape: Shape, sample_ns: float) -> Outline:
     else:
         tail = float(to_come[fallen + 1 :].sum() / to_come[fallen]) + 0.5
     tail = max(tail, 0.05)
-    if not undershoots:
-        anchor = min(count - 1, max(fallen, top + math.ceil(2 * tail)))
-        anchor = fallen if isinstance(shape, Template) else anchor
-        exponent = np.minimum((anchor - np.arange(count)) / tail, 50.0)
-        to_come = to_come - to_come[anchor] * np.exp(exponent)
-    if not undershoots:  # what is spread over far more than a window does not bend a baseline
-        to_come[:-4096] = to_come[:-4096] - to_come[4096:]
-    tolerance = 0.02 if isinstance(shape, Template) and not undershoots else 0.003
-    unsettled = np.flatnonzero(np.abs(to_come) > tolerance * area)
-    settling = int(unsettled[-1]) + 1 if len(unsettled) else 0
     phases = sampled(shape, sample_ns / 8, 8 * min(count, top + 64)).reshape(-1, 8).T
     falls = -np.diff(phases).min(axis=1) / np.maximum(phases.max(axis=1), 1e-3 * peak)
     # The tail beyond these samples scales with the last of them.
     aliasing = float(np.std(phases.sum(axis=1) + phases[:, -1] * tail) / area)
-    return Outline(peak, area, tail, settling, undershoots, float(falls.max()), aliasing)
+    return Outline(peak, area, tail, float(falls.max()), aliasing)
 
 
 @kernel

@@ -1,94 +1,132 @@
-"""How a run's noise differs from white noise: pickup, slow drifts, or steady light."""
+"""Measuring the noise in the residuals of a run's traces (docs/method.md, equation 2)."""
 
-from typing import Any
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.jit import Floats, Ints, kernel
+from sipmreco._physics.sums import dot
+from sipmreco._physics.unfolding.fit import Fitted
+from sipmreco._physics.unfolding.model import Models
 
-SCALES = 5
-"""Noise is measured over 1, 2, 4, 8 and 16 blocks."""
+_MOST_TERMS = 64
+_COST_OF_COLOUR, _COST_OF_TERM = 12.0, 2.5
+"""In chi2: what the noise model must gain for not being white, and for each of its terms."""
+_NOISIER_SIGMAS = 4.0
+"""A trace that is so much noisier than the usual one counts as much as that, and no more."""
+_QUARTILE_SIGMAS = 0.3186
+"""A quarter of a Gaussian lies this close to its mean."""
 
 
-def noise_factors(volts: Floats, block: int, decay: float, floor: float, scales: int) -> Floats:
-    """For each scale, the noise over what white noise would give; all ones if that is so.
+class Groups(NamedTuple):
+    """Traces in the order of their channels. Channel i has `starts[i]:starts[i + 1]`."""
 
-    `decay` is that of a tail over one block, and `floor` the least noise of a sample. Only
-    the first `scales` are measured.
+    starts: Ints
+    blocks: Ints
+    """The length of each trace."""
+
+    def medians(self, values: Floats) -> Floats:
+        """For each trace, the median of its channel."""
+        medians = [np.median(own) for own in np.split(values, self.starts[1:-1])]
+        return np.repeat(medians, np.diff(self.starts))
+
+    def means(self, values: Floats) -> Floats:
+        """[channel, column]."""
+        return np.asarray(np.add.reduceat(values, self.starts[:-1]) / np.diff(self.starts)[:, None])
+
+    def draws(self, random: np.random.Generator, count: int) -> Floats:
+        """Gaussian numbers for each trace, which do not depend on what other channels there are."""
+        places = np.arange(self.starts[-1]) - np.repeat(self.starts[:-1], np.diff(self.starts))
+        indices = places[:, None] * 1031 + np.arange(count)
+        return np.asarray(random.normal(size=2**16).take(indices, mode="wrap"))
+
+
+def calm_noise(groups: Groups, residual_v: Floats, longest: Ints, lit_share: Floats) -> Floats:
+    """The white noise whose sums of up to `longest` blocks are as large as the residuals' own.
+
+    Only the calmest quarter counts, of the sums outside the `lit_share`, which has no residual.
     """
-    count = volts.shape[1] // block
-    if count < 8:
-        return np.ones(SCALES)
-    means = volts[:, : count * block].reshape(len(volts), count, block).mean(axis=2)
-    summed = np.cumsum(np.pad(means - means.min(axis=1, keepdims=True), ((0, 0), (1, 0))), axis=1)
-    floor /= np.sqrt(block)
-    noises: list[float] = []
-    pulses = np.zeros(summed.shape, np.int64)
-    for span in (1 << scale for scale in range(SCALES)):
-        measured = None
-        if 4 * span <= count and span < 2**scales:
-            sums, fading = summed[:, span:] - summed[:, :-span], decay**span
-            rises = sums[:, span:] - fading * sums[:, :-span]
-            measured = _quietest(sums, rises, span, fading, pulses, 15 * max(noises or [np.inf]))
-        if measured and span > 2 and not _can_grow(noises[0], max(noises), measured):
-            measured = None
-        noises.append(max(floor, measured or (noises[-1] if noises else 0.0)))
-        if span <= 2:  # pulses that stand out one by one are light, not noise
-            limit = 4.5 * noises[-1] * np.sqrt(span * (1 + fading**2))
-            pulses[:, span:-span] |= rises - np.median(rises, axis=1, keepdims=True) > limit
-    factors = np.maximum(1.0, np.array(noises) / noises[0])
-    by_chance = np.array([1, 1.2, 1.25, 1.5, 1.9]) * (1 + 1.2 / np.sqrt(len(volts)))
-    return factors if (factors > by_chance).any() else np.ones(SCALES)
+    worst_v, summed = np.zeros(len(groups.blocks)), np.cumsum(residual_v, axis=1)
+    for start, stop in itertools.pairwise(groups.starts):
+        own = summed[start:stop, : groups.blocks[start]]
+        for span in 2 ** np.arange(max(1, int(longest[start]).bit_length())):
+            sums = np.abs(own[:, span:] - own[:, :-span]).ravel()
+            rank = int(len(sums) * (0.25 + 0.75 * lit_share[start]))
+            quartile = np.partition(sums, rank)[rank]
+            worst_v[start:stop] = max(worst_v[start], quartile / _QUARTILE_SIGMAS / span**0.5)
+    return worst_v
 
 
-def _can_grow(white: float, before: float, after: float) -> bool:
-    """Even the slowest pickup shows at half the span. What does not, is light."""
-    return after**2 - white**2 < 200 * (before**2 - 0.95 * white**2)
+def calmest_rms(groups: Groups, means_v: Floats) -> Floats:
+    """For each trace, the RMS about their own mean of the blocks in its calmest quarter."""
+    rms_v = np.zeros(len(means_v))
+    for start, stop in itertools.pairwise(groups.starts):
+        size = max(3, groups.blocks[start] // 4)
+        quarters = means_v[start:stop, : groups.blocks[start] // size * size]
+        rms_v[start:stop] = quarters.reshape(stop - start, -1, size).std(axis=2, ddof=1).min(axis=1)
+    return rms_v
 
 
-def _quietest(
-    sums: Floats, rises: Floats, span: int, fading: float, pulses: Ints, highest: float
-) -> float | None:
-    """The noise of a block as this span shows it, at the run's quietest time without light.
+def measure_noise(models: Models, groups: Groups, fitted: Fitted) -> tuple[Floats, Floats]:
+    """Each channel's RMS and reflection coefficients, from the residuals of a fit."""
+    residual_v, dark = fitted.residual_v, groups.blocks * (1 - fitted.findings["lit_share"])
+    variances = np.einsum("ij,ij->i", residual_v, residual_v) / groups.blocks + 1e-300
+    usual, count = groups.medians(variances), len(groups.starts) - 1
+    is_odd = variances > usual * (1 + _NOISIER_SIGMAS * np.sqrt(2 / np.maximum(dark, 1)))
+    forward = residual_v * np.where(is_odd, np.sqrt(usual / variances), 1.0)[:, None]
+    rms_v, reflections = np.zeros(count), np.zeros((count, _MOST_TERMS))
+    unwhiten(models, *groups, forward)
+    seen = groups.means(dark[:, None] / groups.blocks[:, None])[:, 0]
+    burg(forward, forward.copy(), *groups, seen, rms_v, reflections)
+    return rms_v, reflections
 
-    The measure is a difference in which the baseline, tails and steady light cancel.
+
+@kernel
+def unwhiten(models: Models, starts: Ints, blocks: Ints, traces: Floats) -> None:
+    """Undo `whiten`, in place."""
+    for row in range(len(starts) - 1):
+        order, whitener = models.records[row].order, models.whitener[row]
+        for event in range(starts[row], starts[row + 1]):
+            for t in range(blocks[event] if order else 0):
+                terms = min(t, order)
+                predicted = dot(whitener[terms], 0, traces[event], t - terms, terms)
+                traces[event, t] = (traces[event, t] - predicted) / whitener[terms, terms]
+
+
+@kernel
+def burg(
+    forward: Floats,
+    backward: Floats,
+    starts: Ints,
+    blocks: Ints,
+    seen: Floats,
+    rms: Floats,
+    reflections: Floats,
+) -> None:
+    """Burg's estimate of an autoregressive process, with the terms that pay.
+
+    Only the share `seen` of each channel's blocks is evidence; the rest was drawn under the light.
     """
-    bends = rises[:, span:] - rises[:, :-span]
-    typical = np.median(sums, axis=0) / span
-    heights = np.max([typical[: -2 * span], typical[span:-span], typical[2 * span :]], axis=0)
-    scatter = np.quantile(np.median(np.abs(sums / span - typical), axis=0), 0.15)
-    highest += 12 * scatter / np.sqrt(len(sums))  # a median of few waveforms is itself noisy
-    so_far = np.cumsum(pulses, axis=1)
-    is_clear = so_far[:, 3 * span :] == so_far[:, : -3 * span]
-    # Neighbouring times are pooled, so that few waveforms suffice.
-    width = max(1, bends.shape[1] // max(4, min(len(bends) // 8, 32)))
-    places = bends.shape[1] // width
-
-    def pooled(values: np.typing.NDArray[Any]) -> np.typing.NDArray[Any]:
-        return values[:, : places * width].T.reshape(places, -1)
-
-    clear = pooled(is_clear)
-    counts = clear.sum(axis=1)
-
-    def medians(values: Floats) -> Floats:
-        ordered = np.sort(np.where(clear, pooled(values), np.inf))
-        return np.asarray(ordered[np.arange(places), counts // 2])
-
-    spreads = 1.4826 * medians(np.abs(bends))
-    dark = (np.abs(medians(bends)) <= 0.4 * spreads) & (
-        pooled(heights[None]).max(axis=1) <= np.quantile(typical, 0.15) + highest
-    )
-    dark &= counts > 0.3 * clear.shape[1]
-    gain = np.sqrt(span * (1 + (1 + fading) ** 2 + fading**2))
-    # Noise is there at all times; a few dark places may be so by chance, within faint light.
-    is_shown = dark.sum() > (0.3 * places if span > 2 else 0)
-    noise = max(np.quantile(spreads[dark], 0.15) if is_shown else 0.0, _coherent(bends))
-    return float(noise / gain) or None
-
-
-def _coherent(bends: Floats) -> float:
-    """The size of pickup that is in step with the trigger: unlike light, it swings all along."""
-    common = np.median(bends, axis=0)
-    size = float(np.quantile(np.abs(common), 0.3))
-    swings = np.count_nonzero(np.diff(np.sign(common[np.abs(common) > size])))
-    return 1.6 * size if swings >= 7 else 0.0
+    for row in range(len(rms)):
+        length, n_traces = blocks[starts[row]], starts[row + 1] - starts[row]
+        gain, best_gain, best_order = -_COST_OF_COLOUR, 0.0, 0
+        for order in range(1, min(_MOST_TERMS, length // 2) + 1):
+            count, product, squares = length - order, 0.0, 1e-300
+            for event in range(starts[row], starts[row + 1]):
+                ahead, behind = forward[event, order:length], backward[event]
+                product += dot(ahead, 0, behind, 0, count)
+                squares += dot(ahead, 0, ahead, 0, count) + dot(behind, 0, behind, 0, count)
+            reflection = max(-0.9999, min(0.9999, 2 * product / squares))
+            reflections[row, order - 1] = reflection
+            if order == 1:
+                rms[row] = np.sqrt(squares / (2 * n_traces * count))
+            for event in range(starts[row], starts[row + 1]):
+                ahead, behind = forward[event, order:length], backward[event]
+                for t in range(count):
+                    before, ahead[t] = ahead[t], ahead[t] - reflection * behind[t]
+                    behind[t] -= reflection * before
+            gain -= seen[row] * n_traces * count * np.log(1 - reflection**2) + _COST_OF_TERM
+            best_gain, best_order = (gain, order) if gain > best_gain else (best_gain, best_order)
+        for order in range(best_order, _MOST_TERMS):
+            reflections[row, order] = 0.0

@@ -54,7 +54,7 @@ def test_population_follows_the_monte_carlo_both_ways(name, photons_per_cell):
     table, row, one = population_table([cells], 1.0), np.zeros(1, int), np.ones(1)
     found = corrected_light(table, row, simulated[None], np.array([1024]), one, one, 0 * one)
     assert found.photons[0] == pytest.approx(photons, rel=0.01)
-    assert found.flags[0] == 0
+    assert found.watches["flags"][0] == 0
 
 
 def test_an_instant_flash_follows_the_static_formula():

@@ -1,0 +1,89 @@
+"""Where the correction ends: flashes that empty the cells, and more charge than they hold.
+
+The stock is the charge for each cell that is there to be released, in p.e.
+"""
+
+import math
+
+import numpy as np
+
+from sipmreco._flags import Flag
+from sipmreco._physics.jit import Record, subroutine
+from sipmreco._physics.quality import (
+    EMPTIEST_STEP,
+    EXCESS_SIGMAS,
+    FASTEST_EMPTYING,
+    OVERSHOOT,
+    RINGING_OVERSHOOT,
+)
+
+_UNRESOLVED, _OVERRANGE = int(Flag.UNRESOLVED), int(Flag.OVERRANGE)
+_HIDDEN_STOCK = 0.08
+"""After an unresolved flash, the cells may hold this much more than the model says."""
+_FORGOTTEN_STOCK = 1e-4
+
+WATCH = np.dtype(
+    [
+        ("memory_ns", "f8"),  # two resolution times
+        ("allowed_pe", "f8"),  # the excess that noise and ringing can make
+        ("margin", "f8"),  # by this factor the cells may be emptier than they look
+        ("excess_pe", "f8"),  # charge that the cells did not have
+        ("emptying", "f8"),  # e-folds by which the stock fell within the memory
+        ("fastest", "f8"),
+        ("hidden_stock", "f8"),
+        ("flags", "i8"),
+        ("first_sample", "i8"),  # the samples in which the flags hold
+        ("stop_sample", "i8"),
+    ],
+    align=True,
+)
+
+
+@subroutine
+def e_folds(share: float) -> float:
+    """Pade's approximation of -ln(1 - share), which stays finite."""
+    return share * (6 - share) / (6 - 4 * share)
+
+
+@subroutine
+def begin_watch(
+    watch: Record, sensor: Record, sample_ns: float, resolution: float, noise_pe: float
+) -> None:
+    """Set the limits for one waveform."""
+    overshoot = OVERSHOOT if resolution < 1.05 else RINGING_OVERSHOOT
+    watch.allowed_pe = overshoot * sensor.lit + EXCESS_SIGMAS * noise_pe
+    watch.memory_ns, watch.hidden_stock = 2 * resolution * sample_ns, _HIDDEN_STOCK
+
+
+@subroutine
+def watch_step(
+    watch: Record, sensor: Record, step: Record, target: float, stock: float, sample: int
+) -> None:
+    """Flag a step that releases `target` of the `stock`, if it is too much or too fast."""
+    watch.excess_pe = max(0.0, watch.excess_pe + (target - stock) * sensor.lit)
+    used = min(0.99, watch.margin * max(0.0, target) / (stock + 1e-9))
+    watch.emptying *= max(0.0, 1 - step.duration_ns / watch.memory_ns)
+    watch.emptying += e_folds(used) * min(1.0, watch.memory_ns / step.duration_ns)
+    watch.fastest = max(watch.fastest, watch.emptying)
+    flags = _OVERRANGE if watch.excess_pe > watch.allowed_pe else 0
+    flags |= _UNRESOLVED if watch.emptying > FASTEST_EMPTYING or used > EMPTIEST_STEP else 0
+    if flags:
+        watch.first_sample = watch.first_sample if watch.flags else sample
+        watch.stop_sample, watch.flags = sample + 1, watch.flags | flags
+
+
+@subroutine
+def lower_bound(
+    watch: Record, step: Record, per_cell: float, target: float, stock: float, per_photon: float
+) -> float:
+    """The photons for each cell, but after an unresolved flash no more than are certain.
+
+    When the cells emptied is unknown, so for a while they may hold more than the model says.
+    """
+    if not watch.flags & _UNRESOLVED:
+        return per_cell
+    hidden, held = watch.hidden_stock, stock + watch.hidden_stock
+    most = -math.log(1 - min(EMPTIEST_STEP, abs(target) / held)) * held / (per_photon + hidden)
+    recovered = max(_FORGOTTEN_STOCK, hidden * step.own_decay**2)
+    watch.hidden_stock = _HIDDEN_STOCK if watch.excess_pe > 0 else recovered
+    return float(max(-most, min(per_cell, most)))

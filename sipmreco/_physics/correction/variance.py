@@ -1,0 +1,33 @@
+"""The variance of a corrected count at a fixed true count (docs/method.md, equation 13)."""
+
+from sipmreco._physics.jit import Record, subroutine
+from sipmreco._physics.quality import FASTEST_EMPTYING
+
+
+@subroutine
+def of_many_photons(cells: Record, sensor: Record, per_cell: float, slope: float) -> float:
+    """For each cell: it fires or not, and a fixed number of photons takes Poisson's part away."""
+    scatter = cells.squares * (1 + sensor.gain_spread**2) - cells.fired_squares
+    return float(max(0.0, scatter / (slope * slope) - per_cell))
+
+
+@subroutine
+def of_few_photons(sensor: Record, per_cell: float, stock: float, per_photon: float) -> float:
+    """The same where no cell meets two photons: each releases the stock, or nothing."""
+    return float(per_cell * (stock / per_photon * (1 + sensor.gain_spread**2) - 1))
+
+
+@subroutine
+def of_crosstalk(per_cell: float, light_share: float) -> float:
+    """For each cell, where only `light_share` of the photons came from outside."""
+    return per_cell * (1 - light_share) * (2 - light_share)
+
+
+@subroutine
+def of_timing(watch: Record, sensor: Record) -> float:
+    """A flash may be sharper than it looks, and then the cells recharged less during it.
+
+    The power and the factor were chosen to cover what the Monte Carlo of lasers shows.
+    """
+    recharged = watch.memory_ns / sensor.tau_q_ns
+    return float((0.06 * recharged * min(watch.fastest, FASTEST_EMPTYING) ** 5 * sensor.lit) ** 2)

@@ -1,0 +1,259 @@
+"""Generalised least squares for the baseline and the lit cells (docs/method.md, equations 4 to 6).
+
+Pulses have long tails, so each would overlap all later ones. The fit therefore uses each lit
+cell's pulse less that much of the next one's as cancels its tail. Such columns are short, their
+Gram matrix is a band, and the work is linear in the length of the trace.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, subroutine
+from sipmreco._physics.sums import add_scaled, dot
+from sipmreco._physics.unfolding.model import EARLIER, EARLIER_CELLS, Models
+
+_MOST_VALUES = 2**26
+_EARLIER_RIDGE = 1e-4
+"""Little may be left of earlier light, so it may be a hundred times as bright as the trace."""
+
+_COLUMN = np.dtype(
+    [
+        *((name, "i8") for name in ("index", "cell")),  # in arrays over the cells; in time
+        *((name, "i8") for name in ("start", "stop")),  # the blocks in which it is not zero
+        ("values_at", "i8"),  # block t is at `values[values_at + t]`
+        ("first", "i8"),  # the first column that it overlaps
+        ("row_at", "i8"),  # column j of its row of the Cholesky factor is at `factor[row_at + j]`
+        ("carry", "f8"),  # how much of the next lit cell's pulse is subtracted
+        ("pivot", "f8"),  # 1 over its diagonal element of the factor
+        ("light_pe", "f8"),  # the result
+    ],
+    align=True,
+)
+_STATE = np.dtype(
+    [
+        *((name, "i8") for name in ("row", "length", "blocks", "count")),
+        *((name, "f8") for name in ("noise_v", "ridge")),
+        # The baseline is measured from its prior's mean, and weights are in units of the noise's.
+        *((name, "f8") for name in ("level_v", "level_weight", "level_variance", "level_pull")),
+        *((name, "f8") for name in ("slope_v", "slope_weight", "slope_variance", "slope_pull")),
+        ("covariance", "f8"),
+    ],
+    align=True,
+)
+
+
+class Fit(NamedTuple):
+    """The memory in which one trace after another is fitted. Traces are whitened block means."""
+
+    states: Records
+    lit: Marks
+    trace: Floats
+    level: Floats
+    slope: Floats
+    residual: Floats
+    columns: Records
+    values: Floats
+    factor: Floats
+    along: Floats
+    """The trace, the level and the slope along each orthonormalised column."""
+    scratch: Floats
+    spare: Floats
+    widths: Ints
+
+
+def make_fit(models: Models) -> Fit:
+    """Room for every cell to be lit. Memory that is never touched costs nothing."""
+    cells = models.expected.shape[1] + EARLIER + 1
+    room = min(_MOST_VALUES, cells * (min(cells, models.head.shape[1]) + EARLIER + 3))
+    trace, level, slope, residual, scratch, spare = np.zeros((6, cells))
+    return Fit(
+        *(np.zeros(1, _STATE), np.zeros(cells, np.bool_), trace, level, slope, residual),
+        *(np.zeros(cells, _COLUMN), np.empty(room), np.empty(room), np.zeros((3, cells))),
+        *(scratch, spare, np.zeros(cells, np.int64)),
+    )
+
+
+@subroutine
+def _list_columns(fit: Fit, model: Record) -> bool:
+    """Lay out a column for each lit cell; return whether they fit into the memory."""
+    state, columns, count = fit.states[0], fit.columns, 0
+    for index in range(EARLIER + state.blocks):
+        if fit.lit[np.uint64(index)]:
+            columns[count].index = index
+            columns[count].cell = EARLIER_CELLS[index] if index < EARLIER else index - EARLIER
+            count += 1
+    values_used, factor_used, first = 0, 0, 0
+    for i in range(count):
+        column = columns[i]
+        following = columns[i + 1].cell if i + 1 < count else state.blocks
+        gap = following - column.cell
+        column.carry = 0.0 if i + 1 == count else model.decay if gap == 1 else model.decay**gap
+        end = max(model.order, (following - 1 if model.decay > 0 else column.cell) + model.n_head)
+        column.start = max(0, column.cell)
+        column.stop = max(column.start, min(state.blocks, end))
+        while first < i - 1 and columns[first].stop <= column.start:
+            first += 1
+        column.first, column.values_at = first, values_used - column.start
+        column.row_at = factor_used - first
+        values_used, factor_used = values_used + column.stop - column.start, factor_used + i - first
+    if max(values_used, factor_used) > len(fit.values):
+        return False
+    state.count = count
+    return True
+
+
+@subroutine
+def _fill_column(fit: Fit, models: Models, i: int) -> None:
+    """Equation 5."""
+    row, column, values = fit.states[0].row, fit.columns[i], fit.values
+    following = fit.columns[i + 1 if column.carry > 0 else i]
+    pulse, opening, at = models.pulse[row], models.opening[row], column.values_at
+    steady = min(column.stop, max(column.start, models.records[row].order))
+    for t in range(column.start, steady):
+        later = opening[following.index, t] if following.cell <= t else 0.0
+        values[at + t] = opening[column.index, t] - column.carry * later
+    for t in range(steady, column.stop):
+        values[np.uint64(at + t)] = pulse[np.uint64(t - column.cell)]
+    both = max(steady, following.cell)
+    add_scaled(values, at + both, -column.carry, pulse, both - following.cell, column.stop - both)
+
+
+@subroutine
+def _factorise_row(fit: Fit, i: int) -> None:
+    """Add a row to the Cholesky factor, and project trace and baseline on its direction."""
+    columns, values, factor, along = fit.columns, fit.values, fit.factor, fit.along
+    column = columns[i]
+    start, at, length = column.start, column.values_at + column.start, column.stop - column.start
+    # The prior on the light is for cells, which are differences of columns.
+    ridge = fit.states[0].ridge * (_EARLIER_RIDGE if column.cell < 0 else 1.0)
+    next_ridge = fit.states[0].ridge * (_EARLIER_RIDGE if columns[i + 1].cell < 0 else 1.0)
+    norm, trace, level, slope = 0.0, 0.0, 0.0, 0.0
+    for k in range(length):
+        value, t = values[np.uint64(at + k)], np.uint64(start + k)
+        norm, trace = norm + value * value, trace + value * fit.trace[t]
+        level, slope = level + value * fit.level[t], slope + value * fit.slope[t]
+    left = norm * (1 + 1e-12) + ridge + next_ridge * column.carry**2
+    for j in range(column.first, i):
+        other = columns[j]
+        overlap = dot(values, at, values, other.values_at + start, other.stop - start)
+        overlap -= ridge * other.carry if j == i - 1 else 0.0
+        first = column.first
+        overlap -= dot(factor, column.row_at + first, factor, other.row_at + first, j - first)
+        factor[column.row_at + j] = element = overlap * other.pivot
+        left, trace = left - element * element, trace - element * along[0, j]
+        level, slope = level - element * along[1, j], slope - element * along[2, j]
+    column.pivot = pivot = 1 / math.sqrt(max(left, 1e-12 * norm + 1e-3 * ridge))
+    along[0, i], along[1, i], along[2, i] = trace * pivot, level * pivot, slope * pivot
+
+
+@subroutine
+def _unexplained(fit: Fit, one: Floats, i: int, other: Floats, j: int) -> float:
+    """The product of two vectors, once the lit cells have taken what they can of each."""
+    state = fit.states[0]
+    return dot(one, 0, other, 0, state.blocks) - dot(fit.along[i], 0, fit.along[j], 0, state.count)
+
+
+@subroutine
+def _solve_baseline(fit: Fit, draws: Floats) -> None:
+    state = fit.states[0]
+    level_data = max(0.0, _unexplained(fit, fit.level, 1, fit.level, 1))
+    slope_data = max(0.0, _unexplained(fit, fit.slope, 2, fit.slope, 2))
+    level, slope = level_data + state.level_weight, slope_data + state.slope_weight
+    both = _unexplained(fit, fit.level, 1, fit.slope, 2)
+    determinant = max(level * slope - both * both, 1e-12 * level * slope)
+    state.level_variance, state.slope_variance = slope / determinant, level / determinant
+    state.covariance = -both / determinant
+    on_level = _unexplained(fit, fit.trace, 0, fit.level, 1)
+    on_slope = _unexplained(fit, fit.trace, 0, fit.slope, 2)
+    if len(draws):
+        on_level += math.sqrt(level) * draws[0] * state.noise_v
+        own = both * draws[0] + math.sqrt(determinant) * draws[1]
+        on_slope += own / math.sqrt(level) * state.noise_v
+    state.level_v = state.level_variance * on_level + state.covariance * on_slope
+    state.slope_v = state.covariance * on_level + state.slope_variance * on_slope
+    state.level_pull = _pull(
+        state.level_v / state.noise_v, state.level_weight, state.level_variance
+    )
+    state.slope_pull = _pull(
+        state.slope_v / state.noise_v, state.slope_weight, state.slope_variance
+    )
+
+
+@subroutine
+def _pull(shift: float, weight: float, variance: float) -> float:
+    """By how many standard deviations the trace contradicts a prior."""
+    return abs(shift) * math.sqrt(weight / max(1e-6, 1 - weight * variance))
+
+
+@subroutine
+def solve(fit: Fit, models: Models, draws: Floats) -> bool:
+    """Fit the baseline and the light in the lit cells (equation 4), and leave the residual.
+
+    With `draws` from a unit Gaussian, the result is a draw from the fit's posterior. Returns
+    False, and leaves no light, where there is not the memory.
+    """
+    state, columns, amounts = fit.states[0], fit.columns, fit.scratch
+    fits = _list_columns(fit, models.records[state.row])
+    state.count = state.count if fits else 0
+    for i in range(state.count):
+        _fill_column(fit, models, i)
+        _factorise_row(fit, i)
+    _solve_baseline(fit, draws)
+    level_v, slope_v = state.level_v, state.slope_v
+    for t in range(state.blocks):
+        fit.residual[t] = fit.trace[t] - level_v * fit.level[t] - slope_v * fit.slope[t]
+    for i in range(state.count):
+        amounts[i] = fit.along[0, i] - level_v * fit.along[1, i] - slope_v * fit.along[2, i]
+        amounts[i] += draws[2 + i] * state.noise_v if len(draws) else 0.0
+    for i in range(state.count - 1, -1, -1):
+        column = columns[i]
+        column.light_pe = amount = amounts[i] * column.pivot
+        first, start = column.first, column.start
+        add_scaled(amounts, first, -amount, fit.factor, column.row_at + first, i - first)
+        at = column.values_at + start
+        add_scaled(fit.residual, start, -amount, fit.values, at, column.stop - start)
+        if i + 1 < state.count:
+            columns[i + 1].light_pe -= column.carry * amount
+    return fits
+
+
+@subroutine
+def _column_at(fit: Fit, cell: float) -> int:
+    """The first column whose cell is not before `cell`."""
+    low, high = 0, fit.states[0].count
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if fit.columns[middle].cell < cell else (low, middle)
+    return low
+
+
+@subroutine
+def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
+    """The light in a range, and its error (equation 6). Cell j reaches from j - 1/2 to j + 1/2."""
+    state, columns, weights = fit.states[0], fit.columns, fit.scratch
+    first, after = _column_at(fit, start - 0.5 + 1e-9), _column_at(fit, stop + 0.5 - 1e-9)
+    light, variance, on_level, on_slope, following = 0.0, 0.0, 0.0, 0.0, 0.0
+    begin = max(0, first - 1)
+    for i in range(after - 1, begin - 1, -1):
+        cell = columns[i].cell
+        share = max(0.0, min(stop, cell + 0.5) - max(start, cell - 0.5))
+        light += share * columns[i].light_pe
+        weights[i], following = share - columns[i].carry * following, share
+    faded = 0
+    for i in range(begin, state.count if first < after else 0):
+        column, low = columns[i], max(begin, columns[i].first)
+        earlier = dot(fit.factor, column.row_at + low, weights, low, i - low)
+        weights[i] = weight = ((weights[i] if i < after else 0.0) - earlier) * column.pivot
+        variance += weight * weight
+        on_level, on_slope = (
+            on_level + weight * fit.along[1, i],
+            on_slope + weight * fit.along[2, i],
+        )
+        faded = faded + 1 if i >= after and weight * weight < 1e-8 * variance else 0
+        if faded > i - column.first:  # light this much later has no bearing on the range
+            break
+    variance += on_level * (on_level * state.level_variance + 2 * on_slope * state.covariance)
+    variance += on_slope * on_slope * state.slope_variance
+    return light, state.noise_v * math.sqrt(max(0.0, variance))

@@ -1,0 +1,203 @@
+"""Each kernel against the same formula in a few lines of numpy or scipy."""
+
+import numba
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+
+from sipmreco._physics import sums
+from sipmreco._physics.digitizer.declip import restore_clipped
+from sipmreco._physics.digitizer.samples import DIGITIZED, mend_samples
+from sipmreco._physics.sensor.response import Response, Template, sampled
+from sipmreco._physics.unfolding import bayes, detail, fit, noise, pulses
+from sipmreco._physics.unfolding.model import EARLIER, Channel, make_models
+
+TIMES = np.arange(600.0)
+SHAPES = {
+    "tail": np.exp(-TIMES / 12) * -np.expm1(-TIMES / 1.5),
+    "undershoot": np.exp(-TIMES / 12) * -np.expm1(-TIMES / 1.5) - 0.05 * np.exp(-TIMES / 60),
+}
+LENGTH, REFLECTIONS = 240, (0.6, -0.3)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(3)
+
+
+def callable_from_python(subroutine):
+    return numba.njit(lambda *arguments: subroutine(*arguments))
+
+
+def covariance(reflections, blocks):
+    """Of an autoregressive process of two terms, with a variance of 1."""
+    first, second = reflections or (0, 0)
+    lags = [1.0, first]
+    while len(lags) < blocks:
+        lags.append(first * (1 - second) * lags[-1] + second * lags[-2])
+    return scipy.linalg.toeplitz(lags)
+
+
+def set_up(name, block, reflections=()):
+    """The tables, and the matrix of each cell's pulse in the block means."""
+    shape = Template(tuple(SHAPES[name]), 1.0)
+    means = sampled(shape, 1.0, LENGTH).reshape(-1, block).mean(axis=1)
+    models = make_models([Channel(Response(shape, 1.0), block, reflections)], 1.0, 256)
+    return models, scipy.linalg.toeplitz(means, 0 * means)
+
+
+def traces(count, rounds):
+    made = np.zeros(count, fit.TRACE)
+    made["length"], made["rounds"], made["sigmas"] = LENGTH, rounds, 4.5
+    made["volts_per_unit"] = made["noise_v"] = 1.0
+    made["level_spread_v"], made["slope_spread_v"] = 3.0, 0.01
+    return made
+
+
+@pytest.mark.parametrize("reflections", [(), REFLECTIONS], ids=["white", "coloured"])
+@pytest.mark.parametrize("block", [1, 3])
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_fit_is_generalised_least_squares(random, name, block, reflections):
+    models, response = set_up(name, block, reflections)
+    cells, blocks = np.array([5, 6, 7, 20, 21, 50]), LENGTH // block
+    times = np.arange(LENGTH).reshape(-1, block).mean(axis=1) - (LENGTH - 1) / 2
+    design, noises = (
+        np.c_[response[:, cells], np.ones(blocks), times],
+        covariance(reflections, blocks),
+    )
+    means = design @ [30, 90, 20, 50, 10, 70, 2, 0.01]
+    means += 0.5 * random.multivariate_normal(np.zeros(blocks), noises)
+    weights = np.linalg.inv(noises)
+    priors = np.array([2 * np.ptp(means) / models.records["peak_v"][0]] * 6 + [3.0, 0.01])
+    errors = np.linalg.inv(design.T @ weights @ design + np.diag(priors**-2))
+    expected = errors @ design.T @ weights @ means
+
+    lit = np.zeros((1, EARLIER + 256 // block), bool)
+    lit[0, EARLIER + cells] = True
+    gate = fit.Ranges(np.array([0, 1]), np.array([15.0 * block]), np.array([30.0 * block]))
+    fitted = fit.fit_traces(
+        models, np.repeat(means, block)[None], traces(1, 0), lit=lit, ranges=gate
+    )
+    found = fitted.findings[0]
+    assert fitted.light_pe[0, cells] == pytest.approx(expected[:6], abs=0.01)
+    assert [found["level_v"], 100 * found["slope_v"]] == pytest.approx(
+        expected[6:] * [1, 100], abs=0.02
+    )
+    assert found["n_pe_err"] == pytest.approx(errors[:6, :6].sum() ** 0.5, rel=0.02)
+    assert fitted.range_err_pe[0] == pytest.approx(errors[3:5, 3:5].sum() ** 0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("reflections", [(), REFLECTIONS], ids=["white", "coloured"])
+@pytest.mark.parametrize(("sigmas", "is_found"), [(3.0, False), (4.6, True)])
+def test_light_is_found_from_its_likelihood_ratio(reflections, sigmas, is_found):
+    models, response = set_up("tail", 1, reflections)
+    pulse, given = response[:, 100], traces(1, fit.MOST_ROUNDS)
+    given["is_fixed"], given["level_spread_v"] = True, 0.0
+    size = sigmas / np.sqrt(pulse @ np.linalg.solve(covariance(reflections, LENGTH), pulse))
+    fitted = fit.fit_traces(models, size * pulse[None], given)
+    assert fitted.lit[0, EARLIER + 100] == fitted.lit.any() == is_found
+
+
+def test_noise_alone_seldom_gets_light(random):
+    given = traces(4000, fit.MOST_ROUNDS)
+    given["sigmas"] = fit.threshold_sigmas(given["length"])
+    fitted = fit.fit_traces(set_up("tail", 1)[0], random.normal(size=(4000, LENGTH)), given)
+    assert np.mean(fitted.lit.any(axis=1)) < 2 * fit.FALSE_ALARMS
+
+
+def test_the_baseline_is_subtracted(random):
+    samples, given, found = random.normal(size=(1, 256)), traces(1, 0), np.zeros(1, fit.FINDINGS)
+    found["level_v"], found["slope_v"], signal_v = 2.0, 0.1, np.ones((1, 256))
+    fit.subtract_baselines(samples, given, found, signal_v)
+    expected = samples[0, :LENGTH] - 2 - 0.1 * (np.arange(LENGTH) - (LENGTH - 1) / 2)
+    assert signal_v[0] == pytest.approx(np.pad(expected, (0, 256 - LENGTH)))
+
+
+def test_burg_finds_an_autoregressive_process(random):
+    made = 2 * random.multivariate_normal(np.zeros(LENGTH), covariance(REFLECTIONS, LENGTH), 300)
+    rms, reflections = np.zeros(1), np.zeros((1, 64))
+    noise.burg(
+        made, made.copy(), np.array([0, 300]), np.full(300, LENGTH), np.ones(1), rms, reflections
+    )
+    assert rms[0] == pytest.approx(2, rel=0.02)
+    assert reflections[0] == pytest.approx(np.pad(REFLECTIONS, (0, 62)), abs=0.015)
+
+
+def test_unwhitening_is_the_cholesky_factor(random):
+    white = random.normal(size=(1, LENGTH))
+    expected = np.linalg.cholesky(covariance(REFLECTIONS, LENGTH)) @ white[0]
+    noise.unwhiten(set_up("tail", 1, REFLECTIONS)[0], np.array([0, 1]), np.array([LENGTH]), white)
+    assert white[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("block", [1, 3])
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_charge_in_each_sample_is_the_light_that_made_the_trace(name, block):
+    light = 1e4 * np.exp(-0.5 * ((np.arange(LENGTH) - 80) / 5) ** 2)
+    volts = set_up(name, 1)[1] @ light
+    models = set_up(name, block)[0]
+    fitted = fit.fit_traces(models, volts[None], traces(1, fit.MOST_ROUNDS))
+    charge = detail.sampled_charge(models, volts[None], fitted, np.ones(1), whole=False)
+    assert charge.sampled_pe[0] == pytest.approx(light, abs=0.01 * light.max())
+
+
+def test_a_span_takes_its_share_of_the_samples_at_its_edges(random):
+    values, out = random.random((1, 30)), np.zeros(1)
+    detail.sum_spans(values, np.array([30]), np.array([0]), np.array([3.25]), np.array([17.5]), out)
+    assert out == pytest.approx(np.diff(np.interp([3.25, 17.5], range(30), values[0].cumsum())))
+
+
+def test_a_step_of_bayes_iteration(random):
+    response = scipy.linalg.toeplitz(0.9 ** np.arange(40), np.eye(40)[0])
+    trace, prior = response @ random.random(40), 0.1 + random.random(40)
+    expected = prior * (response.T @ (trace / (response @ prior))) / response.sum(axis=0)
+    callable_from_python(bayes.bayes_step)(trace, response @ prior, 0.9, prior)
+    assert prior == pytest.approx(expected)
+
+
+def test_the_iteration_from_a_flat_prior_finds_the_light():
+    light = 1000.0 * (np.abs(np.arange(200) - 60) < 20)
+    charge = light[None].copy()
+    bayes.unfold_flat(charge, np.array([200]), np.array([0.9]), np.array([1.0]))
+    assert charge[0].cumsum() == pytest.approx(light.cumsum(), abs=0.005 * light.sum())
+
+
+def test_pulses_are_cut_at_gaps():
+    charge = np.zeros((1, 400))
+    charge[0, [*range(50, 70), *range(85, 90), *range(200, 240)]] = 100.0
+    searches = np.array([(0, 400, 30, False, 10.0, 1.0, 0.0)], pulses.SEARCH)
+    found = pulses.find_pulses(charge, searches)
+    assert found.onset == pytest.approx([49, 199])
+    assert 90 < found.start[1] < 199
+
+
+def test_gaps_and_spikes_are_bridged_by_lines(random):
+    clean = random.normal(size=100)
+    samples, waves = clean[None].copy(), np.zeros(1, DIGITIZED)
+    samples[0, [20, 21, 60]] = np.nan, np.nan, 500
+    waves["length"], waves["polarity"], waves["lowest"], waves["pulse_width"] = 100, 1, np.nan, 9
+    waves["rail_low"], waves["rail_high"] = -np.inf, np.inf
+    mend_samples(samples, waves)
+    good = np.setdiff1d(range(100), [20, 21, 60])
+    assert samples[0] == pytest.approx(np.interp(range(100), good, clean[good]))
+
+
+def test_a_clipped_top_is_continued():
+    light = 100.0 * (np.abs(np.arange(200) - 60) < 20)
+    whole = scipy.signal.lfilter([1], [1, -0.97], light)
+    volts, one = np.minimum(whole, 0.8 * whole.max())[None], np.ones(1)
+    restore_clipped(volts, np.array([200]), volts.max() * one, 0.97 * one, np.inf * one, 0 * one)
+    assert volts[0] == pytest.approx(whole, abs=0.01 * whole.max())
+
+
+@pytest.mark.parametrize("length", [12, 37])
+def test_the_sums(random, length):
+    values, taps, out = random.normal(size=3 * length), random.normal(size=7), np.zeros(length)
+    callable_from_python(sums.decaying_sum)(values[:length], 0.8, out)
+    assert out == pytest.approx(scipy.signal.lfilter([1], [1, -0.8], values[:length]))
+    callable_from_python(sums.block_sums)(values, 3, 0.5, out)
+    assert out == pytest.approx(values.reshape(-1, 3).sum(axis=1) / 2)
+    callable_from_python(sums.correlate)(values[:length], taps, out)
+    assert out == pytest.approx(np.correlate(np.pad(values[:length], (0, 6)), taps))
+    assert callable_from_python(sums.largest)(values) == values.max()
