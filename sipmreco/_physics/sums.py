@@ -3,6 +3,7 @@
 import numpy as np
 
 from sipmreco._physics.jit import Floats, ordered_subroutine, subroutine
+from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp, store, total
 
 
 @ordered_subroutine
@@ -42,19 +43,30 @@ def block_sums(values: Floats, block: int, scale: float, out: Floats) -> None:
 @subroutine
 def dot(one: Floats, start: int, other: Floats, other_start: int, count: int) -> float:
     """The sum of `one[start + k] * other[other_start + k]` over `count` values of k."""
-    total = 0.0
-    for k in range(count):  # unsigned indices spare a check for negative ones
-        total += one[np.uint64(start + k)] * other[np.uint64(other_start + k)]
-    return total
+    result, k = 0.0, 0
+    if count >= WIDTH:
+        even = odd = ramp(0, 0)
+        while k + 2 * WIDTH <= count:  # two sums, so that neither waits for the other
+            even += load(one, start + k, WIDTH) * load(other, other_start + k, WIDTH)
+            odd += load(one, start + k + WIDTH, WIDTH) * load(other, other_start + k + WIDTH, WIDTH)
+            k += 2 * WIDTH
+        while k < count:
+            even += load(one, start + k, count - k) * load(other, other_start + k, count - k)
+            k += WIDTH
+        result = total(even + odd)
+    for j in range(k, min(count, WIDTH - 1)):  # unsigned indices spare a check for negative ones
+        result += one[np.uint64(start + j)] * other[np.uint64(other_start + j)]
+    return result
 
 
 @subroutine
 def largest(values: Floats) -> float:
-    """The largest value, or zero. Positive floats are ordered as their bits, which vectorises."""
-    bits, most = values.view(np.int64), np.int64(0)
-    for k in range(len(bits)):
-        most = max(most, bits[k])
-    return float(np.int64(most).view(np.float64))
+    """The largest value, or zero."""
+    most = ramp(0, 0)
+    for k in range(0, len(values), WIDTH):
+        lanes = load(values, k, len(values) - k)
+        most = if_above(lanes, most, lanes, most)
+    return highest(most)
 
 
 @subroutine
@@ -62,22 +74,31 @@ def add_scaled(
     out: Floats, start: int, factor: float, values: Floats, first: int, count: int
 ) -> None:
     """`out[start + k] += factor * values[first + k]` for `count` values of k."""
-    for k in range(count):
-        out[np.uint64(start + k)] += factor * values[np.uint64(first + k)]
+    whole = count & -WIDTH
+    for k in range(0, whole, WIDTH):
+        added = load(out, start + k, WIDTH) + factor * load(values, first + k, WIDTH)
+        store(out, start + k, WIDTH, added)
+    for k in range(count & (WIDTH - 1) if count > 0 else 0):
+        out[np.uint64(start + whole + k)] += factor * values[np.uint64(first + whole + k)]
 
 
 @subroutine
 def correlate(values: Floats, taps: Floats, out: Floats) -> None:
     """`out[k] = sum(taps[j] * values[k + j])`, where values beyond the last count as zero."""
-    for k in range(len(out)):
-        out[k] = 0.0
-    for j in range(0, len(taps) - 3, 4):  # four taps at once save three passes over `out`
-        count = max(0, min(len(out), len(values) - j - 3))
-        t0, t1, t2, t3 = taps[j], taps[j + 1], taps[j + 2], taps[j + 3]
-        v0, v1, v2, v3 = values[j:], values[j + 1 :], values[j + 2 :], values[j + 3 :]
-        for k in range(count):
-            out[k] += t0 * v0[k] + t1 * v1[k] + t2 * v2[k] + t3 * v3[k]
-        for k in range(count, min(len(out), len(values) - j)):
-            out[k] += dot(taps, j, values, j + k, len(values) - j - k)
-    for j in range(len(taps) // 4 * 4, len(taps)):
-        add_scaled(out, 0, taps[j], values, j, min(len(out), len(values) - j))
+    for k in range(0, len(out), 4 * WIDTH):
+        a = b = c = d = ramp(0, 0)
+        left = len(values) - k
+        whole = max(0, min(len(taps), left - 4 * WIDTH + 1))
+        for j in range(whole):
+            tap, at = taps[np.uint64(j)], k + j
+            a, b = a + tap * load(values, at, WIDTH), b + tap * load(values, at + 8, WIDTH)
+            c, d = c + tap * load(values, at + 16, WIDTH), d + tap * load(values, at + 24, WIDTH)
+        for j in range(whole, min(len(taps), left)):
+            tap, at, rest = taps[np.uint64(j)], k + j, left - j
+            a, b = a + tap * load(values, at, rest), b + tap * load(values, at + 8, rest - 8)
+            c += tap * load(values, at + 16, rest - 16)
+            d += tap * load(values, at + 24, rest - 24)
+        store(out, k, len(out) - k, a)
+        store(out, k + 8, len(out) - k - 8, b)
+        store(out, k + 16, len(out) - k - 16, c)
+        store(out, k + 24, len(out) - k - 24, d)

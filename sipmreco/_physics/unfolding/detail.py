@@ -54,11 +54,12 @@ def _share_out(
         noise, floor = noise_pe[event], 0.0 if whole else noise_pe[event]
         # A stretch of light takes in the cells over which the inverse filter spreads its edges.
         margin, first, stop = int(2 * model.resolution / model.block), -1, 0
-        for cell in range(found.first_cell, found.stop_cell + 1):
+        last = found.stop_cell if whole else min(found.stop_cell, found.stop_lit + 2 * margin)
+        for cell in range(found.first_cell if whole else found.first_lit, last + 1):
             if cell < found.stop_cell and (whole or light[cell] != 0):
                 first = max(found.first_cell, cell - margin) if first < 0 else first
                 stop = min(found.stop_cell, cell + 1 + margin)
-            elif first >= 0 and (cell >= stop + margin or cell == found.stop_cell):
+            elif first >= 0 and (cell >= stop + margin or cell == last):
                 shown, most = _share_stretch(
                     models, trace.row, volts, light[:stop], first, floor, work, charge
                 )

@@ -118,7 +118,7 @@ def _load(fit: Fit, models: Models, samples: Floats, trace: Record) -> None:
     means = fit.scratch[:blocks]
     first_time = (block - trace.length) / 2  # of the first block, from the window's middle
     if state.row != trace.row or state.length != trace.length:
-        state.row, state.length, state.blocks = trace.row, trace.length, blocks
+        state.row, state.length, state.blocks, state.count = trace.row, trace.length, blocks, 0
         for t in range(blocks):
             means[t], fit.spare[t] = 1.0, first_time + t * block
         whiten(whitener, model.order, means, fit.level)

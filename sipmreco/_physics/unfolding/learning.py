@@ -37,6 +37,8 @@ _TYPICAL_SHARE = 0.4
 _SINE_LEVER = 5.0
 """A sine of one period in n blocks, with an RMS of r in its first k, is no more significant than
 white noise of r * n**1.5 / k over this number."""
+_MISSED_SIGMAS = 0.5
+"""A loss of less than this does less harm than the noise of the cells that would avoid it."""
 _OUTLIER_SIGMAS, _DEMANDED_SIGMAS = 4.0, 3.0
 FEWEST_FOR_A_PRIOR, _FEWEST_FOR_A_PROOF = 16, 64
 
@@ -121,6 +123,11 @@ def learn_channels(
     slopes = _priors(groups, run.fit(models, lit), "slope")
     slopes[long.any(axis=1)] = 0.0  # a drift would have hidden the long light
     traces["slope_v"], traces["slope_spread_v"] = slopes[rows].T
+    fitted, searched = run.fit(models, long[rows]), run.fit(models)
+    # Where single p.e. stand out, as afterpulses may, the search finds the long light by itself.
+    missed_pe = (1 - NEGLIGIBLE_SHARE) * fitted.findings["n_pe"] - searched.findings["n_pe"]
+    is_missed = groups.medians(missed_pe - _MISSED_SIGMAS * fitted.findings["n_pe_err"]) > 0
+    long &= is_missed[starts[:-1], None]
     fitted = run.fit(models, long[rows])
     # Light that fades more slowly than a pulse has a tail that no single trace shows.
     early, late = map(groups.medians, _halves(fitted.light_pe))

@@ -26,6 +26,7 @@ _COLUMN = np.dtype(
         ("first", "i8"),  # the first column that it overlaps
         ("row_at", "i8"),  # column j of its row of the Cholesky factor is at `factor[row_at + j]`
         ("carry", "f8"),  # how much of the next lit cell's pulse is subtracted
+        *((name, "f8") for name in ("norm", "on_level", "on_slope")),  # its products
         ("pivot", "f8"),  # 1 over its diagonal element of the factor
         ("light_pe", "f8"),  # the result
     ],
@@ -55,6 +56,8 @@ class Fit(NamedTuple):
     residual: Floats
     columns: Records
     values: Floats
+    gram: Floats
+    """The products of the columns, laid out as their Cholesky factor is."""
     factor: Floats
     along: Floats
     """The trace, the level and the slope along each orthonormalised column."""
@@ -65,25 +68,35 @@ class Fit(NamedTuple):
 
 def make_fit(models: Models) -> Fit:
     """Room for every cell to be lit. Memory that is never touched costs nothing."""
-    cells = models.expected.shape[1] + EARLIER + 1
+    cells = (models.expected.shape[1] + EARLIER + 8) // 8 * 8
     room = min(_MOST_VALUES, cells * (min(cells, models.head.shape[1]) + EARLIER + 3))
     trace, level, slope, residual, scratch, spare = np.zeros((6, cells))
     return Fit(
         *(np.zeros(1, _STATE), np.zeros(cells, np.bool_), trace, level, slope, residual),
-        *(np.zeros(cells, _COLUMN), np.empty(room), np.empty(room), np.zeros((3, cells))),
+        *(np.zeros(cells, _COLUMN), *np.empty((3, room)), np.zeros((3, cells))),
         *(scratch, spare, np.zeros(cells, np.int64)),
     )
 
 
 @subroutine
-def _list_columns(fit: Fit, model: Record) -> bool:
-    """Lay out a column for each lit cell; return whether they fit into the memory."""
-    state, columns, count = fit.states[0], fit.columns, 0
-    for index in range(EARLIER + state.blocks):
-        if fit.lit[np.uint64(index)]:
-            columns[count].index = index
-            columns[count].cell = EARLIER_CELLS[index] if index < EARLIER else index - EARLIER
-            count += 1
+def _list_columns(fit: Fit) -> bool:
+    """Take a column for each lit cell; return whether they are those of the last fit."""
+    state, columns, count, is_same = fit.states[0], fit.columns, 0, True
+    eights, stop = fit.lit.view(np.uint64), EARLIER + state.blocks
+    for group in range((stop + 7) // 8):
+        for index in range(8 * group, min(stop, 8 * group + 8) if eights[group] else 0):
+            if fit.lit[np.uint64(index)]:
+                is_same, columns[count].index = is_same and columns[count].index == index, index
+                columns[count].cell = EARLIER_CELLS[index] if index < EARLIER else index - EARLIER
+                count += 1
+    is_same, state.count = is_same and count == state.count, count
+    return bool(is_same)
+
+
+@subroutine
+def _lay_out_columns(fit: Fit, model: Record) -> bool:
+    """Return whether they fit into the memory."""
+    state, columns, count = fit.states[0], fit.columns, fit.states[0].count
     values_used, factor_used, first = 0, 0, 0
     for i in range(count):
         column = columns[i]
@@ -98,50 +111,51 @@ def _list_columns(fit: Fit, model: Record) -> bool:
         column.first, column.values_at = first, values_used - column.start
         column.row_at = factor_used - first
         values_used, factor_used = values_used + column.stop - column.start, factor_used + i - first
-    if max(values_used, factor_used) > len(fit.values):
-        return False
-    state.count = count
-    return True
+    return max(values_used, factor_used) <= len(fit.values)
 
 
 @subroutine
 def _fill_column(fit: Fit, models: Models, i: int) -> None:
-    """Equation 5."""
+    """Equation 5, and the products that do not depend on the trace."""
     row, column, values = fit.states[0].row, fit.columns[i], fit.values
     following = fit.columns[i + 1 if column.carry > 0 else i]
     pulse, opening, at = models.pulse[row], models.opening[row], column.values_at
     steady = min(column.stop, max(column.start, models.records[row].order))
     for t in range(column.start, steady):
-        later = opening[following.index, t] if following.cell <= t else 0.0
-        values[at + t] = opening[column.index, t] - column.carry * later
+        values[np.uint64(at + t)] = opening[column.index, np.uint64(t)]
+    both = max(column.start, following.cell)
+    if both < steady:
+        add_scaled(values, at + both, -column.carry, opening[following.index], both, steady - both)
     for t in range(steady, column.stop):
         values[np.uint64(at + t)] = pulse[np.uint64(t - column.cell)]
     both = max(steady, following.cell)
     add_scaled(values, at + both, -column.carry, pulse, both - following.cell, column.stop - both)
+    start, length = column.start, column.stop - column.start
+    column.norm = dot(values, at + start, values, at + start, length)
+    column.on_level = dot(values, at + start, fit.level, start, length)
+    column.on_slope = dot(values, at + start, fit.slope, start, length)
+    for j in range(column.first, i):
+        other, overlap = fit.columns[j].values_at + start, fit.columns[j].stop - start
+        fit.gram[column.row_at + j] = dot(values, at + start, values, other, overlap)
 
 
 @subroutine
 def _factorise_row(fit: Fit, i: int) -> None:
     """Add a row to the Cholesky factor, and project trace and baseline on its direction."""
-    columns, values, factor, along = fit.columns, fit.values, fit.factor, fit.along
-    column = columns[i]
-    start, at, length = column.start, column.values_at + column.start, column.stop - column.start
+    columns, factor, along, column = fit.columns, fit.factor, fit.along, fit.columns[i]
+    start, first, norm = column.start, column.first, column.norm
     # The prior on the light is for cells, which are differences of columns.
     ridge = fit.states[0].ridge * (_EARLIER_RIDGE if column.cell < 0 else 1.0)
     next_ridge = fit.states[0].ridge * (_EARLIER_RIDGE if columns[i + 1].cell < 0 else 1.0)
-    norm, trace, level, slope = 0.0, 0.0, 0.0, 0.0
-    for k in range(length):
-        value, t = values[np.uint64(at + k)], np.uint64(start + k)
-        norm, trace = norm + value * value, trace + value * fit.trace[t]
-        level, slope = level + value * fit.level[t], slope + value * fit.slope[t]
+    trace = dot(fit.values, column.values_at + start, fit.trace, start, column.stop - start)
+    level, slope = column.on_level, column.on_slope
     left = norm * (1 + 1e-12) + ridge + next_ridge * column.carry**2
-    for j in range(column.first, i):
-        other = columns[j]
-        overlap = dot(values, at, values, other.values_at + start, other.stop - start)
-        overlap -= ridge * other.carry if j == i - 1 else 0.0
-        first = column.first
-        overlap -= dot(factor, column.row_at + first, factor, other.row_at + first, j - first)
-        factor[column.row_at + j] = element = overlap * other.pivot
+    for j in range(np.uint64(first), np.uint64(i)):
+        other, at = columns[j], np.uint64(column.row_at) + j
+        overlap = fit.gram[at] - (ridge * other.carry if j == i - 1 else 0.0)
+        for k in range(np.uint64(first), j):
+            overlap -= factor[np.uint64(column.row_at) + k] * factor[np.uint64(other.row_at) + k]
+        factor[at] = element = overlap * other.pivot
         left, trace = left - element * element, trace - element * along[0, j]
         level, slope = level - element * along[1, j], slope - element * along[2, j]
     column.pivot = pivot = 1 / math.sqrt(max(left, 1e-12 * norm + 1e-3 * ridge))
@@ -195,10 +209,12 @@ def solve(fit: Fit, models: Models, draws: Floats) -> bool:
     False, and leaves no light, where there is not the memory.
     """
     state, columns, amounts = fit.states[0], fit.columns, fit.scratch
-    fits = _list_columns(fit, models.records[state.row])
+    is_same = _list_columns(fit)
+    fits = is_same or _lay_out_columns(fit, models.records[state.row])
     state.count = state.count if fits else 0
     for i in range(state.count):
-        _fill_column(fit, models, i)
+        if not is_same:
+            _fill_column(fit, models, i)
         _factorise_row(fit, i)
     _solve_baseline(fit, draws)
     level_v, slope_v = state.level_v, state.slope_v

@@ -21,7 +21,7 @@ EARLIER = len(EARLIER_CELLS)
 """Arrays over the cells hold the earlier ones first, so cell j is at `EARLIER + j`."""
 
 _INTEGERS = "block", "order", "n_head", "rise", "lobe", "n_taps", "behind", "n_missed"
-_NUMBERS = "decay", "between", "peak_v", "tail", "resolution", "noise_gain", "aliasing"
+_NUMBERS = "decay", "between", "peak_v", "tail", "resolution", "noise_gain", "aliasing", "head_energy"
 _MODEL = np.dtype([*((n, "i8") for n in _INTEGERS), *((n, "f8") for n in _NUMBERS)], align=True)
 
 
@@ -83,7 +83,7 @@ def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Mo
             *(block, len(channel.reflections), len(pulse.head), pulse.rise, pulse.lobe),
             *(len(inverse.taps), inverse.behind, len(inverse.missed), pulse.decay, pulse.between),
             *(form.peak * scale, form.tail),
-            *(inverse.resolution, inverse.noise_gain / scale, form.aliasing),
+            *(inverse.resolution, inverse.noise_gain / scale, form.aliasing, 0.0),
         )
         models.head[row, : len(pulse.head)] = pulse.head * scale
         models.taps[row, : len(inverse.taps)] = inverse.taps / scale
@@ -140,6 +140,7 @@ def _whiten_tables(models: Models, reflections: Floats, width: int, work: Floats
                     models.earlier_energy[row, index] = dot(white, 0, white, 0, blocks)
         model.n_head += order
         correlate(padded, whitener[order, : order + 1], head[: model.n_head])
+        model.head_energy = dot(head, 0, head, 0, model.n_head)
         for t in range(len(pulse)):
             pulse[t] = head[t] if t < model.n_head else 0.0
         decaying_sum(pulse, model.decay, pulse)

@@ -13,6 +13,8 @@ from sipmreco._physics.unfolding.model import Models
 _MOST_TERMS = 64
 _COST_OF_COLOUR, _COST_OF_TERM = 12.0, 2.5
 """In chi2: what the noise model must gain for not being white, and for each of its terms."""
+_NEGLIGIBLE_VARIANCE, _NEGLIGIBLE_SLOW_RMS = 0.02, 0.05
+"""As shares of the whitened noise, and of the noise in long sums."""
 _NOISIER_SIGMAS = 4.0
 """A trace that is so much noisier than the usual one counts as much as that, and no more."""
 _QUARTILE_SIGMAS = 0.3186
@@ -79,7 +81,11 @@ def measure_noise(models: Models, groups: Groups, fitted: Fitted) -> tuple[Float
     unwhiten(models, *groups, forward)
     seen = groups.means(dark[:, None] / groups.blocks[:, None])[:, 0]
     burg(forward, forward.copy(), *groups, seen, rms_v, reflections)
-    return rms_v, reflections
+    # The last terms cost time in every fit. Drop those that hardly add noise, slow or fast.
+    backwards = reflections[:, ::-1]
+    matters = (backwards**2).cumsum(axis=1) > _NEGLIGIBLE_VARIANCE
+    matters |= backwards.cumsum(axis=1) > _NEGLIGIBLE_SLOW_RMS
+    return rms_v, reflections * np.logical_or.accumulate(matters, axis=1)[:, ::-1]
 
 
 @kernel

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sipmreco._physics.jit import Floats, subroutine
+from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp
 from sipmreco._physics.sums import correlate, dot
 from sipmreco._physics.unfolding.findings import RINGING_SHARE
 from sipmreco._physics.unfolding.least_squares import Fit
@@ -27,8 +28,9 @@ def _sum_scores(fit: Fit, models: Models, scores: Floats) -> None:
     correlate(steady, models.head[state.row, : min(blocks, model.n_head)], scores[:blocks])
     for cell in range(blocks):
         steady[cell] = 0.0
+    opening = models.opening[state.row, EARLIER:]
     for cell in range(order):
-        steady[cell] = dot(models.opening[state.row, EARLIER + cell], 0, fit.residual, 0, order)
+        steady[cell] = dot(opening[cell], cell, fit.residual, cell, order - cell)
     score, summed, decay = 0.0, 0.0, model.decay
     scores[blocks] = 0.0
     for cell in range(blocks - 1, -1, -1):
@@ -80,30 +82,52 @@ def _best_earlier(fit: Fit, models: Models, least: float) -> tuple[float, int]:
 
 
 @subroutine
+def _any_significant(
+    summed: Floats, decay: float, head_energy: float, energies: Floats, least: float
+) -> bool:
+    """A quick look at all that `_rank_boxes` would rank, which mostly shows nothing."""
+    blocks, most = len(summed) - 1, ramp(0, 0)
+    for cell in range(0, blocks - 1, WIDTH):
+        left = blocks - 1 - cell
+        following = load(summed, cell + 1, left)
+        score = load(summed, cell, left) - following - decay * (following - load(summed, cell + 2, left))
+        excess = score * score - least * head_energy
+        most = if_above(excess, most, excess, most)
+    for scale in range(len(energies)):
+        width, own = 1 << scale, energies[scale, energies.shape[1] - blocks :]
+        for cell in range(0, blocks - width + 1, WIDTH):
+            left = blocks - width + 1 - cell
+            score = load(summed, cell, left) - load(summed, cell + width, left)
+            excess = score * score - least * load(own, cell, left)
+            most = if_above(excess, most, excess, most)
+    return highest(most) > 0
+
+
+@subroutine
 def _rank_boxes(fit: Fit, models: Models, least: float, ratios: Floats) -> float:
     """For each cell, the best box of 1, 2, 4, ... cells that starts there; returns the best.
 
     Ratios have the sign of the light.
     """
     state, summed, best = fit.states[0], fit.scratch, 0.0
-    blocks, decay, head = state.blocks, models.records[state.row].decay, models.head[state.row]
-    head_energy = dot(head, 0, head, 0, models.records[state.row].n_head)
+    blocks, decay = state.blocks, models.records[state.row].decay
+    head_energy = models.records[state.row].head_energy
     _sum_scores(fit, models, summed)
+    energies = models.energy[state.row]
+    first = energies.shape[1] - blocks
+    if not _any_significant(summed[: blocks + 1], decay, head_energy, energies, least):
+        return 0.0
     for cell in range(blocks - 1):  # what is shorter than any pulse needs negative light after it
         score = summed[cell] - summed[cell + 1] - decay * (summed[cell + 1] - summed[cell + 2])
         ratio = _rank(-abs(score), head_energy, least)
         ratios[cell], fit.widths[cell], best = -ratio, 2, -ratio if ratio > abs(best) else best
     ratios[blocks - 1] = 0.0
-    for scale in range(models.energy.shape[1]):
-        width, significant = 1 << scale, 0
-        energies = models.energy[state.row, scale, models.energy.shape[2] - blocks :]
-        later = summed[width:]
-        for cell in range(blocks - width + 1):  # quick, since it has no branch
-            significant += (summed[cell] - later[cell]) ** 2 > least * energies[cell]
-        for cell in range(blocks - width + 1 if significant else 0):
-            score = summed[cell] - later[cell]
-            ratio = _rank(score, energies[cell], least)
-            if ratio > abs(ratios[cell]):
+    for scale in range(len(energies)):
+        width = 1 << scale
+        for cell in range(blocks - width + 1):
+            score = summed[np.uint64(cell)] - summed[np.uint64(cell + width)]
+            ratio = _rank(score, energies[scale, np.uint64(first + cell)], least)
+            if ratio > 0 and ratio > abs(ratios[cell]):
                 ratios[cell], fit.widths[cell] = math.copysign(ratio, score), width
                 best = ratios[cell] if ratio > abs(best) else best
     return best
