@@ -11,10 +11,8 @@ from sipmreco._calibration.loading import Piece
 from sipmreco._chain.batching import Batcher, channel_numbers
 from sipmreco._chain.links import make_links, part_of
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.detector import response_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
-from sipmreco._physics.sensor.response import outline
 from sipmreco._settings.config import Config
 from sipmreco._settings.detectors import make_detector
 from sipmreco._settings.merging import merge
@@ -24,7 +22,6 @@ from sipmreco.plugin import Batch, Detector, Flag
 UNUSABLE = Flag.EMPTY | Flag.BAD_SAMPLES | Flag.NO_BASELINE | Flag.CLIPPED | Flag.TRUNCATED
 """Faults of the waveform itself. The other flags may only say that the constants are wrong."""
 
-_MISFIT_TAILS = 5.0
 _PLAIN_RECO = {"reco": {"preset": "default", "systematics": False, "shares": False}}
 
 
@@ -45,17 +42,7 @@ class Channel:
         self.detector = make_detector(self.given)[0]
         pieces = [(piece.waveforms, piece.first_entry) for piece in survey]
         self._config = learn(Config(tables), tables, pieces)
-        if window := self._light_window_ns():
-            tables = merge({"pedestal": {"light_window_ns": window}}, tables)
-            self._config = learn(Config(tables), tables, pieces)
         self._batcher = Batcher(self._config)
-
-    def _light_window_ns(self) -> list[float]:
-        """The run's light, and the time after it in which a wrong Rq looks like light."""
-        models = self._config.tables.get("pedestal", {}).get("models", {})
-        light_ns = models.get(str(self.number), {}).get("light_ns")
-        tail_ns = outline(response_of(self.detector).shape, 1.0).tail
-        return [light_ns[0][0], light_ns[-1][1] + _MISFIT_TAILS * tail_ns] if light_ns else []
 
     def batches(self, piece: Piece) -> Iterator[tuple[NDArray[np.int64], Batch]]:
         """The channel's waveforms in `piece`, with their positions there."""

@@ -162,7 +162,9 @@ def _interpolate(builder: Any, data: Any, places: Any) -> Any:
         low = builder.insert_element(low, builder.load(entry), lane)
         high = builder.insert_element(high, builder.load(builder.gep(entry, [_INT32(1)])), lane)
     within = builder.fsub(places, builder.sitofp(below, _VECTOR))
-    return builder.fadd(low, builder.fmul(within, builder.fsub(high, low), flags=_FLAGS), flags=_FLAGS)
+    return builder.fadd(
+        low, builder.fmul(within, builder.fsub(high, low), flags=_FLAGS), flags=_FLAGS
+    )
 
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:

@@ -4,10 +4,11 @@ import logging
 import math
 import os
 import re
+import signal
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from sipmreco._production.plan import Span
@@ -49,6 +50,24 @@ class _Stopped(Exception):
     """Another thread has failed, or the user has interrupted."""
 
 
+@contextmanager
+def _noting_interrupts(errors: list[BaseException]) -> Iterator[None]:
+    """Record Ctrl-C as well as raising it, since compiled code may swallow the exception."""
+
+    def interrupt(*_: object) -> None:
+        errors.append(KeyboardInterrupt())
+        raise errors[-1]
+
+    is_ours = threading.current_thread() is threading.main_thread()
+    if is_ours := is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 def run_on_threads(
     spans: Sequence[Span],
     new_worker: Callable[[], Worker],
@@ -85,7 +104,8 @@ def run_on_threads(
     try:
         for thread in others:
             thread.start()
-        serve()
+        with _noting_interrupts(errors):
+            serve()
         for thread in others:
             thread.join(_GRACE_S if errors and isinstance(errors[0], KeyboardInterrupt) else None)
     except BaseException as error:

@@ -115,6 +115,20 @@ def test_single_pulses_behind_each_others_undershoot_all_count(random):
     assert_right(counted_with(shape, waveforms), 12 * 60)
 
 
+@pytest.mark.parametrize(("count", "height"), [(4, 40), (8, 60), (12, 500)])
+def test_a_train_of_flashes_at_fixed_times_is_no_pickup(random, count, height):
+    train = sum(pulse(TIMES[:1500] - start) for start in np.linspace(100, 1350, count))
+    waveforms = height * train + random.normal(size=(100, 1500))
+    assert_right(counted_with(pulse(TIMES[:400]), waveforms), count * height)
+
+
+@pytest.mark.parametrize("period", [70, 150, 370])
+def test_slow_pickup_with_the_trigger_is_no_light(random, period):
+    waveforms = 900 * pulse(TIMES[:830] - 430) + 4 * np.sin(2 * np.pi * TIMES[:830] / period + 1)
+    waveforms = waveforms + random.normal(size=(200, 830))
+    assert_right(counted_with(pulse(TIMES[:400]), waveforms), 900)
+
+
 def test_a_template_that_is_too_wide_gives_the_area_or_a_flag(random):
     def bell(width):
         return np.exp(-0.5 * ((TIMES[:200] - 60) / width) ** 2) / width

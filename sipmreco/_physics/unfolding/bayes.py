@@ -19,7 +19,7 @@ _STEADY_SIGMAS = 5.0
 
 @subroutine
 def bayes_step(trace: Floats, fit: Floats, decay: float, charge_pe: Floats) -> None:
-    """The paper's equations 5.5 and 5.6. `fit` is the trace that `charge_pe` gives, and is overwritten."""
+    """The paper's equations 5.5 and 5.6. `fit`, the trace of `charge_pe`, is overwritten."""
     for k in range(len(trace)):
         fit[k] = max(0.0, trace[k]) / (fit[k] + 1e-300)
     ratios, seen = 0.0, 0.0

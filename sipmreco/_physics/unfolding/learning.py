@@ -26,8 +26,8 @@ from sipmreco._physics.unfolding.noise import (
 _WHITE_TURNS, _COLOURED_TURNS = 5, 4
 _SPARE_CELLS = 2
 """While noise is measured, so many more cells are lit beside the light, which hides no misfit."""
-_PATTERN_SHARE = 0.35
-"""The mean residual of a run shows pickup if it needs light in this share of the cells."""
+_PATTERN_SHARE, _PATTERN_PLACES = 0.35, 3
+"""A run's mean residual shows pickup if it needs light in this share of the cells, or so often."""
 _USUAL_SHARE = 0.5
 """Cells that this share of the traces light are lit in all."""
 _MOST_HIDDEN_NOISE = 10.0
@@ -68,10 +68,9 @@ class _Run(NamedTuple):
     def lit_share(self, fitted: Fitted) -> Floats:
         return self.groups.medians(fitted.findings["lit_share"])
 
-    def slow_noise(self, models: Models, residual_v: Floats, lit_share: Floats) -> Floats:
-        """The white noise that is as bad as this, for anything up to a pulse's length."""
-        lobes = models.records["lobe"][self.traces["row"]]
-        longest = np.minimum(2 * lobes, self.groups.blocks // 8)
+    def slow_noise(self, residual_v: Floats, lit_share: Floats) -> Floats:
+        """The white noise that is as bad as this, for any light that the search tries."""
+        longest = self.groups.blocks // 8
         return calm_noise(self.groups, residual_v, longest, np.minimum(lit_share, CROWDED))
 
     def pooled(self, models: Models, white_v: Floats) -> "_Run":
@@ -121,7 +120,9 @@ def learn_channels(
     lit = _with_room(groups, fitted.lit, 2) | long[rows]
     lit[:, EARLIER:] |= common[rows]
     slopes = _priors(groups, run.fit(models, lit), "slope")
-    slopes[long.any(axis=1)] = 0.0  # a drift would have hidden the long light
+    # Light up to the end leaves no baseline to show a slope; a drift would have hidden that light.
+    late_cells = np.arange(len(long)), 7 * groups.blocks[starts[:-1]] // 8
+    slopes[(long[:, EARLIER:] | models.expected)[late_cells]] = 0.0
     traces["slope_v"], traces["slope_spread_v"] = slopes[rows].T
     fitted, searched = run.fit(models, long[rows]), run.fit(models)
     # Where single p.e. stand out, as afterpulses may, the search finds the long light by itself.
@@ -154,7 +155,7 @@ def _fit_as_white(models: Models, run: _Run, flash: Marks) -> Fitted:
     fitted = run.fit(models, flash)
     traces["rounds"], traces["slope_spread_v"] = MOST_ROUNDS, np.inf
     for turn in range(_WHITE_TURNS):
-        noise_v = run.slow_noise(models, fitted.residual_v, lit_share := run.lit_share(fitted))
+        noise_v = run.slow_noise(fitted.residual_v, lit_share := run.lit_share(fitted))
         # Where the fit took noise for light, little is left. The next turn must not take more.
         is_crowded = (turn > 0) & (lit_share > CROWDED)
         floor_v = np.where(is_crowded, 2 * traces["noise_v"], least_v)
@@ -250,7 +251,8 @@ def _pooled_light(models: Models, run: _Run, fitted: Fitted, flash: Marks) -> Fl
     # A pattern all over the window is pickup in step with the trigger. Light must then exceed it.
     outside = (mean.fit(unprompted).lit & ~flash[run.groups.starts[:-1]])[:, EARLIER:]
     has_pattern = outside.sum(axis=1) > _PATTERN_SHARE * mean.groups.blocks
-    pattern_v = mean.slow_noise(models, white_v, 0.0 * counts) * has_pattern
+    has_pattern |= np.diff(outside, prepend=False).sum(axis=1) >= 2 * _PATTERN_PLACES - 1
+    pattern_v = mean.slow_noise(white_v, 0.0 * counts) * has_pattern
     pooled["noise_v"] = np.maximum(pooled["noise_v"], pattern_v)
     return np.asarray(mean.fit(unprompted).light_pe * (counts > 1)[:, None])
 

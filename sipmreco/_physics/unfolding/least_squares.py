@@ -71,9 +71,10 @@ def make_fit(models: Models) -> Fit:
     cells = (models.expected.shape[1] + EARLIER + 8) // 8 * 8
     room = min(_MOST_VALUES, cells * (min(cells, models.head.shape[1]) + EARLIER + 3))
     trace, level, slope, residual, scratch, spare = np.zeros((6, cells))
+    values, gram, factor = np.empty((3, room))
     return Fit(
         *(np.zeros(1, _STATE), np.zeros(cells, np.bool_), trace, level, slope, residual),
-        *(np.zeros(cells, _COLUMN), *np.empty((3, room)), np.zeros((3, cells))),
+        *(np.zeros(cells, _COLUMN), values, gram, factor, np.zeros((3, cells))),
         *(scratch, spare, np.zeros(cells, np.int64)),
     )
 

@@ -21,7 +21,16 @@ EARLIER = len(EARLIER_CELLS)
 """Arrays over the cells hold the earlier ones first, so cell j is at `EARLIER + j`."""
 
 _INTEGERS = "block", "order", "n_head", "rise", "lobe", "n_taps", "behind", "n_missed"
-_NUMBERS = "decay", "between", "peak_v", "tail", "resolution", "noise_gain", "aliasing", "head_energy"
+_NUMBERS = (
+    "decay",
+    "between",
+    "peak_v",
+    "tail",
+    "resolution",
+    "noise_gain",
+    "aliasing",
+    "head_energy",
+)
 _MODEL = np.dtype([*((n, "i8") for n in _INTEGERS), *((n, "f8") for n in _NUMBERS)], align=True)
 
 

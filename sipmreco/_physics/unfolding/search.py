@@ -90,7 +90,11 @@ def _any_significant(
     for cell in range(0, blocks - 1, WIDTH):
         left = blocks - 1 - cell
         following = load(summed, cell + 1, left)
-        score = load(summed, cell, left) - following - decay * (following - load(summed, cell + 2, left))
+        score = (
+            load(summed, cell, left)
+            - following
+            - decay * (following - load(summed, cell + 2, left))
+        )
         excess = score * score - least * head_energy
         most = if_above(excess, most, excess, most)
     for scale in range(len(energies)):
