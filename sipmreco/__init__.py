@@ -10,7 +10,7 @@ from sipmreco._errors import InputError, SettingsError, SipmrecoError, Transient
 from sipmreco._flags import Flag
 
 if TYPE_CHECKING:
-    from sipmreco._api import reconstruct, reconstruct_files, simulate, simulate_file
+    from sipmreco._api import reconstruct, reconstruct_files, response, simulate, simulate_file
 
     __version__: str
 
@@ -22,6 +22,7 @@ __all__ = [
     "TransientError",
     "reconstruct",
     "reconstruct_files",
+    "response",
     "simulate",
     "simulate_file",
 ]

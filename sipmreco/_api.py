@@ -7,6 +7,7 @@ from typing import Any
 
 import awkward as ak
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.chunks import ChunkSize
@@ -19,6 +20,7 @@ from sipmreco._settings.config import Config
 from sipmreco._settings.loading import Layer, load_tables
 from sipmreco._settings.stored import over_stored
 from sipmreco._simulation.files import write_simulation
+from sipmreco._simulation.response import expected_pe
 from sipmreco._simulation.simulator import Simulator
 from sipmreco._survey.learning import learn
 from sipmreco._survey.sampler import take_survey
@@ -100,6 +102,21 @@ def simulate_file(
     """Do what `sipmreco simulate` does. The keywords are those of `simulate`."""
     simulator = Simulator(_tables(settings, {"simulate": keys}))
     write_simulation(simulator, os.fspath(output), overwrite=overwrite)
+
+
+def response(
+    settings: SettingsLike = None,
+    *,
+    photons: ArrayLike,
+    light: str | Sequence[float] = "box:100",
+    channel: int = 0,
+) -> NDArray[np.float64]:
+    """The p.e. that each of `photons` is expected to release, free of noise.
+
+    `light` is a shape as in `simulate`, or arrival times in ns that stand for one.
+    """
+    shape = light if isinstance(light, str) else tuple(light)
+    return expected_pe(_tables(settings), photons, shape, channel)
 
 
 def _tables(settings: SettingsLike, *later: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,15 +14,17 @@ class Flag(IntFlag):
     UNRESOLVED = 32
     MISFIT = 64
     OVERRANGE = 128
+    UNCHECKED = 256
 
 
 FLAG_MEANINGS = {
     Flag.EMPTY: "no samples, too few, all the same, or a channel marked dead",
-    Flag.BAD_SAMPLES: "NaN, infinite or spiking samples were replaced",
-    Flag.NO_BASELINE: "no usable baseline",
-    Flag.CLIPPED: "the digitizer clipped",
+    Flag.BAD_SAMPLES: "NaN, infinite or spiking samples were replaced where that may matter",
+    Flag.NO_BASELINE: "no usable baseline, or steady light that is not declared",
+    Flag.CLIPPED: "the digitizer clipped, or the amplifier is too flat to undo",
     Flag.TRUNCATED: "light is cut off by an end of the window",
     Flag.UNRESOLVED: "the flash is too bright and short to resolve",
     Flag.MISFIT: "the trace does not fit the model: check the readout, sensor and polarity",
     Flag.OVERRANGE: "more charge than this sensor can give: check the scale and the overvoltage",
+    Flag.UNCHECKED: "brighter than a scan has shown this set-up to count right",
 }

@@ -40,7 +40,8 @@ class LearntModel(Settings):
     roughness: float = pydantic.Field(gt=0, description="The usual white part of that noise")
     slope_per_ns: _Spread = pydantic.Field(description="The baseline's slope and its spread")
     light_ns: tuple[_Window, ...] = pydantic.Field((), description="Where light is always fitted")
-    steady_per_ns: float = pydantic.Field(0, ge=0, description="Steady p.e. that its noise shows")
+    shot_noise: float = pydantic.Field(0, ge=0, description="Of steady light, in p.e.² per ns")
+    shot_noise_err: float = pydantic.Field(0, ge=0, description="Its error")
 
 
 class PedestalSettings(Settings):
@@ -78,7 +79,7 @@ _KNOWN = np.dtype(
     [
         *((name, "f8") for name in ("block_rms", "sample_rms", "roughness", "noise_factor")),
         *((name, "f8") for name in ("level", "level_spread", "slope", "slope_spread")),
-        ("steady_per_ns", "f8"),
+        *((name, "f8") for name in ("shot_noise", "shot_noise_err")),
         ("is_fixed", "?"),
     ]
 )
@@ -124,7 +125,7 @@ class Baselines:
         """The model of a channel, which has the detector `row`."""
         settings = self._settings[row] if self._settings else _UNSET
         response, learnt = (
-            response_of(self._run.detectors[row]),
+            response_of(self._run.detectors[row], sample_ns),
             (settings.models or {}).get(number),
         )
         windows_ns = [settings.light_window_ns] if settings.light_window_ns else []
@@ -146,9 +147,9 @@ class Baselines:
             own["level"], own["level_spread"] = (settings.run_values or {}).get(
                 number, [np.nan] * 2
             )
-            own["slope"] = own["slope_spread"] = own["steady_per_ns"] = 0.0
+            own["slope"] = own["slope_spread"] = own["shot_noise"] = own["shot_noise_err"] = 0.0
             if learnt := (settings.models or {}).get(number):
-                for name in ("sample_rms", "roughness", "steady_per_ns"):
+                for name in ("sample_rms", "roughness", "shot_noise", "shot_noise_err"):
                     own[name] = getattr(learnt, name)
                 own["block_rms"] = learnt.block_rms * max(1, learnt.block / channel.block) ** 0.5
                 own["slope"], own["slope_spread"] = np.multiply(learnt.slope_per_ns, sample_ns)

@@ -9,13 +9,14 @@ import numpy as np
 from sipmreco._builtin.spans import Spans, gate_spans, pulse_spans
 from sipmreco._hooks.detector import cells_of, response_of
 from sipmreco._io.columns import from_lists
+from sipmreco._physics import quality
 from sipmreco._physics.correction.ratio import ratio_iteration
 from sipmreco._physics.correction.solving import Corrected, corrected_light
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.quality import LASTING_TAILS
-from sipmreco._physics.sensor.cells import CellTable
+from sipmreco._physics.sensor.cell_table import CellTable
 from sipmreco._physics.sensor.cohorts import population_table
 from sipmreco._physics.sensor.response import outline
+from sipmreco._physics.sensor.steady import loss_per_pe_ns, steady_state, unexplained_noise
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
 _HOPELESS = Flag.UNRESOLVED | Flag.OVERRANGE
@@ -48,7 +49,13 @@ class Correct(Stage):
     def __init__(self, settings: Settings, run: Run) -> None:
         super().__init__(settings, run)
         self._pde = np.array([detector.sensor.pde for detector in run.detectors])
-        cells = [cells_of(detector) for detector in run.detectors]
+        self._cells = cells = [cells_of(detector) for detector in run.detectors]
+        self._shot_noise = np.array(
+            [steady_state(own).shot_noise if own.saturates else np.inf for own in cells]
+        )
+        self._loss_per_pe_ns = functools.cache(lambda: np.array(list(map(loss_per_pe_ns, cells))))
+        limits = [(d.sensor.checked_photons, d.sensor.checked_correction) for d in run.detectors]
+        self._checked = np.nan_to_num(np.array(limits, np.float64), nan=1e100)
         self._tails_ns = np.array([outline(response_of(d).shape, 1.0).tail for d in run.detectors])
         self._table = functools.lru_cache(maxsize=64)(functools.partial(population_table, cells))
 
@@ -66,13 +73,15 @@ class Correct(Stage):
         )
         if paper:
             self._iterate_monte_carlo(batch, light)
+        error = _error(light.photons, light.variance, batch["n_pe"], batch["n_pe_err"])
+        doubts = self._doubts(
+            batch, slice(None), batch.lengths, batch["n_pe"], light.photons, error
+        )
         fields = {
             "n_photons": light.photons,
-            "n_photons_err": _error(
-                light.photons, light.variance, batch["n_pe"], batch["n_pe_err"]
-            ),
+            "n_photons_err": error,
             "n_incident": light.photons / self._pde[batch.rows],
-            "flags": light.watches["flags"],
+            "flags": light.watches["flags"] | doubts,
         }
         for own in spans:
             fields |= own.fields(**self._count(batch, light, own))
@@ -91,14 +100,35 @@ class Correct(Stage):
         if self.run.preset == "paper":
             variance = _paper_variance(variance, photons)
         n_pe, n_pe_err = spans.values(batch, "n_pe"), spans.values(batch, "n_pe_err")
-        lasting = LASTING_TAILS * self._tails_ns[batch.rows] / batch.sample_ns
+        lasting = quality.LASTING_TAILS * self._tails_ns[batch.rows] / batch.sample_ns
         start = watches["first_sample"] - 1 - 2 * batch["resolution"]
         is_hit = spans.overlap(start, watches["stop_sample"] + lasting)
-        return {
-            "n_photons": photons,
-            "n_photons_err": _error(photons, variance, n_pe, n_pe_err),
-            "flags": watches["flags"][spans.owners] * is_hit,
-        }
+        error, samples = _error(photons, variance, n_pe, n_pe_err), 0 * spans.start
+        doubts = self._doubts(batch, spans.owners, samples, n_pe, photons, error)
+        flags = watches["flags"][spans.owners] * is_hit | doubts
+        return {"n_photons": photons, "n_photons_err": error, "flags": flags}
+
+    def _doubts(
+        self, batch: Batch, owners: Any, samples: Any, n_pe: Floats, photons: Floats, error: Floats
+    ) -> Any:
+        """The flags for what the settings lack: steady light, and a check of this brightness.
+
+        A count is meant to hold all the light that arrives in so many `samples`.
+        """
+        rows, flags = batch.rows[owners], np.zeros(len(photons), np.int64)
+        if (self._checked < 1e100).any():
+            flags |= quality.is_unchecked(photons, n_pe, *self._checked[rows].T) * int(
+                Flag.UNCHECKED
+            )
+        if np.any(batch.fields.get("shot_noise", 0.0)):
+            pe_per_ns = unexplained_noise(batch["shot_noise"][owners], self._shot_noise[rows])
+            loss, steady_pe = (
+                pe_per_ns * self._loss_per_pe_ns()[rows],
+                pe_per_ns * samples * batch.sample_ns,
+            )
+            is_moved = quality.is_moved_by_steady_light(loss, steady_pe, n_pe, photons, error)
+            flags |= is_moved * int(Flag.NO_BASELINE)
+        return flags
 
     def _iterate_monte_carlo(self, batch: Batch, light: Corrected) -> None:
         """Replace the counts for which the iteration has a fixed point; keep the flags."""
@@ -109,13 +139,17 @@ class Correct(Stage):
         )
         profile, converged = ratio_iteration(
             CellTable(table.sensors, table.pde),
+            self._cells,
             batch.rows[chosen],
             batch["charge_pe"][chosen],
+            batch.lengths[chosen],
             batch.sample_ns,
             seeds[chosen],
         )
         # Negative charge is noise, which no photon can stand for: it stays as the model has it.
-        profile += np.minimum(light.profile[chosen], 0.0) * (batch["charge_pe"][chosen] < 0)
+        sensors = table.sensors[batch.rows[chosen], None]
+        is_negative = batch["charge_pe"][chosen] < -sensors["steady_pe_per_ns"] * batch.sample_ns
+        profile = np.where(is_negative, light.profile[chosen], profile)
         light.profile[chosen[converged]] = profile[converged]
         light.variance[:] = _paper_variance(light.variance, light.photons)
         # A running sum does not depend on how far the rows are padded; numpy's pairwise one does.

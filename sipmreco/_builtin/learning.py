@@ -7,17 +7,17 @@ import numpy as np
 
 from sipmreco._builtin.baselines import FEWEST_FOR_OWN_NOISE, Baselines, LearntModel, width_of
 from sipmreco._physics.jit import Floats, Ints
-from sipmreco._physics.steady_light import steady_light
+from sipmreco._physics.steady_light import shot_noise
 from sipmreco._physics.unfolding.fit import TRACE
 from sipmreco._physics.unfolding.learning import Learnt, learn_channels
-from sipmreco.plugin import Batch, Flag, Run
+from sipmreco.plugin import Batch, Flag
 
 _MOST_BLOCKS = 2**17
 """Of one channel; more would only take longer."""
 _UNFIT = Flag.EMPTY | Flag.BAD_SAMPLES | Flag.CLIPPED
 
 
-def learn_models(baselines: Baselines, run: Run, batches: Sequence[Batch]) -> dict[str, Any]:
+def learn_models(baselines: Baselines, batches: Sequence[Batch]) -> dict[str, Any]:
     """The keys `models` and `run_values`. Each channel is learnt from the batch with most of it."""
     models: dict[int, Any] = {}
     run_values = {}
@@ -41,8 +41,7 @@ def learn_models(baselines: Baselines, run: Run, batches: Sequence[Batch]) -> di
         traces["noise_v"] = least * scale / np.sqrt(blocks)
         results = learn_channels(channels, batch.sample_ns, width, batch["samples"][every], traces)
         for (number, own), learnt in zip(chosen.items(), results, strict=True):
-            saturates = run.detectors[batch.rows[own[0]]].sensor.saturates
-            models[number] = _as_settings(learnt, batch, own, saturates)
+            models[number] = _as_settings(learnt, batch, own)
             if np.isfinite(learnt.level_v).all():
                 factor = batch["polarity"][own[0]] * batch["volts_per_count"][own[0]]
                 level, spread = np.divide(learnt.level_v, [factor, abs(factor)])
@@ -75,10 +74,15 @@ def _least_noise(batch: Batch, own: Ints) -> float:
     return float(max(floor, 0.6 * np.abs(steps - np.median(steps, axis=0)).mean(axis=0).min()))
 
 
-def _as_settings(learnt: Learnt, batch: Batch, own: Ints, saturates: bool) -> dict[str, Any]:
+def _as_settings(learnt: Learnt, batch: Batch, own: Ints) -> dict[str, Any]:
     channel, sample_ns, scale = learnt.channel, batch.sample_ns, batch["volts_per_count"][own[0]]
     block_rms, samples = learnt.noise_v / scale, batch["samples"][own, : batch.lengths[own].min()]
     slope, spread = np.divide(learnt.slope_v, scale * sample_ns)
+    since = (learnt.since_flash * channel.block).repeat(channel.block, axis=1)[
+        :, : samples.shape[1]
+    ]
+    volts = (samples[:, : since.shape[1]] - samples[:, :1]) * scale
+    steady, steady_err = shot_noise(channel.response, sample_ns, volts, since)
     return LearntModel(
         sample_ns=sample_ns,
         block=channel.block,
@@ -88,7 +92,8 @@ def _as_settings(learnt: Learnt, batch: Batch, own: Ints, saturates: bool) -> di
         roughness=_rounded(np.median(batch["roughness"][own])),
         slope_per_ns=(_rounded(slope * batch["polarity"][own[0]]), _rounded(spread)),
         light_ns=tuple((a * sample_ns, b * sample_ns) for a, b in channel.expected),
-        steady_per_ns=_rounded(steady_light(learnt, sample_ns) / sample_ns) if saturates else 0.0,
+        shot_noise=_rounded(steady / sample_ns),
+        shot_noise_err=_rounded(steady_err / sample_ns, 2),
     ).model_dump(mode="json", exclude_defaults=True)
 
 

@@ -37,6 +37,8 @@ class Pedestal(Stage):
         Field("pedestal_slope", "counts", "The baseline's rise for each sample", stored=False),
         Field("pedestal_err_v", "V", "The baseline's error", stored=False),
         Field("slow_noise_v", "V", "White noise that would disturb sums as much", stored=False),
+        Field("shot_noise", "p.e.^2/ns", "What steady light adds to the run's noise", stored=False),
+        Field("shot_noise_err", "p.e.^2/ns", "Its error", stored=False),
         Field("light_start", "samples", "Light arrives from here", "int64", stored=False),
         Field("light_stop", "samples", "No light arrives from here on", "int64", stored=False),
     )
@@ -58,8 +60,7 @@ class Pedestal(Stage):
         signal_v = np.empty_like(batch["samples"])
         subtract_baselines(batch["samples"], traces, found, signal_v)
         batch._memo["fit"] = FirstFit(signal_v, self.run.detectors, models, fitted)
-        steady_pe = known["steady_per_ns"] * batch.sample_ns * batch.lengths
-        is_missing = quality.lacks_baseline(found, steady_pe) & ~traces["is_fixed"] | lacks_window
+        is_missing = quality.lacks_baseline(found) & ~traces["is_fixed"] | lacks_window
         return {
             "pedestal": found["level_v"] / factor,
             "noise": np.minimum(sample_rms, 1e30) * (batch.lengths > 0),
@@ -67,6 +68,8 @@ class Pedestal(Stage):
             "pedestal_slope": found["slope_v"] / factor,
             "pedestal_err_v": found["level_err_v"],
             "slow_noise_v": white_rms * scale,
+            "shot_noise": known["shot_noise"],
+            "shot_noise_err": known["shot_noise_err"],
             "light_start": start,
             "light_stop": stop,
             "flags": (is_missing & (batch.lengths > 0)) * int(Flag.NO_BASELINE),
@@ -89,7 +92,7 @@ class Pedestal(Stage):
         """Each channel's model, unless the settings bring them."""
         if self.settings.models is not None:
             return {}
-        learnt = learn_models(self._baselines, self.run, batches)
+        learnt = learn_models(self._baselines, batches)
         return {
             key: value
             for key, value in learnt.items()

@@ -7,7 +7,7 @@ import numpy as np
 
 from sipmreco._builtin.spans import Spans
 from sipmreco._physics import quality
-from sipmreco._physics.jit import Floats
+from sipmreco._physics.jit import Floats, Records
 from sipmreco._physics.unfolding.fit import Fitted, Ranges, fit_traces
 from sipmreco._physics.unfolding.model import Models
 from sipmreco.plugin import Batch, Flag
@@ -26,6 +26,8 @@ class Unfolded(NamedTuple):
     extra_variance: Floats
     """Of the whole count, beside what the fit knows."""
     evidence: quality.Evidence
+    undone: Records
+    """What undoing the compression has found."""
 
 
 def count_spans(batch: Batch, unfolded: Unfolded, kinds: Sequence[Spans]) -> dict[str, Any]:
@@ -35,7 +37,7 @@ def count_spans(batch: Batch, unfolded: Unfolded, kinds: Sequence[Spans]) -> dic
         n_pe = spans.sums(unfolded.charge_pe, batch.lengths)
         n_pe_err = np.sqrt(fit_err_pe**2 + _further_variance(batch, unfolded, spans, n_pe))
         counted = quality.Counted(spans.owners, spans.start, spans.stop, n_pe, n_pe_err)
-        flags = _flags(batch, unfolded.evidence, spans, counted)
+        flags = _flags(batch, unfolded, spans, counted)
         fields |= spans.fields(n_pe=n_pe, n_pe_err=n_pe_err, flags=flags)
     return fields
 
@@ -72,9 +74,14 @@ def _further_variance(batch: Batch, unfolded: Unfolded, spans: Spans, n_pe: Floa
     return np.asarray(variance)
 
 
-def _flags(batch: Batch, evidence: quality.Evidence, spans: Spans, counted: quality.Counted) -> Any:
+def _flags(batch: Batch, unfolded: Unfolded, spans: Spans, counted: quality.Counted) -> Any:
+    evidence, undone = unfolded.evidence, unfolded.undone
     lengths, lasting = batch.lengths[spans.owners], quality.LASTING_TAILS * evidence.models["tail"]
     own = quality.judge(evidence, counted) | (spans.stop > lengths) * int(Flag.TRUNCATED)
+    flat_stop = np.where(undone["flat_stop"], undone["flat_stop"] + lasting, -np.inf)
+    own |= spans.overlap(undone["flat_start"] - evidence.models["tail"], flat_stop) * int(
+        Flag.CLIPPED
+    )
     is_spoilt = spans.overlap(
         batch["spoilt_start"] - evidence.models["tail"], batch["spoilt_stop"] + lasting
     )

@@ -1,5 +1,6 @@
 """The unfolding stage: the light that an ideal SiPM would have seen."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,24 @@ from sipmreco._builtin.baselines import (
 )
 from sipmreco._builtin.span_charges import Unfolded, count_spans
 from sipmreco._builtin.spans import gate_spans, pulse_spans
+from sipmreco._hooks.detector import cells_of, compression_of, response_of
 from sipmreco._physics import quality
+from sipmreco._physics.digitizer.compression import (
+    UNDONE,
+    Amplifiers,
+    amplifier_table,
+    undo_compression,
+)
 from sipmreco._physics.digitizer.declip import restore_clipped
 from sipmreco._physics.jit import Floats, Ints, Records
+from sipmreco._physics.sensor.response import steady_volts
+from sipmreco._physics.sensor.steady import steady_state
 from sipmreco._physics.unfolding import pulses
 from sipmreco._physics.unfolding.bayes import unfold_flat
 from sipmreco._physics.unfolding.detail import sampled_charge
 from sipmreco._physics.unfolding.fit import Fitted, fit_traces
 from sipmreco._physics.unfolding.model import Models
-from sipmreco.plugin import Batch, Field, Run, Settings, Stage
+from sipmreco.plugin import Batch, Detector, Field, Flag, Run, Settings, Stage
 
 NO_TIME = -1.0
 _TIME_SIGMAS = 3.0
@@ -75,41 +85,59 @@ class Unfold(Stage):
 
     def __init__(self, settings: UnfoldSettings, run: Run) -> None:
         super().__init__(settings, run)
-        sensors = [detector.sensor for detector in run.detectors]
-        self._cells = np.array(
-            [s.cells * s.illuminated_fraction if s.saturates else np.inf for s in sensors]
-        )
+        cells = [cells_of(detector) for detector in run.detectors]
+        self._cells = np.array([own.lit if own.saturates else np.inf for own in cells])
+        self._steady_pe_per_ns = np.array([steady_state(own).pe_per_ns for own in cells])
+        self._amplifiers = _amplifiers(run.detectors, self._steady_pe_per_ns)
         ours = [own for own in run.stage_settings.values() if isinstance(own[0], PedestalSettings)]
         self._baselines = Baselines(run, ours[0] if ours else None)
         self._gives_pulses = any(name.startswith("pulse_") for name in run.wanted)
 
     def process(self, batch: Batch) -> dict[str, Any]:
-        models, fitted = self._fit(batch, batch["signal_v"])
-        model, signal_v = models.records.take(fitted.traces["row"]), batch["signal_v"]
-        clipping_err_pe = np.zeros(len(batch))
+        models, fitted = self._fit(batch, signal_v := batch["signal_v"])
+        model, clipping_err_pe = models.records.take(fitted.traces["row"]), np.zeros(len(batch))
+        undone = np.zeros(len(batch), UNDONE)
+        if self._amplifiers:
+            signal_v = signal_v.copy()
+            undo_compression(self._amplifiers, batch.rows, batch.lengths, signal_v, undone)
+            fitted = _fitted_again(models, signal_v, fitted, np.flatnonzero(undone["steepest"]))
         if not np.isnan(batch["rail"]).all():
-            signal_v, clipping_err_pe = self._restored(batch, model)
+            signal_v, clipping_err_pe = self._restored(batch, signal_v, model)
             fitted = _fitted_again(models, signal_v, fitted, np.flatnonzero(clipping_err_pe))
         found, noise_v = fitted.findings, batch["noise"] * batch["volts_per_count"]
-        noise_pe = np.maximum(noise_v * model["noise_gain"], 1e-3)
+        noise_pe = np.maximum(
+            noise_v * model["noise_gain"] * np.maximum(1, undone["steepest"]), 1e-3
+        )
+        steady_pe = self._steady_pe_per_ns[batch.rows] * batch.sample_ns
         is_paper = self.run.preset == "paper"
         charge = sampled_charge(models, signal_v, fitted, noise_pe, whole=is_paper)
         charge_pe, edge_noise_pe, brightest_pe = charge
         n_pe = found["n_pe"]
         if is_paper:
-            unfold_flat(charge_pe, batch.lengths, np.exp(-1 / model["tail"]), noise_pe)
+            unfold_flat(charge_pe, batch.lengths, np.exp(-1 / model["tail"]), noise_pe, steady_pe)
             n_pe = charge_pe.cumsum(axis=1)[:, -1]  # unlike a sum, the same however rows are padded
         divided = pulses.find_pulses(charge_pe, self._searches(batch, model, found, edge_noise_pe))
         # The area of a pulse that is too fast for the digitizer depends on when it arrives.
         flash_pe = np.minimum(brightest_pe * model["resolution"], np.abs(n_pe))
         extra_variance = clipping_err_pe**2 + (model["aliasing"] * flash_pe) ** 2
+        if self._amplifiers:
+            extra_variance += (
+                undone["added_variance"] * (noise_v / (model["peak_v"] * model["tail"])) ** 2
+            )
         if is_paper:  # it also counts the noise of the dark samples
             summed_v2 = batch["slow_noise_v"] ** 2 + found["level_err_v"] ** 2 * batch.lengths
             extra_variance += summed_v2 * batch.lengths / (model["peak_v"] * model["tail"]) ** 2
+            extra_variance += steady_pe * batch.lengths
         n_pe_err = np.sqrt(found["n_pe_err"] ** 2 + extra_variance)
         edges_v = _edges_v(signal_v, batch.lengths, model["block"])
         evidence = quality.Evidence(
-            found, model, self._cells[batch.rows], noise_v, *edges_v, divided.first_onset
+            found,
+            model,
+            self._cells[batch.rows],
+            noise_v,
+            *edges_v,
+            divided.first_onset,
+            steady_pe,
         )
         whole = quality.Counted(
             slice(None), np.full(len(batch), -1.0), batch.lengths.astype(float), n_pe, n_pe_err
@@ -123,14 +151,15 @@ class Unfold(Stage):
             "charge_pe": charge_pe,
             "noise_pe": noise_pe,
             "resolution": model["resolution"],
-            "flags": quality.judge(evidence, whole) * (batch.lengths > 0),
+            "flags": quality.judge(evidence, whole) * (batch.lengths > 0)
+            | (undone["flat_stop"] > 0) * int(Flag.CLIPPED),
         }
         kinds = [gate_spans(self.run, batch)] if self.run.gates else []
         if self._gives_pulses:
             kinds.append(spans := pulse_spans(divided.start, divided.counts, batch.lengths))
             fields |= spans.fields(time_ns=divided.onset * batch.sample_ns, start=spans.start)
         unfolded = Unfolded(
-            models, signal_v, fitted, charge_pe, edge_noise_pe, extra_variance, evidence
+            models, signal_v, fitted, charge_pe, edge_noise_pe, extra_variance, evidence, undone
         )
         return fields | count_spans(batch, unfolded, kinds)
 
@@ -161,9 +190,9 @@ class Unfold(Stage):
         lit = first.fitted.lit if first and same_cells else None
         return models, fit_traces(models, signal_v, traces, lit=lit)
 
-    def _restored(self, batch: Batch, model: Records) -> tuple[Floats, Floats]:
+    def _restored(self, batch: Batch, signal_v: Floats, model: Records) -> tuple[Floats, Floats]:
         """The signal with a guess at what was clipped, and that guess's error in p.e."""
-        signal_v, error_v = batch["signal_v"], np.zeros(len(batch))
+        error_v = np.zeros(len(batch))
         at_rail = (batch["samples"] - batch["rail"][:, None]) * batch["polarity"][:, None] >= 0
         at_rail &= np.arange(signal_v.shape[1]) < batch.lengths[:, None]
         rail_v, signal_v = signal_v.min(axis=1, where=at_rail, initial=np.inf), signal_v.copy()
@@ -183,6 +212,13 @@ class Unfold(Stage):
         searches["joins_tails"], searches["tail"] = gap_ns is None, model["tail"]
         searches["err_pe"], searches["edge_noise_pe"] = found["cell_err_pe"], edge_noise_pe
         return searches
+
+
+def _amplifiers(detectors: Sequence[Detector], steady_pe_per_ns: Floats) -> Amplifiers | None:
+    if not any(compressions := [compression_of(detector) for detector in detectors]):
+        return None
+    volts = [scale * steady_volts(shape) for shape, scale in map(response_of, detectors)]
+    return amplifier_table(compressions, volts * steady_pe_per_ns)
 
 
 def _fitted_again(models: Models, signal_v: Floats, fitted: Fitted, chosen: Ints) -> Fitted:

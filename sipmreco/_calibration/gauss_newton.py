@@ -24,12 +24,18 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    residuals: Callable[[Floats], Floats], start: Floats, steps: Floats, limits: Floats
+    residuals: Callable[[Floats], Floats],
+    start: Floats,
+    steps: Floats,
+    limits: Floats,
+    *,
+    central: bool = False,
 ) -> Minimum:
     """Minimise the sum of the squared `residuals`, between `limits` (lowest, highest).
 
     Derivatives are differences over `steps`, which are wide enough to ignore the small jumps of
     the cohort model. They give Migrad its gradient and the Gauss-Newton form of the Hessian.
+    `central` differences cost twice as much, and find the end of a narrow valley.
     """
     lowest, highest = (limits - start) / steps
 
@@ -40,7 +46,11 @@ def minimise(
     @functools.lru_cache(maxsize=4)
     def slopes(*point: float) -> Floats:
         moves = np.diag(np.where(np.array(point) + 1 > highest, -1.0, 1.0))
-        return np.column_stack([(at(*(point + m)) - at(*point)) * m.sum() for m in moves])
+        backs = -moves * (central & (np.array(point) - 1 > lowest) & (moves.diagonal() > 0))
+        pairs = zip(moves, backs, strict=True)
+        return np.column_stack(
+            [(at(*(point + m)) - at(*(point + b))) / (m - b).sum() for m, b in pairs]
+        )
 
     # A trust region gets down a narrow, bent valley in far fewer calls than Migrad alone.
     approach = least_squares(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sipmreco._chain.time_steps import even_steps, resampled
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._flags import Flag
-from sipmreco._hooks.detector import response_of
+from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
 from sipmreco._physics.digitizer.samples import DIGITIZED, mend_samples
 from sipmreco._physics.jit import Floats, Ints
@@ -50,10 +50,14 @@ class Batcher:
         self._dead = np.array([settings.dead for settings in inputs])
         self._polarity = np.array([-1.0 if s.polarity == "negative" else 1.0 for s in inputs])
         self._rails = np.array([s.adc_range or (np.nan, np.nan) for s in inputs], dtype=np.float64)
+        self._compresses = np.array([bool(compression_of(d)) for d in config.detectors])
         self._falls_and_widths = functools.lru_cache(maxsize=64)(self._describe_pulses)
 
     def _describe_pulses(self, sample_ns: float) -> Floats:
-        pulses = [outline(response_of(row.detector).shape, sample_ns) for row in self._config.rows]
+        pulses = [
+            outline(response_of(row.detector, sample_ns).shape, sample_ns)
+            for row in self._config.rows
+        ]
         return np.array([(pulse.steepest_fall, pulse.area / pulse.peak) for pulse in pulses])
 
     def _rows(self, channels: Ints) -> Ints:
@@ -111,7 +115,7 @@ class Batcher:
         waves["steepest_fall"], waves["pulse_width"] = self._falls_and_widths(sample_ns)[rows].T
         waves["lowest"], waves["highest"] = raw.min(axis=1), raw.max(axis=1)
         rails, type_range = self._rails[rows], (-np.inf, np.inf)
-        waves["rails_known"] = ~np.isnan(rails[:, 0])
+        waves["rails_known"], waves["compresses"] = ~np.isnan(rails[:, 0]), self._compresses[rows]
         if raw.dtype.kind in "iu":
             type_range = (np.iinfo(raw.dtype).min, np.iinfo(raw.dtype).max)
             waves["quantum"], waves["wrap"] = 1.0, (type_range[1] + 1.0) * (raw.dtype.kind == "u")

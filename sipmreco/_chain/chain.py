@@ -12,9 +12,9 @@ from sipmreco._chain.links import Link, make_links
 from sipmreco._chain.records import Collector, record_fields
 from sipmreco._hooks.stage import PER_GATE
 from sipmreco._settings.config import Config
-from sipmreco._settings.sensor_errors import correlation, shifted_sensor
+from sipmreco._settings.sensor_errors import correlation, shifted_detector
 from sipmreco._settings.stage_order import CHANNEL, FLAGS, INPUT_FIELDS
-from sipmreco.plugin import Batch, Detector, Field, Waveforms
+from sipmreco.plugin import Batch, Field, Waveforms
 
 _PER_PULSE = "pulse"
 
@@ -55,11 +55,7 @@ class Chain:
         for sign in (1, -1):
             for key in config.varied:
                 detectors = [
-                    Detector(
-                        shifted_sensor(row.tables["sipm"], key, sign),
-                        row.detector.readout,
-                    )
-                    for row in config.rows
+                    shifted_detector(row.detector, row.tables, key, sign) for row in config.rows
                 ]
                 self._variations.append(make_links(config, names, ["n_photons"], detectors))
         self._correlations = np.array(

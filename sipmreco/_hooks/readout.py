@@ -1,14 +1,62 @@
 """Readouts: the load that the sensor sees, and what the electronics then do."""
 
 from abc import abstractmethod
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
 
 from sipmreco._hooks.settings import Settings
 from sipmreco._physics.sensor.response import Template
 from sipmreco._physics.sensor.transfer import Transfer
 
+UNCERTAIN_KEYS = ("cable_ns", "compression_v")
+"""Those that may have an error."""
+
 
 class Readout(Settings):
-    """A kind of readout. Its fields are the keys of `[readout]`."""
+    """A kind of readout. Its fields are the keys of `[readout]`.
+
+    The keys here describe what lies behind `electronics`, so every kind has them.
+    """
+
+    cable_ns: float | None = Field(
+        None, ge=0, le=100, description="Skin effect: a step arrives as erfc(sqrt(cable_ns / t))"
+    )
+    compression_v: float | None = Field(
+        None, ge=1e-6, description="The digitizer gets compression_v * tanh(v / compression_v)"
+    )
+    linearity_table: tuple[tuple[float, float], ...] | None = Field(
+        None,
+        min_length=2,
+        max_length=10_000,
+        description="Instead: measured pairs of volts in and volts out, or their file",
+    )
+    integrating: bool | None = Field(
+        None, description="A sample is the mean over the step that ends with it"
+    )
+    errors: dict[Literal["cable_ns", "compression_v"], Annotated[float, Field(ge=0)]] | None = (
+        Field(None, description="One standard deviation for `cable_ns` or `compression_v`")
+    )
+
+    @model_validator(mode="after")
+    def _has_one_monotonic_curve(self) -> Self:
+        if not (pairs := common_key(self, "linearity_table")):
+            return self
+        if common_key(self, "compression_v"):
+            raise ValueError("give compression_v or linearity_table, not both")
+        steps = np.diff(points := np.array(pairs), axis=0)
+        if len(wrong := np.flatnonzero((steps * np.sign(steps[0, 0]) <= 0).any(axis=1))):
+            raise ValueError(
+                "linearity_table is not monotonic: volts in and volts out must both rise, but "
+                f"{tuple(pairs[wrong[0] + 1])} follows {tuple(pairs[wrong[0]])}"
+            )
+        if (np.sign(points[:, 0]) != np.sign(points[:, 1])).any():
+            raise ValueError(
+                "linearity_table must pass through zero: take its offset out, and write an "
+                "inverting amplifier's volts with one sign"
+            )
+        return self
 
     @abstractmethod
     def load(self) -> Transfer:
@@ -20,3 +68,11 @@ class Readout(Settings):
 
         Pulses are positive here; `input.polarity` says how they are recorded.
         """
+
+
+def common_key(readout: Readout, key: str) -> Any:
+    """One of `Readout`'s own keys; None if this kind gives that name another meaning."""
+    is_inherited = (
+        type(readout).model_fields[key].description == Readout.model_fields[key].description
+    )
+    return getattr(readout, key) if is_inherited else None

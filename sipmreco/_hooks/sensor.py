@@ -12,6 +12,8 @@ from pydantic import Field, model_validator
 from sipmreco._hooks.settings import Settings
 
 MAX_CELLS = 10_000_000
+MEASURED = "measured"
+_MOST_MAP_VALUES = 2**16
 
 PdeCurve = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 """The PDE, up to a factor, at each of an array of overvoltages in V."""
@@ -109,6 +111,28 @@ class SensorSettings(Settings):
     illuminated_fraction: float | None = _key(
         gt=0, le=1, description="The share of the cells that the light reaches; 1 by default"
     )
+    spot_sigma: float | None = _key(
+        ge=0.02, le=100, description="The sigma of a centred Gaussian spot, over the sensor's side"
+    )
+    light_map: tuple[tuple[float, ...], ...] | None = _key(
+        description="Instead: rows of the relative light on a grid over the sensor, or their file"
+    )
+    in_parallel: int | None = _key(
+        ge=1, le=10_000, description="Equal, equally lit sensors on one load; counts are their sum"
+    )
+    in_series: int | None = _key(
+        ge=1, le=100, description="The same in series; voltages are those of one sensor"
+    )
+    background_ghz: Annotated[float, Field(ge=0, le=1e6)] | Literal["measured"] | None = _key(
+        description="Steady photons and dark counts, as rested sensors would detect them; "
+        'or `"measured"`'
+    )
+    checked_photons: float | None = _key(
+        gt=0, description="From a scan: brighter light is flagged `UNCHECKED`"
+    )
+    checked_correction: float | None = _key(
+        gt=0, description="From a scan: so is light with more photons for each p.e."
+    )
     temperature_c: float | None = _key(
         ge=-273.15, le=200, description="Moves `breakdown_v` and `rq_kohm` by their coefficients"
     )
@@ -127,7 +151,7 @@ class SensorSettings(Settings):
         ge=0, le=0.5, description="Relative RMS of an avalanche's charge; 0 by default"
     )
     dark_rate_khz: float | None = _key(
-        ge=0, le=1e8, description="Dark counts, for the simulator; 0 by default"
+        ge=0, le=1e8, description="Dark counts, for the simulator only; 0 by default"
     )
     errors: dict[str, Annotated[float, Field(ge=0)]] = Field(
         {}, description="One standard deviation for any number above"
@@ -147,11 +171,26 @@ class SensorSettings(Settings):
             check_bias(self.bias_v, self.breakdown_v)
         if self.pde_coefficients and min(self.pde_coefficients[2:5]) <= 0:
             raise ValueError("pde_coefficients: c2, c3 and c4 must be positive")
+        if self.light_map is not None:
+            _check_map(self.light_map)
+        if self.light_map and self.spot_sigma:
+            raise ValueError("give spot_sigma or light_map, not both")
+        if (self.cells or 1) * (self.in_parallel or 1) * (self.in_series or 1) > MAX_CELLS:
+            raise ValueError(f"in_parallel and in_series give more than {MAX_CELLS} cells")
         if self.pde_table:
             volts, efficiency = np.array(self.pde_table).T
             if (np.diff(volts) <= 0).any() or (efficiency < 0).any():
                 raise ValueError("pde_table needs ascending overvoltages and no negative PDE")
         return self
+
+
+def _check_map(rows: tuple[tuple[float, ...], ...]) -> None:
+    if len(set(map(len, rows))) != 1 or not 0 < len(rows) * len(rows[0]) <= _MOST_MAP_VALUES:
+        raise ValueError(f"light_map needs rows of one length, and 1 to {_MOST_MAP_VALUES} values")
+    if (lowest := min(map(min, rows))) < 0:
+        raise ValueError(f"light_map has negative light ({lowest:g}); set what is noise to zero")
+    if max(map(max, rows)) == 0:
+        raise ValueError("light_map has no light: all its values are zero")
 
 
 def check_bias(bias_v: float, breakdown_v: float) -> None:
@@ -181,3 +220,11 @@ class Sensor:
     gain_spread: float = 0.0
     dark_rate_khz: float = 0.0
     saturates: bool = True
+    spot_sigma: float | None = None
+    light_map: tuple[tuple[float, ...], ...] | None = None
+    in_parallel: int = 1
+    in_series: int = 1
+    """`cells`, `cg_pf` and the voltages are those of one of the ganged sensors."""
+    background_ghz: float = 0.0
+    checked_photons: float | None = None
+    checked_correction: float | None = None

@@ -12,7 +12,7 @@ from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError
 from sipmreco._flags import Flag
-from sipmreco._hooks.detector import response_of
+from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._inspection.results import Results, is_output, settings_of
 from sipmreco._io.urls import public_name
@@ -87,10 +87,12 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
         name: batch[name][row, :length] if batch[name].ndim == 2 else float(batch[name][row])
         for name in _FIELDS
     }
-    shape, scale = response_of(config.rows[batch.rows[row]].detector)
+    shape, scale = response_of(config.rows[batch.rows[row]].detector, batch.sample_ns)
     fit_v = np.zeros(0)
     if length:
         fit_v = convolve(found["charge_pe"], scale * sampled(shape, batch.sample_ns, length))
+    if compression := compression_of(config.rows[batch.rows[row]].detector):
+        fit_v = compression.applied(fit_v)
     is_numbered = waveforms.per_entry is not None or waveforms.channel is not None
     return Event(
         label=where + (f", channel {channel}" if is_numbered else ""),

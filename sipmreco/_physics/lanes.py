@@ -36,6 +36,11 @@ def ramp(first: float, step: float) -> Lanes:
     return first + step * np.arange(WIDTH, dtype=np.float64)
 
 
+def shifted(lanes: Lanes, last: float) -> Lanes:
+    """All lanes but the first, and then `last`."""
+    return np.append(lanes[1:], last)
+
+
 def total(lanes: Lanes) -> float:
     """The sum."""
     return float(np.sum(lanes))
@@ -138,6 +143,11 @@ def _ramp(builder: Any, first: Any, step: Any) -> Any:
     return builder.fadd(first, builder.fmul(step, builder.sitofp(_PLACES, _VECTOR)), flags=_FLAGS)
 
 
+def _shifted(builder: Any, lanes: Any, last: Any) -> Any:
+    order = ir.VectorType(_INT32, WIDTH)(list(range(1, WIDTH + 1)))
+    return builder.shuffle_vector(lanes, last, order)
+
+
 def _if_above(builder: Any, one: Any, other: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", one, other), then, otherwise)
 
@@ -174,6 +184,7 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
 _define(load, "aii", _LANES, _load)
 _define(store, "aiil", types.none, _store)
 _define(ramp, "nn", _LANES, _ramp)
+_define(shifted, "ln", _LANES, _shifted)
 _define(total, "l", types.f8, _folded(_arithmetic("fadd")))
 _define(highest, "l", types.f8, _folded(lambda builder, a, b: _if_above(builder, a, b, a, b)))
 _define(if_above, "llll", _LANES, _if_above)

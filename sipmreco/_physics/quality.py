@@ -25,6 +25,8 @@ _UNKNOWN_LEVEL_SIGMAS = 2.0
 """A level that is known less well than this, in a block's noise, was not seen in the trace."""
 _LOOSE_ERRORS, _LOOSE_SHARE = 30.0, 0.2
 """Nor was it if a count's error is so many times a short flash's, and such a share of the count."""
+_FEW_PHOTONS = 100.0
+"""Fewer saturate no sensor, and their ratio to the charge is mostly noise."""
 CROWDED = 0.75
 """With light in this share of a window, little is left to show the baseline and the noise."""
 LASTING_TAILS = 3.0
@@ -60,17 +62,38 @@ class Evidence(NamedTuple):
     last_rise_v: Floats
     """How far the last sample lies above the last whole block."""
     onset: Floats
+    steady_pe: Floats
+    """What the background releases in each sample; a flash can take that much away."""
 
 
-def lacks_baseline(findings: Records, steady_pe: Floats) -> Marks:
+def lacks_baseline(findings: Records) -> Marks:
     """Whether light fills so much of a trace that its count hangs on an unseen baseline."""
     is_unseen = findings["level_err_v"] > _UNKNOWN_LEVEL_SIGMAS * findings["noise_v"]
     is_unseen |= (findings["lit_share"] > CROWDED) & (findings["first_lit"] <= 2)
     loose_pe = np.maximum(_LOOSE_ERRORS * findings["cell_err_pe"], _LOOSE_SHARE * findings["n_pe"])
     is_unseen |= findings["n_pe_err"] > loose_pe
-    tolerance_pe = HARMLESS_SHARE * findings["n_pe"]
-    is_lost = steady_pe > np.maximum(tolerance_pe, findings["n_pe_err"])
-    return np.asarray(is_unseen & (findings["n_pe_err"] > tolerance_pe) | is_lost)
+    return np.asarray(is_unseen & (findings["n_pe_err"] > HARMLESS_SHARE * findings["n_pe"]))
+
+
+def is_moved_by_steady_light(
+    loss: Floats, steady_pe: Floats, n_pe: Floats, photons: Floats, photons_err: Floats
+) -> Marks:
+    """Whether undeclared light matters, which costs the share `loss` of a dim flash's charge.
+
+    The correction magnifies that. And the count misses most of the light if `steady_pe` is more.
+    """
+    moved = loss * np.abs(photons) * np.maximum(1, np.abs(photons) / (np.abs(n_pe) + 1))
+    is_moved = moved > np.maximum(HARMLESS_SHARE * np.abs(photons), photons_err)
+    return np.asarray(is_moved | (steady_pe > np.maximum(np.abs(n_pe), photons_err)))
+
+
+def is_unchecked(
+    photons: Floats, n_pe: Floats, most_photons: Floats | float, most_ratio: Floats | float
+) -> Marks:
+    """Whether light is brighter than a scan has checked, or as saturating in a shorter time."""
+    return np.asarray(
+        (photons > most_photons) | (photons > np.maximum(most_ratio * n_pe, _FEW_PHOTONS))
+    )
 
 
 def judge(evidence: Evidence, counted: Counted) -> Ints:
@@ -119,6 +142,7 @@ def _misfits(own: Evidence, counted: Counted) -> Marks:
     error_pe = np.maximum(found["negative_err_pe"], found["cell_err_pe"])
     limit_pe = np.maximum(_NEGATIVE_SIGMAS * error_pe, _NEGATIVE_SHARE * np.abs(counted.n_pe))
     start, stop = found["negative_first_cell"] * block, found["negative_stop_cell"] * block
+    limit_pe += own.steady_pe * (stop - start)
     is_negative = (
         (found["negative_pe"] > limit_pe) & (counted.start < stop) & (counted.stop > start)
     )

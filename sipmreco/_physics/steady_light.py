@@ -1,36 +1,57 @@
-"""Telling steady light from the noise that it makes."""
+"""Measuring steady light by the noise that it makes (docs/method.md, equation 16)."""
 
 import numpy as np
 
-from sipmreco._physics.sensor.response import outline
-from sipmreco._physics.unfolding.learning import Learnt
-from sipmreco._physics.unfolding.pulse import block_pulse
+from sipmreco._physics.jit import Floats, Marks
+from sipmreco._physics.sensor.response import Response, outline, sampled
 
-_SHOT_NOISE_FACTOR = 2.5
-"""Noise is that of steady light if its spectrum follows the pulse's within this factor."""
-_FEWEST_TAILS = 50
-"""To tell that, the dark samples must last for so many decay times of the pulse."""
+_SIGMAS, _SHAPE_TOLERANCE = 3.0, 0.25
+"""Steady light must be this significant, and describe each variance within this share and error."""
+_FEWEST_BENDS = 20
+_OUTLIER_SIGMAS = 5.0
+_FLASH_TAILS = 7.0
+"""A flash disturbs the bends for so many decay times of the pulse."""
 
 
-def steady_light(learnt: Learnt, sample_ns: float) -> float:
-    """The p.e. in each sample that would give the learnt noise, or zero if it is not of that kind.
+def shot_noise(
+    response: Response, sample_ns: float, volts: Floats, since_flash: Floats
+) -> tuple[float, float]:
+    """The variance, in p.e. squared, that steady light gives each sample, and its error.
 
-    By Campbell's theorem, steady light adds its rate times the pulse's power spectrum.
+    A bend is the sum of some samples, less the mean of the sums before and after them. It ignores
+    level and slope, and by Campbell's theorem its variance is this one times that of one pulse.
+    Noise of another kind gives zero, with the variance that it may hide as the error.
+    `since_flash` counts the samples since the last one in which a flash arrived or rose.
     """
-    channel, (shape, scale) = learnt.channel, learnt.channel.response
-    tail = outline(shape, sample_ns).tail / channel.block
-    if not channel.reflections or learnt.dark_samples < _FEWEST_TAILS * tail * channel.block:
-        return 0.0
-    whitener = np.ones(1)
-    for k in channel.reflections:  # Levinson's recursion
-        whitener = (np.append(0, whitener) - k * np.append(whitener[::-1], 0)) / np.sqrt(1 - k * k)
-    # From the pulse's own frequency upwards, and at the highest, which is the floor.
-    angles = np.append(np.minimum(np.array([1.0, 1.6, 2.5, 4.0]) / tail, 2.0), np.pi)
-    pulse = block_pulse(shape, sample_ns, channel.block, round(20 * tail) + 8)
-    phases = np.exp(-1j * angles)
-    noise = learnt.noise_v**2 / np.abs(np.polyval(whitener, phases)) ** 2
-    power = np.abs(scale * np.polyval(pulse.head[::-1], phases) / (1 - pulse.decay * phases)) ** 2
-    rates = (noise[:-1] - noise[-1]) / (power[:-1] - power[-1] + 1e-300) / channel.block
-    follows_pulse = rates.min() > rates.max() / _SHOT_NOISE_FACTOR
-    stands_out = noise[0] > _SHOT_NOISE_FACTOR * noise[-1]
-    return float(np.median(rates)) if follows_pulse and stands_out else 0.0
+    tail = outline(response.shape, sample_ns).tail
+    pulse = response.scale * sampled(response.shape, sample_ns, min(2**16, round(24 * tail) + 8))
+    rows = []
+    for span in (1 << n for n in range(int(min(2 * tail + 2, volts.shape[1] / 3)).bit_length())):
+        step = max(1, span // 2)
+        is_dark = _sums(since_flash <= _FLASH_TAILS * tail, 3 * span)[:, ::step] == 0
+        squares = _bends(volts, span)[:, ::step][is_dark] ** 2
+        if len(squares) >= _FEWEST_BENDS:
+            usual = np.mean(squares[squares <= _OUTLIER_SIGMAS**2 * squares.mean()]) + 1e-300
+            of_pulse = np.sum(_bends(np.pad(pulse, 3 * span)[None], span) ** 2)
+            error = np.sqrt(4 / len(squares)) + 0.01
+            rows.append(np.array([of_pulse, 1.5 * span, usual]) / usual / error)
+    if len(rows) < 2:
+        return 0.0, 1e30
+    parts, weights = np.array(rows)[:, :2], np.array(rows)[:, 2]
+    sizes = np.linalg.norm(parts, axis=0)
+    solver = np.linalg.pinv(parts / sizes) / sizes[:, None]
+    (rate, white), error = solver @ weights, float(np.linalg.norm(solver[0]))
+    fits = np.all(np.abs(parts @ [rate, white] - weights) < _SHAPE_TOLERANCE * weights + _SIGMAS)
+    if fits and rate > _SIGMAS * error:
+        return float(rate), error
+    return 0.0, min(1e30, max(error, float(rate)))
+
+
+def _sums(values: Floats | Marks, span: int) -> Floats:
+    summed = np.cumsum(np.pad(values, ((0, 0), (1, 0))), axis=1, dtype=np.float64)
+    return np.asarray(summed[:, span:] - summed[:, :-span])
+
+
+def _bends(values: Floats, span: int) -> Floats:
+    sums = _sums(values, span)
+    return np.asarray(sums[:, span:-span] - (sums[:, : -2 * span] + sums[:, 2 * span :]) / 2)

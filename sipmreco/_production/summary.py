@@ -1,5 +1,7 @@
 """What a run has written."""
 
+import functools
+import tomllib
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -10,8 +12,10 @@ from sipmreco._flags import FLAG_MEANINGS, Flag
 from sipmreco._io.columns import Rows
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.urls import public_name
+from sipmreco._physics.quality import is_unchecked
 
 _MANY_MISFITS = 0.2
+_LARGE_CORRECTION = 2.0
 
 
 @dataclass
@@ -30,6 +34,8 @@ class Summary:
     n_resumed: int = 0
     """Entries that an earlier run had finished."""
     seconds: float = 0.0
+    n_unchecked: int = 0
+    """Waveforms corrected by more than a factor of two, in channels that no scan has checked."""
 
     def __str__(self) -> str:
         first = f"{self.output}: {self.n_entries} events, {self.n_waveforms} waveforms"
@@ -49,6 +55,11 @@ class Summary:
                 "so many misfits put the other counts in doubt too; "
                 "`sipmreco calibrate spe` measures the pulse of unknown electronics"
             )
+        if self.n_unchecked:
+            lines.append(
+                f"{self.n_unchecked} waveforms were corrected by more than a factor of two on an "
+                "unchecked set-up; `sipmreco calibrate scan` checks it"
+            )
         lines += [f"skipped: {reason}" for reason in self.skipped.values()]
         if self.skipped:
             lines.append("as a friend tree, the output lines up with the other inputs only")
@@ -64,6 +75,7 @@ def tally(summary: Summary, row: MetaRow, pieces: Iterable[Rows]) -> Iterator[Ro
         flags = rows["flags"]
         summary.n_waveforms += len(flags)
         summary.n_flagged += int(np.count_nonzero(flags))
+        summary.n_unchecked += _count_unchecked(row.settings, rows)
         present = int(np.bitwise_or.reduce(flags))
         for bit in range(present.bit_length()):
             if present >> bit & 1:
@@ -71,6 +83,26 @@ def tally(summary: Summary, row: MetaRow, pieces: Iterable[Rows]) -> Iterator[Ro
                 count = int(np.count_nonzero(flags >> bit & 1))
                 summary.flags[name] = summary.flags.get(name, 0) + count
         yield rows
+
+
+def _count_unchecked(settings: str, rows: Rows) -> int:
+    if not rows.keys() >= {"n_photons", "n_pe"}:
+        return 0
+    is_large = is_unchecked(rows["n_photons"], rows["n_pe"], np.inf, _LARGE_CORRECTION)
+    if not is_large.any():
+        return 0
+    is_shared, own = _checked_channels(settings)
+    has_own = np.isin(rows.get("channel", 0), own)
+    return 0 if is_shared else int(np.count_nonzero(is_large & ~has_own))
+
+
+@functools.lru_cache(maxsize=4)
+def _checked_channels(settings: str) -> tuple[bool, list[int]]:
+    """Whether a scan's limit holds for all channels, and those that have one of their own."""
+    tables = tomllib.loads(settings)
+    parts = {"": tables, **tables.get("channels", {})}
+    names = [name for name, part in parts.items() if "checked_photons" in part.get("sipm", {})]
+    return "" in names, [int(name) for name in names if name]
 
 
 def verified(output: str) -> tuple[list[Section], Summary]:

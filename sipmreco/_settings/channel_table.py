@@ -7,6 +7,7 @@ from typing import Any
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.text import read_table
+from sipmreco._settings.curves import FILE_KEYS
 from sipmreco._settings.hints import advice, key_homes
 
 INPUT_KEYS = ("sample_ns", "volts_per_count", "polarity", "adc_range", "dead")
@@ -35,7 +36,7 @@ def read_channel_table(path: Path) -> Tables:
         for name, cells in columns.items():
             key = name if "." in name else f"{homes[name]}.{name}"
             if cells[row]:
-                beside_table = key.endswith((".file", ".pde_table"))
+                beside_table = key.endswith(".file") or tuple(key.split(".")) in FILE_KEYS
                 channel[key] = (
                     str(path.parent.absolute() / cells[row]) if beside_table else _cell(cells[row])
                 )

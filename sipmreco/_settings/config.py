@@ -105,7 +105,7 @@ class Config:
         self.rows = [*self.channels.values(), *([self.default] if self.default else [])]
         self.detectors = [row.detector for row in self.rows]
         self._given_sipm = tables.get("sipm", {})
-        self.varied = varied_keys([row.tables["sipm"] for row in self.rows])
+        self.varied = varied_keys([row.tables for row in self.rows])
         if not (self.reco.systematics or self.reco.shares):
             self.varied = ()
         elif not self.varied:

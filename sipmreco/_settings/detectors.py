@@ -5,11 +5,12 @@ import pickle
 from typing import Any
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.settings import Tables
-from sipmreco._physics.sensor.cells import MAX_MODES
+from sipmreco._physics.sensor.cell_table import MAX_MODES
 from sipmreco._physics.sensor.circuit import load_current
-from sipmreco._physics.sensor.response import Template
+from sipmreco._physics.sensor.response import single_pe_response
+from sipmreco._physics.sensor.steady import LEAST_OVERVOLTAGE, drop_per_pe_ns, steady_state
 from sipmreco._settings.registry import registry
 from sipmreco._settings.sensors import complete_sensor, operated_sensor
 from sipmreco._settings.validation import as_table, dump, validate
@@ -41,6 +42,7 @@ def _made(sipm_and_readout: bytes, prefix: str) -> tuple[Detector, bytes]:
     sensor_table = complete_sensor(sipm, f"{prefix}sipm")
     detector = Detector(operated_sensor(sensor_table, f"{prefix}sipm"), readout)
     _check_circuit(detector, f"[{prefix}readout]")
+    _check_background(detector, f"{prefix}sipm.background_ghz")
     return detector, pickle.dumps({"sipm": sensor_table, "readout": readout_table})
 
 
@@ -51,10 +53,20 @@ def _check_circuit(detector: Detector, name: str) -> None:
         raise SettingsError(f"{name}: a load has at most 3 poles, and no more zeros than poles")
     if any(pole.real >= 0 for pole in poles):
         raise SettingsError(f"{name}: this load is unstable with this sensor")
-    shape = response_of(detector).shape
-    if not isinstance(shape, Template):
-        transfer = shape.transfer
+    shape = single_pe_response(circuit, 1.0, detector.readout.electronics()).shape
+    if transfer := getattr(shape, "transfer", None):
         if any(pole.real >= 0 for pole in transfer.poles):
             raise SettingsError(f"{name}: the electronics are unstable")
         if len(transfer.zeros) >= len(transfer.poles) or transfer.gain == 0:
             raise SettingsError(f"{name}: the electronics need a gain and a finite bandwidth")
+
+
+def _check_background(detector: Detector, name: str) -> None:
+    cells = cells_of(detector)
+    if cells.background_per_ns and steady_state(cells).shared < LEAST_OVERVOLTAGE:
+        drop_v = cells.background_per_ns * drop_per_pe_ns(cells) * cells.overvoltage_v
+        raise SettingsError(
+            f"{name} = {cells.background_per_ns:g} pulls the sensor down to breakdown: at full "
+            f"gain its current would drop {drop_v:.3g} V across the bias line and the load, and "
+            f"the overvoltage is {cells.overvoltage_v:g} V"
+        )

@@ -11,8 +11,9 @@ import numpy as np
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
-from sipmreco._io.text import read_numbers, read_toml
+from sipmreco._io.text import read_toml
 from sipmreco._settings.channel_table import read_channel_table
+from sipmreco._settings.curves import FILE_KEYS
 from sipmreco._settings.merging import changes_type, merge
 from sipmreco._settings.validation import as_table
 
@@ -154,10 +155,6 @@ def _locate_files(tables: Tables, folder: Path) -> None:
     for table in tables.values():
         if isinstance(table, dict) and isinstance(table.get("file"), str):
             table["file"] = str(folder / table["file"].strip())
-    sipm = tables.get("sipm")
-    if isinstance(sipm, dict) and isinstance(sipm.get("pde_table"), str):
-        path = folder / sipm["pde_table"].strip()
-        columns = read_numbers(path)
-        if columns.shape[1] != 2 or columns[:, 0].max() < 1 < columns[:, 1].max():
-            raise SettingsError(f"{path}: a PDE table has two columns: overvoltage in V, then PDE")
-        sipm["pde_table"] = columns.tolist()
+    for (name, key), read in FILE_KEYS.items():
+        if isinstance(table := tables.get(name), dict) and isinstance(table.get(key), str):
+            table[key] = read(folder / table[key].strip()).tolist()

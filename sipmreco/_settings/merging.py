@@ -7,6 +7,8 @@ _REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
     "sipm": {
         "overvoltage_v": ("bias_v",),
         "bias_v": ("overvoltage_v",),
+        "spot_sigma": ("light_map",),
+        "light_map": ("spot_sigma",),
         "gain": ("cq_ff",),
         "cq_ff": ("gain",),
         "pde_coefficients": ("pde_curve", "pde_scale_v", "pde_table"),
@@ -15,6 +17,8 @@ _REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
     },
     "errors": {"overvoltage_v": ("breakdown_v",), "breakdown_v": ("overvoltage_v",)},
     "readout": {
+        "compression_v": ("linearity_table",),
+        "linearity_table": ("compression_v",),
         "file": ("values",),
         "values": ("file",),
         "peak_v": ("volts_per_unit",),

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError
+from sipmreco._hooks.readout import UNCERTAIN_KEYS, common_key
 from sipmreco._hooks.sensor import Covariance
 from sipmreco._hooks.settings import Tables
 from sipmreco._settings.sensors import FF_V_PER_ELECTRON, operated_sensor
-from sipmreco.plugin import Sensor
+from sipmreco.plugin import Detector, Sensor
 
 _LIMITS = {
     "crosstalk": (0.0, 0.49),
@@ -19,16 +20,19 @@ _LIMITS = {
     "cg_pf": (0.0, math.inf),
     "cq_ff": (0.0, math.inf),
     "illuminated_fraction": (1e-6, 1.0),
+    "spot_sigma": (0.02, math.inf),
+    "background_ghz": (0.0, math.inf),
 }
 
 
-def varied_keys(sipms: Sequence[Tables]) -> tuple[str, ...]:
+def varied_keys(channels: Sequence[Tables]) -> tuple[str, ...]:
     """The keys that have an error in any channel."""
-    return tuple(sorted({key for sipm in sipms for key in _errors(sipm)}))
+    return tuple(sorted({key for tables in channels for key in _errors(tables)}))
 
 
-def _errors(sipm: Tables) -> dict[str, float]:
-    errors = dict(sipm.get("errors", {}))
+def _errors(tables: Tables) -> dict[str, float]:
+    sipm, of_readout = tables["sipm"], tables.get("readout", {}).get("errors")
+    errors = dict(sipm.get("errors", {})) | (of_readout if isinstance(of_readout, dict) else {})
     covariance = sipm.get("covariance", {"names": ()})
     for index, key in enumerate(covariance["names"]):
         if key not in ("overvoltage_v", "breakdown_v") or not {
@@ -50,14 +54,23 @@ def correlation(sipm: Tables, keys: Sequence[str]) -> NDArray[np.float64]:
     return matrix
 
 
-def shifted_sensor(sipm: Tables, key: str, sign: int) -> Sensor:
-    """The sensor with one constant moved by its error.
+def shifted_detector(detector: Detector, tables: Tables, key: str, sign: int) -> Detector:
+    """The detector of these completed tables, with one constant moved by its error."""
+    shift = sign * _errors(tables).get(key, 0.0)
+    if key in UNCERTAIN_KEYS and shift:
+        value = common_key(detector.readout, key) or 0.0
+        if key == "compression_v" and value + shift <= 0:
+            raise SettingsError(f"the error of {key} needs a larger readout.{key} beside it")
+        readout = detector.readout.model_copy(update={key: max(0.0, value + shift)})
+        return Detector(detector.sensor, readout)
+    if key == "spot_sigma" and shift and not detector.sensor.spot_sigma:
+        raise SettingsError(f"sipm.errors.{key} needs sipm.{key} beside it")
+    return Detector(_shifted(tables["sipm"], key, shift), detector.readout) if shift else detector
 
-    As in the paper, Cd moves at fixed gain and the overvoltage at fixed capacitances.
-    """
-    sensor, shift = operated_sensor(sipm), sign * _errors(sipm).get(key, 0.0)
-    if shift == 0:
-        return sensor
+
+def _shifted(sipm: Tables, key: str, shift: float) -> Sensor:
+    """As in the paper, Cd moves at fixed gain and the overvoltage at fixed capacitances."""
+    sensor = operated_sensor(sipm)
     values = {name: value for name, value in sipm.items() if name != "gain"}
     values |= {"cd_ff": sensor.cd_ff, "cq_ff": sensor.cq_ff}
     if key in ("cd_ff", "gain"):
@@ -72,7 +85,16 @@ def shifted_sensor(sipm: Tables, key: str, sign: int) -> Sensor:
         unset = values.get("reference_temperature_c", 25.0) if "temperature" in key else 0.0
         lowest, highest = _LIMITS.get(key, (-math.inf, math.inf))
         values[key] = min(
-            highest, max(lowest, values.get(key, getattr(sensor, key, unset)) + shift)
+            highest,
+            max(
+                lowest,
+                (
+                    getattr(sensor, key)
+                    if key == "background_ghz"
+                    else values.get(key, getattr(sensor, key, unset))
+                )
+                + shift,
+            ),
         )
     for name in ("overvoltage_v", "rq_kohm", "cd_ff", "pde", "afterpulse_ns", "pde_scale_v"):
         if values.get(name, 1.0) <= 0:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sipmreco._errors import SettingsError, suggestion
-from sipmreco._hooks.sensor import PdeCurve, SensorSettings, check_bias
+from sipmreco._hooks.readout import UNCERTAIN_KEYS
+from sipmreco._hooks.sensor import MEASURED, PdeCurve, SensorSettings, check_bias
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.sensor import pde
 from sipmreco._physics.sensor.circuit import ELEMENTARY_CHARGE_NC
@@ -20,7 +21,13 @@ from sipmreco.plugin import Estimated, Sensor, SensorType
 FF_V_PER_ELECTRON = ELEMENTARY_CHARGE_NC * 1e6
 _CURVE_KEYS = {"pde_coefficients": "paper", "pde_scale_v": "exponential", "pde_table": "table"}
 _NUMBERS = [
-    key for key, field in SensorSettings.model_fields.items() if field.annotation == float | None
+    *(
+        key
+        for key, field in SensorSettings.model_fields.items()
+        if field.annotation == float | None
+    ),
+    "background_ghz",
+    *UNCERTAIN_KEYS,  # a scan's covariance joins the readout's to the sensor's
 ]
 
 
@@ -63,7 +70,9 @@ def operated_sensor(values: Tables, name: str = "sipm") -> Sensor:
     if rq_kohm <= 0:
         raise SettingsError(f"{name}.temperature_c makes rq_kohm negative")
     known = {field.name for field in dataclasses.fields(Sensor)}
-    keys = {key: value for key, value in values.items() if key in known}
+    keys = {
+        key: _frozen(value) for key, value in values.items() if key in known and value != MEASURED
+    }
     keys.update(overvoltage_v=overvoltage_v, cd_ff=cd_ff, cq_ff=cq_ff, rq_kohm=rq_kohm)
     keys.update(pde_curve=_curve(values, overvoltage_v, name), saturates=_type(values).saturates)
     return Sensor(**keys)

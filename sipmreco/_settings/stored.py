@@ -26,6 +26,9 @@ def over_stored(stored: Tables, tables: Tables) -> Tables:
             if not _sensor_type(chosen).saturates:  # it has no pulse of its own
                 sensor = operated_sensor(complete_sensor(sipm))
                 part["sipm"] = {key: getattr(sensor, key) for key in _CIRCUIT_KEYS}
+                part["sipm"] |= {
+                    key: sipm[key] for key in ("in_parallel", "in_series") if key in sipm
+                }
     return merge(stored, tables)
 
 

@@ -6,14 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._hooks.detector import cells_of, compression_of, response_of
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.population import expected_charge
-from sipmreco._physics.sensor.response import Shape, add_pulses, duration_ns, outline, sampled
+from sipmreco._physics.sensor.response import (
+    Shape,
+    add_pulses,
+    duration_ns,
+    outline,
+    sampled,
+    steady_volts,
+)
+from sipmreco._physics.sensor.steady import steady_state
 from sipmreco._simulation.settings import SimulateSettings
 from sipmreco.plugin import Detector, InputSettings
 
 _ROUND_SCALES = np.array([1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
+_NOISE_SIGMAS = 6.0
 _MARGIN = 1 / 160
 """Of the range, between the baseline or its undershoot and the rail."""
 
@@ -23,9 +32,15 @@ def swing_v(detector: Detector) -> tuple[float, float]:
     cells, (shape, scale) = cells_of(detector), response_of(detector)
     photons = np.zeros(200)
     photons[:100] = cells.lit
-    charge_pe = expected_charge(dataclasses.replace(cells, saturates=True), photons, 1.0)
+    plain = dataclasses.replace(cells, saturates=True, pattern=None, background_per_ns=0.0)
+    charge_pe = expected_charge(plain, photons, 1.0)
     pulse = scale * sampled(shape, 1.0, min(20_000, math.ceil(duration_ns(shape)) + 1))
     volts = np.convolve(charge_pe, pulse)
+    if steady := steady_state(cells).pe_per_ns:  # it lifts the baseline, and its noise needs room
+        noise_v = _NOISE_SIGMAS * math.sqrt(steady_state(cells).shot_noise * pulse @ pulse)
+        volts = np.append(volts + steady * max(0.0, scale * steady_volts(shape)), volts - noise_v)
+    if compression := compression_of(detector):
+        volts = compression.applied(volts)
     return min(0.0, float(volts.min())), float(volts.max())
 
 
@@ -54,13 +69,11 @@ def pulse_phases(shape: Shape, sample_ns: float, longest: int) -> Floats:
     return np.ascontiguousarray(fine.reshape(samples, count).T[::-1])
 
 
-def to_counts(
-    charge_pe: Floats, phases: Floats, counts_per_unit: float, before: int, samples: int
-) -> Floats:
+def pulses(charge_pe: Floats, phases: Floats, before: int, samples: int) -> Floats:
     """The trace without noise. The charge starts `before` samples ahead of the window."""
     trace = np.zeros(samples)
     add_pulses(charge_pe, phases, -before, trace)
-    return trace * counts_per_unit
+    return trace
 
 
 def digitized(

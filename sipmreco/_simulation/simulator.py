@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._hooks.detector import cells_of, compression_of, response_of
+from sipmreco._hooks.sensor import MEASURED
 from sipmreco._hooks.settings import Tables
-from sipmreco._physics.jit import Floats, Ints
-from sipmreco._physics.sensor.cells import cell_table
-from sipmreco._physics.sensor.montecarlo import simulate_cells
-from sipmreco._physics.sensor.response import duration_ns
+from sipmreco._physics.jit import Floats
+from sipmreco._physics.sensor.cell_table import cell_table
+from sipmreco._physics.sensor.light_pattern import cumulative_light
+from sipmreco._physics.sensor.montecarlo import Photons, simulate_cells
+from sipmreco._physics.sensor.response import duration_ns, outline, steady_volts
 from sipmreco._settings.config import Config
 from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
@@ -28,15 +30,32 @@ DEFAULT_SENSOR = "S13360-6025PE"
 _PIECE_SAMPLES = 2**21
 _MOST_ENTRY_SAMPLES = 2**27
 _GRID_NS = 1 / 256
+_WARM_UP = 16
+"""A background starts so many decay times of the pulse, or recharge times, before the window."""
 
 
-def _in_order(times_ns: Floats) -> tuple[Floats, Ints, float]:
-    """Photons as the Monte Carlo takes them. Dense light is counted on a grid, not sorted."""
+def _in_order(times_ns: Floats, n_even: int) -> Photons:
+    """Dense light is counted on a grid, not sorted. The last `n_even` photons are background."""
+    is_even = np.arange(len(times_ns) if n_even else 0) >= len(times_ns) - n_even
     if len(times_ns) == 0 or np.ptp(times_ns) > _GRID_NS * len(times_ns):
-        return np.sort(times_ns), np.zeros(0, np.int64), 0.0
+        if n_even:
+            order = np.argsort(times_ns)
+            return Photons(times_ns[order], even_shares=1.0 * is_even[order])
+        return Photons(np.sort(times_ns))
     first_ns = times_ns.min()
-    photons = np.bincount(((times_ns - first_ns) / _GRID_NS).astype(np.int64))
-    return first_ns + _GRID_NS * np.arange(len(photons)), photons, _GRID_NS
+    counts = np.bincount(steps := ((times_ns - first_ns) / _GRID_NS).astype(np.int64))
+    shares: Floats = np.asarray(
+        np.bincount(steps, is_even) / np.maximum(counts, 1) if n_even else []
+    )
+    return Photons(
+        first_ns + _GRID_NS * np.arange(len(counts)), counts, _GRID_NS, even_shares=shares
+    )
+
+
+def with_default_sensor(tables: Tables) -> Tables:
+    """The paper's sensor, unless the settings name or describe another."""
+    has_own = "cells" in tables.get("sipm", {})
+    return tables if has_own else merge({"sipm": {"type": DEFAULT_SENSOR}}, tables)
 
 
 class Simulator:
@@ -48,15 +67,16 @@ class Simulator:
         )
         self._times_ns = given_times(settings.light)
         self._light = parse_light(str(settings.light)) if self._times_ns is None else None
-        if "cells" not in tables.get("sipm", {}):
-            tables = merge({"sipm": {"type": DEFAULT_SENSOR}}, tables)
-        self._config, self._given = self._configured(tables)
+        self._config, self._given = self._configured(with_default_sensor(tables))
         config = self._config
         self._rows = {number: row for row, number in enumerate(config.channels)}
         if config.default is None and not set(range(settings.channels)) <= set(self._rows):
             raise config.unlisted_error
-        self._cells = cell_table([cells_of(row.detector) for row in config.rows])
-        self._responses = [response_of(row.detector) for row in config.rows]
+        if any(row.tables["sipm"].get("background_ghz") == MEASURED for row in config.rows):
+            raise SettingsError("simulate needs sipm.background_ghz as a rate")
+        self._sensors = [cells_of(row.detector) for row in config.rows]
+        self._cells = cell_table(self._sensors)
+        self._responses = [response_of(r.detector, r.input.sample_ns or 1.0) for r in config.rows]
         self._phases = functools.lru_cache(maxsize=2048)(digitizer.pulse_phases)
         self.samples = settings.samples or max(1024, round(1024 / (config.input.sample_ns or 1.0)))
         if self.samples * settings.channels > _MOST_ENTRY_SAMPLES:
@@ -147,29 +167,45 @@ class Simulator:
 
         # Light and dark counts from before the window leave their tails in it.
         memory_ns = min(duration_ns(shape), 20 * self.samples * sample_ns)
-        if dark_per_ns := own.detector.sensor.dark_rate_khz * 1e-6:
-            if (expected := dark_per_ns * (memory_ns + end_ns)) > MAX_PHOTONS:
-                raise SettingsError(f"sipm.dark_rate_khz gives more than {MAX_PHOTONS:g} counts")
-            dark_ns = random.uniform(-memory_ns, end_ns, random.poisson(expected))
-            times_ns = np.concatenate([times_ns, dark_ns])
-        before = math.ceil(min(memory_ns, -times_ns.min(initial=0.0)) / sample_ns)
-        phases = self._phases(shape, sample_ns, 21 * self.samples + 1)
-        charge_pe = np.zeros((before + self.samples) * len(phases))
-        times_ns += (before + 1) * sample_ns
-        starts_ns, counts_at_starts, spread_ns = _in_order(times_ns)
-        simulate_cells(
-            *self._cells,
-            row,
-            starts_ns,
-            counts_at_starts,
-            spread_ns,
-            random.integers(2**63, size=1, dtype=np.uint64),
-            sample_ns / len(phases),
-            charge_pe,
+        cells, steady_pe_per_ns = self._sensors[row], self._cells.records["steady_pe_per_ns"][row]
+        tail_ns = max(outline(shape, sample_ns).tail * sample_ns, cells.circuit.tau_q_ns)
+        warm_up_ns = min(_WARM_UP * tail_ns, max(memory_ns, _WARM_UP * cells.circuit.tau_q_ns))
+        for key, per_ns, lead_ns in (
+            ("dark_rate_khz", own.detector.sensor.dark_rate_khz * 1e-6, memory_ns),
+            ("background_ghz", cells.background_per_ns, warm_up_ns),
+        ):
+            if (expected := per_ns * (lead_ns + end_ns)) > MAX_PHOTONS:
+                raise SettingsError(f"sipm.{key} gives more than {MAX_PHOTONS:g} counts")
+            if per_ns:
+                times_ns = np.append(
+                    times_ns, random.uniform(-lead_ns, end_ns, random.poisson(expected))
+                )
+        earliest_ns = max(
+            min(memory_ns, -times_ns.min(initial=0.0)), warm_up_ns * (steady_pe_per_ns > 0)
         )
+        before = math.ceil(earliest_ns / sample_ns)
+        phases = self._phases(shape, sample_ns, 21 * self.samples + 1)
+        charge_pe, step_ns = (
+            np.zeros((before + self.samples) * len(phases)),
+            sample_ns / len(phases),
+        )
+        times_ns += (before + 1) * sample_ns
+        cumulative = cumulative_light(cells.pattern, cells.lit // cells.ganged)
+        light = _in_order(times_ns, (len(times_ns) - photons) * bool(len(cumulative)))
+        state = random.integers(2**63, size=1, dtype=np.uint64)
+        simulate_cells(
+            *self._cells, row, light._replace(cumulative=cumulative), state, step_ns, charge_pe
+        )
+        # The background's mean has been there for ever, so only what differs from it makes pulses.
+        charge_pe[max(0, round(((before + 1) * sample_ns - warm_up_ns) / step_ns)) :] -= (
+            steady_pe_per_ns * step_ns
+        )
+        volts = scale * digitizer.pulses(charge_pe, phases, before, self.samples)
+        volts += scale * steady_volts(shape) * steady_pe_per_ns
+        if compression := compression_of(own.detector):
+            volts = compression.applied(volts)
         sign = -1 if own.input.polarity == "negative" else 1
-        gain = sign * scale / (own.input.volts_per_count or 1.0)
-        counts = digitizer.to_counts(charge_pe, phases, gain, before, self.samples)
+        counts = volts * (sign / (own.input.volts_per_count or 1.0))
         baseline = settings.baseline_counts
         if baseline is None:
             baseline = digitizer.fitting_baseline(self._swings_v[row], own.input, settings.bits)

@@ -7,12 +7,13 @@ import numpy as np
 
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import make_links
-from sipmreco._errors import InputError
+from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._settings.config import Config, open_source, with_source
 from sipmreco._settings.loading import load_tables
 from sipmreco._settings.merging import merge
 from sipmreco._settings.stored import with_stored_settings
+from sipmreco._survey import background
 from sipmreco._survey.polarity import count_votes
 from sipmreco._survey.sampler import Survey, take_survey
 from sipmreco.plugin import Batch, Stage
@@ -58,20 +59,26 @@ def learn(config: Config, tables: Tables, survey: Survey) -> Config:
             sorted(unlisted)[:8],
         )
     names = list(config.stages)
-    learners = [name for name in names if config.stages[name].learn is not Stage.learn]
+    givers = [n for n in names if background.FIELD in (f.name for f in config.stages[n].gives)]
+    learners = [n for n in names if config.stages[n].learn is not Stage.learn or n in givers]
     for name in names[: names.index(learners[-1]) + 1] if learners else ():
         needs = [need for stage in config.stages.values() for need in stage.needs]
         (link,) = make_links(config, [name], needs)
         if learnt := link.shared_instance.learn(batches):
             tables = merge(tables, load_tables([{name: learnt}]))
-        if name != learners[-1]:
-            (link,) = make_links(config := Config(tables), [name], needs)
+        if name != learners[-1] or name in givers:
+            (link,) = make_links(
+                config := Config(tables), [name], [*needs, background.FIELD, background.ERROR_FIELD]
+            )
             batches = [link(batch) for batch in batches]
+    tables = merge(tables, background.measured_backgrounds(config, batches))
     return Config(merge(tables, {"reco": {"settled": True}}))
 
 
 def _usable(config: Config) -> Config:
     Batcher(config)  # refuses a missing scale
+    if any(map(background.is_measured, config.rows)):
+        raise SettingsError("sipm.background_ghz cannot be measured with reco.settled: remove that")
     return config
 
 

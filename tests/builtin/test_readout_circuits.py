@@ -9,7 +9,7 @@ import pytest
 from scipy import signal
 
 from sipmreco._hooks.detector import cells_of, response_of
-from sipmreco._physics.sensor.cells import cell_table
+from sipmreco._physics.sensor.cell_table import cell_table
 from sipmreco._physics.sensor.response import sampled
 from sipmreco._settings.detectors import make_detector
 
@@ -65,6 +65,22 @@ def test_output_and_cell_voltages_agree_with_ngspice(name, tmp_path):
         "triggered": mismatch(common_v + own_v, triggered_v),
     }
     assert max(found.values()) < 2e-4, found
+
+
+@pytest.mark.external
+@pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
+@pytest.mark.parametrize(("name", "count"), [("parallel", 4), ("series", 2)])
+def test_ganged_sensors_agree_with_ngspice(name, count, tmp_path):
+    shutil.copytree(NETLISTS, tmp_path, dirs_exist_ok=True)
+    subprocess.run(["ngspice", "-b", f"{name}.cir"], cwd=tmp_path, check=True, capture_output=True)
+    _, output_v, mean_cell_v = np.loadtxt(tmp_path / "voltages.txt")[1:].T
+    detector = make_detector({"sipm": {"type": "S13360-6025PE", f"in_{name}": count}})[0]
+    (cells,), (shape, scale) = cell_table([cells_of(detector)]).records, response_of(detector)
+    poles = np.append(cells["pole"][: cells["n_modes"]], -1 / cells["tau_q_ns"])
+    residues = np.append(cells["residue"][: cells["n_modes"]], -1 / cells["lit"])
+    decays = np.exp(np.outer(np.arange(1.0, 601.0), poles)) * -np.expm1(-poles) / poles
+    assert mismatch(scale * sampled(shape, 1.0, 600), output_v) < 2e-4
+    assert mismatch(5.0 * (decays @ residues).real, mean_cell_v) < 2e-4
 
 
 def paper_output():

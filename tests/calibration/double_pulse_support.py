@@ -4,8 +4,8 @@ import numpy as np
 
 import sipmreco
 from sipmreco._hooks.detector import cells_of
-from sipmreco._physics.sensor.cells import cell_table
-from sipmreco._physics.sensor.montecarlo import simulate_cells
+from sipmreco._physics.sensor.cell_table import cell_table
+from sipmreco._physics.sensor.montecarlo import Photons, simulate_cells
 from sipmreco._settings.detectors import make_detector
 
 TRUTH = {
@@ -54,8 +54,7 @@ def _charges_pe(cells, random, delay_ns, first, second, traces):
         times_ns[first:] += delay_ns
         times_ns.sort()
         state = random.integers(2**63, size=1, dtype=np.uint64)
-        no_groups, no_samples = np.zeros(0, np.int64), np.zeros(0)
-        charges.append(simulate_cells(*table, 0, times_ns, no_groups, 0.0, state, 1.0, no_samples))
+        charges.append(simulate_cells(*table, 0, Photons(times_ns), state, 1.0, np.zeros(0)))
     return charges
 
 

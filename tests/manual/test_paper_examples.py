@@ -31,6 +31,12 @@ def test_steady_light(example):
     assert series_ohm == pytest.approx(29, abs=2)
 
 
+def test_pulsed_light(example):
+    deviations = example("pulsed_light")
+    assert deviations["CALICE"] < 0.03
+    assert deviations["CMS"] < 0.015
+
+
 def test_voltage_recovery(example):
     found = list(example("voltage_recovery").values())
     assert found == pytest.approx([16.65, 1.37506, 76.6579, 692_808, 31.4], rel=1e-5)

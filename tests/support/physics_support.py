@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from sipmreco._physics.sensor.cells import Cells, cell_table
+from sipmreco._physics.sensor.cell_table import cell_table
+from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.circuit import Circuit
-from sipmreco._physics.sensor.montecarlo import simulate_cells
+from sipmreco._physics.sensor.montecarlo import Photons, simulate_cells
 from sipmreco._physics.sensor.pde import paper_curve
 from sipmreco._physics.sensor.transfer import Transfer
 
@@ -18,8 +19,7 @@ def monte_carlo(cells, times_ns, random, steps=1024):
     """The p.e. released in each ns."""
     charge = np.zeros(steps)
     state = random.integers(2**63, size=1, dtype=np.uint64)
-    nothing = np.zeros(0, np.int64)
-    simulate_cells(*cell_table([cells]), 0, np.sort(times_ns), nothing, 0.0, state, 1.0, charge)
+    simulate_cells(*cell_table([cells]), 0, Photons(np.sort(times_ns)), state, 1.0, charge)
     return charge
 
 

@@ -10,7 +10,7 @@ from sipmreco._physics.sensor.response import outline
 from sipmreco.plugin import Detector
 
 FEWEST_IN_A_GROUP = 5
-_MODEL_ERROR = 0.002
+_MODEL_ERROR = 0.001
 """Of a share or a count in deep saturation: how closely the correction follows the Monte Carlo."""
 _MOST_GROUPS = 16
 
@@ -31,7 +31,7 @@ class Comparison:
         quantiles_ns = np.concatenate([shapes.quantile_times_ns(p) for p in seen.profiles])
         self.quantiles_ns = np.median(quantiles_ns, axis=0)
         self.resolution_ns, step_ns = seen.resolution_ns, seen.profiles[0].sample_ns
-        tail_ns = outline(response_of(detector).shape, step_ns).tail * step_ns
+        tail_ns = outline(response_of(detector, step_ns).shape, step_ns).tail * step_ns
         self.knots_ns = shapes.knots_for(self.quantiles_ns, 2 * seen.resolution_ns, tail_ns)
         self._settle_shape_errors(seen)
         self._settle_monitor_errors(seen)
@@ -57,7 +57,13 @@ class Comparison:
         jumps = np.abs(np.diff(density, prepend=0.0, append=0.0)) / density.max()
         edge = np.maximum(jumps[1:], jumps[:-1])
         moved = np.outer(self.means(seen.noise_pe / seen.charge_pe), edge)
-        self._shape_variance = variance + (blur[:, None] * self._typical) ** 2 + moved**2
+        self._shape_floor = (blur[:, None] * self._typical) ** 2 + moved**2
+        # An error of time zero moves all knots together, so their errors are strongly correlated.
+        scatter = [shares[group] - shares[group].mean(axis=0) for group in self.groups]
+        pulls = np.concatenate([own / (own.std(axis=0) + 1e-300) for own in scatter])
+        trust = len(pulls) / (len(pulls) + shares.shape[1])
+        correlation = trust * pulls.T @ pulls / len(pulls) + (1 - trust) * np.eye(shares.shape[1])
+        self._shape_covariance = correlation * np.sqrt(variance[:, None] * variance[:, :, None])
 
     def _settle_monitor_errors(self, seen: Seen) -> None:
         monitor = self.selection.monitor
@@ -76,15 +82,20 @@ class Comparison:
         self, seen: Seen, model_error: float = _MODEL_ERROR
     ) -> tuple[Floats, Floats, Floats]:
         """Each group's shares, their errors, and the one shape that fits them best."""
-        means = self.means(self._shares(seen))
-        floor = self._model_errors(model_error)[:, None] * self._typical
-        variance = self._shape_variance + floor**2
-        return means, np.sqrt(variance), np.average(means, axis=0, weights=1 / variance)
+        means, covariance = self.means(self._shares(seen)), self._covariance(model_error)
+        weights = np.linalg.inv(covariance)
+        common = np.linalg.solve(weights.sum(axis=0), np.einsum("gij,gj->i", weights, means))
+        return means, np.sqrt(covariance.diagonal(axis1=1, axis2=2)), common
+
+    def _covariance(self, model_error: float) -> Floats:
+        floor = self._shape_floor + (self._model_errors(model_error)[:, None] * self._typical) ** 2
+        return np.asarray(self._shape_covariance + floor[:, None] * np.eye(len(self._typical)))
 
     def shape_pulls(self, seen: Seen, model_error: float = _MODEL_ERROR) -> Floats:
-        """One residual for each group and knot."""
-        means, errors, common = self.shapes(seen, model_error)
-        return np.asarray((means - common) / errors).ravel()
+        """One independent residual for each group and knot."""
+        means, _, common = self.shapes(seen, model_error)
+        roots = np.linalg.cholesky(self._covariance(model_error))
+        return np.asarray(np.linalg.solve(roots, (means - common)[..., None])).ravel()
 
     @property
     def shape_freedom(self) -> int:

@@ -1,4 +1,4 @@
-"""Overvoltage and Rq from flashes of one source at several brightnesses."""
+"""The set-up's constants from flashes of one source at several brightnesses."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,108 +8,127 @@ import numpy as np
 from sipmreco._calibration.gauss_newton import Minimum, minimise
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.scan.comparison import FEWEST_IN_A_GROUP, Comparison
+from sipmreco._calibration.scan.constants import EFFECTS, LIMITS, STEPS, Space
 from sipmreco._calibration.scan.flashes import Scan, Seen
-from sipmreco._hooks.settings import Tables
-from sipmreco._physics.jit import Floats
-from sipmreco._settings.sensors import complete_sensor
-from sipmreco.plugin import Detector
+from sipmreco._physics.jit import Floats, Marks
 
 Pulls = Callable[[Comparison, Seen], Floats]
 
-NAMES = ("overvoltage_v", "rq_kohm")
-LIMITS = np.log([[0.6, 0.4], [1.7, 2.5]])
-"""The fit's parameters are logarithms of the constants over their starting values."""
-_STEPS = np.array([0.002, 0.004])
-_GENEROUS = np.log([1.15, 0.85])
+PRIOR_WIDTHS = np.array([0.05, 0.15])
+"""How far overvoltage and Rq are taken to be off, where only dim flashes can be used."""
+DEMANDED_CHI2 = 25.0
+"""An effect is kept if the fit is worse by this much without it, which is five sigmas."""
+_GENEROUS = np.log([1.15, 0.85, 1, 1, 1])
 """A sensor that can give more charge than the real one corrects too little, which is smooth;
 one that can give less has no solution for the very flashes that matter."""
-_WEAKER = np.log([0.98, 1.02])
-_MOST_ROUNDS = 4
+_WEAKER = np.log([0.98, 1.02, 1, 1, 1])
+_MOST_ROUNDS, _SETTLED_STEPS = 4, 1.0
 _LEAST_SATURATION = 0.1
 
 
 class Fit(NamedTuple):
-    """The minimum, and the flashes as it shows them."""
+    """The minimum, with a value for every constant, and the flashes as it shows them."""
 
     minimum: Minimum
+    free: Marks
     comparison: Comparison
     seen: Seen
     left_out: dict[str, int]
 
-
-def constants(scan: Scan, point: Floats) -> Tables:
-    """The keys of `[sipm]` that turn the starting sensor into that at `point`.
-
-    Capacitances stay as they are, so the charge of a p.e. follows the overvoltage.
-    """
-    sensor, start = scan.channel.detector.sensor, complete_sensor(scan.channel.given["sipm"])
-    overvoltage_v = float(sensor.overvoltage_v * np.exp(point[0]))
-    if "bias_v" in start:
-        breakdown_v = start["breakdown_v"] + sensor.overvoltage_v - overvoltage_v
-        sipm = {"bias_v": start["bias_v"], "breakdown_v": breakdown_v}
-    else:
-        sipm = {"overvoltage_v": overvoltage_v}
-    sipm["rq_kohm"] = float(start["rq_kohm"] * np.exp(point[1]))
-    if "gain" in start:
-        sipm |= {"cd_ff": sensor.cd_ff, "cq_ff": sensor.cq_ff}
-    return sipm
+    @property
+    def chi2(self) -> float:
+        return float(np.sum(self.minimum.residuals**2))
 
 
-def detector_at(scan: Scan, point: Floats) -> Detector:
-    """The detector that `reco` would make of these constants."""
-    return scan.detector(constants(scan, point))
+class Problem(NamedTuple):
+    """Flashes that release up to `most_pe`, and the evidence by which they are compared."""
 
+    scan: Scan
+    space: Space
+    pulls: Pulls
+    most_pe: float = np.inf
 
-def fit(scan: Scan, pulls: Pulls, *, only_rq: bool = False) -> Fit:
-    """Fit; then choose the flashes and their errors anew, until that changes nothing."""
-    free = np.array([not only_rq, True])
-    point = np.where(free, _GENEROUS, 0.0)
-    for _ in range(_MOST_ROUNDS):
-        comparison, left_out = _compare(scan, point)
+    def residuals(self, comparison: Comparison, point: Floats) -> Floats:
+        """Without its brightest flashes, a scan needs priors."""
+        pulls = self.pulls(comparison, comparison.selection.seen(self.space.detector(point)))
+        return pulls if np.isinf(self.most_pe) else np.append(pulls, point[:2] / PRIOR_WIDTHS)
 
-        def residuals(values: Floats, comparison: Comparison = comparison) -> Floats:
-            trial = np.zeros(2)
-            trial[free] = values
-            return pulls(comparison, comparison.selection.seen(detector_at(scan, trial)))
+    def fit(self, free: Marks, start: Floats | None = None) -> Fit:
+        """Fit; then choose the flashes and their errors anew, until that changes nothing."""
+        point = self.space.start + _GENEROUS * free if start is None else start
+        for _ in range(_MOST_ROUNDS):
+            comparison, left_out = self._compare(point)
+            minimum = self._minimum(comparison, free, point)
+            moved, point = np.abs(minimum.values - point), minimum.values
+            if np.all(moved < _SETTLED_STEPS * STEPS):
+                break
+        seen = comparison.selection.seen(self.space.detector(point))
+        return Fit(minimum, free, comparison, seen, left_out)
 
-        minimum = minimise(residuals, point[free], _STEPS[free], LIMITS[:, free])
-        moved, point[free] = np.abs(minimum.values - point[free]), minimum.values
-        if np.all(moved < 0.005):
-            break
-    covariance = np.zeros((2, 2))
-    covariance[np.ix_(free, free)] = minimum.covariance
-    minimum = minimum._replace(values=point, covariance=covariance)
-    return Fit(minimum, comparison, comparison.selection.seen(detector_at(scan, point)), left_out)
+    def with_effects(self, plain: Fit) -> Fit:
+        """Free spot, cable and compression, and fix again each that the data do not demand."""
+        result = self.fit(plain.free | EFFECTS & self.space.can_be_freed)
+        while (effects := np.flatnonzero(result.free & EFFECTS)).size:
+            minimum, scale = result.minimum, max(1.0, result.chi2 / len(result.minimum.residuals))
+            shifts = (minimum.values - self.space.start)[effects]
+            chi2s = shifts**2 / minimum.covariance.diagonal()[effects]
+            if chi2s.min() > 4 * DEMANDED_CHI2 * scale:
+                break
+            free = result.free & (np.arange(len(EFFECTS)) != effects[np.argmin(chi2s)])
+            start = np.where(free, minimum.values, self.space.start)
+            without = result._replace(
+                free=free, minimum=self._minimum(result.comparison, free, start)
+            )
+            if without.chi2 > result.chi2 + DEMANDED_CHI2 * scale:
+                break
+            result = without
+        return self.fit(result.free, result.minimum.values) if effects.size else plain
 
+    def _minimum(self, comparison: Comparison, free: Marks, start: Floats) -> Minimum:
+        def point(values: Floats) -> Floats:
+            whole = start.copy()
+            whole[free] = values
+            return whole
 
-def _compare(scan: Scan, point: Floats) -> tuple[Comparison, dict[str, int]]:
-    detector = detector_at(scan, point)
-    selection, left_out = scan.select(detector, detector_at(scan, point + _WEAKER))
-    aside = f" (left out: {described(left_out)})" if left_out else ""
-    if (count := len(selection.monitor)) < 4 * FEWEST_IN_A_GROUP:
-        raise NotMeasurableError(
-            "too_few",
-            f"{count} usable flashes cannot constrain overvoltage and Rq{aside}",
+        found = minimise(
+            lambda values: self.residuals(comparison, point(values)),
+            *(start[free], STEPS[free], LIMITS[:, free]),
+            central=bool(np.any(free & EFFECTS)),
         )
-    comparison = Comparison(selection, detector)
-    if len(comparison.groups) < 2:
-        raise NotMeasurableError(
-            "one_brightness",
-            f"flashes of one brightness cannot constrain overvoltage and Rq{aside}",
+        covariance = np.zeros((len(free), len(free)))
+        covariance[np.ix_(free, free)] = found.covariance
+        return found._replace(values=point(found.values), covariance=covariance)
+
+    def _compare(self, point: Floats) -> tuple[Comparison, dict[str, int]]:
+        detector, weaker = self.space.detector(point), self.space.detector(point + _WEAKER)
+        selection, left_out = self.scan.select(detector, weaker, self.most_pe)
+        aside, is_whole = (
+            f" (left out: {described(left_out)})" if left_out else "",
+            np.isinf(self.most_pe),
         )
-    if comparison.saturation.max() < _LEAST_SATURATION:
-        raise NotMeasurableError(
-            "too_dim",
-            f"the flashes are too dim to constrain overvoltage and Rq: the brightest, of "
-            f"{comparison.photons[-1]:.3g} photons, hardly saturate the sensor{aside}",
-        )
-    if np.ptp(comparison.quantiles_ns) < 4 * comparison.resolution_ns:
-        raise NotMeasurableError(
-            "too_short",
-            "the flashes are too short for this readout to resolve, and so cannot constrain "
-            "overvoltage and Rq; use flashes of 10 ns or more",
-        )
-    return comparison, left_out
+        if (count := len(selection.monitor)) < (4 if is_whole else 2) * FEWEST_IN_A_GROUP:
+            raise NotMeasurableError(
+                "too_few", f"{count} usable flashes cannot constrain overvoltage and Rq{aside}"
+            )
+        comparison = Comparison(selection, detector)
+        if len(comparison.groups) < 2:
+            raise NotMeasurableError(
+                "one_brightness",
+                f"flashes of one brightness cannot constrain overvoltage and Rq{aside}",
+            )
+        if is_whole and comparison.saturation.max() < _LEAST_SATURATION:
+            raise NotMeasurableError(
+                "too_dim",
+                f"the flashes are too dim to constrain overvoltage and Rq: the brightest, of "
+                f"{comparison.photons[-1]:.3g} photons, hardly saturate the sensor{aside}",
+            )
+        if np.ptp(comparison.quantiles_ns) < 4 * comparison.resolution_ns:
+            raise NotMeasurableError(
+                "too_short",
+                "the flashes are too short for this readout to resolve, and so cannot constrain "
+                "overvoltage and Rq; use flashes of 10 ns or more",
+            )
+        return comparison, left_out
 
 
 def described(left_out: dict[str, int]) -> str:

@@ -113,11 +113,19 @@ class Scan:
         """With the starting settings."""
         return self._parts[0][0]
 
-    def detector(self, sipm: Tables) -> Detector:
-        """The detector with `sipm` given after the starting settings."""
-        return make_detector(merge(self.channel.given, {"sipm": sipm}))[0]
+    def highest_v(self) -> float:
+        """The highest signal of the flashes, but for a rare wild one."""
+        done = [b for own, raw in self._parts for b in own.process(raw, own.detector, "signal_v")]
+        heights_v = np.concatenate([batch["signal_v"].max(axis=1) for batch in done])
+        return max(1e-6, float(np.quantile(heights_v, 0.99)))
 
-    def select(self, detector: Detector, weaker: Detector) -> tuple[Selection, dict[str, int]]:
+    def detector(self, tables: Tables) -> Detector:
+        """The detector with `tables` given after the starting settings."""
+        return make_detector(merge(self.channel.given, tables))[0]
+
+    def select(
+        self, detector: Detector, weaker: Detector, most_pe: float
+    ) -> tuple[Selection, dict[str, int]]:
         """The flashes that can be used, and why the others cannot.
 
         A count jumps where its flash becomes too bright, so that is judged with a `weaker` sensor.
@@ -128,6 +136,7 @@ class Scan:
         faults = {str(flag.name): seen.flags & flag != 0 for flag in UNUSABLE}
         hopeless = everything.seen(weaker).flags & (Flag.UNRESOLVED | Flag.OVERRANGE) != 0
         faults["too bright"] = hopeless | (seen.photons > _MOST_CORRECTION * abs(seen.charge_pe))
+        faults["fitted by no model"] = seen.charge_pe > most_pe
         faults["too dim"] = seen.photons < np.maximum(_FEWEST_PHOTONS, 12 * seen.photons_err)
         faults["no monitor value"] = ~np.isfinite(self._monitor)
         left_out = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints
 
-_KNOT_QUANTILES = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97])
+_KNOT_QUANTILES = np.array([0.015, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97])
 _NARROWEST_GROUP = 1.6
 """Flashes within this factor of brightness stay together: cutting one level in two by its own
 fluctuations would bias both halves."""
@@ -45,8 +45,8 @@ def knots_for(quantiles_ns: Floats, closest_ns: float, tail_ns: float) -> Floats
     for time_ns in quantiles_ns[1:]:
         if time_ns - knots[-1] >= closest_ns:
             knots.append(time_ns)
-    lead_ns = max(closest_ns, 0.3 * (quantiles_ns[5] - quantiles_ns[0]))
-    trail_ns = max(closest_ns, tail_ns, 0.5 * (quantiles_ns[-1] - quantiles_ns[5]))
+    lead_ns = max(closest_ns, 0.3 * (quantiles_ns[6] - quantiles_ns[0]))
+    trail_ns = max(closest_ns, tail_ns, 0.5 * (quantiles_ns[-1] - quantiles_ns[6]))
     before, after = (
         knots[0] - lead_ns * np.array([2, 1]),
         knots[-1] + trail_ns * np.array([0.5, 1.5, 3]),

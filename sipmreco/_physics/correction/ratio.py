@@ -1,76 +1,86 @@
-"""The paper's ratio iteration with the Monte Carlo (section 5.1.2)."""
+"""The paper's ratio iteration with the Monte Carlo (its equations 5.12 and 5.14)."""
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Ints, Records, kernel
-from sipmreco._physics.sensor.cells import CellTable
-from sipmreco._physics.sensor.montecarlo import mix_bits, simulate_cells, uniform
+from sipmreco._physics.jit import Floats, Ints, Marks, Record
+from sipmreco._physics.sensor.cell_table import CellTable
+from sipmreco._physics.sensor.cells import Cells
+from sipmreco._physics.sensor.light_pattern import cumulative_light
+from sipmreco._physics.sensor.montecarlo import Photons, simulate_cells
 
 MOST_PHOTONS = 3e7
 _MOST_ITERATIONS = 200
+_STOPPING_SHARE, _LEAST_STOPPING_PE = 0.005, 0.3
+_WARM_UP = 8.0
+"""The background is simulated for so many recharge times before the window."""
 
 
 def ratio_iteration(
-    table: CellTable, rows: Ints, charge_pe: Floats, sample_ns: float, seeds: Ints
-) -> tuple[Floats, np.typing.NDArray[np.bool_]]:
+    table: CellTable,
+    sensors: Sequence[Cells],
+    rows: Ints,
+    charge_pe: Floats,
+    lengths: Ints,
+    sample_ns: float,
+    seeds: Ints,
+) -> tuple[Floats, Marks]:
     """The photons in each sample of each row, and whether the iteration met its stopping rule.
 
-    Each row of `seeds` holds the integers that seed one waveform's random numbers.
+    Each row of `seeds` holds the integers that seed one waveform's random numbers. A waveform
+    takes many simulations of all its cells, beside which this loop costs nothing.
     """
-    photons = np.maximum(charge_pe, 0.0)
-    converged = np.zeros(len(rows), np.bool_)
-    _iterate(*table, rows, sample_ns, seeds, photons, converged)
+    photons, converged = np.zeros_like(charge_pe), np.zeros(len(rows), np.bool_)
+    for event, (row, length) in enumerate(zip(rows, lengths, strict=True)):
+        sensor, random = sensors[row], np.random.default_rng(seeds[event].astype(np.uint64))
+        cumulative = cumulative_light(sensor.pattern, sensor.lit // sensor.ganged)
+        photons[event, :length], converged[event] = _iterate(
+            table, row, cumulative, charge_pe[event, :length], sample_ns, random
+        )
     return photons, converged
 
 
-@kernel
 def _iterate(
-    sensors: Records,
-    pde: Floats,
-    rows: Ints,
+    table: CellTable,
+    row: int,
+    cumulative: Floats,
+    charge_pe: Floats,
     sample_ns: float,
-    seeds: Ints,
-    photons: Floats,
-    converged: np.typing.NDArray[np.bool_],
-) -> None:
-    width = photons.shape[1]
-    starts_ns, whole, wanted, released = (
-        np.zeros(width),
-        np.zeros(width, np.int64),
-        np.zeros(width),
-        np.zeros(width),
+    random: np.random.Generator,
+) -> tuple[Floats, bool]:
+    """The background is iterated as part of the light, and taken away at the end."""
+    sensor: Record = table.records[row]
+    background, steady_pe = (
+        sensor[key] * sample_ns for key in ("background_per_ns", "steady_pe_per_ns")
     )
-    random = np.zeros(1, np.uint64)
-    for event in range(len(rows)):
-        light, random[0], wanted_pe = photons[event], 0, 0.0
-        for seed in seeds[event]:
-            random[0] = mix_bits(random[0] + np.uint64(seed) + np.uint64(1))
-        for k in range(width):
-            starts_ns[k], wanted[k] = k * sample_ns, light[k]
-            wanted_pe += wanted[k]
-        converged[event] = wanted_pe < 1
-        for _ in range(_MOST_ITERATIONS if 1 <= wanted_pe < MOST_PHOTONS else 0):
-            for k in range(width):
-                whole[k], released[k] = int(light[k] + uniform(random)), 0.0
-            simulate_cells(
-                sensors, pde, rows[event], starts_ns, whole, sample_ns, random, sample_ns, released
-            )
-            # Photons come whole, so a step's charge is scaled to the photons it stands for.
-            released_pe, total = 0.0, 0.0
-            for k in range(width):
-                released[k] = released[k] * light[k] / whole[k] if whole[k] else wanted[k]
-                released_pe, total = released_pe + released[k], total + light[k]
-            per_photon = released_pe / total
-            if abs(wanted_pe - released_pe) < max(0.3, 0.005 * per_photon * wanted_pe):
-                converged[event] = True
-                break
-            total = 0.0
-            for k in range(width):
-                # A few photons may by chance release nothing; their ratio would be infinite.
-                ratio = (wanted[k] + 1) / (released[k] + 1)
-                released[k] = light[k] * ratio
-                total += released[k]
-            if total > MOST_PHOTONS:
-                break
-            for k in range(width):
-                light[k] = released[k]
+    before = math.ceil(_WARM_UP * sensor["tau_q_ns"] / sample_ns) if background else 0
+    wanted = np.maximum(charge_pe + steady_pe, 0.0)
+    light = wanted * (background / steady_pe if background else 1.0)
+    flash_pe, starts_ns = (
+        abs(wanted.sum() - steady_pe * len(wanted)),
+        np.arange(-before, len(wanted)) * sample_ns,
+    )
+    state = random.integers(2**63, size=1, dtype=np.uint64)
+    if flash_pe < 1:
+        return light - background, True
+    for _ in range(_MOST_ITERATIONS):
+        if light.sum() > MOST_PHOTONS:
+            break
+        mean = np.append(np.full(before, background), light)
+        whole, released = (mean + random.random(len(mean))).astype(np.int64), np.zeros(len(light))
+        sent = Photons(starts_ns, whole, sample_ns, cumulative, background / (mean + 1e-300))
+        simulate_cells(*table, row, sent, state, sample_ns, released)
+        # Photons come whole, so a step's charge is scaled to the photons it stands for.
+        whole = whole[before:]
+        released = np.where(whole > 0, released * light / np.maximum(whole, 1), wanted)
+        per_photon = min(
+            released.sum() / light.sum(), flash_pe / max(1.0, (light - background).sum())
+        )
+        limit_pe = max(_LEAST_STOPPING_PE, _STOPPING_SHARE * per_photon * flash_pe)
+        if abs(wanted.sum() - released.sum()) < limit_pe:
+            return light - background, True
+        # A few photons may by chance release nothing; their ratio would be infinite.
+        light = light * (wanted + 1) / (released + 1)
+    return light - background, False

@@ -12,7 +12,7 @@ import numpy as np
 from sipmreco._physics.correction import limits, variance
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.sensor import cohorts
-from sipmreco._physics.sensor.cohorts import FEW_CELLS, LEVELS, POPULATION, PopulationTable
+from sipmreco._physics.sensor.cohorts import FEW_CELLS, LEVELS, POPULATION, Exposed, PopulationTable
 from sipmreco._physics.sums import decaying_sum, dot
 
 _STEP_TOLERANCE = 0.01
@@ -21,6 +21,8 @@ recharge times, is below this."""
 _MOST_RELEASED = 0.95
 """A step that empties more of the cells than this tells nothing of the light."""
 _LEAST_CHARGE_PER_PHOTON = 2e-3
+_MOST_NEWTON_STEPS, _LAST_NEWTON_STEP = 8, 1e-2
+"""A step of this share leaves an error of about its square."""
 _EMPTIER_SIGMAS = 8.0
 """By so many errors of the total charge, the cells may be emptier than they look."""
 
@@ -63,25 +65,37 @@ def corrected_light(
 
 
 @subroutine
-def _solve(cells: Record, target: float, first: float, second: float) -> tuple[float, float]:
-    """The photons per cell that release `target` p.e. per cell, and the response's slope there."""
+def _solve(
+    cells: Record, sensor: Record, target: float, seen: Exposed
+) -> tuple[float, float, float]:
+    """Newton's way to the photons for each cell that release `target` p.e. for each cell.
+
+    Returns them, those that were last tried, and the response's slope there.
+    """
     # Start from the one cohort that has the same two moments.
-    used = min(0.9, target * second / (first * first))
-    per_cell = target / first * (6 - used) / (6 - 4 * used)  # as in `limits.e_folds`
-    slope = first
-    for _ in range(8):
-        charge, slope = cohorts.fire(cells, per_cell)
-        slope = max(slope, 1e-9)
-        change = max(-0.5 * per_cell, min((target - charge) / slope, 2 * per_cell))
+    linear = (target - seen.steady) / seen.first
+    used = max(-0.5, min(0.9, linear * seen.second / seen.first))
+    per_cell = tried = linear * (6 - used) / (6 - 4 * used)  # as in `limits.e_folds`
+    slope = seen.first
+    for _ in range(_MOST_NEWTON_STEPS):
+        charge, slope = cohorts.fire(cells, sensor, per_cell)
+        size, slope, tried = abs(per_cell) + cells.background, max(slope, 1e-9), per_cell
+        change = max(-0.5 * size, min((target - charge) / slope, 2 * size))
         per_cell += change
-        if abs(change) < 3e-3 * per_cell:
+        if abs(change) < _LAST_NEWTON_STEP * size:
             break
-    return per_cell, slope
+    return per_cell, tried, slope
 
 
 @subroutine
 def _next_level(
-    summed: Floats, position: int, split: int, steps: Records, allowed_pe_ns: float, rested: bool
+    summed: Floats,
+    position: int,
+    split: int,
+    steps: Records,
+    allowed_pe_ns: float,
+    rested: bool,
+    steady_pe_per_ns: float,
 ) -> int:
     """The longest step from `position`, in shortest steps, that releases little enough."""
     end, before, level = (len(summed) - 1) << split, _summed_at(summed, position, split), 0
@@ -93,7 +107,10 @@ def _next_level(
         released = _summed_at(summed, min(end, position + longer), split) - before
         # Steady light allows longer steps than an edge, which the step would hide.
         is_steady = level >= split and abs(released - 2 * shorter) < 0.04 * released
-        if abs(released) * steps[level + 1].duration_ns > allowed_pe_ns * (2.5 if is_steady else 1):
+        duration_ns = steps[level + 1].duration_ns
+        if (abs(released) + steady_pe_per_ns * duration_ns) * duration_ns > allowed_pe_ns * (
+            2.5 if is_steady else 1
+        ):
             break
         level, shorter = level + 1, released
     return level
@@ -125,29 +142,51 @@ def _distribute(
         profile[k] += per_pe * charge + (amount - per_pe * total) * (abs(charge) / unsigned)
 
 
+class _Solved(NamedTuple):
+    """One step. The first three are for each cell, and include the background."""
+
+    photons: float
+    """Those that came from outside."""
+    variance: float
+    stock: float
+    exposed_stock: float
+    """The stock as the flash meets it: less where it is crowded into a few cells."""
+    per_photon: float
+    """The charge that one more photon would release, without its crosstalk."""
+
+
 @subroutine
 def _invert_step(
     cells: Record, sensor: Record, curve: Floats, step: Record, released_pe: float
-) -> tuple[float, float, float, float, float]:
-    """Solve equation 12 for one step, and move the cells on.
-
-    Returns the photons for each cell, their variance, the share of them that came from outside,
-    the stock, and the charge that one more photon would release.
-    """
-    target = released_pe / sensor.lit
-    stock, first, second = cohorts.expose(cells, sensor, curve, step, released_pe)
-    per_photon = max(first, _LEAST_CHARGE_PER_PHOTON)
-    fired = target > FEW_CELLS * stock and first > 1e-6
+) -> _Solved:
+    """Solve equation 12 for one step, and move the cells on."""
+    target, boost = released_pe * sensor.per_cell, cells.boost[0]
+    seen = cohorts.expose(cells, sensor, curve, step, released_pe)
+    per_photon = max(seen.first / boost, _LEAST_CHARGE_PER_PHOTON)
+    fired = target * sensor.crowding > FEW_CELLS * seen.stock and seen.first > 1e-6
     if fired:
-        wanted = min(target, _MOST_RELEASED * stock)
-        per_cell, slope = _solve(cells, wanted, first, second)
-        spread = variance.of_many_photons(cells, sensor, per_cell, slope)
-        share = cohorts.light_share(sensor, wanted / per_cell, cells.squares / wanted)
+        per_cell, tried, slope = _solve(
+            cells, sensor, min(target, _MOST_RELEASED * seen.stock), seen
+        )
+        cohorts.tally(cells, sensor, per_cell, tried)
+        spread = variance.of_many_photons(cells, sensor, slope / boost)
+        arrived, photons, unfired = cells.arrived, cells.outside, per_cell - tried
     else:
-        per_cell, share = target / per_photon, cohorts.light_share(sensor, first, stock)
-        spread = variance.of_few_photons(sensor, per_cell, stock, per_photon)
-    cohorts.commit(cells, sensor, step, released_pe, fired)
-    return per_cell, spread, share, stock, per_photon
+        unfired = (target - seen.steady) / (per_photon * boost)
+        arrived, level = (unfired + cells.background) * boost, seen.stock / sensor.covered
+        photons = arrived * cohorts.light_share(sensor, per_photon, level)
+        spread = variance.of_few_photons(sensor, arrived, level, per_photon)
+    cohorts.commit(cells, sensor, step, released_pe, fired, unfired)
+    spread += variance.of_crosstalk(arrived, photons / (arrived or 1.0))
+    exposed = seen.stock if sensor.n_zones == 1 else seen.first**2 / (seen.second + 1e-300)
+    return _Solved(photons, spread, seen.stock, exposed, per_photon)
+
+
+@subroutine
+def _ideal_step(sensor: Record, released_pe: float) -> _Solved:
+    arrived, share = released_pe * sensor.per_cell, cohorts.ideal_light_share(sensor)
+    spread = sensor.gain_spread**2 * arrived + variance.of_crosstalk(arrived, share)
+    return _Solved(arrived * share, spread, 1.0, 1.0, 1.0)
 
 
 @subroutine
@@ -163,35 +202,46 @@ def _invert_one(
     variances: Floats,
 ) -> tuple[float, float]:
     """The photons and their variance, step by step. Positions count the shortest steps."""
-    cohorts.rest(cells)
-    end, position = (len(summed) - 1) << split, 0
-    total, total_variance, trapped, stock = 0.0, 0.0, 0.0, 1.0
+    cohorts.rest(cells, sensor)
+    end, position, steady = (len(summed) - 1) << split, 0, sensor.steady_pe_per_ns
+    total, total_variance, trapped = 0.0, 0.0, sensor.steady_trapped
+    solved = _Solved(0.0, 0.0, 1.0, 1 / sensor.crowding, 1.0)
     while position < end:
-        allowed_pe_ns = _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit * max(stock, 0.02)
-        level = _next_level(summed, position, split, steps, allowed_pe_ns, stock > 0.99)
+        stock = max(solved.exposed_stock, 0.02 / sensor.crowding)
+        allowed_pe_ns, rested = (
+            _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit * stock,
+            solved.per_photon > 0.99,
+        )
+        level = _next_level(summed, position, split, steps, allowed_pe_ns, rested, steady)
         step, stop = steps[level], min(end, position + (1 << level))
-        released = _summed_at(summed, stop, split) - _summed_at(summed, position, split)
-        target, per_photon, share = released / sensor.lit, 1.0, cohorts.ideal_light_share(sensor)
-        per_cell, spread = target, sensor.gain_spread**2 * target
+        flash_pe = _summed_at(summed, stop, split) - _summed_at(summed, position, split)
+        released = flash_pe + steady * step.duration_ns
         if sensor.saturates:
-            per_cell, spread, share, stock, per_photon = _invert_step(
-                cells, sensor, curve, step, released
-            )
+            solved = _invert_step(cells, sensor, curve, step, released)
+            target, stock = released * sensor.per_cell, solved.stock
             limits.watch_step(watch, sensor, step, target, stock, position >> split)
-            per_cell = limits.lower_bound(watch, step, per_cell, target, stock, per_photon)
+            per_cell = limits.lower_bound(
+                watch, step, solved.photons, target, stock, solved.per_photon
+            )
+        else:
+            solved = _ideal_step(sensor, released)
+            per_cell = solved.photons
         late = 0.0
         if sensor.afterpulse > 0:
             fresh, freed = sensor.afterpulse * released, step.trap_release
             at_once = 1 - freed * sensor.afterpulse_ns / step.duration_ns
             carriers = trapped * freed + fresh * at_once
             trapped += fresh - carriers
-            late = cohorts.afterpulse_photons(cells, sensor, carriers, per_photon)
-        photons = per_cell * sensor.lit * share - late
-        spread = (spread + variance.of_crosstalk(per_cell, share)) * sensor.lit + late
+            late = cohorts.afterpulse_photons(cells, sensor, carriers, solved.per_photon)
+        photons = per_cell * sensor.lit - late - sensor.background_per_ns * step.duration_ns
+        spread = solved.variance * sensor.lit + late
+        if steady and flash_pe == 0:  # the fit has found only the background here
+            photons, spread = 0.0, 0.0
         total, total_variance = total + photons, total_variance + spread
         if len(profile):
             first, after = position >> split, ((stop - 1) >> split) + 1
-            _distribute(photons, share / per_photon, summed, first, after, profile)
+            usual_per_pe = 1 / (solved.per_photon * cells.boost[0])
+            _distribute(photons, usual_per_pe, summed, first, after, profile)
             _distribute(spread, 0.0, summed, first, after, variances)
         position = stop
     return total, max(0.0, total_variance)

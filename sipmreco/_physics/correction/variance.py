@@ -3,18 +3,20 @@
 from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.quality import FASTEST_EMPTYING
 
+PAIRS_FACTOR, EMPTIED_FACTOR = 0.15, 0.06
+
 
 @subroutine
-def of_many_photons(cells: Record, sensor: Record, per_cell: float, slope: float) -> float:
+def of_many_photons(cells: Record, sensor: Record, slope: float) -> float:
     """For each cell: it fires or not, and a fixed number of photons takes Poisson's part away."""
     scatter = cells.squares * (1 + sensor.gain_spread**2) - cells.fired_squares
-    return float(max(0.0, scatter / (slope * slope) - per_cell))
+    return float(max(0.0, scatter / (slope * slope) - cells.arrived))
 
 
 @subroutine
-def of_few_photons(sensor: Record, per_cell: float, stock: float, per_photon: float) -> float:
-    """The same where no cell meets two photons: each releases the stock, or nothing."""
-    return float(per_cell * (stock / per_photon * (1 + sensor.gain_spread**2) - 1))
+def of_few_photons(sensor: Record, per_cell: float, level: float, per_photon: float) -> float:
+    """The same where no cell meets two photons: each releases a cell's `level`, or nothing."""
+    return float(per_cell * (level / per_photon * (1 + sensor.gain_spread**2) - 1))
 
 
 @subroutine
@@ -27,7 +29,10 @@ def of_crosstalk(per_cell: float, light_share: float) -> float:
 def of_timing(watch: Record, sensor: Record) -> float:
     """A flash may be sharper than it looks, and then the cells recharged less during it.
 
-    The power and the factor were chosen to cover what the Monte Carlo of lasers shows.
+    The factors and the steep power were chosen to cover what the Monte Carlo shows.
     """
     recharged = watch.memory_ns / sensor.tau_q_ns
-    return float((0.06 * recharged * min(watch.fastest, FASTEST_EMPTYING) ** 5 * sensor.lit) ** 2)
+    emptying = min(watch.fastest, FASTEST_EMPTYING)
+    of_pairs = PAIRS_FACTOR * (emptying * recharged / (1 + recharged)) ** 2
+    of_emptied = EMPTIED_FACTOR * min(1.0, recharged) * emptying**5
+    return float((of_pairs**2 + of_emptied**2) * sensor.lit**2)

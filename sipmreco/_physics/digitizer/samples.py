@@ -27,6 +27,7 @@ DIGITIZED = np.dtype(
         ("rail_low", "f8"),
         ("rail_high", "f8"),
         ("rails_known", "?"),
+        ("compresses", "?"),  # a flat top with noise on it is then expected, and undone later
         ("wrap", "f8"),  # the number of codes of an unsigned type, or zero
         ("quantum", "f8"),  # found: the step between values; at least 1 for integers
         ("steepest_fall", "f8"),
@@ -166,6 +167,11 @@ def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float
     before, after = values[max(0, first - run // 2)], values[min(len(values) - 1, last + run // 2)]
     has_kink = abs(top - values[max(0, first - 1 - run // 8)]) > 2.5 * band
     is_flat = run >= 4 and has_kink and min(abs(top - before), abs(top - after)) > 10 * band
+    # A saturated sensor's own plateau drifts through the band, where a limit stays level.
+    third = max(1, run // 3)
+    early, late = values[first : first + third].mean(), values[last + 1 - third : last + 1].mean()
+    middle = values[first + run // 3 : first + run // 3 + third].mean()
+    is_flat &= max(abs(middle - early), abs(middle - late)) < noise * (0.3 + 5 / math.sqrt(third))
     return float(top - wave.polarity * band) if is_flat else np.nan
 
 
@@ -243,7 +249,7 @@ def _mend_one(values: Floats, wave: Record) -> None:
         seeks_rails and _has_flat_top(values, top, wave, roughness)
     ):
         wave.rail = top
-    elif has_pulse:
+    elif has_pulse and not wave.compresses:
         wave.rail = _noisy_rail(values, top, wave, noise)
     for k in range(0 if math.isnan(wave.rail) else len(values)):
         if wave.polarity * (values[k] - wave.rail) >= 0:

@@ -1,32 +1,53 @@
 """The cell population as a few cohorts, each with a share of the cells and one voltage.
 
-Voltages are in units of the operating overvoltage, as in `montecarlo`. A time step is
-`expose`, then `fire` with the photons per cell, then `commit`.
+Voltages are in units of the operating overvoltage, as in `montecarlo`. Each zone of the light has
+its own eight cohorts, oldest first, in one vector register. A time step (docs/method.md, equation
+12) is `expose`, then `fire` with the photons for each cell and `tally`, then `commit`.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Record, Records, subroutine
-from sipmreco._physics.sensor.cells import MAX_MODES, Cells, cell_table, relative_pde
+from sipmreco._physics.jit import Floats, Ints, Record, Records, subroutine
+from sipmreco._physics.lanes import (
+    WIDTH,
+    Lanes,
+    highest,
+    if_above,
+    interpolate,
+    load,
+    ramp,
+    shifted,
+    store,
+    total,
+)
+from sipmreco._physics.sensor.cell_table import MAX_MODES, PDE_POINTS_PER_V, cell_table
+from sipmreco._physics.sensor.cells import Cells
+from sipmreco._physics.sensor.light_pattern import MAX_ZONES
 
-COHORTS = 8
 LEVELS = 12
 """Time steps last 1, 2, 4, ... times the shortest."""
 FEW_CELLS = 2e-4
 """Where a smaller share of the cells fires in a step, they get no cohort of their own."""
+SPREAD_IN_STEP = 1 / 3
+"""Voltages rise all through a step, which acts as a variance of this share of the rise squared.
+The new cohort's ages give 1/12. The whole was fitted to the Monte Carlo."""
 
+_OF_COHORTS = "weight", "own", "level", "pde", "fired"
 POPULATION = np.dtype(
     [
-        *((name, "f8", (COHORTS + 1,)) for name in ("weight", "own", "level", "pde", "fired")),
+        *((name, "f8", (MAX_ZONES * WIDTH,)) for name in _OF_COHORTS),
+        ("boost", "f8", (MAX_ZONES,)),  # all photons over those that came from outside
         ("common", "c16", (MAX_MODES,)),
-        ("count", "i8"),
+        ("unused", "i8"),  # so many of each zone's first cohorts are empty
+        ("shared", "f8"),  # 1 + common, averaged over the step
+        ("background", "f8"),  # the step's steady photons for each cell
         ("squares", "f8"),  # the step's avalanches per cell, weighted by their level squared
         ("fired_squares", "f8"),  # and by the share that fires
-        ("shared", "f8"),  # 1 + common, averaged over the step
+        ("arrived", "f8"),  # its photons for each cell, with crosstalk
+        ("outside", "f8"),  # and without
     ],
     align=True,
 )
@@ -50,8 +71,18 @@ class PopulationTable(NamedTuple):
     sensors: Records
     pde: Floats
     steps: Records
-    splits: np.typing.NDArray[np.int64]
+    splits: Ints
     """A sample holds 2**splits of the shortest steps."""
+
+
+class Exposed(NamedTuple):
+    """Charges for each cell. For x photons, few enough, it is `steady + first x - second x²/2`."""
+
+    stock: float
+    """All that there is to release."""
+    steady: float
+    first: float
+    second: float
 
 
 def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTable:
@@ -73,51 +104,83 @@ def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTa
 
 
 @subroutine
-def rest(cells: Record) -> None:
-    """Recharge every cell."""
-    cells.count, cells.weight[0], cells.own[0], cells.shared = 1, 1.0, 0.0, 1.0
-    for mode in range(MAX_MODES):
-        cells.common[mode] = 0
+def _get(values: Floats, zone: int) -> Lanes:
+    return load(values, zone * WIDTH, WIDTH)
 
 
 @subroutine
-def expose(
-    cells: Record, sensor: Record, curve: Floats, step: Record, charge_pe: float
-) -> tuple[float, float, float]:
-    """Set each cohort's level and PDE for a step that releases `charge_pe`.
+def _put(values: Floats, zone: int, lanes: Lanes) -> None:
+    store(values, zone * WIDTH, WIDTH, lanes)
 
-    Returns the charge per cell that is there to release, and its first two moments in the PDE.
-    """
+
+@subroutine
+def rest(cells: Record, sensor: Record) -> None:
+    """Put the cells into the state in which they wait for a flash."""
+    for zone in range(sensor.n_zones):
+        _put(cells.weight, zone, _get(sensor.steady_weight, 0))
+        _put(cells.own, zone, _get(sensor.steady_own, 0))
+        cells.boost[zone] = 1 / light_share(sensor, 1.0, 1.0)
+    cells.unused, cells.shared = 0 if sensor.background_per_ns else WIDTH - 1, 1.0
+    for mode in range(sensor.n_modes):
+        cells.common[mode] = sensor.steady_common[mode]
+
+
+@subroutine
+def expose(cells: Record, sensor: Record, curve: Floats, step: Record, charge_pe: float) -> Exposed:
+    """Set each cohort's level and PDE for a step that releases `charge_pe`."""
     shared = 1 + step.self_drop * charge_pe
     for mode in range(sensor.n_modes):
         shared += (cells.common[mode] * step.mode[mode, 1]).real
     cells.shared = shared
-    stock, first, second = 0.0, 0.0, 0.0
-    for i in range(cells.count):
-        cells.level[i] = level = max(0.0, shared + cells.own[i] * step.own_mean)
-        cells.pde[i] = pde = relative_pde(sensor, curve, level)
-        held = cells.weight[i] * level
-        stock, first, second = stock + held, first + held * pde, second + held * pde * pde
-    return stock, first, second
+    cells.background = sensor.background_per_ns * step.duration_ns * sensor.per_cell
+    stock = steady = first = second = ramp(0, 0)
+    for zone in range(sensor.n_zones):
+        level = shared + _get(cells.own, zone) * step.own_mean
+        level = if_above(level, 0, level, 0)
+        places = if_above(level, 1, 1, level) * (sensor.overvoltage_v * PDE_POINTS_PER_V)
+        pde = interpolate(curve, places) * sensor.pde_norm
+        _put(cells.level, zone, level)
+        _put(cells.pde, zone, pde)
+        held = _get(cells.weight, zone) * sensor.zone_cells[zone] * level
+        per_photon, light = held * pde * cells.boost[zone], sensor.zone_light[zone]
+        stock, steady, first = stock + held, steady + per_photon, first + per_photon * light
+        second += per_photon * pde * (light * light * cells.boost[zone])
+    return Exposed(total(stock), total(steady) * cells.background, total(first), total(second))
 
 
 @subroutine
-def fire(cells: Record, photons_per_cell: float) -> tuple[float, float]:
+def fire(cells: Record, sensor: Record, per_cell: float) -> tuple[float, float]:
     """Set the share of each cohort that fires; return the charge per cell and its derivative."""
-    charge, slope, second, both = 0.0, 0.0, 0.0, 0.0
-    for i in range(cells.count):
-        x = photons_per_cell * cells.pde[i]
-        if x > 0.4:
-            fired = 1 - math.exp(-x)
-        else:  # the series, good to 2e-5 here
-            fired = x * (1 - 0.5 * x + x * x * (1 / 6 - x * (1 / 24) + x * x * (1 / 120)))
-        cells.fired[i] = fired
-        held = cells.weight[i] * cells.level[i]
-        charge, slope = charge + held * fired, slope + held * cells.pde[i] * (1 - fired)
-        squared = held * cells.level[i] * fired
-        second, both = second + squared, both + squared * fired
-    cells.squares, cells.fired_squares = second, both
-    return charge, slope
+    charge = slope = ramp(0, 0)
+    for zone in range(sensor.n_zones):
+        light, pde = sensor.zone_light[zone], _get(cells.pde, zone) * cells.boost[zone]
+        quarter = pde * (0.25 * max(0.0, per_cell * light + cells.background))
+        # exp(-4 q) from five terms of the series of exp(q): good to 2e-4 for any q.
+        square = quarter * quarter
+        root = 1 / (1 + quarter + square * (0.5 + quarter * (1 / 6) + square * (1 / 24)))
+        missed = (root * root) * (root * root)
+        _put(cells.fired, zone, 1 - missed)
+        held = _get(cells.weight, zone) * sensor.zone_cells[zone] * _get(cells.level, zone)
+        charge, slope = charge + held * (1 - missed), slope + held * pde * light * missed
+    return total(charge), total(slope)
+
+
+@subroutine
+def tally(cells: Record, sensor: Record, per_cell: float, fired_per_cell: float) -> None:
+    """Tell crosstalk from the light, for `per_cell` close to that of the last `fire`."""
+    cells.arrived, cells.outside, cells.squares, both = 0.0, 0.0, 0.0, ramp(0, 0)
+    for zone in range(sensor.n_zones):
+        fired, level = _get(cells.fired, zone), _get(cells.level, zone)
+        released, share = _get(cells.weight, zone) * level * fired, sensor.zone_cells[zone]
+        charge, squares = total(released) + 1e-300, total(released * level)
+        both += released * level * fired * share
+        light, boost = sensor.zone_light[zone], cells.boost[zone]
+        tried = max(1e-300, fired_per_cell * light + cells.background) * boost
+        own_share = light_share(sensor, min(1.0, charge / tried), squares / charge)
+        arrived = (per_cell * light + cells.background) * boost * share
+        cells.arrived, cells.outside = cells.arrived + arrived, cells.outside + arrived * own_share
+        cells.squares, cells.boost[zone] = cells.squares + squares * share, 1 / own_share
+    cells.fired_squares = total(both)
 
 
 @subroutine
@@ -139,64 +202,60 @@ def ideal_light_share(sensor: Record) -> float:
 
 
 @subroutine
-def commit(cells: Record, sensor: Record, step: Record, charge_pe: float, fired: bool) -> None:
-    """End the step. With `fired`, the cells that `fire` chose become a new cohort."""
+def commit(
+    cells: Record, sensor: Record, step: Record, charge_pe: float, fired: bool, more_photons: float
+) -> None:
+    """End the step. With `fired`, the cells that `fire` chose become a new cohort.
+
+    The charge of `more_photons` for each cell (noise, or a few photons) is taken from all cohorts.
+    """
     for mode in range(sensor.n_modes):
         decayed = cells.common[mode] * step.mode[mode, 0]
         cells.common[mode] = decayed + charge_pe * step.mode[mode, 2]
-    missing, moved, remaining, count = charge_pe / sensor.lit, 0.0, 1e-3, cells.count
-    for i in range(count):
-        share = cells.weight[i] * cells.fired[i] if fired else 0.0
-        cells.weight[i] -= share
-        moved, missing = moved + share, missing - share * cells.level[i]
-        remaining += cells.weight[i] * cells.level[i]
-    # Charge that no cohort accounts for (noise, a few photons) is taken from all of them.
-    drop = max(-0.5, min(1.0, missing / remaining)) * step.own_mean
-    for i in range(count):
-        cells.own[i] = cells.own[i] * step.own_decay - drop * cells.level[i]
-    if fired:
-        cells.weight[count], cells.own[count] = moved, -cells.shared * step.own_mean
-        cells.count = count + 1
-        if count == COHORTS:
-            # Voltages rise all through a step, which acts as a spread. The new cohort's ages
-            # account for a quarter of this factor; the Monte Carlo fixes the whole.
-            spread = cells.shared * (1 - step.own_decay)
-            _merge_closest(cells, moved * spread * spread / 3)
-    elif count > 1 and cells.own[0] - cells.own[count - 1] < 5e-3:
-        mean = 0.0
-        for i in range(count):
-            mean += cells.weight[i] * cells.own[i]
-        cells.count, cells.weight[0], cells.own[0] = 1, 1.0, mean
+    for zone in range(sensor.n_zones):
+        more = more_photons * sensor.zone_light[zone] + (0.0 if fired else cells.background)
+        drop = max(-0.5, min(1.0, more * cells.boost[zone])) * step.own_mean
+        own = _get(cells.own, zone) * step.own_decay
+        own -= drop * _get(cells.level, zone) * _get(cells.pde, zone)
+        weight = _get(cells.weight, zone)
+        if fired:
+            leaving = weight * _get(cells.fired, zone)
+            weight, moved = weight - leaving, total(leaving)
+            next_weight = shifted(weight, moved)
+            next_own = shifted(own, -cells.shared * step.own_mean)
+            if cells.unused:
+                weight, own = next_weight, next_own
+            else:
+                spread = moved * SPREAD_IN_STEP * (cells.shared * (1 - step.own_decay)) ** 2
+                weight, own = _merged(weight, own, next_weight, next_own, cells.shared, spread)
+        _put(cells.weight, zone, weight)
+        _put(cells.own, zone, own)
+    cells.unused = max(0, cells.unused - fired)
 
 
 @subroutine
-def _merge_closest(cells: Record, lost: float) -> None:
-    """Join two neighbours in age, keeping the mean and the variance of the voltages."""
-    weight, own = cells.weight, cells.own
-    best, least = 0, np.inf
-    for i in range(COHORTS):  # the PDE bends most at low voltage, so detail there counts more
-        pair = (weight[i] + weight[i + 1]) * max(0.03, cells.shared + own[i + 1]) + 1e-300
-        loss = (own[i] - own[i + 1]) ** 2 * weight[i] * weight[i + 1] / pair
-        best, least = i if loss < least else best, min(loss, least)
-    joined, gap = weight[best] + weight[best + 1], own[best + 1] - own[best]
-    younger = weight[best + 1] / (joined + 1e-300)
-    lost += weight[best] * younger * gap * gap
-    own[best] += younger * gap
-    weight[best], cells.count = joined, COHORTS
-    for i in range(1, COHORTS):
-        source = i + (i > best)
-        weight[i], own[i] = weight[source], own[source]
-    # Spreading the cohorts around it gives the variance back. The charge of a step is nearly
+def _merged(
+    weight: Lanes, own: Lanes, next_weight: Lanes, next_own: Lanes, shared: float, spread: float
+) -> tuple[Lanes, Lanes]:
+    """Join two of nine neighbours in age, keeping the mean and the variance of the voltages."""
+    joined, gap, place = weight + next_weight, next_own - own, ramp(0, 1)
+    younger = next_weight / (joined + 1e-300)
+    lost = weight * younger * gap * gap
+    # The PDE bends most at low voltage, so detail there counts more.
+    merit = lost * (-1 / if_above(shared + next_own, 0.03, shared + next_own, 0.03))
+    best = -highest(if_above(highest(merit), merit, -WIDTH, 0 - place))
+    is_later, is_earlier = place - best, best - place
+    weight = if_above(is_later, 0, next_weight, if_above(is_earlier, 0, weight, joined))
+    own = if_above(is_later, 0, next_own, if_above(is_earlier, 0, own, own + younger * gap))
+    spread += total(if_above(is_later * is_later, 0, 0, lost))
+    # Spreading the three cohorts around it gives the variance back. The charge of a step is nearly
     # quadratic in the voltage, so few cohorts then suffice.
-    first = max(0, min(best - 1, COHORTS - 3))
-    total, mean, squares = 1e-300, 0.0, 0.0
-    for i in range(first, first + 3):
-        total, mean = total + weight[i], mean + weight[i] * own[i]
-        squares += weight[i] * own[i] * own[i]
-    mean /= total
-    growth = min(0.2, lost / (max(0.0, squares - total * mean * mean) + 1e-14))
-    for i in range(first, first + 3):
-        own[i] += (own[i] - mean) * growth * (0.5 - 0.125 * growth)
+    away = place - max(1.0, min(best, WIDTH - 2.0))
+    near = if_above(away * away, 1, 0, weight)
+    mass, summed, squares = total(near) + 1e-300, total(near * own), total(near * own * own)
+    mean = summed / mass
+    growth = min(0.2, spread / (max(0.0, squares - summed * mean) + 1e-14))
+    return weight, own + if_above(away * away, 1, 0, own - mean) * (growth * (0.5 - growth / 8))
 
 
 @subroutine

@@ -7,18 +7,32 @@ and `common` is a linear filter of all the charge released.
 
 import heapq
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
-from sipmreco._physics.sensor.cells import MAX_MODES, relative_pde
+from sipmreco._physics.sensor.cell_table import MAX_MODES, relative_pde
 
 RandomState = NDArray[np.uint64]
 
 
+class Photons(NamedTuple):
+    """From each of the ascending `starts_ns`, a group arrives evenly over `spread_ns`."""
+
+    starts_ns: Floats
+    counts: Ints = np.zeros(0, np.int64)
+    """One photon in each group if this is empty."""
+    spread_ns: float = 0.0
+    cumulative: Floats = np.zeros(0)
+    """Of `cumulative_light`."""
+    even_shares: Floats = np.zeros(0)
+    """The share of each group that is background, and so falls evenly; none if this is empty."""
+
+
 @subroutine
-def mix_bits(bits: np.uint64) -> np.uint64:
+def _mix_bits(bits: np.uint64) -> np.uint64:
     """The output function of Steele, Lea and Flood's SplitMix generator."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -29,7 +43,7 @@ def mix_bits(bits: np.uint64) -> np.uint64:
 def uniform(random: RandomState) -> float:
     """The next number in [0, 1). The state is one integer, so a kernel can seed it."""
     random[0] += np.uint64(0x9E3779B97F4A7C15)
-    return float(np.int64(mix_bits(random[0]) >> np.uint64(11)) * 2.0**-53)
+    return float(np.int64(_mix_bits(random[0]) >> np.uint64(11)) * 2.0**-53)
 
 
 @subroutine
@@ -41,11 +55,35 @@ def _normal(random: RandomState) -> float:
 @subroutine
 def _neighbour(sensor: Record, cell: int, random: RandomState) -> int:
     """One of the four adjacent cells, or -1 where the photon leaves the sensor."""
-    side, column = int(4 * uniform(random)), cell % sensor.columns
+    size = sensor.lit // sensor.ganged
+    side, own = int(4 * uniform(random)), cell % size
+    column = own % sensor.columns
     if (side == 0 and column == 0) or (side == 1 and column == sensor.columns - 1):
         return -1
-    hit = cell + (-1, 1, -sensor.columns, sensor.columns)[side]
-    return int(hit) if 0 <= hit < sensor.lit else -1
+    hit = own + (-1, 1, -sensor.columns, sensor.columns)[side]
+    return int(cell - own + hit) if 0 <= hit < size else -1
+
+
+@subroutine
+def _landing(sensor: Record, light: Photons, group: int, guide: Ints, random: RandomState) -> int:
+    """The cell that a photon hits. `guide` says where to start looking for each of its shares."""
+    size = len(light.cumulative)
+    if size == 0 or (len(light.even_shares) and uniform(random) < light.even_shares[group]):
+        return int(uniform(random) * sensor.lit)
+    share = uniform(random)
+    cell = guide[int(share * size)]
+    while cell < size - 1 and light.cumulative[cell] <= share:
+        cell += 1
+    return int(cell + size * int(uniform(random) * sensor.ganged))
+
+
+@subroutine
+def _fill_guide(cumulative: Floats, guide: Ints) -> None:
+    cell = 0
+    for part in range(len(guide)):
+        while cell < len(guide) - 1 and cumulative[cell] <= part / len(guide):
+            cell += 1
+        guide[part] = cell
 
 
 @kernel
@@ -53,31 +91,33 @@ def simulate_cells(
     sensors: Records,
     pde: Floats,
     row: int,
-    starts_ns: Floats,
-    photons: Ints,
-    spread_ns: float,
+    light: Photons,
     random: RandomState,
     step_ns: float,
     charge_pe: Floats,
 ) -> float:
     """Add the charge released in each step from time zero to `charge_pe`; return all of it.
 
-    From each of the ascending `starts_ns`, that many `photons` arrive evenly over `spread_ns`;
-    one photon each if `photons` is empty.
+    The load starts with the voltage that the background drops across it.
     """
-    sensor = sensors[row]
+    sensor, starts_ns, photons = sensors[row], light.starts_ns, light.counts
+    guide = np.zeros(len(light.cumulative), np.int64)
+    _fill_guide(light.cumulative, guide)
     curve = pde[sensor.curve]
     # A cell's own voltage is `own * faded`, so that one factor recharges all cells.
     own, faded, recharge = np.zeros(sensor.lit), 1.0, 1 / sensor.tau_q_ns
     state = np.zeros(MAX_MODES, np.complex128)
     jump, jump_slope, fastest = 0.0, 0.0, 10 * recharge
     for mode in range(sensor.n_modes):
+        state[mode] = sensor.steady_common[mode]
         jump += sensor.residue[mode].real
         jump_slope += (sensor.residue[mode] * sensor.pole[mode]).real
         fastest = max(fastest, abs(sensor.pole[mode]))
     # Within one tick all voltages are straight lines, which spares each photon the exponentials.
     tick_ns, tick_start_ns = 0.02 / fastest, starts_ns[0] if len(starts_ns) else 0.0
     common, slope, tick_pe, tick_pe_ns, total_pe = 0.0, 0.0, 0.0, 0.0, 0.0
+    for mode in range(sensor.n_modes):
+        common += state[mode].real
     secondary = [(np.inf, 0)]  # crosstalk photons and trapped carriers: a heap of (time, cell)
     group, sent, next_secondary_ns = 0, 0, np.inf
     while True:
@@ -85,12 +125,12 @@ def simulate_cells(
             group, sent = group + 1, 0
         time_ns = starts_ns[group] if group < len(starts_ns) else np.inf
         if group < len(photons):
-            time_ns += spread_ns * (sent + 0.5) / photons[group]
+            time_ns += light.spread_ns * (sent + 0.5) / photons[group]
         if next_secondary_ns <= time_ns and next_secondary_ns < np.inf:
             time_ns, cell = heapq.heappop(secondary)
             next_secondary_ns = secondary[0][0]
         elif group < len(starts_ns):
-            cell, sent = int(uniform(random) * sensor.lit), sent + 1
+            cell, sent = _landing(sensor, light, group, guide, random), sent + 1
         else:
             return total_pe
 

@@ -2,53 +2,65 @@
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Ints, Records, kernel
+from sipmreco._physics.jit import Floats, Record, Records, kernel, subroutine
 from sipmreco._physics.sensor import cohorts
 from sipmreco._physics.sensor.cells import Cells
-from sipmreco._physics.sensor.cohorts import POPULATION
+from sipmreco._physics.sensor.cohorts import POPULATION, PopulationTable
+
+_MOST_ROUNDS, _PRECISION = 12, 1e-7
 
 
 def expected_charge(sensor: Cells, photons: Floats, sample_ns: float) -> Floats:
-    """The mean p.e. released in each sample by `photons` in each sample (along the last axis)."""
+    """The mean p.e. released in each sample by `photons` in each sample (along the last axis).
+
+    The background's own charge is part of it.
+    """
     light = np.ascontiguousarray(photons, dtype=np.float64).reshape(-1, np.shape(photons)[-1])
     charge_pe = np.zeros_like(light)
-    _forward(*cohorts.population_table([sensor], sample_ns), light, charge_pe)
+    table = cohorts.population_table([sensor], sample_ns)
+    _forward(table, np.zeros(1, POPULATION), light, charge_pe)
     return charge_pe.reshape(np.shape(photons))
 
 
+@subroutine
+def _released(
+    cells: Record,
+    sensor: Record,
+    curve: Floats,
+    step: Record,
+    photons: float,
+    carriers: float,
+    released: float,
+) -> float:
+    """Equation 12. The charge moves the common voltage and the crosstalk that decide it."""
+    for _ in range(_MOST_ROUNDS):
+        boost, before = cells.boost[0], released
+        per_photon = cohorts.expose(cells, sensor, curve, step, released).first / boost
+        late = cohorts.afterpulse_photons(cells, sensor, carriers, per_photon)
+        per_cell = (photons + late) * sensor.per_cell
+        released = cohorts.fire(cells, sensor, per_cell)[0] * sensor.lit
+        if released > 0:
+            cohorts.tally(cells, sensor, per_cell, per_cell)
+        if abs(released - before) + abs(cells.boost[0] - boost) * released <= _PRECISION * released:
+            break
+    cohorts.commit(cells, sensor, step, released, released > 0, 0.0)
+    return released
+
+
 @kernel
-def _forward(
-    sensors: Records, pde: Floats, steps: Records, splits: Ints, light: Floats, charge_pe: Floats
-) -> None:
-    sensor, curve, step, parts = sensors[0], pde[0], steps[0, 0], 1 << splits[0]
-    population = np.zeros(1, POPULATION)
+def _forward(table: PopulationTable, population: Records, light: Floats, charge_pe: Floats) -> None:
+    sensor, step, parts = table.sensors[0], table.steps[0, 0], 1 << table.splits[0]
+    cells, curve = population[0], table.pde[0]
     for event in range(len(light)):
-        cells = population[0]
-        cohorts.rest(cells)
-        trapped, released, share = 0.0, 0.0, 1.0
+        cohorts.rest(cells, sensor)
+        trapped, released = sensor.steady_trapped, 0.0
         for index in range(light.shape[1] * parts):
             photons = max(0.0, light[event, index // parts]) / parts
             carriers = trapped * step.trap_release
-            if not sensor.saturates:
-                released = (photons + carriers) / cohorts.ideal_light_share(sensor)
+            if sensor.saturates:
+                released = _released(cells, sensor, curve, step, photons, carriers, released)
             else:
-                # The charge changes the common voltage and the crosstalk that decide it.
-                for _ in range(12):
-                    per_photon = cohorts.expose(cells, sensor, curve, step, released)[1]
-                    outside = photons + cohorts.afterpulse_photons(
-                        cells, sensor, carriers, per_photon
-                    )
-                    per_cell = outside / (share * sensor.lit)
-                    before, released = released, cohorts.fire(cells, per_cell)[0] * sensor.lit
-                    level = cells.squares * sensor.lit / released if released > 0 else 1.0
-                    per_photon = released / (per_cell * sensor.lit) if released > 0 else per_photon
-                    share_before, share = share, cohorts.light_share(sensor, per_photon, level)
-                    if (
-                        abs(released - before) <= 1e-7 * released
-                        and abs(share - share_before) < 1e-7
-                    ):
-                        break
-                cohorts.commit(cells, sensor, step, released, released > 0)
+                photons += sensor.background_per_ns * step.duration_ns
+                released = (photons + carriers) / cohorts.ideal_light_share(sensor)
             trapped += sensor.afterpulse * released - carriers
             charge_pe[event, index // parts] += released
-    population[0].count = 0  # keeps the buffer alive while `cells` points into it

@@ -9,7 +9,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, kernel
 from sipmreco._physics.sensor.circuit import Circuit, load_current
-from sipmreco._physics.sensor.transfer import Transfer, modes
+from sipmreco._physics.sensor.transfer import Transfer, modes, polynomials
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,17 @@ class _Filtered:
     tail_ns: float
 
 
-Shape = Template | _Filtered
+@dataclass(frozen=True)
+class _Smeared:
+    """A response behind a cable, or as the mean over the time before each sample, or both."""
+
+    shape: Template | _Filtered
+    cable_ns: float
+    integration_ns: float
+
+
+Shape = Template | _Filtered | _Smeared
+_FINE_STEP_NS, _MOST_FINE_STEPS = 0.25, 2**21
 
 
 class Response(NamedTuple):
@@ -56,8 +66,17 @@ def single_pe_response(
     return Response(shape, circuit.avalanche_nc(overvoltage_v))
 
 
+def smeared(response: Response, cable_ns: float, integration_ns: float) -> Response:
+    """With a cable's skin effect, and an ADC's integration; zero stands for neither."""
+    if isinstance(response.shape, _Smeared) or not (cable_ns or integration_ns):
+        return response
+    return response._replace(shape=_Smeared(response.shape, cable_ns, integration_ns))
+
+
 def sampled(shape: Shape, step_ns: float, count: int) -> Floats:
     """Volts at the end of each step, for one p.e. that arrives anywhere in the first."""
+    if isinstance(shape, _Smeared):
+        return _sampled_smeared(shape, step_ns, count)
     edges_ns = np.arange(count + 1, dtype=np.float64) * step_ns
     if isinstance(shape, Template):
         return np.diff(_template_area(shape, edges_ns)) / step_ns
@@ -70,6 +89,44 @@ def sampled(shape: Shape, step_ns: float, count: int) -> Floats:
         volts[:alive] += (residue * np.expm1(exponent) / exponent * decay).real
     volts[0] += direct / step_ns
     return volts
+
+
+def _sampled_smeared(shape: _Smeared, step_ns: float, count: int) -> Floats:
+    """Convolve on a finer grid, within whose steps the pulse is taken as constant."""
+    parts = max(1, min(16, math.ceil(step_ns / _FINE_STEP_NS), _MOST_FINE_STEPS // max(1, count)))
+    fine_ns = step_ns / parts
+    times_ns, fine = (
+        np.arange(count * parts + 1, dtype=np.float64) * fine_ns,
+        sampled(shape.shape, fine_ns, count * parts),
+    )
+    if shape.cable_ns:
+        size = 1 << (2 * len(fine)).bit_length()
+        weights = np.diff(np.diff(_cable_ramp(times_ns, shape.cable_ns)), prepend=0.0) / fine_ns
+        fine = np.fft.irfft(np.fft.rfft(fine, size) * np.fft.rfft(weights, size))[: len(fine)]
+    if shape.integration_ns:
+        area = np.append(0.0, np.cumsum(fine)) * fine_ns
+        summed = area - np.interp(times_ns - shape.integration_ns, times_ns, area)
+        fine = (summed[1:] + summed[:-1]) / (2 * shape.integration_ns)
+    return np.asarray(fine.reshape(count, parts).mean(axis=1))
+
+
+def _cable_ramp(times_ns: Floats, cable_ns: float) -> Floats:
+    """The integral over time of the cable's step response, erfc(sqrt(cable_ns / t))."""
+    from scipy.special import erfc  # slow to import, and seldom needed
+
+    ratio = cable_ns / np.maximum(times_ns, 1e-6 * cable_ns)
+    lag_ns = 2 * np.sqrt(cable_ns * times_ns / np.pi) * np.exp(-ratio)
+    return np.asarray((times_ns + 2 * cable_ns) * erfc(np.sqrt(ratio)) - lag_ns)
+
+
+def steady_volts(shape: Shape) -> float:
+    """What one p.e. in each ns adds to the baseline."""
+    if isinstance(shape, _Smeared):
+        return steady_volts(shape.shape)
+    if isinstance(shape, Template):
+        return sum(shape.volts) * shape.sample_ns
+    above, below = polynomials(shape.transfer)
+    return float(above[-1] / below[-1])
 
 
 def _template_area(template: Template, times_ns: Floats) -> Floats:
@@ -87,6 +144,9 @@ def _template_area(template: Template, times_ns: Floats) -> Floats:
 
 def duration_ns(shape: Shape) -> float:
     """The time after which nothing is left of the pulse."""
+    if isinstance(shape, _Smeared):  # a cable's tail falls as t**-1.5, here to 1e-5 of the peak
+        own_ns = duration_ns(shape.shape)
+        return own_ns + shape.integration_ns + math.cbrt(4e3 * own_ns * shape.cable_ns**0.5) ** 2
     if isinstance(shape, Template):
         return len(shape.volts) * shape.sample_ns
     return max((-16 / pole.real for pole in shape.transfer.poles), default=0.0)
@@ -116,7 +176,9 @@ def outline(shape: Shape, sample_ns: float) -> Outline:
     to_come = np.cumsum(volts[::-1])[::-1]
     undershoots = bool(to_come.min() < -0.03 * area)
     fallen = top + int(np.argmax(volts[top:] < peak / math.e))
-    if isinstance(shape, _Filtered):
+    if isinstance(shape, _Smeared):
+        tail = outline(shape.shape, sample_ns).tail
+    elif isinstance(shape, _Filtered):
         tail = shape.tail_ns / sample_ns
     elif undershoots or to_come[fallen] <= 0:
         tail = float(fallen - top)

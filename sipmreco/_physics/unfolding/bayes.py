@@ -57,14 +57,21 @@ def unfold_informed(
 
 @kernel
 def unfold_flat(
-    charges_pe: Floats, lengths: np.typing.NDArray[np.int64], decays: Floats, noises_pe: Floats
+    charges_pe: Floats,
+    lengths: np.typing.NDArray[np.int64],
+    decays: Floats,
+    noises_pe: Floats,
+    steady_pe: Floats,
 ) -> None:
-    """Replace each row by what the iteration makes of its trace, starting from a flat prior."""
+    """Replace each row by what the iteration makes of its trace, starting from a flat prior.
+
+    `steady_pe` is the background in each sample, which a flash can take away.
+    """
     traces, fits = np.zeros(charges_pe.shape[1]), np.zeros(charges_pe.shape[1])
     for event in range(len(charges_pe)):
         length, decay, noise_pe = lengths[event], decays[event], noises_pe[event]
         charge_pe, trace, fit = charges_pe[event, :length], traces[:length], fits[:length]
-        level, chi2_ndf = _STEADY_SIGMAS * noise_pe, math.inf
+        level, chi2_ndf = _STEADY_SIGMAS * noise_pe + steady_pe[event] / (1 - decay), math.inf
         decaying_sum(charge_pe, decay, trace)
         for k in range(length):
             trace[k], charge_pe[k] = trace[k] + level, 1.0 if k else 1 / (1 - decay)

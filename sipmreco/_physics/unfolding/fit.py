@@ -23,6 +23,7 @@ _FINEST_NOISE = 3e-5
 """As a share of a trace's height: the pulse is not known better than this."""
 _SHORT_WINDOW = 16
 """In blocks."""
+_CALM_SIGMAS = 4.0
 _FREE, _FIXED = 1e-12, 1e30
 """The weights of priors that say nothing, and everything."""
 
@@ -138,6 +139,13 @@ def _load(fit: Fit, models: Models, samples: Floats, trace: Record) -> None:
     finest_v = max(_FINEST_NOISE * (highest - lowest), between_v)
     finest_v *= whitener[model.order, model.order]
     state.noise_v = max(trace.noise_v, finest_v, 1e-150)
+    state.calm, state.calm_weight = 0, (state.noise_v / (trace.noise_v + 1e-150)) ** 2 - 1
+    if state.calm_weight > 1:  # that misfit spares the samples before the flash
+        while (
+            state.calm < blocks and abs(means[state.calm] - means[0]) < _CALM_SIGMAS * trace.noise_v
+        ):
+            state.calm += 1
+        state.calm, state.calm_weight = state.calm * (state.calm > 1), min(state.calm_weight, 1e8)
     height_v = max(highest - lowest, 3 * state.noise_v)
     state.ridge = (state.noise_v * model.peak_v / (_LIGHT_PRIOR * height_v)) ** 2
 
@@ -193,10 +201,11 @@ def _search(fit: Fit, models: Models, trace: Record, draws: Floats) -> bool:
 @subroutine
 def _note(fit: Fit, models: Models, trace: Record, found: Record) -> None:
     state = fit.states[0]
-    found.chi2_ndf, _, is_poor = _chi2_ndf(fit)
+    found.chi2_ndf, ndf, _ = _chi2_ndf(fit)
     # The errors follow from the run's noise, unless the residual shows more.
-    shown_v = state.noise_v * (math.sqrt(found.chi2_ndf) if is_poor else 1e-3)
-    found.noise_v = state.noise_v = max(trace.noise_v, shown_v)
+    shown_v = state.noise_v * math.sqrt(found.chi2_ndf)
+    is_more = shown_v**2 > trace.noise_v**2 * (1 + _POOR_FIT_SIGMAS * math.sqrt(2 / ndf))
+    found.noise_v = state.noise_v = shown_v if is_more else max(trace.noise_v, 1e-3 * state.noise_v)
     if trace.is_fixed:  # the fit did not move the level, but its error still enters the count
         state.level_variance = (trace.level_spread_v / state.noise_v) ** 2
     found.level_v, found.slope_v = trace.level_v + state.level_v, trace.slope_v + state.slope_v

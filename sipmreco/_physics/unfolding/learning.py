@@ -32,6 +32,8 @@ _USUAL_SHARE = 0.5
 """Cells that this share of the traces light are lit in all."""
 _MOST_HIDDEN_NOISE = 10.0
 """The slowest noise has an RMS of up to so many times that in the calmest quarter of a trace."""
+_FEWEST_FOR_CALM, _WHOLE_PULSE = 24, 6.0
+"""In blocks, and in decay times."""
 _TYPICAL_SHARE = 0.4
 """The median trace of a triggered run has at least this share of the usual trace's height."""
 _SINE_LEVER = 5.0
@@ -39,6 +41,8 @@ _SINE_LEVER = 5.0
 white noise of r * n**1.5 / k over this number."""
 _MISSED_SIGMAS = 0.5
 """A loss of less than this does less harm than the noise of the cells that would avoid it."""
+_FLASH_SIGMAS = 8.0
+"""Light of this significance is a flash, and no fluctuation of steady light."""
 _OUTLIER_SIGMAS, _DEMANDED_SIGMAS = 4.0, 3.0
 FEWEST_FOR_A_PRIOR, _FEWEST_FOR_A_PROOF = 16, 64
 
@@ -52,8 +56,8 @@ class Learnt(NamedTuple):
     level_v: Floats
     """The mean and the spread from trace to trace; NaN where there were too few."""
     slope_v: Floats
-    dark_samples: float
-    """Those from which all this was learnt."""
+    since_flash: Floats
+    """[trace, block]: the blocks since a flash last arrived or rose."""
 
 
 class _Run(NamedTuple):
@@ -100,7 +104,7 @@ def learn_channels(
     above_v = run.fit(models).residual_v
     flash, long = _typical_flash(models, run, above_v), _long_light(models, groups, above_v)
     fitted = _fit_as_white(models, run, flash := (flash | long)[rows])
-    calm_v = np.maximum(least_v, groups.medians(calmest_rms(groups, above_v)))[starts[:-1]]
+    calm_v, most_v = _calm_and_most_noise(models, run, above_v, least_v)
     for _ in range(_COLOURED_TURNS):
         lit = _with_room(groups, fitted.lit) | flash
         # What is at the same place in every trace is no noise, however faint.
@@ -110,7 +114,7 @@ def learn_channels(
         draws = groups.draws(random, lit.shape[1] + 2)
         noise_v, reflections = measure_noise(models, groups, run.fit(models, lit, draws))
         # Noise is everywhere. What the calm part of the traces lacks is a pulse that does not fit.
-        is_misfit = noise_v > _MOST_HIDDEN_NOISE * calm_v
+        is_misfit = noise_v > most_v
         noise_v[is_misfit], reflections[is_misfit] = calm_v[is_misfit], 0.0
         terms = (tuple(np.trim_zeros(own, "b").round(5)) for own in reflections)
         channels = [replace(channel, reflections=next(terms)) for channel in channels]
@@ -143,8 +147,33 @@ def learn_channels(
         fitted = run.fit(models := make_models(channels, sample_ns, width))
     levels = _priors(groups, fitted, "level")
     levels[np.diff(starts) < FEWEST_FOR_A_PRIOR] = np.nan
-    dark = np.add.reduceat((1 - fitted.findings["lit_share"]) * traces["length"], starts[:-1])
-    return list(map(Learnt, channels, traces["noise_v"][starts[:-1]], levels, slopes, dark))
+    since = np.split(_since_flash(models, fitted), starts[1:-1])
+    return list(map(Learnt, channels, traces["noise_v"][starts[:-1]], levels, slopes, since))
+
+
+def _calm_and_most_noise(
+    models: Models, run: _Run, above_v: Floats, least_v: Floats
+) -> tuple[Floats, Floats]:
+    """Each channel's noise where it is calmest, and the most that slow noise can add up to."""
+    groups, first = run.groups, run.groups.starts[:-1]
+    calm_v = np.maximum(least_v, groups.medians(calmest_rms(groups, above_v)))[first]
+    # Light may leave a short window no calm quarter. Then the least noise stands in for it.
+    is_short = groups.blocks[first] < _FEWEST_FOR_CALM
+    calm_v = np.where(is_short, np.minimum(calm_v, 1.5 * least_v[first]), calm_v)
+    # Where a pulse outlasts the window, only the first two blocks can show any noise.
+    is_filled = is_short & (run.traces["length"][first] < _WHOLE_PULSE * models.records["tail"])
+    opening_v = groups.medians(np.abs(above_v[:, 1] - above_v[:, 0]))[first]
+    most_v = np.where(is_filled, 2 * np.maximum(calm_v, opening_v), _MOST_HIDDEN_NOISE * calm_v)
+    return calm_v, most_v
+
+
+def _since_flash(models: Models, fitted: Fitted) -> Floats:
+    found, model = fitted.findings, models.records[fitted.traces["row"]]
+    has_flash = found["n_pe"] > _FLASH_SIGMAS * found["n_pe_err"]
+    lit = (fitted.light_pe != 0) & has_flash[:, None] | models.expected[fitted.traces["row"]]
+    cells = np.arange(lit.shape[1])
+    since = cells - np.maximum.accumulate(np.where(lit, cells, -(2**30)), axis=1)
+    return np.asarray(np.maximum(0.0, since - model["rise"][:, None]) * ~np.roll(lit, -1, axis=1))
 
 
 def _fit_as_white(models: Models, run: _Run, flash: Marks) -> Fitted:

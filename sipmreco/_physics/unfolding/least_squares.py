@@ -40,6 +40,8 @@ _STATE = np.dtype(
         *((name, "f8") for name in ("level_v", "level_weight", "level_variance", "level_pull")),
         *((name, "f8") for name in ("slope_v", "slope_weight", "slope_variance", "slope_pull")),
         ("covariance", "f8"),
+        ("calm", "i8"),  # the first blocks, which lie before a flash whose misfit counts as noise
+        ("calm_weight", "f8"),  # what they weigh more than the others
     ],
     align=True,
 )
@@ -167,7 +169,10 @@ def _factorise_row(fit: Fit, i: int) -> None:
 def _unexplained(fit: Fit, one: Floats, i: int, other: Floats, j: int) -> float:
     """The product of two vectors, once the lit cells have taken what they can of each."""
     state = fit.states[0]
-    return dot(one, 0, other, 0, state.blocks) - dot(fit.along[i], 0, fit.along[j], 0, state.count)
+    product = dot(one, 0, other, 0, state.blocks)
+    if state.calm and not (state.count and fit.columns[0].cell < 0):
+        product += state.calm_weight * dot(one, 0, other, 0, state.calm)
+    return product - dot(fit.along[i], 0, fit.along[j], 0, state.count)
 
 
 @subroutine

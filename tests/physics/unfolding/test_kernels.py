@@ -159,7 +159,7 @@ def test_a_step_of_bayes_iteration(random):
 def test_the_iteration_from_a_flat_prior_finds_the_light():
     light = 1000.0 * (np.abs(np.arange(200) - 60) < 20)
     charge = light[None].copy()
-    bayes.unfold_flat(charge, np.array([200]), np.array([0.9]), np.array([1.0]))
+    bayes.unfold_flat(charge, np.array([200]), np.array([0.9]), np.ones(1), np.zeros(1))
     assert charge[0].cumsum() == pytest.approx(light.cumsum(), abs=0.005 * light.sum())
 
 

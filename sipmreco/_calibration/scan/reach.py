@@ -1,0 +1,72 @@
+"""How far a scan's counts would move if more of the set-up were left free.
+
+Shapes that agree prove little by themselves, since a wrong constant may make up for another.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from sipmreco._calibration.scan.constants import EFFECTS, LIMITS, STEPS
+from sipmreco._calibration.scan.fit import PRIOR_WIDTHS, Fit, Problem
+from sipmreco._physics.jit import Floats
+from sipmreco.plugin import Detector
+
+_PDE_TILT, _CAPACITANCE_SHARE = 0.1, 0.015
+"""Priors on what the scan does not fit: the PDE near breakdown, and Cd at a fixed gain."""
+_STEP_IN_PRIORS = 0.3
+_WHOLE_SCAN_PRIORS = np.array([4 * PRIOR_WIDTHS[0], 4 * PRIOR_WIDTHS[1], 1.0, 0.3, 0.3])
+
+
+class Doubts(NamedTuple):
+    """From a linear fit in which everything is free."""
+
+    chi2_gain: float
+    """What spot, cable and compression alone would gain."""
+    shifts: Floats
+    """The relative change of each group's count against the dimmest group's."""
+    errors: Floats
+
+
+def doubts_of(problem: Problem, result: Fit) -> Doubts:
+    """Move each constant a little, and see what the evidence and the counts do."""
+    space, point, comparison = problem.space, result.minimum.values, result.comparison
+    chosen = np.flatnonzero(result.free | EFFECTS & space.can_be_freed)
+    detectors = [space.detector(point + STEPS * (np.arange(len(point)) == i)) for i in chosen]
+    seens = [
+        result.seen,
+        *map(comparison.selection.seen, [*detectors, *_others(space.detector(point))]),
+    ]
+    pulls = np.array([problem.pulls(comparison, seen) for seen in seens])
+    counts = np.log([np.maximum(1.0, comparison.means(seen.photons)) for seen in seens])
+    counts -= counts[:, :1]
+    # The comparison's errors are cautious, so the residuals may also shrink them, within reason.
+    scale = max(0.5, float(np.mean(pulls[0] ** 2))) ** 0.5
+    slopes, moves = (pulls[1:] - pulls[0]).T / scale, (counts[1:] - counts[0]).T
+    priors = np.append(STEPS[chosen] / _WHOLE_SCAN_PRIORS[chosen], [_STEP_IN_PRIORS] * 2)
+    design, wanted = np.vstack([slopes, np.diag(priors)]), np.append(-pulls[0] / scale, 0 * priors)
+    lowest = np.append(np.minimum(0, LIMITS[0] - point)[chosen] / STEPS[chosen], [-np.inf] * 2)
+    best = lsq_linear(design, wanted, (lowest, np.inf), method="bvls")
+    own = lsq_linear(design[:, :-2], wanted, (lowest[:-2], np.inf), method="bvls")
+    # An effect that is absent and stays so adds no error.
+    used = (best.x > lowest + 1e-9) | (lowest < 0)
+    covariance = np.linalg.inv(design[:, used].T @ design[:, used])
+    errors = np.sqrt(np.sum(moves[:, used] @ covariance * moves[:, used], axis=1))
+    return Doubts(float(wanted @ wanted - 2 * own.cost), moves @ best.x, errors)
+
+
+def _others(detector: Detector) -> list[Detector]:
+    sensor = detector.sensor
+
+    def tilted(volts: Floats) -> Floats:
+        below = np.clip(1 - volts / sensor.overvoltage_v, 0, 1)
+        return np.asarray(sensor.pde_curve(volts) * (1 + _STEP_IN_PRIORS * _PDE_TILT * below))
+
+    moved_ff = _STEP_IN_PRIORS * _CAPACITANCE_SHARE * sensor.cd_ff
+    sensors = (
+        dataclasses.replace(sensor, pde_curve=tilted),
+        dataclasses.replace(sensor, cd_ff=sensor.cd_ff - moved_ff, cq_ff=sensor.cq_ff + moved_ff),
+    )
+    return [Detector(other, detector.readout) for other in sensors]

@@ -1,0 +1,124 @@
+"""An amplifier that gives large signals less gain than small ones (docs/method.md, equation 17)."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats, Ints, Records, kernel
+
+FLATTEST_SLOPE = 0.1
+"""Where less than this share of the gain is left, the amplifier counts as clipping."""
+_POINTS = 4097
+
+Pairs = tuple[tuple[float, float], ...]
+
+
+class Compression(NamedTuple):
+    """Volts out against volts in, with a slope of 1 at zero: `scale_v * curve(v / scale_v)`."""
+
+    scale_v: float
+    pairs: Pairs | None = None
+    """Points of the curve, in units of the scale; without them it is tanh."""
+
+    def applied(self, volts: Floats) -> Floats:
+        """Beyond a table's last point, the amplifier limits."""
+        if self.pairs is None:
+            return np.asarray(self.scale_v * np.tanh(volts / self.scale_v))
+        return np.asarray(self.scale_v * np.interp(volts / self.scale_v, *_curve(self.pairs)))
+
+
+@functools.lru_cache(maxsize=256)
+def from_pairs(pairs: Pairs) -> tuple[Compression, float]:
+    """A measured table as its compression, and its gain for small signals."""
+    volts_in, volts_out = _curve(pairs)
+    zero = int(np.searchsorted(volts_in, 0.0, side="right"))
+    gain = float(volts_out[zero] / volts_in[zero])
+    return Compression(1.0, tuple((gain * given, got) for given, got in pairs)), gain
+
+
+@functools.lru_cache(maxsize=256)
+def _curve(pairs: Pairs | None) -> tuple[Floats, Floats]:
+    """Many points of a smooth curve through zero. A table of one sign holds for both."""
+    if pairs is None:
+        volts_in = np.linspace(-3, 3, 4 * _POINTS)
+        return volts_in, np.tanh(volts_in)
+    from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+    points = np.array([pair for pair in pairs if pair[0]])
+    if len(set(np.sign(points[:, 0]))) == 1:
+        points = np.vstack([points, -points])
+    volts_in, volts_out = np.unique(np.vstack([points, [0.0, 0.0]]), axis=0).T
+    fine = np.union1d(np.linspace(volts_in[0], volts_in[-1], _POINTS), [0.0])
+    fine = fine[(fine == 0) | (np.abs(fine) > 1e-9 * volts_in[-1])]
+    return fine, PchipInterpolator(volts_in, volts_out)(fine)
+
+
+_ROW = np.dtype(
+    [("curve", "i8"), *((name, "f8") for name in ("scale_v", "first", "step", "steady_v"))]
+)
+UNDONE = np.dtype(
+    [
+        ("added_variance", "f8"),  # of the sum of the samples, in units of one sample's
+        ("steepest", "f8"),  # the most that a sample's noise has grown; zero if nothing was done
+        *((name, "i8") for name in ("flat_start", "flat_stop")),  # the samples that were too flat
+    ]
+)
+
+
+class Amplifiers(NamedTuple):
+    """One row for each channel; a scale of zero stands for a linear one."""
+
+    rows: Records
+    inverses: Floats
+    """Volts in, at evenly spaced volts out, as far as the curve can be undone."""
+
+
+def amplifier_table(compressions: Sequence[Compression | None], steady_v: Floats) -> Amplifiers:
+    """`steady_v` is what steady light adds at each one's input; the pedestal hides it."""
+    curves = list(dict.fromkeys(own.pairs for own in compressions if own))
+    table = Amplifiers(np.zeros(len(compressions), _ROW), np.zeros((len(curves), _POINTS)))
+    grids = []
+    for inverse, pairs in zip(table.inverses, curves, strict=True):
+        volts_in, volts_out = _curve(pairs)
+        is_flat = np.gradient(volts_out, volts_in) < FLATTEST_SLOPE
+        lowest = volts_out[is_flat & (volts_in < 0)].max(initial=volts_out[0])
+        highest = volts_out[is_flat & (volts_in > 0)].min(initial=volts_out[-1])
+        grid, step = np.linspace(lowest, highest, _POINTS, retstep=True)
+        inverse[:] = np.interp(grid, volts_out, volts_in)
+        grids.append((lowest, step))
+    for row, own in enumerate(compressions):
+        if own:
+            curve = curves.index(own.pairs)
+            table.rows[row] = curve, own.scale_v, *grids[curve], own.applied(steady_v[row])
+    return table
+
+
+@kernel
+def undo_compression(
+    table: Amplifiers, rows: Ints, lengths: Ints, signal_v: Floats, undone: Records
+) -> None:
+    """Replace volts out by volts in. Beyond its reach, the curve goes on with its last slope."""
+    for event in range(len(rows)):
+        row, found, volts = table.rows[rows[event]], undone[event], signal_v[event]
+        if row.scale_v == 0:
+            continue
+        inverse, per_volt = table.inverses[row.curve], 1 / (row.scale_v * row.step)
+        offset, zero = (row.steady_v / row.scale_v - row.first) / row.step, 0.0
+        for k in range(-1, lengths[event]):  # -1 stands for the baseline
+            place = offset + (volts[k] * per_volt if k >= 0 else 0.0)
+            below = int(max(0.0, min(_POINTS - 2.0, place)))
+            rise = inverse[below + 1] - inverse[below]
+            linear = (inverse[below] + (place - below) * rise) * row.scale_v
+            if k < 0:
+                zero = linear
+                continue
+            volts[k], growth = linear - zero, rise / row.step
+            found.added_variance += max(0.0, growth * growth - 1)
+            found.steepest = max(found.steepest, growth)
+            if not 0 <= place <= _POINTS - 1:
+                found.flat_start, found.flat_stop = (
+                    found.flat_start if found.flat_stop else k,
+                    k + 1,
+                )

@@ -1,0 +1,112 @@
+"""Sensors as records for the kernels."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats, Record, Records, subroutine
+from sipmreco._physics.lanes import WIDTH
+from sipmreco._physics.sensor.cells import Cells
+from sipmreco._physics.sensor.circuit import common_voltage
+from sipmreco._physics.sensor.light_pattern import MAX_ZONES, zones_of
+from sipmreco._physics.sensor.steady import steady_state
+from sipmreco._physics.sensor.transfer import modes
+
+MAX_MODES = 6
+PDE_POINTS_PER_V = 200.0
+
+_COPIED = (
+    *("saturates", "lit", "ganged", "overvoltage_v", "crosstalk", "gain_spread"),
+    *("afterpulse", "afterpulse_ns", "afterpulse_pe", "background_per_ns"),
+)
+_RECORD = np.dtype(
+    [
+        ("saturates", "?"),
+        ("lit", "i8"),
+        ("per_cell", "f8"),  # 1 / lit
+        ("ganged", "i8"),
+        ("columns", "i8"),  # of each of the ganged sensors
+        ("inside", "f8"),  # the share of crosstalk photons that stay on the sensor
+        ("overvoltage_v", "f8"),
+        ("tau_q_ns", "f8"),
+        ("crosstalk", "f8"),
+        ("afterpulse", "f8"),
+        ("afterpulse_ns", "f8"),
+        ("afterpulse_pe", "f8"),  # the mean charge that one carrier releases in its own cell
+        ("gain_spread", "f8"),
+        ("curve", "i8"),
+        ("pde_norm", "f8"),
+        ("n_modes", "i8"),
+        ("pole", "c16", (MAX_MODES,)),
+        ("residue", "c16", (MAX_MODES,)),  # of the common voltage, in overvoltages per p.e.
+        ("n_zones", "i8"),
+        *((name, "f8", (MAX_ZONES,)) for name in ("zone_cells", "zone_light")),
+        ("covered", "f8"),  # the share of the cells that are in a zone
+        ("crowding", "f8"),  # the light on a cell that a photon hits, over the mean of all cells
+        ("background_per_ns", "f8"),
+        *((name, "f8") for name in ("steady_pe_per_ns", "steady_trapped")),
+        *((name, "f8", (WIDTH,)) for name in ("steady_weight", "steady_own")),
+        ("steady_common", "c16", (MAX_MODES,)),
+    ],
+    align=True,
+)
+
+
+class CellTable(NamedTuple):
+    """One record for each sensor, and the PDE curves that they share."""
+
+    records: Records
+    pde: Floats
+
+
+def cell_table(sensors: Sequence[Cells]) -> CellTable:
+    """Pack sensors for the kernels."""
+    curves = {curve: row for row, curve in enumerate(dict.fromkeys(s.pde_curve for s in sensors))}
+    highest_v = max(sensor.overvoltage_v for sensor in sensors)
+    volts = np.arange(math.ceil(highest_v * PDE_POINTS_PER_V) + 2) / PDE_POINTS_PER_V
+    pde = np.array([curve(volts) for curve in curves], dtype=np.float64)
+    records = np.zeros(len(sensors), _RECORD)
+    for record, sensor in zip(records, sensors, strict=True):
+        record["curve"] = curves[sensor.pde_curve]
+        _fill(record, sensor, volts, pde[record["curve"]])
+    return CellTable(records, pde)
+
+
+def _fill(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> None:
+    for name in _COPIED:
+        record[name] = getattr(sensor, name)
+    own = sensor.lit // sensor.ganged
+    record["columns"] = columns = math.ceil(math.sqrt(own))
+    record["inside"] = 1 - (columns + math.ceil(own / columns)) / (2 * own)
+    record["tau_q_ns"], record["per_cell"] = sensor.circuit.tau_q_ns, 1 / sensor.lit
+    record["pde_norm"] = 1 / np.interp(sensor.overvoltage_v, volts, pde)
+    cells, light = zones_of(sensor.pattern, own)
+    if sensor.background_per_ns and cells.sum() < 0.999:  # it also falls where the flash does not
+        cells, light = np.append(cells, 1 - cells.sum()), np.append(light, 0.0)
+    record["n_zones"], record["covered"], record["crowding"] = (
+        len(cells),
+        cells.sum(),
+        cells @ light**2,
+    )
+    record["zone_cells"][: len(cells)], record["zone_light"][: len(cells)] = cells, light
+    steady = steady_state(sensor)
+    record["steady_pe_per_ns"] = rate = steady.pe_per_ns
+    record["steady_weight"], record["steady_own"] = steady.weight, steady.own
+    record["steady_trapped"] = sensor.afterpulse * sensor.afterpulse_ns * rate
+    if sensor.saturates:
+        poles, residues, _ = modes(common_voltage(sensor.circuit))
+        record["n_modes"] = count = len(poles)
+        record["pole"][:count] = poles
+        record["residue"][:count] = residues = residues * sensor.circuit.avalanche_nc(1.0)
+        record["steady_common"][:count] = -residues / poles * rate
+
+
+@subroutine
+def relative_pde(sensor: Record, curve: Floats, level: float) -> float:
+    """The PDE at `level` times the operating overvoltage, as a share of the operating PDE."""
+    position = min(1.0, max(0.0, level)) * (sensor.overvoltage_v * PDE_POINTS_PER_V)
+    below = np.uint32(position)
+    pde = curve[below] + (position - below) * (curve[below + np.uint32(1)] - curve[below])
+    return float(pde * sensor.pde_norm)

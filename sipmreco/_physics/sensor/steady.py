@@ -1,0 +1,93 @@
+"""Cells in steady light, as a renewal process (docs/method.md, equation 15).
+
+Voltages are in units of the operating overvoltage.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats
+from sipmreco._physics.lanes import WIDTH
+from sipmreco._physics.sensor.cells import Cells
+from sipmreco._physics.sensor.transfer import polynomials
+
+LEAST_OVERVOLTAGE = 1 / 3
+"""A background that leaves less than this share has pulled the sensor down to breakdown."""
+_NOISE_TOLERANCE = 1.5
+_OLDEST, _AGES = 12.0, 2400
+"""A cell has recharged after so many time constants, which are followed in so many steps."""
+
+
+class Steady(NamedTuple):
+    """The sensor at its working point."""
+
+    pe_per_ns: float
+    shot_noise: float
+    """The variance that the released charge gains in one ns, in p.e. squared."""
+    shared: float
+    """The overvoltage that the load leaves to a recharged cell."""
+    weight: Floats
+    """The share of the cells in each cohort, oldest first."""
+    own: Floats
+    """What each cohort still lacks of `shared`, as a negative voltage."""
+
+
+def drop_per_pe_ns(cells: Cells) -> float:
+    """The voltage that a steady current of one p.e. in each ns drops across the load."""
+    above, below = polynomials(cells.circuit.load_ohm)
+    return float(above[-1] / below[-1] * cells.circuit.avalanche_nc(1.0))
+
+
+@functools.lru_cache(maxsize=4096)
+def steady_state(cells: Cells) -> Steady:
+    """Where the current that the background releases drops just the voltage that it meets."""
+    if not (cells.background_per_ns and cells.saturates):
+        gain = 1 / (1 - cells.crosstalk / (1 - cells.crosstalk) - cells.afterpulse)
+        rate, rested = cells.background_per_ns * gain, np.eye(WIDTH)[-1]
+        return Steady(rate, rate * gain**2, 1.0, rested, np.zeros(WIDTH))
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
+    drop = drop_per_pe_ns(cells)
+    return _at(cells, brentq(lambda v: 1 - v - drop * _at(cells, v).pe_per_ns, 0.0, 1.0 + 1e-12))
+
+
+def _at(cells: Cells, shared: float) -> Steady:
+    step_ns = _OLDEST * cells.circuit.tau_q_ns / _AGES
+    lacking = np.exp(-_OLDEST * (np.arange(_AGES) + 0.5) / _AGES)
+    level = shared * (1 - lacking)
+    curve = np.asarray(cells.pde_curve(np.append(level, 1.0) * cells.overvoltage_v))
+    pde, arriving = curve[:-1] / curve[-1] + 1e-12, cells.background_per_ns / cells.lit
+    secondaries = 0.0
+    for _ in range(30):  # crosstalk and afterpulses add to the photons that cause them
+        hazard = arriving / (1 - secondaries) * pde * step_ns
+        waiting = np.exp(hazard / 2 - np.cumsum(hazard))
+        waiting[-1] /= -np.expm1(-hazard[-1])  # the last age stands for all later ones
+        waiting /= waiting.sum()
+        pe_per_ns = cells.lit * (waiting * hazard) @ level / step_ns
+        per_photon = waiting @ (pde * level)
+        before = secondaries
+        secondaries = per_photon * cells.crosstalk / (1 - cells.crosstalk * shared)
+        secondaries = min(0.95, secondaries + cells.afterpulse * cells.afterpulse_pe * shared**2)
+        if abs(secondaries - before) < 1e-6:
+            break
+    squares = cells.lit * (waiting * hazard) @ level**2 / step_ns * (1 + cells.gain_spread**2)
+    cohort = np.minimum(np.sqrt(lacking) * WIDTH, WIDTH - 1).astype(np.int64)
+    weight = np.bincount(cohort, waiting).astype(np.float64) + 1e-300
+    own = -shared * np.bincount(cohort, waiting * lacking) / weight
+    return Steady(float(pe_per_ns), float(squares / (1 - secondaries) ** 2), shared, weight, own)
+
+
+def loss_per_pe_ns(cells: Cells) -> float:
+    """The share of a dim flash's charge that a small steady current of one p.e. per ns costs."""
+    if not cells.saturates:
+        return 0.0
+    lower, operated = cells.pde_curve(np.array([0.9, 1.0]) * cells.overvoltage_v)
+    with_pde = 1 + (1 - lower / operated) / 0.1
+    return float(with_pde * (drop_per_pe_ns(cells) + cells.circuit.tau_q_ns / cells.lit))
+
+
+def unexplained_noise(seen: Floats | float, declared: Floats | float) -> Floats:
+    """The shot noise beyond the declared background's, unless it may be an error of measurement."""
+    return np.where(seen > _NOISE_TOLERANCE * declared, seen - declared, 0.0)
