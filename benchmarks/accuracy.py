@@ -27,6 +27,20 @@ CASES = {
     "Transimpedance amplifier": (BOX, {"readout": AMPLIFIER}),
     "Template with undershoot": (BOX, {"readout": UNDERSHOOT}),
 }
+DOWN, ACROSS = np.mgrid[:12, :12]
+OFF_CENTRE = np.exp(-((ACROSS - 8) ** 2 + (DOWN - 3) ** 2) / 12) + 0.02
+BIAS_LINE = {"readout.series_ohm": 1e4, "readout.decoupling_nf": 100}
+EFFECTS = {
+    "Spot, sigma 0.1": (BOX, {"sipm.spot_sigma": 0.1}),
+    "Spot, sigma 0.5": (BOX, {"sipm.spot_sigma": 0.5}),
+    "Off-centre map": (BOX, {"sipm.light_map": OFF_CENTRE}),
+    "Cable of 0.3 ns": (BOX, {"readout.cable_ns": 0.3}),
+    "Compression at 3 V": (BOX, {"readout.compression_v": 3}),
+    "30 GHz of steady light": (BOX, {"sipm.background_ghz": 30}),
+    "1 GHz behind 10 kohm": (BOX, {"sipm.background_ghz": 1} | BIAS_LINE),
+    "Four in parallel": (BOX, {"sipm.in_parallel": 4}),
+    "Two in series": (BOX, {"sipm.in_series": 2}),
+}
 PHOTONS = (1e2, 1e3, 1e4, 1e5, 1e6, 2e6, 5e6)
 
 
@@ -46,12 +60,12 @@ def print_head(first, photons):
     print_row(*["---"] * (1 + len(photons)))
 
 
-def bias_table():
-    print_head("Mean count over the truth, less 1 (%)", PHOTONS)
-    for name, (light, settings) in CASES.items():
+def bias_table(cases, brightnesses, budget):
+    print_head("Mean count over the truth, less 1 (%)", brightnesses)
+    for name, (light, settings) in cases.items():
         cells = []
-        for photons in PHOTONS:
-            count, _, flags = measure(light, settings, photons, 1e7)
+        for photons in brightnesses:
+            count, _, flags = measure(light, settings, photons, budget)
             flagged = np.mean(flags != 0) >= 0.05
             cells.append("flagged" if flagged else f"{100 * (count.mean() / photons - 1):+.2f}")
         print_row(name, *cells)
@@ -83,7 +97,9 @@ def flash_table():
 
 
 if __name__ == "__main__":
-    bias_table()
+    bias_table(CASES, PHOTONS, 1e7)
+    print()
+    bias_table(EFFECTS, (1e4, 1e5, 1e6), 5e6)
     print()
     error_table()
     print()

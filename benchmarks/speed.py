@@ -74,6 +74,17 @@ def against_reading(folder):
         report(work, ours / reading, "x", must, aim)
 
 
+def with_a_spot(folder):
+    works = []
+    for sigma in (None, 0.25, 0.1):
+        waveforms, settings = spread_waveforms({"sipm.spot_sigma": sigma})
+        (own := folder / str(sigma)).mkdir()
+        works.append((functools.partial(reco, settings=settings), two_files(own, waveforms)))
+    even, wide, narrow = per_further_waveform(*works)
+    report("a spot of sigma 0.25 / even light", wide / even, "x", 2)
+    report("a spot of sigma 0.1 / even light", narrow / even, "x", 2)
+
+
 def threads_and_channels(folder):
     waveforms, settings = spread_waveforms()
     random = np.random.default_rng(1)
@@ -152,6 +163,7 @@ def linearity():
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         against_reading(Path(scratch))
+        with_a_spot(Path(scratch))
         threads_and_channels(Path(scratch))
         against_the_paper()
         against_peers()

@@ -81,7 +81,7 @@ def _as_settings(learnt: Learnt, batch: Batch, own: Ints) -> dict[str, Any]:
     since = (learnt.since_flash * channel.block).repeat(channel.block, axis=1)[
         :, : samples.shape[1]
     ]
-    volts = (samples[:, : since.shape[1]] - samples[:, :1]) * scale
+    volts = (samples[:, : since.shape[1]] - samples[0, 0]) * scale
     steady, steady_err = shot_noise(channel.response, sample_ns, volts, since)
     return LearntModel(
         sample_ns=sample_ns,

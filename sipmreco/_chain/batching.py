@@ -19,7 +19,7 @@ from sipmreco._physics.unfolding.pulse import width_class
 from sipmreco._settings.config import Config
 from sipmreco.plugin import Batch, Waveforms
 
-BATCH_SAMPLES = 2**19
+BATCH_SAMPLES = 2**20
 """Few enough to stay in the processor's cache, enough that Python's share is small."""
 
 

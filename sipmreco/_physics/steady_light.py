@@ -3,14 +3,16 @@
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks
-from sipmreco._physics.sensor.response import Response, outline, sampled
+from sipmreco._physics.sensor.response import Response, duration_ns, outline, sampled
 
-_SIGMAS, _SHAPE_TOLERANCE = 3.0, 0.25
+_SIGMAS, _SHAPE_TOLERANCE = 4.0, 0.25
 """Steady light must be this significant, and describe each variance within this share and error."""
+_LEAST_WHOLE = 0.6
+"""The dark samples must show this share of the whole variance that the light would give them."""
 _FEWEST_BENDS = 20
 _OUTLIER_SIGMAS = 5.0
-_FLASH_TAILS = 7.0
-"""A flash disturbs the bends for so many decay times of the pulse."""
+_FADED = 2e-4
+"""A flash disturbs the bends until its pulse, or its undershoot, has fallen to this share."""
 
 
 def shot_noise(
@@ -24,14 +26,17 @@ def shot_noise(
     `since_flash` counts the samples since the last one in which a flash arrived or rose.
     """
     tail = outline(response.shape, sample_ns).tail
-    pulse = response.scale * sampled(response.shape, sample_ns, min(2**16, round(24 * tail) + 8))
+    pulse = response.scale * sampled(
+        response.shape, sample_ns, min(2**16, round(duration_ns(response.shape) / sample_ns) + 8)
+    )
+    lasting = np.flatnonzero(np.abs(pulse) >= _FADED * pulse.max())[-1]
     rows = []
     for span in (1 << n for n in range(int(min(2 * tail + 2, volts.shape[1] / 3)).bit_length())):
         step = max(1, span // 2)
-        is_dark = _sums(since_flash <= _FLASH_TAILS * tail, 3 * span)[:, ::step] == 0
+        is_dark = _sums(since_flash <= lasting, 3 * span)[:, ::step] == 0
         squares = _bends(volts, span)[:, ::step][is_dark] ** 2
         if len(squares) >= _FEWEST_BENDS:
-            usual = np.mean(squares[squares <= _OUTLIER_SIGMAS**2 * squares.mean()]) + 1e-300
+            usual = np.mean(squares[squares <= _OUTLIER_SIGMAS**2 * squares.mean()]) + 1e-60
             of_pulse = np.sum(_bends(np.pad(pulse, 3 * span)[None], span) ** 2)
             error = np.sqrt(4 / len(squares)) + 0.01
             rows.append(np.array([of_pulse, 1.5 * span, usual]) / usual / error)
@@ -42,6 +47,9 @@ def shot_noise(
     solver = np.linalg.pinv(parts / sizes) / sizes[:, None]
     (rate, white), error = solver @ weights, float(np.linalg.norm(solver[0]))
     fits = np.all(np.abs(parts @ [rate, white] - weights) < _SHAPE_TOLERANCE * weights + _SIGMAS)
+    # Quick noise of the electronics bends alike, but moves the baseline less between events.
+    whole = np.var(volts[since_flash > lasting]) / (abs(rate) * pulse @ pulse + 1e-300)
+    fits &= whole > _LEAST_WHOLE * (1 - np.sqrt(2 / len(volts)))
     if fits and rate > _SIGMAS * error:
         return float(rate), error
     return 0.0, min(1e30, max(error, float(rate)))

@@ -40,15 +40,16 @@ def _in_order(times_ns: Floats, n_even: int) -> Photons:
     if len(times_ns) == 0 or np.ptp(times_ns) > _GRID_NS * len(times_ns):
         if n_even:
             order = np.argsort(times_ns)
-            return Photons(times_ns[order], even_shares=1.0 * is_even[order])
+            return Photons(times_ns[order], even_shares=is_even[order].astype(np.float64))
         return Photons(np.sort(times_ns))
     first_ns = times_ns.min()
     counts = np.bincount(steps := ((times_ns - first_ns) / _GRID_NS).astype(np.int64))
-    shares: Floats = np.asarray(
-        np.bincount(steps, is_even) / np.maximum(counts, 1) if n_even else []
-    )
+    shares = np.bincount(steps, is_even) / np.maximum(counts, 1) if n_even else np.zeros(0)
     return Photons(
-        first_ns + _GRID_NS * np.arange(len(counts)), counts, _GRID_NS, even_shares=shares
+        first_ns + _GRID_NS * np.arange(len(counts)),
+        counts,
+        _GRID_NS,
+        even_shares=np.asarray(shares, np.float64),
     )
 
 

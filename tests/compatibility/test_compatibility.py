@@ -47,6 +47,16 @@ def test_a_stored_job_folder_merges(cli, tmp_path):
     assert counts(tmp_path / "merged.root").tolist() == counts(STORED / "counts.root").tolist()
 
 
+def test_an_unfinished_job_folder_can_be_finished(cli, tmp_path):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "jobs/parts/part-00001.root").unlink()
+    cli("jobs", "run", "jobs", 1)
+    cli("merge", "jobs", "-o", "merged.root")
+    assert counts(tmp_path / "merged.root") == pytest.approx(
+        counts(STORED / "counts.root"), rel=0.01
+    )
+
+
 def test_a_stored_spe_calibration_counts_photons():
     made_with = {"readout.gain": 100, "input.volts_per_count": 2.5e-4}
     events = sipmreco.simulate(made_with, photons=5, light="box:2", events=200)

@@ -26,7 +26,7 @@ from sipmreco._errors import SettingsError, TransientError
 from sipmreco._production import cluster
 from sipmreco._production.run import reconstruct_files
 
-pytestmark = pytest.mark.external
+pytestmark = [pytest.mark.external, pytest.mark.long]
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 PLUGIN = """
@@ -95,7 +95,6 @@ def test_a_killed_worker_loses_nothing(client, long_run):
     assert_same_counts("out.root", plain)
 
 
-@pytest.mark.long
 def test_a_scheduler_that_dies_in_mid_run_is_worth_retrying(client, long_run):
     source, plain = long_run
     command = ("reco", source, "-o", "out.root", *FLAGS)
@@ -132,7 +131,6 @@ def test_a_worker_with_another_version_is_named(client, long_run, tmp_path):
     assert not Path("out.root").exists()
 
 
-@pytest.mark.long
 def test_a_worker_without_the_plugin_is_named(client, long_run, tmp_path):
     site = fake_distribution(tmp_path / "site", "lab_sensor", "1.0", PLUGIN)
     command = ("reco", long_run[0], "-o", "out.root", *FLAGS, "--sipm", "lab", "--scheduler")

@@ -12,7 +12,7 @@ from production_support import FLAGS, assert_same_counts, run, started
 
 import sipmreco
 
-pytestmark = pytest.mark.external
+pytestmark = [pytest.mark.external, pytest.mark.long]
 
 
 @pytest.fixture
@@ -34,7 +34,6 @@ def mounted_read_only(folder):
     return words
 
 
-@pytest.mark.long
 def test_twenty_jobs_start_at_once_on_a_cold_cache(install, long_run):
     (site, variables), (source, plain) = install, long_run
     read_only = mounted_read_only(site)

@@ -19,7 +19,8 @@ from sipmreco._settings.merging import merge
 
 _BEYOND_CHECKED = 1.1
 """The limits lie this far above the brightest flash that was checked, so that its like pass."""
-_HOPELESS_CHI2_NDF = 100.0
+_HOPELESS_SHARE = 0.15
+"""Flashes that differ in this share of their light do not come from one source."""
 
 
 def calibrate_scan(
@@ -74,7 +75,7 @@ def _judged(outcome: Outcome, reference: str | None) -> Calibration:
         kind="scan",
         parameters=parameters,
         covariance=covariance if outcome.fits else None,
-        failures=_failures(outcome, np.sqrt(relative.diagonal()), ndf),
+        failures=_failures(outcome, np.sqrt(relative.diagonal())),
         warnings=_warnings(outcome, reference, checked, limit),
         settings={"channels": {str(own.number): tables}} if own.is_one_of_many else tables,
         record=record,
@@ -116,10 +117,11 @@ def _checked_groups(outcome: Outcome, reference: str | None) -> int:
     return max(1, int(np.argmax(np.append(doubts, np.inf) > HARMLESS_SHARE)))
 
 
-def _failures(outcome: Outcome, errors: Floats, ndf: int) -> dict[str, str]:
+def _failures(outcome: Outcome, errors: Floats) -> dict[str, str]:
     minimum = outcome.fit.minimum
     if not outcome.fits:
-        is_hopeless = outcome.uses_shapes and outcome.fit.chi2 > _HOPELESS_CHI2_NDF * ndf
+        dimmest, second = outcome.fit.comparison.shapes(outcome.fit.seen)[0][:2]
+        is_hopeless = outcome.uses_shapes and np.abs(second - dimmest).sum() / 2 > _HOPELESS_SHARE
         reason = "the pulse shapes differ too much between brightnesses, even dim ones"
         return {"shapes_differ": reason} if is_hopeless else {}
     if np.isfinite(outcome.problem.most_pe):

@@ -172,6 +172,8 @@ def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float
     early, late = values[first : first + third].mean(), values[last + 1 - third : last + 1].mean()
     middle = values[first + run // 3 : first + run // 3 + third].mean()
     is_flat &= max(abs(middle - early), abs(middle - late)) < noise * (0.3 + 5 / math.sqrt(third))
+    inner = values[first + run // 8 : last + 1 - run // 8]  # and its avalanches add to the noise
+    is_flat &= inner.var() < noise**2 * (1 + 4 * math.sqrt(2 / len(inner)))
     return float(top - wave.polarity * band) if is_flat else np.nan
 
 
