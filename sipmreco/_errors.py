@@ -22,6 +22,10 @@ class InputError(SipmrecoError):
     exit_code = 3
 
 
+class AccessError(InputError):
+    """An input that this user or machine may not read. It may be sound, so it is never skipped."""
+
+
 class TransientError(SipmrecoError):
     """A fault worth retrying, such as a dead server or a full disk."""
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._errors import InputError
+from sipmreco._errors import AccessError, InputError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._settings.config import check_tables, open_source, with_source
@@ -80,7 +80,7 @@ def _ranges(paths: Sequence[str], tables: Tables, branches: tuple[str, ...]) -> 
                     continue
                 probe = source.read(start, min(start + 8, stop), branches)
         except InputError as error:
-            if not settings.skip_bad_inputs:
+            if not settings.skip_bad_inputs or isinstance(error, AccessError):
                 raise
             logging.getLogger("sipmreco").warning("skipped: %s", error)
             continue

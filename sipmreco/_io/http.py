@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from sipmreco._errors import InputError, TransientError
+from sipmreco._errors import AccessError, InputError, TransientError
 from sipmreco._io.urls import BLOCK_BYTES, client_library, public_name, timeout_s
 
 _WHOLE_FILE, _RANGE, _BEYOND_THE_END = 200, 206, 416
-_TRY_LATER = (408, 425, 429)
+_TRY_LATER, _NOT_ALLOWED = (408, 425, 429), (401, 403, 407)
 
 # The latest file from a server without ranges, so that each thread need not fetch it again.
 _downloads: dict[tuple[object, ...], IO[bytes]] = {}
@@ -62,12 +62,16 @@ class HttpFile:
                 self._url, headers=headers, timeout=timeout_s(), stream=True
             ) as response:
                 status = response.status_code
+                if status in _NOT_ALLOWED:
+                    raise AccessError(
+                        f"{self._name}: the server answers {status} {response.reason}"
+                    )
                 if status not in (_WHOLE_FILE, _RANGE, _BEYOND_THE_END):
                     kind = TransientError if status >= 500 or status in _TRY_LATER else InputError
                     raise kind(f"{self._name}: the server answers {status} {response.reason}")
                 yield response
         except errors.SSLError:
-            raise InputError(
+            raise AccessError(
                 f"{self._name}: no secure connection; is the server's certificate authority"
                 " in REQUESTS_CA_BUNDLE?"
             ) from None

@@ -5,7 +5,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from sipmreco._errors import InputError, SettingsError, SipmrecoError, TransientError
+from sipmreco._errors import AccessError, InputError, SettingsError, SipmrecoError, TransientError
 from sipmreco._io.urls import BLOCK_BYTES, client_library, public_name, timeout_s
 
 # From XProtocol.hh and XrdClStatus.hh.
@@ -13,6 +13,7 @@ _SERVER_SAYS_NO = 400
 _NOT_FOUND = 3011
 _LASTING_SERVER_ERRORS = {3000, 3001, 3002, 3006, 3010, 3011, 3013, 3015, 3016, 3018, 3025, 3030}
 _LASTING_CLIENT_ERRORS = {9, 204}  # invalid arguments, failed authentication
+_NOT_ALLOWED = {204, 3010, 3030}
 
 
 def _client(url: str) -> Any:
@@ -33,6 +34,8 @@ def _checked(answer: tuple[Any, Any], name: str, lasting: type[SipmrecoError]) -
         status.code == _SERVER_SAYS_NO and status.errno in _LASTING_SERVER_ERRORS
     )
     cause = re.sub(r"^\[\w+\] |\?\S+", "", status.message.strip())
+    if lasting is InputError and {status.code, status.errno} & _NOT_ALLOWED:
+        raise AccessError(f"{name}: {cause}")
     raise (lasting if is_lasting else TransientError)(f"{name}: {cause}")
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import tomli_w
 
 from sipmreco._chain.chain import Chain
-from sipmreco._errors import InputError
+from sipmreco._errors import AccessError, InputError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Layout
 from sipmreco._io.reco_file import MetaRow, describe_layout
@@ -196,7 +196,7 @@ class _Inputs:
                 self._skip(max(named, key=lambda span: len(span.name)), error)
 
     def _skip(self, span: Span, error: InputError) -> None:
-        if not self._skip_bad:
+        if not self._skip_bad or isinstance(error, AccessError):
             raise error
         self.spans[span.index] = span.skipped(redact(str(error)))
 

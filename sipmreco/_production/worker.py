@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.chunks import ChunkSize
-from sipmreco._errors import InputError
+from sipmreco._errors import AccessError, InputError
 from sipmreco._hooks.source import Source
 from sipmreco._io.columns import Layout
 from sipmreco._io.output import writing
@@ -61,7 +61,7 @@ class Worker:
     def do(self, span: Span, advance: Callable[[int], None] = lambda entries: None) -> Outcome:
         """Write the journal of `span`. `advance` hears of each chunk, and may raise to stop."""
         path = self._work.folder / f"{self._work.prefix}{secrets.token_hex(8)}"
-        start = span.start
+        start, source = span.start, None
         try:
             source = self._open(span)
             for records in event_loop(source, self._chain, start, span.stop, self._chunk):
@@ -74,7 +74,9 @@ class Worker:
         except InputError as error:
             message = redact(str(error))
             message = message if span.name in message else f"{span.name}: {message}"
-            if not self._config.input.skip_bad_inputs:
+            # The input could be opened when the run was planned, so that is no fault of the file.
+            is_damage = source is not None and not isinstance(error, AccessError)
+            if not (self._config.input.skip_bad_inputs and is_damage):
                 raise InputError(message) from None
             advance(span.stop - start)
             return span.skipped(message)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import make_links
-from sipmreco._errors import InputError, SettingsError
+from sipmreco._errors import AccessError, InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._settings.config import Config, open_source, with_source
 from sipmreco._settings.loading import load_tables
@@ -34,8 +34,8 @@ def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
         try:
             with open_source(path, tables) as source:
                 survey += take_survey(source)
-        except InputError:
-            if not config.input.skip_bad_inputs:
+        except InputError as error:
+            if not config.input.skip_bad_inputs or isinstance(error, AccessError):
                 raise
         if any(map(any, count_votes(_batches(batcher, survey)).values())):
             break

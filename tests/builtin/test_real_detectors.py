@@ -106,6 +106,26 @@ def test_a_measured_table_undoes_an_amplifier_with_gain(tmp_path):
     assert counts.n_photons.mean() == pytest.approx(3e5, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5,0.4\n2,1\n",
+        "volts out,volts in\n0.4,0.5\n1,2\n",
+        "Measured in May\nInput (mV);Output (V)\n500;0.4\n2000;1\n",
+    ],
+)
+def test_a_linearity_table_follows_its_headings(tmp_path, text):
+    (tmp_path / "amp.csv").write_text(text)
+    tables = load_tables([{"readout.linearity_table": tmp_path / "amp.csv"}])
+    assert tables["readout"]["linearity_table"] == [[0.5, 0.4], [2, 1]]
+
+
+def test_a_map_with_an_index_is_refused(tmp_path):
+    (tmp_path / "map.csv").write_text("0,1,2\n5,9,4\n3,8,2\n")
+    with pytest.raises(SettingsError, match="first row counts up"):
+        load_tables([{"sipm.light_map": tmp_path / "map.csv"}])
+
+
 def test_the_error_grows_with_compression_and_a_flat_amplifier_clips():
     def counts(limit_v):
         samples = compressed(1e4, lambda volts: limit_v * np.tanh(volts / limit_v))

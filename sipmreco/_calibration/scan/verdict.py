@@ -114,6 +114,8 @@ def _checked_groups(outcome: Outcome, reference: str | None) -> int:
     else:
         ratios = outcome.fit.comparison.linearity(outcome.fit.seen)[0]
         doubts = np.abs(ratios / np.median(ratios[:2]) - 1)
+    if reference is None and np.isfinite(outcome.problem.most_pe) and len(doubts) > 2:
+        doubts = doubts[:-1]  # the model is known to fail next, and may have been bent to reach it
     return max(1, int(np.argmax(np.append(doubts, np.inf) > HARMLESS_SHARE)))
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import uproot
 
-from sipmreco._errors import InputError, SipmrecoError, TransientError
+from sipmreco._errors import AccessError, InputError, SipmrecoError, TransientError
 from sipmreco._io import remote
 from sipmreco._io.urls import is_url, redact
 
@@ -31,6 +31,7 @@ def reading(path: str, what: str = "") -> Iterator[None]:
     except Exception as cause:  # damaged bytes make uproot raise nearly any type
         if isinstance(cause, OSError) and cause.errno is not None and cause.errno != errno.EINVAL:
             error = TransientError if cause.errno in _PASSING_FAULTS else InputError
+            error = AccessError if isinstance(cause, PermissionError) else error
             raise error(f"{where}cannot be read: {cause.strerror}") from None
         detail = redact(str(cause).strip().partition("\n")[0])[:160] or type(cause).__name__
         raise InputError(f"{where}is damaged and cannot be read ({detail})") from None
