@@ -22,7 +22,7 @@ from timing import UNDERSHOOT, least_seconds, spread_waveforms, write_repeated
 
 import sipmreco
 
-FEW, MANY = 10_000, 60_000
+FEW, MANY, REPEATS = 10_000, 60_000, 7
 FILTERS = {"readout.bandwidth_mhz": 350, "readout.coupling_ns": 500}
 
 
@@ -51,7 +51,7 @@ def reco(path, settings, jobs=1):
 def per_further_waveform(*works):
     """Seconds, for each pair of an action and its short and long file."""
     actions = [functools.partial(action, path) for action, files in works for path in files]
-    return np.diff(least_seconds(*actions, repeats=7).reshape(-1, 2)).ravel() / (MANY - FEW)
+    return np.diff(least_seconds(*actions, repeats=REPEATS).reshape(-1, 2)).ravel() / (MANY - FEW)
 
 
 def two_files(folder, waveforms, channels=1):
