@@ -7,6 +7,8 @@ import pytest
 import uproot
 from matplotlib.image import imread
 
+pytestmark = pytest.mark.long
+
 
 def test_it_is_linear_and_replaces_only_its_own_files(cli, tmp_path):
     folder = tmp_path / "sipmreco-demo"

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 import uproot
 
+pytestmark = pytest.mark.long
+
 PAGE = (Path(__file__).resolve().parents[2] / "docs" / "plugins.md").read_text()
 
 

@@ -16,6 +16,8 @@ from sipmreco._cli.app import build_app
 from sipmreco._settings.config import Config
 from sipmreco._settings.loading import load_tables
 
+pytestmark = pytest.mark.long
+
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 PROGRAM = typer.main.get_command(build_app())

@@ -26,7 +26,7 @@ from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._io.remote import RemoteFile
 from sipmreco._production.run import reconstruct_files
 
-pytestmark = pytest.mark.external
+pytestmark = [pytest.mark.external, pytest.mark.long]
 
 TOKEN = "?authz=Bearer%20s3cret"
 
@@ -88,7 +88,6 @@ def test_a_restart_in_mid_read_is_bridged(server, long_run, scheme):
     assert_same_counts("out.root", long_run[1])
 
 
-@pytest.mark.long
 def test_a_stalled_server_gives_code_4_within_a_minute_and_the_run_resumes(server, long_run):
     command = ("reco", server.url("in.root") + TOKEN, "-o", "out.root", *FLAGS)
     with ThreadPoolExecutor() as pool:

@@ -19,6 +19,8 @@ from production_support import (
 from sipmreco._errors import SettingsError, TransientError
 from sipmreco._production.run import reconstruct_files
 
+pytestmark = pytest.mark.long
+
 
 def interrupt_halfway(inputs, tables, **how):
     def progress(done, total):
