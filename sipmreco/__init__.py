@@ -1,6 +1,7 @@
 """Count photons with silicon photomultipliers, far into saturation.
 
-Plugins import from `sipmreco.plugin`, and their tests from `sipmreco.testing`. All else is private.
+The calibrations are in `sipmreco.calibrate`, and the pictures in `sipmreco.plot`. Plugins import
+from `sipmreco.plugin`, and their tests from `sipmreco.testing`. All else is private.
 """
 
 import importlib
@@ -10,7 +11,14 @@ from sipmreco._errors import InputError, SettingsError, SipmrecoError, Transient
 from sipmreco._flags import Flag
 
 if TYPE_CHECKING:
-    from sipmreco._api import reconstruct, reconstruct_files, response, simulate, simulate_file
+    from sipmreco import calibrate, plot
+    from sipmreco._api.functions import (
+        reconstruct,
+        reconstruct_files,
+        response,
+        simulate,
+        simulate_file,
+    )
 
     __version__: str
 
@@ -20,6 +28,8 @@ __all__ = [
     "SettingsError",
     "SipmrecoError",
     "TransientError",
+    "calibrate",
+    "plot",
     "reconstruct",
     "reconstruct_files",
     "response",
@@ -32,8 +42,10 @@ def __getattr__(name: str) -> Any:
     # numba and uproot take a second to import, which `sipmreco --help` should not wait for.
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("sipmreco")
+    if name in ("calibrate", "plot"):
+        return importlib.import_module(f"sipmreco.{name}")
     if name in __all__:
-        return getattr(importlib.import_module("sipmreco._api"), name)
+        return getattr(importlib.import_module("sipmreco._api.functions"), name)
     raise AttributeError(f"module 'sipmreco' has no attribute '{name}'")
 
 

@@ -1,6 +1,8 @@
 """The bits of the `flags` branch."""
 
+import operator
 from enum import IntFlag
+from typing import Any
 
 
 class Flag(IntFlag):
@@ -15,6 +17,18 @@ class Flag(IntFlag):
     MISFIT = 64
     OVERRANGE = 128
     UNCHECKED = 256
+
+    @property
+    def dtype(self) -> Any:
+        """That of the branch. awkward asks for it in `counts.flags & Flag.CLIPPED`."""
+        import numpy as np  # `sipmreco --help` should not wait for it
+
+        return np.dtype(np.uint32)
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Any:
+        """Takes numpy's integers too, as in `Flag(counts.flags[0])`."""
+        return super()._missing_(operator.index(value) if hasattr(value, "__index__") else value)
 
 
 FLAG_MEANINGS = {

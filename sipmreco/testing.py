@@ -17,7 +17,8 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from sipmreco._api import SettingsLike, _tables, reconstruct, simulate
+from sipmreco._api.arguments import SettingsLike, tables_of
+from sipmreco._api.functions import reconstruct, simulate
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.links import make_links
@@ -26,12 +27,12 @@ from sipmreco._flags import Flag
 from sipmreco._hooks.detector import cells_of, response_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.arrays import ArraySource
+from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco._physics.sensor.response import sampled
 from sipmreco._settings.config import Config, RecoSettings, open_source
 from sipmreco._settings.detectors import make_detector, make_readout
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
-from sipmreco._settings.sensors import FF_V_PER_ELECTRON
 from sipmreco._settings.stored import over_stored
 from sipmreco.plugin import Settings, Sourced, Transfer, Waveforms
 
@@ -51,7 +52,7 @@ def check_sensor(name: str, settings: SettingsLike = None) -> None:
         for key, entry in kind.values.items():
             is_sourced = isinstance(entry, Sourced) and entry.source.strip()
             _require(is_sourced, f"{key} must be Sourced(value, where) or Estimated(value, how)")
-        tables = merge(_tables(settings), {"sipm": {"type": name}})
+        tables = merge(tables_of(settings), {"sipm": {"type": name}})
         detector, _ = make_detector(tables)
         sensor = detector.sensor
         gain = sensor.overvoltage_v * (sensor.cd_ff + sensor.cq_ff) / FF_V_PER_ELECTRON
@@ -69,7 +70,7 @@ def check_sensor(name: str, settings: SettingsLike = None) -> None:
 def check_readout(name: str, settings: SettingsLike = None) -> None:
     """The load is passive, the pulse positive, and simulated light is counted right."""
     with _checking("readout", name):
-        given = _tables(settings)
+        given = tables_of(settings)
         tables = _PAPER_SENSOR | given | {"readout": {**given.get("readout", {}), "type": name}}
         readout, recorded = make_readout(tables["readout"])
         _check_described(type(readout), type(readout))
@@ -101,7 +102,7 @@ def check_stage(name: str, settings: SettingsLike = None) -> None:
         for field in stage.gives:
             _require(field.description.strip(), f"its field '{field.name}' has no description")
         simulated = simulate(photons="10:1e6", events=8, samples=500)
-        tables = merge({"reco": {"stages": [*dict.fromkeys([*usual, name])]}}, _tables(settings))
+        tables = merge({"reco": {"stages": [*dict.fromkeys([*usual, name])]}}, tables_of(settings))
         lists = {field.per for field in stage.gives}
         tables = merge({"gates": {"early": [50, 150]}} if "gate" in lists else {}, tables)
         config = Config(over_stored(simulated.attrs["settings"], tables))
@@ -135,7 +136,7 @@ def check_source(
         sources, path, branches = registry().sources, Path(path), tuple(branches)
         kind = sources.by_name[sources.name(name, "input.source")]
         _check_described(kind, kind.Settings)
-        tables = merge(_tables(settings), {"input": {"source": name}})
+        tables = merge(tables_of(settings), {"input": {"source": name}})
         with open_source(str(path), tables) as source, open_source(str(path), tables) as twin:
             _require(source.n_entries >= 3, "the file for this check needs at least 3 entries")
             _require(source.uuid and source.uuid == twin.uuid, "one file must keep one uuid")

@@ -5,8 +5,10 @@ import logging
 import os
 from functools import cache
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from sipmreco.plugin import InputError, InputSettings, Source, Waveforms, hookimpl
 
@@ -14,17 +16,35 @@ HEADER_WORDS = ("size", "board", "pattern", "channel", "event", "trigger_time_ta
 HEADER_BYTES = 4 * len(HEADER_WORDS)
 
 
-class WaveDumpSource(Source):
-    """CAEN WaveDump binary files: a header and 16-bit samples in each record."""
+SAMPLE_TYPES = {"uint8": "u1", "uint16": "<u2", "float32": "<f4"}
+X742_WORDS = ("dc_offset", "start_cell")
+"""Newer versions of WaveDump add these to the header of the x742."""
 
+
+class WaveDumpSettings(InputSettings):
+    """The keys of `[input]` for WaveDump files."""
+
+    sample_type: Literal["uint8", "uint16", "float32"] | None = Field(
+        None, description="The file does not state it; by default it is told from the samples"
+    )
+
+
+class WaveDumpSource(Source):
+    """CAEN WaveDump binary files: a header and the samples of one channel in each record."""
+
+    Settings = WaveDumpSettings
     suffixes = (".dat",)
 
-    def __init__(self, path: str, settings: InputSettings) -> None:
+    def __init__(self, path: str, settings: WaveDumpSettings) -> None:
         if "://" in path:
             raise InputError(f"{path.partition('?')[0].rpartition('/')[2]}: must be a local file")
         self._path = path
         head, file_bytes = self._bytes(0, 2**16)
-        self._record_bytes = self._first_record_bytes(head, file_bytes)
+        self._stated_bytes = self._first_record_bytes(head, file_bytes)
+        self._record = self._record_type(getattr(settings, "sample_type", None))
+        self._record_bytes = self._record.itemsize
+        if self._record_bytes > file_bytes:
+            raise InputError(f"{path}: holds no whole WaveDump record in its {file_bytes} bytes")
         self.n_entries, left_over = divmod(file_bytes, self._record_bytes)
         whole_bytes = file_bytes - left_over
         tail, _ = self._bytes(whole_bytes - self._record_bytes, file_bytes)
@@ -42,28 +62,67 @@ class WaveDumpSource(Source):
 
     def read(self, start: int, stop: int, branches: tuple[str, ...] = ()) -> Waveforms:
         """Records `start` to `stop`. The words of the header serve as branches."""
+        words = (self._record.names or ())[:-1]
         for name in branches:
-            if name not in HEADER_WORDS:
-                raise InputError(
-                    f"{self._path}: has no branch '{name}', only {', '.join(HEADER_WORDS)}"
-                )
-        n_samples = (self._record_bytes - HEADER_BYTES) // 2
+            if name not in words:
+                raise InputError(f"{self._path}: has no branch '{name}', only {', '.join(words)}")
+        (n_samples,) = self._record["samples"].shape
         count = max(min(stop, self.n_entries) - start, 0)
         raw, _ = self._bytes(start * self._record_bytes, (start + count) * self._record_bytes)
         if len(raw) != count * self._record_bytes:
             raise InputError(f"{self._path}: became shorter while it was read")
-        header = [(name, "<u4") for name in HEADER_WORDS]
-        records = np.frombuffer(raw, np.dtype([*header, ("samples", "<u2", (n_samples,))]))
-        if (wrong := np.flatnonzero(records["size"] != self._record_bytes)).size:
+        records = np.frombuffer(raw, self._record)
+        if (wrong := np.flatnonzero(records["size"] != self._stated_bytes)).size:
             raise InputError(
                 f"{self._path}: record {start + wrong[0]} is damaged: it states a size of "
-                f"{records['size'][wrong[0]]} bytes, but the first has {self._record_bytes}"
+                f"{records['size'][wrong[0]]} bytes, but the first has {self._stated_bytes}"
             )
         return Waveforms(
-            samples=records["samples"].astype(np.uint16).reshape(-1),
+            samples=records["samples"].copy().reshape(-1),
             offsets=np.arange(count + 1, dtype=np.int64) * n_samples,
             channel=records["channel"].astype(np.int64),
             branches={name: records[name].astype(np.uint32) for name in branches},
+        )
+
+    def _record_type(self, sample_type: str | None) -> np.dtype:
+        """The words of the header, then the samples."""
+        size, extra_bytes = self._stated_bytes, 4 * len(X742_WORDS)
+        head, _ = self._bytes(0, max(2**18, 2 * size))
+        payload = head[HEADER_BYTES:size]
+        sample_type = sample_type or self._likely_type(payload)
+        words, sample_bytes = HEADER_WORDS, len(payload)
+        # As floats, a small offset and a cell's number would be less than 1e-30.
+        if sample_type == "float32" and max(np.frombuffer(payload[:extra_bytes], "<u4")) < 2**16:
+            is_counted = (
+                head[size + extra_bytes :][:4] != head[:4] and len(head) != size + extra_bytes
+            )
+            if any(payload[:extra_bytes]) or not is_counted or sample_bytes // 4 % 8 == 2:
+                words, sample_bytes = words + X742_WORDS, sample_bytes - extra_bytes * is_counted
+        kind = np.dtype(SAMPLE_TYPES[sample_type])
+        if sample_bytes % kind.itemsize:
+            raise InputError(f"{self._path}: a record of {size} bytes cannot hold {sample_type}")
+        header = [(name, "<u4") for name in words]
+        return np.dtype([*header, ("samples", kind, (sample_bytes // kind.itemsize,))])
+
+    def _likely_type(self, payload: bytes) -> str:
+        """Neighbouring samples are alike, but the bytes within a wider sample are not."""
+        if len(payload) % 2:
+            return "uint8"
+        low, high = np.frombuffer(payload, np.uint8).reshape(-1, 2).T.astype(np.int64)
+        halves = low + 256 * high
+        are_alike = len(halves) < 2 or np.median(np.abs(np.diff(halves))) < 1024
+        sizes = np.abs(np.frombuffer(payload, "<f4")) if len(payload) % 4 == 0 else np.zeros(1)
+        if (sizes < 2**14).all() and np.median(sizes) >= 2:  # 14-bit integers would give less
+            is_even = _movement(halves[::2]) < 4 * _movement(halves[1::2])
+            if not (are_alike and is_even):
+                return "float32"
+        if np.median(np.abs(low - high)) < 32 and 0.5 < _movement(high) / _movement(low) < 2:
+            return "uint8"
+        if are_alike:
+            return "uint16"
+        raise InputError(
+            f"{self._path}: its samples make no waveform as 8-bit or 16-bit integers or as floats; "
+            "if you know their type, set input.sample_type"
         )
 
     def _bytes(self, start: int, stop: int) -> tuple[bytes, int]:
@@ -79,12 +138,16 @@ class WaveDumpSource(Source):
         if head.startswith(b"version https://git-lfs"):
             raise InputError(f"{self._path}: is a Git LFS pointer; run `git lfs pull`")
         size = int.from_bytes(head[:4], "little")
-        if not HEADER_BYTES < size <= file_bytes or size % 2:
+        if not HEADER_BYTES < size <= file_bytes:
             raise InputError(
                 f"{self._path}: holds no whole WaveDump record in its {file_bytes} bytes; it must "
                 "be written with OUTPUT_FILE_FORMAT BINARY and OUTPUT_FILE_HEADER YES"
             )
         return size
+
+
+def _movement(values: np.ndarray) -> float:
+    return float(np.abs(np.diff(values)).sum()) + 1
 
 
 @cache

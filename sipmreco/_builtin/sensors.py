@@ -1,4 +1,4 @@
-"""The Hamamatsu S13360 types, the paper's fitted sensor, and the ideal one."""
+"""The Hamamatsu types, the paper's fitted sensor, and the ideal one."""
 
 from sipmreco.plugin import Estimated, SensorType, Sourced
 
@@ -54,6 +54,38 @@ _CATALOGUE = {
         _s13360(3, 50, 3600),
         _s13360(6, 50, 14400),
     )
+}
+
+
+def _s12572(pitch_um: int, cells: int, overvoltage_v: float, gain: float) -> SensorType:
+    numbers = {"cells": cells, "overvoltage_v": overvoltage_v, "gain": gain}
+    numbers |= {"pde": 0.35, "terminal_pf": 320}
+    values = {key: Sourced(value, "Hamamatsu S12572 datasheet") for key, value in numbers.items()}
+    values["breakdown_v"] = Estimated(65.0, "typical; the datasheet allows 10 V either way")
+    values["crosstalk"] = Estimated(0.2, "not in the datasheet's table; the cells have no trenches")
+    name = f"S12572-{pitch_um:03d}"
+    description = f"Hamamatsu, 3 mm square, {pitch_um} um cells"
+    return SensorType(description, values, {"crosstalk": 0.15}, aliases=(f"{name}C", f"{name}P"))
+
+
+def _s14160() -> SensorType:
+    numbers = {
+        "cells": 39984,
+        "breakdown_v": 38.0,
+        "overvoltage_v": 4.0,
+        "gain": 3.6e5,
+        "pde": 0.32,
+    }
+    values = {key: Sourced(n, "the datasheet, at second hand") for key, n in numbers.items()}
+    values["terminal_pf"] = Estimated(525.0, "91 % of the cells' capacitance, as is usual")
+    return SensorType("Hamamatsu, 3 mm square, 15 um cells", values, aliases=("S14160-3015",))
+
+
+_CATALOGUE |= {
+    "S12572-025": _s12572(25, 14400, 3.5, 5.15e5),
+    "S12572-050": _s12572(50, 3600, 2.6, 1.25e6),
+    "S12572-100": _s12572(100, 900, 1.4, 2.8e6),
+    "S14160-3015PS": _s14160(),
 }
 _PAPER = _CATALOGUE["S13360-6025PE"].values
 _FITTED = {

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from pydantic_core import PydanticCustomError
 
 from sipmreco._builtin.readouts import ResistiveReadout
-from sipmreco._io.text import read_numbers
+from sipmreco._builtin.template_file import with_file_read
 from sipmreco.plugin import Template
 
 _LONGEST = 100_000
@@ -17,7 +17,7 @@ class MeasuredTemplate(ResistiveReadout):
     """A measured single-p.e. pulse, which may have an undershoot."""
 
     file: str | None = Field(
-        None, description="Text with one value a line, or a time in ns and a value"
+        None, description="A table with a column of values, and perhaps one of times"
     )
     values: tuple[float, ...] = Field(
         min_length=3, max_length=_LONGEST, description="The pulse itself, instead of `file`"
@@ -25,6 +25,9 @@ class MeasuredTemplate(ResistiveReadout):
     sample_ns: float = Field(ge=1e-3, le=1e6, description="The pulse's own time step")
     volts_per_unit: float | None = Field(None, gt=0, description="Volts for a value of 1")
     peak_v: float | None = Field(None, gt=0, description="The height of one p.e., instead")
+    relative: bool | None = Field(
+        None, description="The scale is not that of one p.e., so only an `ideal` sensor may use it"
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -38,15 +41,7 @@ class MeasuredTemplate(ResistiveReadout):
             return table
         if "values" in table:
             raise ValueError("give file or values, not both")
-        columns = read_numbers(str(name))
-        if columns.shape[1] > 2:
-            raise ValueError(f"{name} has {columns.shape[1]} columns; a template has one or two")
-        if columns.shape[1] == 2 and len(columns) > 1:
-            steps = np.diff(columns[:, 0])
-            if steps.min() <= 0 or np.ptp(steps) > 0.02 * steps.mean():
-                raise ValueError(f"{name}: the times in the first column are not evenly spaced")
-            table.setdefault("sample_ns", float(steps.mean()))
-        return table | {"values": columns[:, -1].tolist()}
+        return with_file_read(str(name), table)
 
     @model_validator(mode="after")
     def _has_a_scale(self) -> "MeasuredTemplate":
@@ -68,4 +63,6 @@ class MeasuredTemplate(ResistiveReadout):
         while start > 0 and 1e-3 < values[start - 1] < values[start]:
             start -= 1
         peak_v = self.peak_v or abs(peak) * (self.volts_per_unit or 1.0)
-        return Template(tuple((values[start:] * peak_v).tolist()), self.sample_ns)
+        return Template(
+            tuple((values[start:] * peak_v).tolist()), self.sample_ns, bool(self.relative)
+        )

@@ -25,6 +25,20 @@ class Flash(NamedTuple):
     """Where the main lobe has died away, or the window ends."""
     width: int
     """At half the height."""
+    end: int
+    """Where an undershoot has died away too, or the window ends."""
+
+    def surroundings(self) -> tuple[int, int]:
+        """The samples that a template is made from, with baseline on both sides."""
+        length = max(4 * (self.stop - self.start), 2 * (self.end - self.start))
+        return max(0, self.start - 3 * self.width - 8), self.start + length + 16
+
+    def shifted(self, by: int, length: int) -> "Flash":
+        """The same in a window of `length` samples that opens so many samples earlier."""
+        start, top, stop, end = (
+            min(length, at + by) for at in (self.start, self.top, self.stop, self.end)
+        )
+        return self._replace(start=start, top=top, stop=stop, end=end)
 
     def baseline_windows(self, length: int) -> Iterator[tuple[int, int]]:
         """Ranges of samples with little or no light, the safest first."""
@@ -48,23 +62,28 @@ def _mean_trace(samples: Floats) -> tuple[Floats, Floats]:
     return ordinary.mean(axis=0), variance - variance.min()
 
 
-def find_flash(samples: Floats) -> Flash:
+def find_flash(samples: Floats, sign: float | None = None) -> Flash:
     """Light varies from event to event, which tells it from the baseline and from pick-up."""
     mean, excess = _mean_trace(samples)
     quiet = excess <= np.quantile(excess, 0.25)
     mean = mean - np.median(mean[quiet])
-    within = int(np.argmax(np.abs(mean) * (excess + 1e-9 * excess.max() + 1e-300)))
-    sign = math.copysign(1.0, mean[within])
+    varying = np.abs(mean) * (excess + 1e-9 * excess.max() + 1e-300)
+    within = int(np.argmax(varying if sign is None else sign * mean))
+    sign = sign or math.copysign(1.0, mean[within])
     mean *= sign
     noise = float(np.median(samples[:2000, quiet].std(axis=0))) / math.sqrt(len(samples))
     if mean[within] <= _SIGNIFICANT * noise or np.ptp(mean) == 0:
         raise NotMeasurableError(
-            "no_light", "the mean trace shows no pulse: only noise, or no light at a fixed time"
+            "no_light",
+            "the mean trace shows no pulse: only noise, or no light at a fixed time; "
+            "trigger on the pulser or on the signal",
         )
     top = within + int(np.argmax(mean[within:]))
     rising = np.flatnonzero(mean[:top] < mean[top] / 2)
     if len(rising) == 0 or mean[: rising[-1] + 1].min() > 0.15 * mean[top]:
-        raise NotMeasurableError("cut_rise", "the window opens after the pulse has begun")
+        raise NotMeasurableError(
+            "cut_rise", "the window opens after the pulse has begun; open it earlier"
+        )
     mean -= np.quantile(mean[: rising[-1] + 1], 0.25, method="lower")
     faint = max(0.01 * mean[top], 2 * noise)
     start = int(np.flatnonzero(mean[: rising[-1] + 1] <= faint)[-1]) + 1
@@ -72,6 +91,6 @@ def find_flash(samples: Floats) -> Flash:
     def falls_to(level: float) -> int:
         return top + int(np.argmax(np.append(mean[top:], -np.inf) <= level))
 
-    return Flash(
-        sign, start, top, falls_to(faint), max(1, falls_to(mean[top] / 2) - int(rising[-1]) - 1)
-    )
+    stop, width = falls_to(faint), max(1, falls_to(mean[top] / 2) - int(rising[-1]) - 1)
+    undershoot = np.flatnonzero(uniform_filter1d(mean, width)[stop:] < -faint)
+    return Flash(sign, start, top, stop, width, int(stop + undershoot.max(initial=0)))

@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Literal
 
+import numpy as np
+
 from sipmreco._calibration.loading import Piece
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.text import read_text
+from sipmreco._io.text.sheet import GivenTable, Sheet
+from sipmreco._physics.jit import Floats
 from sipmreco._settings.config import open_source
 
 Supply = Literal["bias_v", "overvoltage_v"]
@@ -20,14 +24,22 @@ SUPPLY_NAMES: dict[Supply, tuple[str, ...]] = {
         *("bias_v", "bias", "vbias", "v_bias", "vb", "bias_voltage", "bias_voltage_v"),
         *("voltage", "voltage_v", "hv", "hv_v"),
     ),
-    "overvoltage_v": ("overvoltage_v", "overvoltage", "vov", "v_ov", "vov_v", "ov", "ov_v"),
+    "overvoltage_v": (
+        "overvoltage_v",
+        "overvoltage",
+        "vov",
+        "v_ov",
+        "vov_v",
+        "ov",
+        "ov_v",
+        "over_voltage",
+    ),
 }
 SAME_VOLTS = 0.02
 """Read-back voltages closer than this are one setting."""
 
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".tab")
 _ROW_OF_NUMBERS = re.compile(r"""^[ \t"]*[-+]?[\d.][-+\d.eE]*[ \t",;|]+[-+]?[\d.]""", re.MULTILINE)
-_UNIT_SPELLINGS = ("{}_{}", "{}_({})", "{}_[{}]", "{}/{}", "{}_/_{}", "{}({})", "{}[{}]")
 
 
 def expand_with_tables(names: Sequence[str]) -> list[str]:
@@ -43,21 +55,22 @@ def expand_with_tables(names: Sequence[str]) -> list[str]:
 
 def are_tables(paths: Sequence[str], tables: Tables) -> bool:
     """Whether the inputs are tables of text, and not waveforms."""
-    kinds = {PurePath(path).suffix.lower() in _TABLE_ENDINGS for path in paths}
+    kinds = {
+        isinstance(path, GivenTable) or PurePath(path).suffix.lower() in _TABLE_ENDINGS
+        for path in paths
+    }
     if len(kinds) > 1:
         raise SettingsError("give tables or waveforms, not both")
     source = tables.get("input")
     return kinds.pop() and not (isinstance(source, dict) and "source" in source)
 
 
-def spellings(names: Sequence[str]) -> dict[str, str]:
-    """Each name, also as a heading with its unit set apart: `delay (ns)` for `delay_ns`."""
-    spelt = {name: name for name in names}
-    for name in names:
-        stem, _, unit = name.rpartition("_")
-        for typed in ("pe", "p.e.") if unit == "pe" else (unit,) if stem else ():
-            spelt |= {form.format(stem, typed): name for form in _UNIT_SPELLINGS}
-    return spelt
+def supply_column(sheet: Sheet, *bias_names: str) -> tuple[Supply | None, Floats]:
+    """The bias in V or else the overvoltage, where a table has either."""
+    for supply, names in SUPPLY_NAMES.items():
+        if column := sheet.find((*names, *(bias_names if supply == "bias_v" else ()))):
+            return supply, sheet.converted(column, "voltage", "v")
+    return None, np.zeros(0)
 
 
 def find_branch(piece: Piece, names: Sequence[str]) -> str | None:

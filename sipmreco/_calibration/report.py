@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from sipmreco._calibration.loading import input_names
 from sipmreco._calibration.result import Calibration, Parameter
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
@@ -25,6 +26,11 @@ def as_table(calibration: Calibration) -> str:
     lines.append(f"verdict: {calibration.verdict}")
     lines += [f"  {name}: {reason}" for name, reason in calibration.failures.items()]
     return "\n".join(lines)
+
+
+def refusal(calibration: Calibration, inputs: Sequence[str]) -> str:
+    """Why a calibration has failed."""
+    return f"{input_names(inputs)}: {'; '.join(calibration.failures.values())}"
 
 
 def as_toml(calibration: Calibration, inputs: Iterable[str]) -> str:

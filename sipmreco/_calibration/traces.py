@@ -9,12 +9,14 @@ from sipmreco._calibration.loading import Piece
 from sipmreco._chain.batching import channel_numbers
 from sipmreco._chain.time_steps import even_steps
 from sipmreco._physics.digitizer.resampling import resample
-from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.digitizer.samples import describe_raw, mend_samples, mend_values
+from sipmreco._physics.jit import Floats, Ints, Marks
 from sipmreco._settings.config import source_for
 from sipmreco._settings.merging import merge
-from sipmreco.plugin import InputSettings
+from sipmreco.plugin import Flag, InputSettings
 
 FEWEST_SAMPLES = 16
+_NEAR_THE_TOP = 0.2
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,9 @@ def traces_of(piece: Piece, *, needs_time: bool = True) -> Iterator[Traces]:
         if len(group) == 0:
             continue
         first, positions = group[0], waveforms.offsets[group, None] + np.arange(lengths[group[0]])
-        with np.errstate(invalid="ignore"):
-            samples = waveforms.samples[positions].astype(np.float64)
+        raw = waveforms.samples[positions]
+        samples = mend_values(raw, describe_raw(raw, lengths[group]))
+        samples[~np.isfinite(raw).all(axis=1)] = np.nan
         if uneven[first] and waveforms.times_ns is not None:
             samples = _evenly(
                 samples, waveforms.times_ns[positions], steps_ns[first], counts[group]
@@ -61,6 +64,20 @@ def traces_of(piece: Piece, *, needs_time: bool = True) -> Iterator[Traces]:
                 settings[rows[first]],
                 group[usable],
             )
+
+
+def are_clipped(samples: Floats, sign: float, adc_range: tuple[float, float] | None) -> Marks:
+    """Which rows `reco` would flag `CLIPPED`, or reach the same extreme as several others."""
+    rails = np.tile(adc_range or (np.nan, np.nan), (len(samples), 1))
+    waves = describe_raw(samples, np.full(len(samples), samples.shape[1]), rails)
+    waves["polarity"] = sign
+    mend_samples(samples, waves)
+    tops = (sign * samples).max(axis=1)
+    at_the_end = tops == tops.max()
+    # Without the pulse's shape, a small rounded pulse may look flat. No rail lies that low.
+    is_high = tops.max() - tops < _NEAR_THE_TOP * (tops.max() - np.median(sign * samples[:, 0]))
+    is_flagged = is_high & (waves["flags"] & Flag.CLIPPED != 0)
+    return np.asarray(is_flagged | at_the_end & (at_the_end.sum() > 2))
 
 
 def _input_of(piece: Piece, channel: int) -> InputSettings:

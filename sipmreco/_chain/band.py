@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from sipmreco.plugin import Field
 
+NO_LIMIT = 1e30
+"""The upper end of a band that has none. No branch holds an infinity."""
+
 
 def band_fields(keys: Sequence[str], shares: bool) -> list[Field]:
     """The output branches of the band."""

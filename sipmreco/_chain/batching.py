@@ -12,7 +12,7 @@ from sipmreco._errors import InputError, SettingsError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
-from sipmreco._physics.digitizer.samples import DIGITIZED, mend_samples
+from sipmreco._physics.digitizer.samples import describe_raw, mend_samples
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import outline
 from sipmreco._physics.unfolding.pulse import width_class
@@ -96,7 +96,7 @@ class Batcher:
                 batch = self._mended(waveforms, chosen, usable, rows[chosen], step_ns, known)
                 batch["flags"][bad_times] |= np.uint32(Flag.BAD_SAMPLES)
                 if uneven[chosen[0]] and waveforms.times_ns is not None:
-                    times_ns = _padded(waveforms.times_ns, waveforms.offsets[chosen], usable)
+                    times_ns = padded(waveforms.times_ns, waveforms.offsets[chosen], usable)
                     batch = resampled(batch, times_ns, counts[chosen])
                 yield chosen, batch
 
@@ -109,20 +109,11 @@ class Batcher:
         sample_ns: float,
         known: dict[str, Ints],
     ) -> Batch:
-        raw = _padded(waveforms.samples, waveforms.offsets[chosen], lengths)
-        waves = np.zeros(len(raw), DIGITIZED)
-        waves["length"], waves["polarity"], waves["rail"] = lengths, self._polarity[rows], np.nan
+        raw = padded(waveforms.samples, waveforms.offsets[chosen], lengths)
+        waves = describe_raw(raw, lengths, self._rails[rows])
+        waves["polarity"], waves["compresses"] = self._polarity[rows], self._compresses[rows]
         waves["steepest_fall"], waves["pulse_width"] = self._falls_and_widths(sample_ns)[rows].T
-        waves["lowest"], waves["highest"] = raw.min(axis=1), raw.max(axis=1)
-        rails, type_range = self._rails[rows], (-np.inf, np.inf)
-        waves["rails_known"], waves["compresses"] = ~np.isnan(rails[:, 0]), self._compresses[rows]
-        if raw.dtype.kind in "iu":
-            type_range = (np.iinfo(raw.dtype).min, np.iinfo(raw.dtype).max)
-            waves["quantum"], waves["wrap"] = 1.0, (type_range[1] + 1.0) * (raw.dtype.kind == "u")
-        waves["rail_low"], waves["rail_high"] = np.where(np.isnan(rails), type_range, rails).T
-        with np.errstate(invalid="ignore"):
-            samples = raw.astype(np.float64)
-        mend_samples(samples, waves)
+        samples = mend_samples(raw, waves)
         lengths = np.where(waves["flags"] & Flag.EMPTY, 0, lengths)
         if lengths.min() < samples.shape[1]:
             samples[np.arange(samples.shape[1]) >= lengths[:, None]] = 0.0
@@ -133,7 +124,7 @@ class Batcher:
         return Batch(fields | known, sample_ns, lengths, rows)
 
 
-def _padded(flat: NDArray[Any], starts: Ints, lengths: Ints) -> NDArray[Any]:
+def padded(flat: NDArray[Any], starts: Ints, lengths: Ints) -> NDArray[Any]:
     """One row for each waveform; short ones repeat their last sample."""
     width = max(1, int(lengths.max()))
     if lengths.min() == width and (np.diff(starts) == width).all():

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import awkward as ak
 import numpy as np
 
-from sipmreco._chain.band import band, band_fields
+from sipmreco._chain.band import NO_LIMIT, band, band_fields
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import Link, make_links
 from sipmreco._chain.records import Collector, record_fields
@@ -14,9 +14,11 @@ from sipmreco._hooks.stage import PER_GATE
 from sipmreco._settings.config import Config
 from sipmreco._settings.sensor_errors import correlation, shifted_detector
 from sipmreco._settings.stage_order import CHANNEL, FLAGS, INPUT_FIELDS
-from sipmreco.plugin import Batch, Field, Waveforms
+from sipmreco.plugin import Batch, Field, Flag, Waveforms
 
 _PER_PULSE = "pulse"
+_LOWER_BOUNDS = Flag.UNRESOLVED | Flag.OVERRANGE
+"""If constants within their errors give one of these, no brightness is ruled out."""
 
 
 class Chain:
@@ -73,7 +75,9 @@ class Chain:
         counts = []
         for index, link in enumerate(self._chain):
             if index == self._first_varied:
-                counts = [_through(chain, batch)["n_photons"] for chain in self._variations]
+                varied = [_through(chain, batch) for chain in self._variations]
+                counts = [one["n_photons"] for one in varied]
+                flags = np.bitwise_or.reduce([one["flags"] for one in varied])
             batch = link(batch)
         if not counts:
             return batch
@@ -81,6 +85,7 @@ class Chain:
         ends = band(
             self._config.varied, batch["n_photons"], above, below, self._correlations[batch.rows]
         )
+        ends["n_photons_up"][flags & _LOWER_BOUNDS != 0] = NO_LIMIT
         return dataclasses.replace(batch, fields={**batch.fields, **ends})
 
 

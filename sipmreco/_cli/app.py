@@ -50,13 +50,27 @@ def build_app() -> typer.Typer:
     ) -> None:
         """Count photons with silicon photomultipliers, far into saturation.
 
-        Try `demo`. With a file of your own, go from `inspect` through `calibrate spe` and `reco`
+        Try `demo`. With a file of your own, go from `inspect` through `calibrate` and `reco`
         to `plot`. Options follow the command's name.
         """
 
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+    _spell_out_summaries(app)
     return app
+
+
+def _spell_out_summaries(app: typer.Typer) -> None:
+    """A list of commands would cut their summaries off at the end of the line."""
+    for command in app.registered_commands:
+        command.short_help = _summary(command.callback.__doc__)
+    for group in app.registered_groups:
+        if group.typer_instance is not None:
+            _spell_out_summaries(group.typer_instance)
+
+
+def _summary(text: str | None) -> str:
+    return " ".join((text or "").partition("\n\n")[0].split())
 
 
 def main() -> None:

@@ -39,12 +39,11 @@ def run_calibration(
 ) -> None:
     """Check the outputs, calibrate with the expanded inputs, then print, write and draw."""
     from sipmreco._calibration.labels import expand_with_tables
-    from sipmreco._calibration.loading import input_names
-    from sipmreco._calibration.report import as_table, as_toml
+    from sipmreco._calibration.report import as_table, as_toml, refusal
     from sipmreco._io.output import check_ending, check_output, output_exists, whole_file
     from sipmreco._io.urls import public_name
-    from sipmreco._plots.calibration import draw_calibration, is_calibration_picture
-    from sipmreco._plots.style import check_picture
+    from sipmreco._plots.calibration import CALIBRATION_TITLE, draw_calibration
+    from sipmreco._plots.style import check_picture, has_title
 
     log, paths = logging.getLogger("sipmreco"), expand_with_tables(inputs)
     protected: list[str | Path] = [*paths, *(config or [])]
@@ -53,7 +52,7 @@ def run_calibration(
     plot = plot or _beside(output)
     if os.path.realpath(plot) == os.path.realpath(output):
         raise SettingsError(f"{public_name(output)}: the settings and the picture need two names")
-    redraw = overwrite or is_calibration_picture(plot)
+    redraw = overwrite or has_title(plot, CALIBRATION_TITLE)
     check_picture(plot, overwrite=redraw, inputs=protected)
 
     calibration = calibrate(paths)
@@ -65,8 +64,7 @@ def run_calibration(
         log.info("drew %s", public_name(plot))
     if calibration.failures:
         kept = f", and {public_name(output)} is still the old one" if output_exists(output) else ""
-        reasons = "; ".join(calibration.failures.values())
-        raise InputError(f"{input_names(paths)}: {reasons}; no constants were written{kept}")
+        raise InputError(f"{refusal(calibration, paths)}; no constants were written{kept}")
     with whole_file(output, overwrite=overwrite, inputs=protected) as partial:
         partial.write_text(as_toml(calibration, paths), encoding="utf-8")
     log.info("wrote %s", public_name(output))

@@ -17,10 +17,15 @@ Assignments = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="TABLE.KEY=VALUE", help="One setting; wins over files."),
 ]
-Tree = Annotated[str | None, typer.Option("--tree", help="The tree that holds the waveforms.")]
-Branch = Annotated[str | None, typer.Option("--branch", help="The waveform branch, or a pattern.")]
+Tree = Annotated[
+    str | None, typer.Option("--tree", help="The tree with the waveforms; by default the only one.")
+]
+Branch = Annotated[
+    str | None,
+    typer.Option("--branch", help="The waveform branch, or a pattern; by default the only one."),
+]
 Sipm = Annotated[str | None, typer.Option("--sipm", help="Sensor type; see `sipmreco plugins`.")]
-Readout = Annotated[str | None, typer.Option("--readout", help="Readout type.")]
+Readout = Annotated[str | None, typer.Option("--readout", help="Readout type.  [default: shunt]")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 
 _FLAG_KEYS = {

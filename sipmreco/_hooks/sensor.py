@@ -14,6 +14,12 @@ from sipmreco._hooks.settings import Settings
 MAX_CELLS = 10_000_000
 MEASURED = "measured"
 _MOST_MAP_VALUES = 2**16
+_ALTERNATIVES = (
+    ("overvoltage_v", "bias_v"),
+    ("spot_sigma", "light_map"),
+    ("cg_pf", "terminal_pf"),
+    ("rq_kohm", "recovery_ns"),
+)
 
 PdeCurve = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 """The PDE, up to a factor, at each of an array of overvoltages in V."""
@@ -92,6 +98,14 @@ class SensorSettings(Settings):
         gt=0, le=1e10, description="Electrons in a p.e. at this overvoltage; fixes cd + cq"
     )
     cg_pf: float | None = _key(ge=0, le=1e6, description="Grid capacitance")
+    terminal_pf: float | None = _key(
+        gt=0, le=1e6, description="The datasheet's terminal capacitance, in place of `cg_pf`"
+    )
+    recovery_ns: float | None = _key(
+        ge=0.01,
+        le=1e6,
+        description="The datasheet's recharge time of a cell, in place of `rq_kohm`",
+    )
     crosstalk: float | None = _key(
         ge=0, description="At this overvoltage, below 0.5; a type's own value is scaled to it"
     )
@@ -165,16 +179,15 @@ class SensorSettings(Settings):
             raise ValueError(f"crosstalk = {crosstalk:g} never dies out: it must be below 0.5")
         if crosstalk / (1 - crosstalk) + afterpulse >= 1:
             raise ValueError("crosstalk and afterpulse together never die out")
-        if self.overvoltage_v is not None and self.bias_v is not None:
-            raise ValueError("give overvoltage_v or bias_v, not both")
+        for one, other in _ALTERNATIVES:
+            if getattr(self, one) is not None and getattr(self, other) is not None:
+                raise ValueError(f"give {one} or {other}, not both")
         if self.bias_v and self.breakdown_v and self.temperature_c is None:
             check_bias(self.bias_v, self.breakdown_v)
         if self.pde_coefficients and min(self.pde_coefficients[2:5]) <= 0:
             raise ValueError("pde_coefficients: c2, c3 and c4 must be positive")
         if self.light_map is not None:
             _check_map(self.light_map)
-        if self.light_map and self.spot_sigma:
-            raise ValueError("give spot_sigma or light_map, not both")
         if (self.cells or 1) * (self.in_parallel or 1) * (self.in_series or 1) > MAX_CELLS:
             raise ValueError(f"in_parallel and in_series give more than {MAX_CELLS} cells")
         if self.pde_table:
@@ -228,3 +241,8 @@ class Sensor:
     background_ghz: float = 0.0
     checked_photons: float | None = None
     checked_correction: float | None = None
+
+    @property
+    def lit_cells(self) -> float:
+        """The cells that the light reaches, in all ganged sensors."""
+        return self.cells * self.illuminated_fraction * self.in_parallel * self.in_series

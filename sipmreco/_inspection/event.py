@@ -59,7 +59,7 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
     load = _from_outputs if any(map(is_output, paths[:2])) else _from_inputs
     config, waveforms, own_entry = load(paths, tables, entry)
     for note in config.notes:
-        logging.getLogger("sipmreco").info(note)
+        logging.getLogger("sipmreco").warning("%s", note)
     where = f"{public_name(paths[0])}, entry {entry}"
     given = {field.name for stage in config.stages.values() for field in stage.gives}
     if missing := [name for name in _FIELDS if name not in given]:

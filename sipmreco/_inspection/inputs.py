@@ -22,10 +22,10 @@ def inspect_input(path: str, tables: Tables) -> str:
         return report.text()
     with kind(path, settings) as source:
         report.lines.append(f"{redact(path)}: {source.n_entries} entries")
-        looks = look_at(source.read, source.n_entries)
+        looks = look_at(source)
         report.add_channels(looks, " " * 4)
         report.settings = source.stored_settings().get("input", {}) | report.settings
-        report.suggest_polarity(looks.values())
+        report.suggest_from(list(looks.items()))
     return report.text()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import InputError
-from sipmreco._inspection.results import Results
+from sipmreco._inspection.results import Counts
 from sipmreco._physics.jit import Floats
 
 TRUE_COUNT = "n_photons_true"
@@ -49,7 +49,7 @@ class Linearity:
 
 
 def measure_linearity(
-    results: Results, reference: str, channel: int | None = None, scale: float | None = None
+    results: Counts, reference: str, channel: int | None = None, scale: float | None = None
 ) -> Linearity:
     """Without `scale`, the photons for a unit of the reference are found from dim waveforms."""
     values = results.values(("n_pe", "n_photons", "n_photons_err", "flags"), channel, reference)

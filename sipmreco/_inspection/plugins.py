@@ -1,5 +1,6 @@
 """What is installed, as text."""
 
+import contextlib
 import inspect
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -8,6 +9,7 @@ from typing import Any
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._settings.registry import Offers, registry
+from sipmreco._settings.sensors import complete_sensor, estimated_keys
 from sipmreco.plugin import Estimated, Readout, SensorType, Settings, Source, Stage
 
 _WIDTH = 100
@@ -66,7 +68,7 @@ def _estimated(sensor: SensorType) -> list[str]:
 
 def _details(name: str, offer: Any) -> list[str]:
     if isinstance(offer, SensorType):
-        return _numbers(offer) if offer.values else _keys("sipm", SensorSettings)
+        return _numbers(name, offer) if offer.values else _keys("sipm", SensorSettings)
     if issubclass(offer, Readout):
         return _keys("readout", offer)
     if issubclass(offer, Source):
@@ -75,7 +77,7 @@ def _details(name: str, offer: Any) -> list[str]:
     return [*_fields(offer), "", *_keys(name, offer.Settings)]
 
 
-def _numbers(sensor: SensorType) -> list[str]:
+def _numbers(name: str, sensor: SensorType) -> list[str]:
     rows = []
     for key in (key for key in SensorSettings.model_fields if key in sensor.values):
         entry = sensor.values[key]
@@ -83,6 +85,13 @@ def _numbers(sensor: SensorType) -> list[str]:
         label = "estimated" if isinstance(entry, Estimated) else "source"
         origin = f"{label}: {getattr(entry, 'source', 'none is given')}"
         rows.append((key, _shown(getattr(entry, "value", entry)) + error, origin))
+    with contextlib.suppress(SettingsError):  # a type may leave keys for its user to give
+        values = complete_sensor({"type": name})
+        for key in (key for key in estimated_keys({"type": name}) if key not in sensor.values):
+            error = f" +- {values['errors'][key]:.2g}" if key in values["errors"] else ""
+            rows.append(
+                (key, f"{values[key]:.3g}{error}", "estimated: from the datasheet's values")
+            )
     if sensor.pde_curve and "pde_curve" not in sensor.values:
         rows.append(("pde_curve", "its own", _summary(sensor.pde_curve)))
     aliases = ["", f"Also named {', '.join(sensor.aliases)}"] if sensor.aliases else []

@@ -1,15 +1,16 @@
 """The report of `inspect`. It is valid TOML: remarks, then the settings."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import tomli_w
 
+from sipmreco._inspection.suitability import suitable_calibration
 from sipmreco._inspection.traces import Look
 
-_CHANNELS_SHOWN = 32
+_CHANNELS_SHOWN, _CHANNELS_JUDGED = 32, 4
 _NEVER_GUESSED = {
     "sample_ns": "the time step",
     "volts_per_count": "volts for one unit of the samples",
@@ -29,17 +30,27 @@ class Report:
         """One line for each channel."""
         for channel, look in list(looks.items())[:_CHANNELS_SHOWN]:
             label = "" if list(looks) == [0] else f"channel {channel}: "
-            self.lines += textwrap.wrap(
-                label + look.text, 98, initial_indent=indent, subsequent_indent=indent + "  "
-            )
+            self._add_wrapped(label + look.text, indent)
         if len(looks) > _CHANNELS_SHOWN:
             self.lines.append(f"{indent}and {len(looks) - _CHANNELS_SHOWN} more channels")
 
-    def suggest_polarity(self, looks: Iterable[Look]) -> None:
-        """Set the polarity if all channels with pulses agree."""
-        seen = {look.polarity for look in looks} - {None}
-        if len(seen) == 1:
+    def suggest_from(
+        self, looks: Sequence[tuple[int, Look]], varying: Collection[str] = ()
+    ) -> None:
+        """The polarity and the calibration, from the channels that look most like light."""
+        best = max((look.rank for _, look in looks), default=0)
+        lit = [(channel, look) for channel, look in looks if look.rank == best > 0]
+        if len(seen := {look.polarity for _, look in lit}) == 1:
             self.settings.setdefault("polarity", seen.pop())
+        self.lines += ["", "Which calibration this run suits:"] if lit else []
+        for channel, look in lit[:_CHANNELS_JUDGED]:
+            label = f"channel {channel}: " if len(looks) > 1 else ""
+            self._add_wrapped(label + suitable_calibration(look.samples, varying), " " * 4)
+
+    def _add_wrapped(self, text: str, indent: str) -> None:
+        self.lines += textwrap.wrap(
+            text, 98, initial_indent=indent, subsequent_indent=indent + "  "
+        )
 
     def text(self) -> str:
         """The whole report."""

@@ -1,8 +1,11 @@
 """The branches of finished outputs, with one value for each waveform."""
 
+import os
 import tomllib
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import awkward as ak
@@ -11,10 +14,11 @@ from numpy.typing import NDArray
 
 from sipmreco._errors import InputError, SettingsError, suggestion
 from sipmreco._hooks.settings import Tables
+from sipmreco._io.arrays import InMemory
 from sipmreco._io.columns import Column, Rows, to_branch
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.root.opening import open_root
-from sipmreco._io.urls import public_name
+from sipmreco._io.urls import is_url, public_name
 from sipmreco._settings.config import open_source
 from sipmreco.plugin import Source
 
@@ -23,6 +27,8 @@ _SAMPLES_READ = 2**22
 
 def is_output(path: str) -> bool:
     """Whether `reco` wrote this file."""
+    if isinstance(path, InMemory):
+        return False
     try:
         with open_root(path) as directory:
             return "reco" in directory and "meta" in directory
@@ -30,8 +36,37 @@ def is_output(path: str) -> bool:
         return False
 
 
+class Counts(ABC):
+    """Finished counts, in files or in memory."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """For messages."""
+
+    @abstractmethod
+    def unit(self, name: str) -> str:
+        """That of a branch."""
+
+    @abstractmethod
+    def values(
+        self, names: Sequence[str], channel: int | None, reference: str | None = None
+    ) -> dict[str, NDArray[Any]]:
+        """The branches `names` and `channel`, and as `reference` one that may be the input's."""
+
+    @abstractmethod
+    def flagged(self, name: str, channel: int | None) -> tuple[NDArray[Any], NDArray[Any], str]:
+        """A branch, the flags that judge it, and what each of its values belongs to."""
+
+
+def judging_flags(name: str, gates: Iterable[str], branches: Container[str]) -> str:
+    """A gate's branches are judged by that gate's flags."""
+    own = [gate for gate in gates if name.startswith(f"{gate}_") and f"{gate}_flags" in branches]
+    return f"{max(own, key=len)}_flags" if own else "flags"
+
+
 @dataclass(frozen=True)
-class Results:
+class Results(Counts):
     """Outputs of `reco`, and the way back to their inputs."""
 
     sections: Sequence[Section]
@@ -60,14 +95,12 @@ class Results:
         """The first output's, for messages."""
         return public_name(self.sections[0].path)
 
-    def column(self, name: str) -> Column:
-        """The description of a branch."""
-        return self._column(self.sections[0], name)
+    def unit(self, name: str) -> str:
+        return self._column(self.sections[0], name).unit
 
     def values(
         self, names: Sequence[str], channel: int | None, reference: str | None = None
     ) -> dict[str, NDArray[Any]]:
-        """The branches `names` and `channel`, and as `reference` one that may be the input's."""
         pieces = [
             piece
             for section in self.sections
@@ -81,8 +114,8 @@ class Results:
         return {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
 
     def flagged(self, name: str, channel: int | None) -> tuple[NDArray[Any], NDArray[Any], str]:
-        """A branch, the flags that judge it, and what each of its values belongs to."""
-        column, names = self.column(name), {column.name for column in self.sections[0].row.layout}
+        column = self._column(self.sections[0], name)
+        names = {column.name for column in self.sections[0].row.layout}
         per = column.counter.removesuffix("_size")
         if f"{per}_channel" in names:
             keys, pieces = (name, f"{per}_channel", f"{per}_flags"), [[np.zeros(0, int)] * 3]
@@ -94,16 +127,16 @@ class Results:
             values, channels, flags = map(np.concatenate, zip(*pieces, strict=True))
             chosen = slice(None) if channel is None else channels == channel
             return values[chosen], flags[chosen], per
-        gates = settings_of(self.sections[0].row).get("gates", {})
-        own = [gate for gate in gates if name.startswith(f"{gate}_") and f"{gate}_flags" in names]
-        judge = f"{max(own, key=len)}_flags" if own else "flags"
+        judge = judging_flags(name, settings_of(self.sections[0].row).get("gates", {}), names)
         found = self.values((name, judge), channel)
         return found[name], found[judge], "waveform"
 
     def open_input(self, row: MetaRow) -> Source:
-        """The very file that a row of `meta` was made from."""
+        """The very file that a row of `meta` was made from. It may lie beside the output."""
         cause = "it has changed"
-        for path in (*self.moved_inputs, row.input):
+        folders = dict.fromkeys(Path(s.path).parent for s in self.sections if not is_url(s.path))
+        beside = [str(f / name) for f in folders for name in (row.input, Path(row.input).name)]
+        for path in (*self.moved_inputs, *filter(os.path.isfile, beside), row.input):
             try:
                 source = open_source(path, settings_of(row))
             except InputError as error:

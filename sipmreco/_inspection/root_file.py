@@ -3,13 +3,26 @@
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
+from sipmreco._calibration.double_pulse.measurement import DELAY_NAMES
+from sipmreco._calibration.labels import SAME_VOLTS, SUPPLY_NAMES
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._inspection.report import Report, assignment
+from sipmreco._inspection.sample_rows import guess_sample_rows
+from sipmreco._inspection.time_hints import time_hints
 from sipmreco._inspection.traces import Look, look_at
 from sipmreco._io.root import graphs
 from sipmreco._io.root.catalogue import Catalogue
-from sipmreco._io.root.choosing import Content, candidates, channel_numbers, choose, classify
+from sipmreco._io.root.choosing import (
+    candidates,
+    channel_numbers,
+    choose,
+    classify,
+    may_number_channels,
+)
 from sipmreco._io.root.opening import open_root
+from sipmreco._io.root.sample_rows import as_events
 from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.stored import stored_settings
 from sipmreco._io.root.tables import InputColumn, Table
@@ -28,8 +41,8 @@ class _Choice:
     looks: dict[int, Look]
 
     @property
-    def has_pulses(self) -> bool:
-        return any(look.polarity for look in self.looks.values())
+    def rank(self) -> int:
+        return max((look.rank for look in self.looks.values()), default=0)
 
 
 def describe_root(path: str, settings: RootSettings, report: Report) -> None:
@@ -39,7 +52,7 @@ def describe_root(path: str, settings: RootSettings, report: Report) -> None:
         report.lines.append(f"{catalogue.path}: a ROOT file; * marks the likely waveforms")
         names = catalogue.trees + catalogue.graph_directories
         wanted: list[InputColumn] = []
-        if settings.branches:
+        if settings.branches and not _names_a_number(catalogue, settings):
             table, wanted = choose(catalogue, settings)
             choices = _describe_table(table, settings, report, wanted)
         else:
@@ -50,14 +63,25 @@ def describe_root(path: str, settings: RootSettings, report: Report) -> None:
                 for pattern, table in tables
                 for choice in _describe_table(table, settings, report, wanted, pattern)
             ]
+            for _, table in tables:
+                if not any(choice.rank for choice in choices):
+                    choices += _describe_sample_rows(table, settings, report)
         _describe_others(catalogue, report)
         if stored := stored_settings(catalogue):
             report.lines += ["", "This is a simulation: it carries its settings and needs no more."]
             report.settings = stored.get("input", {}) | report.settings
-    if choices:
-        _suggest(choices, settings, report)
-    else:
-        report.lines += ["", "Nothing here looks like waveforms."]
+        if choices:
+            _suggest(choices, settings, report)
+        else:
+            report.lines += ["", "Nothing here looks like waveforms."]
+
+
+def _names_a_number(catalogue: Catalogue, settings: RootSettings) -> bool:
+    """Whether the user has named the samples of a tree whose rows are yet to be grouped."""
+    found = [
+        c for name in catalogue.trees for c in catalogue.table(name).find(settings.branches[0])
+    ]
+    return bool(found) and not (settings.has_sample_rows or any(column.shape for column in found))
 
 
 def _tables(catalogue: Catalogue, name: str) -> list[tuple[str, Table]]:
@@ -105,10 +129,10 @@ def _look(table: Table, column: InputColumn, settings: RootSettings) -> dict[int
         update={"time_branch": None, "time_unit": None, "sample_ns": 1.0, "select_channels": None}
     )
     try:
-        return look_at(WaveformReader(table, [column], samples_only).read, table.n_entries)
+        return look_at(WaveformReader(table, [column], samples_only))
     except (InputError, SettingsError):  # the settings may be meant for another branch
         plain = RootSettings.model_validate({"sample_ns": 1})
-        return look_at(WaveformReader(table, [column], plain).read, table.n_entries)
+        return look_at(WaveformReader(table, [column], plain))
 
 
 def _describe_others(catalogue: Catalogue, report: Report) -> None:
@@ -128,7 +152,7 @@ def _describe_others(catalogue: Catalogue, report: Report) -> None:
 
 
 def _suggest(choices: list[_Choice], settings: RootSettings, report: Report) -> None:
-    best = max(choices, key=lambda choice: (choice.has_pulses, choice.table.n_entries))
+    best = max(choices, key=lambda choice: (choice.rank, choice.table.n_entries))
     table = best.table
     in_table = [choice for choice in choices if choice.table is table]
     taken = in_table if settings.branches else _with_its_sister_channels(best, in_table)
@@ -137,10 +161,18 @@ def _suggest(choices: list[_Choice], settings: RootSettings, report: Report) -> 
         "tree": table.name,
         "branch": branches[0] if len(branches) == 1 else branches,
     } | report.settings
-    report.suggest_polarity(look for choice in taken for look in choice.looks.values())
+    numbers = channel_numbers([choice.column for choice in taken])
+    looks = [
+        (channel if len(choice.looks) > 1 else number, look)
+        for number, choice in zip(numbers, taken, strict=True)
+        for channel, look in choice.looks.items()
+    ]
+    report.suggest_from(looks, _varying_numbers(table))
+    if 0 < len(lit := [channel for channel, look in looks if look.rank == 2]) < len(looks):
+        report.hints.append(f"{assignment('select_channels', lit)}   # those that show light")
     if not report.settings.keys() & {"sample_ns", "time_branch", "time_unit"}:
-        _suggest_times(table, report)
-    numbered = [c.name for c in table.columns if _may_number_channels(c)]
+        report.hints += time_hints(table)
+    numbered = [c.name for c in table.columns if may_number_channels(c)]
     if is_compass(table):
         report.settings.setdefault("channel_branch", "Channel")
     elif numbered and "channel_branch" not in report.settings:
@@ -161,26 +193,33 @@ def _with_its_sister_channels(best: _Choice, in_table: list[_Choice]) -> list[_C
     def is_sister(other: _Choice) -> bool:
         pair = [best.column, other.column]
         # Positions would be the same in either order; numbers from the names are not.
-        return other.has_pulses and channel_numbers(pair) != channel_numbers(pair[::-1])
+        return other.rank == best.rank > 0 and channel_numbers(pair) != channel_numbers(pair[::-1])
 
     return [choice for choice in in_table if choice is best or is_sister(choice)]
 
 
-def _suggest_times(table: Table, report: Report) -> None:
-    unit = 'time_unit =   # "s", "ms", "us", "ns" or "ps"'
-    if table.kind == graphs.KIND:
-        report.hints += ["In place of sample_ns, the x axis can give the times:", unit]
-        return
-    times = [c.name for c in table.columns if c.is_array and classify(table, c) is Content.TIME]
-    if times:
-        report.hints += [
-            "In place of sample_ns, a branch can give the times:",
-            assignment("time_branch", times[0]),
-            unit,
-        ]
+def _varying_numbers(table: Table) -> list[str]:
+    """Of the branches that label a calibration's runs, those that are not the same throughout."""
+
+    def varies(column: InputColumn) -> bool:
+        entries = np.linspace(0, table.n_entries - 1, min(table.n_entries, 9)).astype(int).tolist()
+        values = np.array([column.read(entry, entry + 1).values[0] for entry in entries], float)
+        return len(values) > 1 and np.ptp(values) > 5 * SAME_VOLTS
+
+    labels = {*DELAY_NAMES, *(name for names in SUPPLY_NAMES.values() for name in names)}
+    scalars = [c for c in table.columns if not c.shape and c.dtype.kind in "iuf"]
+    return [c.name for c in scalars if c.name.lower() in labels and varies(c)]
 
 
-def _may_number_channels(column: InputColumn) -> bool:
-    last = column.name.rpartition(".")[2].lower().replace("_", "")
-    names = ("ch", "chan", "channel", "channels", "channelid", "chid", "channelnumber")
-    return column.dtype.kind in "iu" and last in names
+def _describe_sample_rows(table: Table, settings: RootSettings, report: Report) -> list[_Choice]:
+    """Nothing, unless grouping the rows into events shows pulses."""
+    keys, varying = guess_sample_rows(table)
+    if not varying:
+        return []
+    grouped, trial = settings.model_copy(update=keys), Report()
+    choices = _describe_table(as_events(table, grouped, varying), grouped, trial, [])
+    if not any(choice.rank for choice in choices):
+        return []
+    report.lines += ["", f"{table.name} has one row for each sample. As events:", *trial.lines[1:]]
+    report.settings = keys | report.settings
+    return choices

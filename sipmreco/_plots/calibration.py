@@ -1,42 +1,32 @@
 """A calibration's data against its fit."""
 
 import textwrap
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from sipmreco._calibration.result import Calibration, Panel
 from sipmreco._plots.style import COLOURS, literal, picture
 
-_MARK = "sipmreco calibrate"
+CALIBRATION_TITLE = "sipmreco calibrate"
 _PANEL_INCHES = (6.4, 4.6)
 
 
-def is_calibration_picture(path: str) -> bool:
-    """Whether a calibration drew this file, so that the next attempt may replace it."""
-    try:
-        if not Path(path).is_file():
-            return False
-        with Path(path).open("rb") as file:
-            return f"tEXtTitle\0{_MARK}".encode() in file.read(512)
-    except OSError:
-        return False
-
-
-def draw_calibration(calibration: Calibration, output: str, *, overwrite: bool) -> None:
+def draw_calibration(calibration: Calibration, output: str | None, *, overwrite: bool) -> Figure:
     """Draw all panels under the verdict."""
     count = len(calibration.panels)
     columns = 1 if count == 1 else 2 if count in (2, 4) else 3 if count <= 9 else 4
     rows = -(-count // columns)
     size = (_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows + 0.4)
-    title = f"{_MARK} {calibration.kind}"
+    title = f"{CALIBRATION_TITLE} {calibration.kind}"
     with picture(output, size_inches=size, overwrite=overwrite, title=title) as figure:
         reasons = f" ({', '.join(calibration.failures)})" if calibration.failures else ""
         heading = textwrap.fill(f"{title}: {calibration.verdict}{reasons}", 55 * columns)
         figure.suptitle(literal(heading), color=COLOURS[1] if calibration.failures else "black")
         for index, panel in enumerate(calibration.panels, 1):
             _draw_panel(figure.add_subplot(rows, columns, index), panel)
+    return figure
 
 
 def _draw_panel(axes: Axes, panel: Panel) -> None:

@@ -38,12 +38,12 @@ def draw_event(figure: Figure, event: Event, zoom_ns: tuple[float, float] | None
         edges = _clear_steps(event.profile[shown])
         # A sample holds the light of the step that ends with it.
         edges_ns = times_ns[0] + (edges - 1) * event.sample_ns
-        corrected, ideal = (
+        corrected, raw = (
             _means(values[shown], edges) / event.sample_ns
             for values in (event.profile, event.charge_pe)
         )
         light.stairs(corrected, edges_ns, fill=True, color=_CORRECTED, label="corrected photons")
-        light.stairs(ideal, edges_ns, color=_RAW, linewidth=1.2, label="ideal SiPM (p.e.)")
+        light.stairs(raw, edges_ns, color=_RAW, linewidth=1.2, label="raw, saturated (p.e.)")
         light.margins(y=0.2)
         title = f"in steps of {edges[1] * event.sample_ns:g} ns"
         light.legend(loc=_free_corner(corrected), title=title)

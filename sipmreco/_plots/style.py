@@ -1,9 +1,11 @@
 """The look of all pictures, and how they are saved. Nothing here touches pyplot's state."""
 
+import io
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import matplotlib.style
 import mplhep
@@ -18,6 +20,8 @@ COLOURS = ("#3f90da", "#bd1f01", "#ffa90e", "#832db6", "#717581", "#a96b59", "#e
 """From M. A. Petroff's sequence for readers with colour blindness (arXiv:2107.02270)."""
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+_TITLE_MARKS = {"png": "tEXtTitle\0", "pdf": "/Title (", "svg": "<dc:title>"}
+_LARGEST_BYTES = 2**26
 _OWN_STYLE = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "font.size": 13,
@@ -51,30 +55,62 @@ def check_picture(
     check_output(output, overwrite=overwrite, inputs=inputs)
 
 
+class _StyledFigure(Figure):
+    """Keeps its look when it is saved later, and shows itself in a notebook."""
+
+    def savefig(self, *arguments: Any, **keywords: Any) -> None:
+        with _style():
+            super().savefig(*arguments, **keywords)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
 @contextmanager
 def picture(
-    output: str | Path,
+    output: str | Path | None,
     *,
     size_inches: tuple[float, float] = (8.0, 6.0),
     overwrite: bool = False,
     inputs: Iterable[str | Path] = (),
     title: str | None = None,
 ) -> Iterator[Figure]:
-    """An empty figure in the project's style, saved as `output` if the block ends well.
+    """An empty figure in the project's style, saved as any `output` if the block ends well.
 
-    A PNG file carries `title` among its metadata.
+    PNG, PDF and SVG files carry `title` among their metadata.
     """
-    kind = _format_of(output)
+    with ExitStack() as stack:
+        if output is not None:
+            kind = _format_of(output)
+            partial = stack.enter_context(whole_file(output, overwrite=overwrite, inputs=inputs))
+        with _style():
+            figure = _StyledFigure(figsize=size_inches, layout="constrained")
+            yield figure
+        if output is not None:
+            extra = {"metadata": {"Title": title}} if title and kind in _TITLE_MARKS else {}
+            figure.savefig(partial, format=kind, **extra)
+
+
+def has_title(path: str | None, title: str) -> bool:
+    """Whether `picture` wrote this file with such a title, so that the next may replace it."""
+    try:
+        if path is None or not Path(path).is_file() or Path(path).stat().st_size > _LARGEST_BYTES:
+            return False
+        content = Path(path).read_bytes()
+    except OSError:
+        return False
+    return any(f"{mark}{title}".encode() in content for mark in _TITLE_MARKS.values())
+
+
+@contextmanager
+def _style() -> Iterator[None]:
     with (
-        whole_file(output, overwrite=overwrite, inputs=inputs) as partial,
         matplotlib.style.context(["default", mplhep.style.ROOT, _OWN_STYLE]),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        figure = Figure(figsize=size_inches, layout="constrained")
-        yield figure
-        extra = {"metadata": {"Title": title}} if title and kind == "png" else {}
-        figure.savefig(partial, format=kind, **extra)  # type: ignore[arg-type]
+        yield
 
 
 def _format_of(output: str | Path) -> str:

@@ -142,7 +142,7 @@ def make_plan(paths: Sequence[str], tables: Tables) -> tuple[Plan, Config, Chain
     if live := [row.tables for row in config.rows if not row.input.dead]:
         _log.info("%s", describe_detectors(live))
     for note in config.notes:
-        _log.info("%s", note)
+        _log.warning("%s", note)
     chain = Chain(config)
     samples = []
     for span in inputs.usable():

@@ -3,19 +3,25 @@
 import functools
 import tomllib
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
+import awkward as ak
 import numpy as np
 
 from sipmreco._flags import FLAG_MEANINGS, Flag
+from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Rows
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.urls import public_name
 from sipmreco._physics.quality import is_unchecked
+from sipmreco._settings.config import Config
 
 _MANY_MISFITS = 0.2
 _LARGE_CORRECTION = 2.0
+
+_Checked = tuple[bool, list[int]]
+"""Whether a scan's limit holds for all channels, and the channels that have one of their own."""
 
 
 @dataclass
@@ -50,10 +56,16 @@ class Summary:
         meanings = {flag.name: meaning for flag, meaning in FLAG_MEANINGS.items()}
         for name, count in sorted(self.flags.items(), key=lambda item: -item[1]):
             lines.append(f"  {name:<12}{count:>9}  {meanings.get(name, 'set by a plugin')}")
+        return "\n".join(lines + self.warnings())
+
+    def warnings(self) -> list[str]:
+        """What puts the counts in doubt beyond their flags, and what was left out."""
+        lines = []
         if self.flags.get("MISFIT", 0) > _MANY_MISFITS * self.n_waveforms:
             lines.append(
                 "so many misfits put the other counts in doubt too; "
-                "`sipmreco calibrate spe` measures the pulse of unknown electronics"
+                "`sipmreco calibrate spe` measures the pulse of unknown electronics, "
+                "and so does `sipmreco calibrate pulse` where no single p.e. shows"
             )
         if self.n_unchecked:
             lines.append(
@@ -63,7 +75,7 @@ class Summary:
         lines += [f"skipped: {reason}" for reason in self.skipped.values()]
         if self.skipped:
             lines.append("as a friend tree, the output lines up with the other inputs only")
-        return "\n".join(lines)
+        return lines
 
 
 def tally(summary: Summary, row: MetaRow, pieces: Iterable[Rows]) -> Iterator[Rows]:
@@ -72,34 +84,44 @@ def tally(summary: Summary, row: MetaRow, pieces: Iterable[Rows]) -> Iterator[Ro
     if row.skipped:
         summary.skipped[row.input] = row.skip_reason
     for rows in pieces:
-        flags = rows["flags"]
-        summary.n_waveforms += len(flags)
-        summary.n_flagged += int(np.count_nonzero(flags))
-        summary.n_unchecked += _count_unchecked(row.settings, rows)
-        present = int(np.bitwise_or.reduce(flags))
-        for bit in range(present.bit_length()):
-            if present >> bit & 1:
-                name = Flag(1 << bit).name or f"bit {bit}"
-                count = int(np.count_nonzero(flags >> bit & 1))
-                summary.flags[name] = summary.flags.get(name, 0) + count
+        _count(summary, rows, lambda: _checked_in(row.settings))
         yield rows
 
 
-def _count_unchecked(settings: str, rows: Rows) -> int:
+def summarize_records(records: ak.Array, config: Config) -> Summary:
+    """The same for counts that are in memory."""
+    summary = Summary("the array", len(records))
+    names = {"flags", "channel", "n_photons", "n_pe"}.intersection(records.fields)
+    rows = {name: ak.ravel(records[name]).to_numpy() for name in names}
+    _count(summary, rows, lambda: _checked_channels(config.tables))
+    return summary
+
+
+def _count(summary: Summary, rows: Rows, checked: Callable[[], _Checked]) -> None:
+    flags = rows["flags"]
+    summary.n_waveforms += len(flags)
+    summary.n_flagged += int(np.count_nonzero(flags))
+    present = int(np.bitwise_or.reduce(flags))
+    for bit in range(present.bit_length()):
+        if present >> bit & 1:
+            name = Flag(1 << bit).name or f"bit {bit}"
+            count = int(np.count_nonzero(flags >> bit & 1))
+            summary.flags[name] = summary.flags.get(name, 0) + count
     if not rows.keys() >= {"n_photons", "n_pe"}:
-        return 0
+        return
     is_large = is_unchecked(rows["n_photons"], rows["n_pe"], np.inf, _LARGE_CORRECTION)
-    if not is_large.any():
-        return 0
-    is_shared, own = _checked_channels(settings)
-    has_own = np.isin(rows.get("channel", 0), own)
-    return 0 if is_shared else int(np.count_nonzero(is_large & ~has_own))
+    if is_large.any():
+        is_shared, own = checked()
+        has_own = np.isin(rows.get("channel", 0), own)
+        summary.n_unchecked += 0 if is_shared else int(np.count_nonzero(is_large & ~has_own))
 
 
 @functools.lru_cache(maxsize=4)
-def _checked_channels(settings: str) -> tuple[bool, list[int]]:
-    """Whether a scan's limit holds for all channels, and those that have one of their own."""
-    tables = tomllib.loads(settings)
+def _checked_in(settings: str) -> _Checked:
+    return _checked_channels(tomllib.loads(settings))
+
+
+def _checked_channels(tables: Tables) -> _Checked:
     parts = {"": tables, **tables.get("channels", {})}
     names = [name for name, part in parts.items() if "checked_photons" in part.get("sipm", {})]
     return "" in names, [int(name) for name in names if name]

@@ -1,61 +1,105 @@
 """Per-channel settings from a spreadsheet."""
 
-import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.text import read_table
+from sipmreco._io.text.headings import Heading, parse_heading, readings, unit_factor
 from sipmreco._settings.curves import FILE_KEYS
-from sipmreco._settings.hints import advice, key_homes
+from sipmreco._settings.hints import SYNONYMS, advice, key_homes
 
 INPUT_KEYS = ("sample_ns", "volts_per_count", "polarity", "adc_range", "dead")
 """The keys of `[input]` that a channel may have of its own."""
-_CHANNEL_HEADINGS = ("channel", "ch", "chan", "channel_id", "channel_number")
+CHANNEL_HEADINGS = ("channel", "ch", "chan", "channel_id", "channel_number", "channel_no")
+_SHARES = ("pde", "crosstalk", "afterpulse", "gain_spread", "illuminated_fraction")
+
+
+class KeyColumn(NamedTuple):
+    """A column of settings: its key as `table.key`, and the factor from its unit to the key's."""
+
+    key: str
+    factor: float
+    cells: list[str]
+
+    def value(self, row: int, path: Path) -> Any:
+        """Files lie beside the table."""
+        if self.key.endswith(".file") or tuple(self.key.split(".")) in FILE_KEYS:
+            return str(path.parent.absolute() / self.cells[row])
+        value = number_or_text(self.cells[row])
+        if self.factor != 1 and isinstance(value, str):
+            raise SettingsError(f"{path}: {self.key} = '{value}' is not a number")
+        return value if self.factor == 1 else float(f"{value * self.factor:.12g}")
 
 
 def read_channel_table(path: Path) -> Tables:
     """`{channel: {"table.key": value}}` from the columns `channel` and `key` or `table.key`."""
-    columns, homes = _columns(path), key_homes()
-    numbers = columns.pop("channel")
-    for name in columns:
-        if "." not in name and name not in homes:
-            raise SettingsError(
-                f"{path}: unknown column '{name}'; to keep it as a remark, start its name with "
-                f"'note'; {advice(name, homes)}"
-            )
+    table = read_table(path, CHANNEL_HEADINGS)
+    numbers = channel_column(table, path)
+    columns = key_columns(table, path)
     channels: Tables = {}
-    for row, text in enumerate(numbers):
-        number = _cell(text)
-        if not isinstance(number, int | float) or number < 0 or number % 1 != 0:
-            raise SettingsError(f"{path}: '{text}' is not a channel number")
-        if str(int(number)) in channels:
-            raise SettingsError(f"{path}: channel {int(number)} has two rows")
-        channel = channels[str(int(number))] = {}
-        for name, cells in columns.items():
-            key = name if "." in name else f"{homes[name]}.{name}"
-            if cells[row]:
-                beside_table = key.endswith(".file") or tuple(key.split(".")) in FILE_KEYS
-                channel[key] = (
-                    str(path.parent.absolute() / cells[row]) if beside_table else _cell(cells[row])
-                )
+    for row, text in enumerate(numbers or ()):
+        if (number := str(channel_number(text, path))) in channels:
+            raise SettingsError(f"{path}: channel {number} has two rows")
+        channels[number] = {one.key: one.value(row, path) for one in columns if one.cells[row]}
     return channels
 
 
-def _columns(path: Path) -> dict[str, list[str]]:
-    """By their keys: the heading `Breakdown (V)` is `breakdown_v`."""
-    columns: dict[str, list[str]] = {}
-    for heading, cells in read_table(path, _CHANNEL_HEADINGS).items():
-        name = re.sub(r"[_()\[\]/]+", "_", heading).strip("_")
-        name = "channel" if heading in _CHANNEL_HEADINGS else name
-        if name in columns:
-            raise SettingsError(f"{path}: the column '{name}' is there twice")
-        columns[name] = cells
-    return columns
+def channel_column(table: dict[str, list[str]], path: Path) -> list[str] | None:
+    """Take that column out of the table."""
+    found = [heading for heading in table if parse_heading(heading).name in CHANNEL_HEADINGS]
+    if len(found) > 1:
+        raise SettingsError(f"{path}: the column 'channel' is there twice")
+    return table.pop(found[0]) if found else None
 
 
-def _cell(text: str) -> Any:
+def channel_number(text: str, path: Path) -> int:
+    """Spreadsheets may write 3.0 for 3."""
+    number = number_or_text(text)
+    if not isinstance(number, int | float) or not number >= 0 or number % 1 != 0:
+        raise SettingsError(f"{path}: '{text}' is not a channel number")
+    return int(number)
+
+
+def key_columns(table: dict[str, list[str]], path: Path) -> list[KeyColumn]:
+    """The key of each column: the heading `Breakdown (mV)` gives `sipm.breakdown_v`."""
+    homes = key_homes()
+    columns: dict[str, KeyColumn] = {}
+    for heading, cells in table.items():
+        home, _, own = (
+            heading.rpartition(".") if "." in parse_heading(heading).name else ("", "", heading)
+        )
+        key, factor = next(_meanings(own, homes), (parse_heading(own).name, None))
+        if factor is None and (parse_heading(own).unit or not home):
+            raise SettingsError(
+                f"{path}: unknown column '{heading}'; to keep it as a remark, start its name with "
+                f"'note'; {advice(key, homes)}"
+            )
+        if (key := f"{home or homes[key]}.{key}") in columns:
+            raise SettingsError(f"{path}: the column '{key}' is there twice")
+        columns[key] = KeyColumn(key, factor or 1.0, cells)
+    return list(columns.values())
+
+
+def _meanings(heading: str, homes: dict[str, str]) -> Iterator[tuple[str, float]]:
+    for name, unit in readings(heading):
+        name = SYNONYMS.get(name, name)
+        if name in homes and not unit:
+            yield name, 1.0
+        elif f"{name}_{unit}" in homes:
+            yield f"{name}_{unit}", 1.0
+        elif name in _SHARES and (factor := unit_factor(unit, "fraction")):
+            yield name, factor
+        for key in homes if unit else ():
+            own = Heading(*key.rsplit("_", 1)) if "_" in key else Heading(key, "")
+            if name in (own.name, key) and (factor := unit_factor(unit, own.unit)):
+                yield key, factor
+
+
+def number_or_text(text: str) -> Any:
+    """A cell's value."""
     for kind in (int, float):
         try:
             return kind(text)

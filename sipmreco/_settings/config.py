@@ -9,6 +9,7 @@ import pydantic
 
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.settings import Settings, Tables
+from sipmreco._io.arrays import InMemory
 from sipmreco._io.urls import public_name
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.detectors import make_detector, make_readout
@@ -67,6 +68,8 @@ class ChannelConfig:
     stages: dict[str, Settings]
     gates: dict[str, tuple[float, float]]
     tables: Tables
+    given_sipm: Tables
+    """Before its type and the estimates filled it in."""
 
 
 class Config:
@@ -124,7 +127,7 @@ class Config:
             checked = validate(self.stages[name].Settings, own, f"{prefix}{name}")
             stages[name] = checked.model_copy(update=common)
         gates = check_gates(tables.get("gates", {}), f"{prefix}gates", self.gates)
-        return ChannelConfig(detector, settings, stages, gates, completed)
+        return ChannelConfig(detector, settings, stages, gates, completed, tables.get("sipm", {}))
 
     @functools.cached_property
     def tables(self) -> Tables:
@@ -176,7 +179,7 @@ class Config:
     @property
     def notes(self) -> list[str]:
         """What the user should be told once."""
-        sensors = [row.tables["sipm"] for row in self.rows if not row.input.dead]
+        sensors = [(row.given_sipm, row.tables["sipm"]) for row in self.rows if not row.input.dead]
         return list(sensor_notes(sensors)) if "correct" in self.stages else []
 
 
@@ -216,6 +219,8 @@ def check_tables(tables: Tables, first_input: str) -> InputSettings:
 
 def open_source(path: str, tables: Tables) -> Source:
     """Open one input."""
+    if isinstance(path, InMemory):
+        return path.source
     kind, settings = source_for(path, tables)
     return kind(path, settings)
 

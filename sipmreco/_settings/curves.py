@@ -1,39 +1,53 @@
 """Keys whose numbers may stand in a file. The resolved settings hold the numbers themselves."""
 
-import re
-from collections.abc import Callable
-from itertools import takewhile
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from sipmreco._errors import SettingsError
 from sipmreco._io.text import read_numbers
-from sipmreco._io.text.decoding import read_text
+from sipmreco._io.text.sheet import Column, Sheet
 from sipmreco._physics.jit import Floats
 
-_VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "µv": 1e-6}
+_OVERVOLTAGE = ("overvoltage", "over_voltage", "vov", "v_ov", "ov", "vover", "excess_voltage")
+_BIAS = ("bias", "vbias", "v_bias", "bias_voltage", "hv")
+_PDE = ("pde", "efficiency", "relative_pde")
 
 
-def _pde_table(path: Path) -> Floats:
-    columns = read_numbers(path)
-    if columns.shape[1] != 2 or columns[:, 0].max() < 1 < columns[:, 1].max():
-        raise SettingsError(f"{path}: a PDE table has two columns: overvoltage in V, then PDE")
+def _sides(word: str) -> list[str]:
+    forms = ("{}", "{}put", "v{}", "v_{}", "u{}", "u_{}", "volts_{}", "{}put_voltage", "voltage_{}")
+    return [form.format(word) for form in forms]
+
+
+def _pair(sheet: Sheet, first: Sequence[str], second: Sequence[str], usage: str) -> list[Column]:
+    """By their names; of just two columns, those without a known name by their order."""
+    found = [sheet.find(first), sheet.find(second)]
+    if None in found and len(sheet.unused) != found.count(None):
+        raise sheet.fault(usage)
+    columns = [column or sheet.take(sheet.unused[0]) for column in found]
+    sheet.finish()
     return columns
 
 
+def _pde_table(path: Path) -> Floats:
+    sheet, usage = Sheet.of_numbers(path), "a PDE table has two columns: overvoltage in V, then PDE"
+    if (bias := sheet.find(_BIAS)) and len(sheet.unused) < 2:
+        raise sheet.fault(f"{usage}; take the breakdown voltage off the column '{bias.heading}'")
+    volts, pde = _pair(sheet, _OVERVOLTAGE, _PDE, usage)
+    volts_v = sheet.converted(volts, "voltage", "v")
+    if volts_v.max() < 1 < pde.values.max() and not pde.unit:
+        raise sheet.fault(usage)
+    return np.column_stack([volts_v, pde.values * (0.01 if pde.unit == "percent" else 1.0)])
+
+
 def _linearity_table(path: Path) -> Floats:
-    columns = read_numbers(path)
-    if columns.shape[1] != 2:
-        raise SettingsError(f"{path}: a linearity_table has two columns: volts in, then volts out")
-    lines = read_text(path, error=SettingsError).lower().splitlines()
-    above = takewhile(lambda line: not re.match(r"[\s\"',;|]*[-+.]*\d", line), lines)
-    words = re.findall(r"[^\W\d_]+", " ".join(above))
-    units = [_VOLTS[word] for word in words if word in _VOLTS][-2:]
-    sides = [
-        side for word in words for side in ("in", "out") if word in (side, f"v{side}", f"{side}put")
-    ]
-    return (columns * (units or 1.0))[:, :: -1 if sides[-2:] == ["out", "in"] else 1]
+    sheet = Sheet.of_numbers(path)
+    usage = "a linearity_table has two columns: volts in, then volts out"
+    columns = _pair(sheet, _sides("in"), _sides("out"), usage)
+    if len({bool(column.unit) for column in columns}) > 1 and "v" not in (c.unit for c in columns):
+        raise sheet.fault("one column has a unit and the other has none; give both")
+    return np.column_stack([sheet.converted(column, "voltage", "v") for column in columns])
 
 
 def _light_map(path: Path) -> Floats:

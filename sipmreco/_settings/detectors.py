@@ -54,6 +54,12 @@ def _check_circuit(detector: Detector, name: str) -> None:
     if any(pole.real >= 0 for pole in poles):
         raise SettingsError(f"{name}: this load is unstable with this sensor")
     shape = single_pe_response(circuit, 1.0, detector.readout.electronics()).shape
+    if getattr(shape, "is_relative", False) and detector.sensor.saturates:
+        raise SettingsError(
+            f"{name}: this template is relative: it does not say how large one p.e. is, so it "
+            "cannot correct saturation. Use --sipm ideal, or calibrate again with a steady source "
+            "or the amplifier's gain"
+        )
     if transfer := getattr(shape, "transfer", None):
         if any(pole.real >= 0 for pole in transfer.poles):
             raise SettingsError(f"{name}: the electronics are unstable")

@@ -7,6 +7,22 @@ from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._hooks.settings import Settings
 from sipmreco._settings.registry import registry
 
+_DATASHEET_WORDS = {
+    "terminal_pf": (
+        *("ct", "ct_pf", "c_t", "c_t_pf", "cterm_pf", "c_pf", "capacitance", "capacitance_pf"),
+        *("terminal_capacitance", "terminal_capacitance_pf", "anode_capacitance_pf"),
+    ),
+    "recovery_ns": ("recharge_ns", "recharge_time", "recharge_time_ns", "tau_ns", "tau_rec_ns"),
+    "cells": ("pixels", "n_pixels", "npix", "microcells", "n_cells"),
+    "breakdown_v": ("vbr", "vbr_v", "vbd", "vbd_v", "v_br", "v_bd", "breakdown_voltage"),
+    "bias_v": ("vop", "vop_v", "vbias", "v_bias", "bias_voltage", "hv"),
+    "overvoltage_v": ("vov", "vover", "v_ov", "ov", "over_voltage"),
+    "temperature_c": ("temp",),
+    "crosstalk": ("xtalk", "cross_talk", "pxt"),
+}
+"""Other names of keys. The key that looks most like one of these may mean something else."""
+SYNONYMS = {word: key for key, words in _DATASHEET_WORDS.items() for word in words}
+
 
 def key_homes() -> dict[str, str]:
     """The table of each key. Of two with one name, the sensor's wins, and then the input's."""
@@ -22,6 +38,8 @@ def key_homes() -> dict[str, str]:
 
 def advice(key: str, known: Collection[str], place: str = "") -> str:
     """The end of a message about a key that is not among those `known` in the table `place`."""
+    if (meant := SYNONYMS.get(key)) and meant in known:
+        return f"did you mean '{meant}'?"
     home = key_homes().get(key)
     if home == "readout" == place.rpartition(".")[2]:
         kinds = [

@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 Layer = str | os.PathLike[str] | Mapping[str, Any]
 
-_STAND_IN = {"type": "ideal"}
+STAND_IN = {"type": "ideal"}
 _RESOLVED_KEYS = {"type", "cells", "rq_kohm", "cg_pf", "pde", "errors"}
 _NOT_SETTINGS = {
     ".csv": "name a table of channels with --set channels.table=FILE",
@@ -39,7 +39,7 @@ def load_tables(layers: Iterable[Layer]) -> Tables:
         _drop_replaced_sensor(tables, layer)
         tables = merge(tables, layer)
     if has_stand_in and not any("cells" in sipm for sipm in _sensor_tables(tables)):
-        tables = merge({"sipm": _STAND_IN}, tables)
+        tables = merge({"sipm": STAND_IN}, tables)
     return tables
 
 
@@ -55,10 +55,10 @@ def _read(layer: Layer) -> Tables:
 
 
 def _has_stand_in_sensor(layer: Tables) -> bool:
-    """`calibrate spe` writes one where it knows no sensor. Any other beats it, in any order."""
+    """A calibration writes one where it knows no sensor. Any other beats it, in any order."""
     record = layer.get("calibration")
-    is_spe = isinstance(record, dict) and record.get("kind") == "spe"
-    return is_spe and layer.get("sipm") == _STAND_IN
+    is_template = isinstance(record, dict) and record.get("kind") in ("spe", "pulse")
+    return is_template and layer.get("sipm") == STAND_IN
 
 
 def _drop_replaced_sensor(earlier: Tables, later: Tables) -> None:
@@ -67,7 +67,7 @@ def _drop_replaced_sensor(earlier: Tables, later: Tables) -> None:
     if not (isinstance(old, dict) and isinstance(new, dict) and old.keys() >= _RESOLVED_KEYS):
         return
     # An ideal sensor keeps the old one's pulse.
-    if changes_type(old, new) and changes_type(_STAND_IN, new):
+    if changes_type(old, new) and changes_type(STAND_IN, new):
         logging.getLogger("sipmreco").warning(
             "the sensor %s replaces all values of the %s, its voltage too", new["type"], old["type"]
         )

@@ -9,6 +9,10 @@ _REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
         "bias_v": ("overvoltage_v",),
         "spot_sigma": ("light_map",),
         "light_map": ("spot_sigma",),
+        "terminal_pf": ("cg_pf",),
+        "cg_pf": ("terminal_pf",),
+        "recovery_ns": ("rq_kohm",),
+        "rq_kohm": ("recovery_ns",),
         "gain": ("cq_ff",),
         "cq_ff": ("gain",),
         "pde_coefficients": ("pde_curve", "pde_scale_v", "pde_table"),
@@ -21,10 +25,14 @@ _REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
         "linearity_table": ("compression_v",),
         "file": ("values",),
         "values": ("file",),
-        "peak_v": ("volts_per_unit",),
-        "volts_per_unit": ("peak_v",),
+        "peak_v": ("volts_per_unit", "relative"),
+        "volts_per_unit": ("peak_v", "relative"),
     },
-    "input": {"time_branch": ("sample_ns",)},
+    "input": {
+        "time_branch": ("sample_ns",),
+        "event_branch": ("rows_per_event",),
+        "rows_per_event": ("event_branch",),
+    },
     "pedestal": {"value": ("window",), "window": ("value",)},
 }
 _CHANGE_THE_GAIN = {"overvoltage_v", "bias_v", "breakdown_v", "temperature_c", "cd_ff"}

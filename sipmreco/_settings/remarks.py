@@ -24,11 +24,12 @@ def describe_detectors(channels: Sequence[Tables]) -> str:
     return f"sensor: {', '.join(sensors)}; readout: {', '.join(readouts)}"
 
 
-def sensor_notes(sensors: Sequence[Tables]) -> Iterator[str]:
-    """For the completed `[sipm]` tables of all channels."""
+def sensor_notes(given_and_completed: Sequence[tuple[Tables, Tables]]) -> Iterator[str]:
+    """For the `[sipm]` tables of all channels."""
     estimated: dict[str, dict[str, None]] = {}
-    for sipm in sensors:
-        estimated.setdefault(sipm["type"], {}).update(dict.fromkeys(estimated_keys(sipm)))
+    sensors = [sipm for _, sipm in given_and_completed]
+    for given, sipm in given_and_completed:
+        estimated.setdefault(sipm["type"], {}).update(dict.fromkeys(estimated_keys(given)))
     listed = "; ".join(f"{kind}: {', '.join(keys)}" for kind, keys in estimated.items() if keys)
     if listed:
         yield f"correcting with estimated constants ({listed}); calibrate them for bright pulses"

@@ -10,7 +10,8 @@ from sipmreco._errors import SettingsError
 from sipmreco._hooks.readout import UNCERTAIN_KEYS, common_key
 from sipmreco._hooks.sensor import Covariance
 from sipmreco._hooks.settings import Tables
-from sipmreco._settings.sensors import FF_V_PER_ELECTRON, operated_sensor
+from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
+from sipmreco._settings.sensors import operated_sensor
 from sipmreco.plugin import Detector, Sensor
 
 _LIMITS = {
@@ -84,18 +85,10 @@ def _shifted(sipm: Tables, key: str, shift: float) -> Sensor:
     else:
         unset = values.get("reference_temperature_c", 25.0) if "temperature" in key else 0.0
         lowest, highest = _LIMITS.get(key, (-math.inf, math.inf))
-        values[key] = min(
-            highest,
-            max(
-                lowest,
-                (
-                    getattr(sensor, key)
-                    if key == "background_ghz"
-                    else values.get(key, getattr(sensor, key, unset))
-                )
-                + shift,
-            ),
-        )
+        value = values.get(key, getattr(sensor, key, unset))
+        if key == "rq_kohm" and value + shift >= 0:  # an error of 100 % stands for a factor of two
+            lowest = value / 2
+        values[key] = min(highest, max(lowest, value + shift))
     for name in ("overvoltage_v", "rq_kohm", "cd_ff", "pde", "afterpulse_ns", "pde_scale_v"):
         if values.get(name, 1.0) <= 0:
             raise SettingsError(f"sipm.errors.{key} is so large that {name} would be negative")

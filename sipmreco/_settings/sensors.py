@@ -12,19 +12,19 @@ from sipmreco._hooks.readout import UNCERTAIN_KEYS
 from sipmreco._hooks.sensor import MEASURED, PdeCurve, SensorSettings, check_bias
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.sensor import pde
-from sipmreco._physics.sensor.circuit import ELEMENTARY_CHARGE_NC
+from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
+from sipmreco._settings import datasheet
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.validation import MissingSettingError, dump, validate
 from sipmreco.plugin import Estimated, Sensor, SensorType
 
-FF_V_PER_ELECTRON = ELEMENTARY_CHARGE_NC * 1e6
 _CURVE_KEYS = {"pde_coefficients": "paper", "pde_scale_v": "exponential", "pde_table": "table"}
 _NUMBERS = [
     *(
         key
         for key, field in SensorSettings.model_fields.items()
-        if field.annotation == float | None
+        if field.annotation == float | None and key not in datasheet.KEYS
     ),
     "background_ghz",
     *UNCERTAIN_KEYS,  # a scan's covariance joins the readout's to the sensor's
@@ -33,6 +33,11 @@ _NUMBERS = [
 
 def complete_sensor(table: Any, name: str = "sipm") -> Tables:
     """The table with its type's values filled in, and scaled where they follow the overvoltage."""
+    return _completed(table, name)[0]
+
+
+def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
+    """With the keys that were estimated from a datasheet."""
     given = dump(validate(SensorSettings, table, name))
     for key in (*given["errors"], *given.get("covariance", {}).get("names", ())):
         if key not in _NUMBERS:
@@ -47,10 +52,14 @@ def complete_sensor(table: Any, name: str = "sipm") -> Tables:
     except SettingsError as error:
         hint = "; a sensor of your own needs no type" if "cells" in given else ""
         raise SettingsError(f"{error}{hint}") from None
-    own = _type_values(given["type"])
+    own, guessed = _type_values(given["type"])
     values = merge(own, given, "sipm")
     if "gain" in given and "cq_ff" in given and "cd_ff" not in given:
         values.pop("cd_ff", None)
+    guessed = (guessed - given.keys()) & values.keys()
+    if values.keys() & set(datasheet.KEYS):
+        _require(values, name, "cells", *(["gain"] * (not values.keys() >= {"cd_ff", "cq_ff"})))
+        guessed |= _from_datasheet(values, name)
     _require(values, name, "cells", "rq_kohm", "cg_pf", "pde")
     for key, curve in _CURVE_KEYS.items():
         if key in values:
@@ -58,8 +67,31 @@ def complete_sensor(table: Any, name: str = "sipm") -> Tables:
     overvoltage_v, own_v = _overvoltage_v(values, name), own.get("overvoltage_v")
     if own_v and overvoltage_v != own_v:
         _scale_to_overvoltage(values, set(own) - set(given), overvoltage_v, own_v, name)
+    _add_estimated_errors(values, overvoltage_v, guessed)
+    values = {key: value for key, value in values.items() if key not in datasheet.KEYS}
     validate(SensorSettings, values, name)
-    return values
+    return values, guessed
+
+
+def _from_datasheet(values: Tables, name: str) -> set[str]:
+    found = datasheet.estimates(values, _overvoltage_v(values, name), name)
+    values |= found
+    return set(found)
+
+
+def _add_estimated_errors(values: Tables, overvoltage_v: float, guessed: set[str]) -> None:
+    """Errors that are given stay. A type that estimates its own circuit gets some if none are."""
+    given = {*values["errors"], *values.get("covariance", {}).get("names", ())}
+    if not (guessed or given):
+        own = _type(values).values
+        guessed = {
+            key
+            for key, entry in own.items()
+            if isinstance(entry, Estimated) and entry.value == values.get(key)
+        }
+    given |= {"overvoltage_v"} if given & {"breakdown_v", "bias_v"} else set()
+    errors = datasheet.estimated_errors(values, overvoltage_v, guessed)
+    values["errors"] = {key: errors[key] for key in errors if key not in given} | values["errors"]
 
 
 def operated_sensor(values: Tables, name: str = "sipm") -> Sensor:
@@ -78,9 +110,14 @@ def operated_sensor(values: Tables, name: str = "sipm") -> Sensor:
     return Sensor(**keys)
 
 
-def estimated_keys(values: Tables) -> list[str]:
-    """The keys in use whose value is still their type's estimate."""
-    own, warm = _type_values(values["type"]), "temperature_c" in values
+def estimated_keys(given: Tables) -> list[str]:
+    """The keys in use whose value is still an estimate, by their type or from a datasheet."""
+    values, guessed = _completed(given, "sipm")
+    return list(dict.fromkeys([*sorted(guessed), *_estimated_by_type(values)]))
+
+
+def _estimated_by_type(values: Tables) -> list[str]:
+    own, warm = _type_values(values["type"])[0], "temperature_c" in values
     unused = {
         "breakdown_v": "bias_v" not in values,
         "breakdown_mv_per_k": not warm or "bias_v" not in values,
@@ -99,6 +136,7 @@ def estimated_keys(values: Tables) -> list[str]:
             key: values[key]
             for key in values
             if key not in own or key in ("overvoltage_v", "breakdown_v")
+            if key not in ("rq_kohm", "cg_pf") or not own.keys() & set(datasheet.KEYS)
         }
     )
     as_typed["breakdown_v"] = own.get("breakdown_v")
@@ -110,22 +148,32 @@ def _type(values: Tables) -> SensorType:
 
 
 @functools.cache
-def _type_values(type_name: str) -> Tables:
-    """A type's values, with its gain turned into a capacitance, which holds at any overvoltage."""
+def _type_values(type_name: str) -> tuple[Tables, set[str]]:
+    """A type's values, and those of them that were estimated from its datasheet.
+
+    Its gain is turned into a capacitance, which holds at any overvoltage.
+    """
     sensors = registry().sensors
     kind, name = sensors.by_name[type_name], f"{sensors.packages[type_name]}: {type_name}"
     table = {key: getattr(value, "value", value) for key, value in kind.values.items()}
     values = dump(validate(SensorSettings, table | {"errors": dict(kind.errors)}, name))
+    guessed: set[str] = set()
     if "gain" in values:
         _require(values, name, "overvoltage_v")
+        guessed = _from_datasheet(values, name)
+        values.pop("terminal_pf", None)
+        if "recovery_ns" in values:  # it stays, since it gives Rq a smaller error
+            del values["rq_kohm"]
         values["cd_ff"], values["cq_ff"] = _capacitances_ff(values, values["overvoltage_v"], name)
         del values["gain"]
-    return values
+    return values, guessed
 
 
 def _require(values: Tables, name: str, *keys: str) -> None:
     if missing := [key for key in keys if key not in values]:
         hint = "; or name a type with --sipm" if values.get("type") == "custom" else ""
+        if {"rq_kohm", "cg_pf"} & set(missing):
+            hint = f"; a datasheet's terminal_pf can stand for the circuit{hint}"
         raise MissingSettingError(f"[{name}] needs {', '.join(missing)}{hint}")
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sipmreco._errors import SettingsError, suggestion
-from sipmreco._io.text import read_numbers
+from sipmreco._io.text.sheet import Sheet
 from sipmreco._physics.jit import Floats
 
 Light = Callable[[np.random.Generator, int], Floats]
@@ -64,10 +64,12 @@ def given_times(light: str | tuple[float, ...]) -> Floats | None:
     name, _, path = light.partition(":")
     if name.strip().lower() != "times":
         return None
-    columns = read_numbers(path.strip())
-    if columns.shape[1] != 1:
+    sheet = Sheet.of_numbers(path.strip())
+    times = sheet.take(sheet.unused[0]) if len(sheet.unused) == 1 else sheet.find(("time", "t"))
+    if times is None:
         raise SettingsError(f"{path}: photon times are one column, in ns")
-    return np.array(columns[:, 0])
+    sheet.finish()
+    return sheet.converted(times, "time", "ns")
 
 
 def _scintillator(rise: float, decay: float, slow_decay: float, slow_share: float) -> Light:

@@ -15,8 +15,11 @@ _Photons = Annotated[float, Field(ge=0, le=MAX_PHOTONS)]
 class SimulateSettings(Settings):
     """The light and the digitizer. Time step, scale, polarity and rails come from `[input]`."""
 
-    photons: tuple[_Photons, _Photons] = Field(
-        (1e4, 1e4), description="In each waveform; LOW:HIGH draws evenly in the logarithm"
+    photons: tuple[_Photons, ...] = Field(
+        (1e4, 1e4),
+        min_length=2,
+        description="In each waveform. LOW:HIGH, or a pair, draws evenly in the logarithm; "
+        "a longer list gives the entries its values in turn",
     )
     poisson: bool = Field(False, description="Take `photons` as the mean of a Poisson number")
     light: str | tuple[float, ...] = Field(
@@ -24,7 +27,9 @@ class SimulateSettings(Settings):
     )
     start_ns: float = Field(100.0, ge=-1e9, le=1e9, description="When the light starts")
     jitter_ns: float = Field(0.0, ge=0, le=1e9, description="RMS of that start")
-    events: int = Field(100, ge=0, le=10**10, description="Number of entries")
+    events: int = Field(
+        100, ge=0, le=10**10, description="Number of entries; with a list of photons, its length"
+    )
     channels: int = Field(1, ge=1, le=100_000, description="Waveforms in each entry")
     seed: int = Field(0, ge=0, lt=2**63, description="The same seed gives the same waveforms")
     samples: int | None = Field(
@@ -39,13 +44,27 @@ class SimulateSettings(Settings):
     def _as_range(cls, photons: Any) -> Any:
         if isinstance(photons, str):
             photons = photons.replace("..", ":").split(":")
+            if len(photons) > 2:
+                raise ValueError("write N or LOW:HIGH")
         if not isinstance(photons, list | tuple):
             photons = [photons]
         return [*photons, *photons] if len(photons) == 1 else photons
 
+    @model_validator(mode="before")
+    @classmethod
+    def _one_entry_for_each_brightness(cls, keys: Any) -> Any:
+        photons = keys.get("photons") if isinstance(keys, dict) else None
+        is_listed = isinstance(photons, list | tuple) and len(photons) > 2
+        return {"events": len(keys["photons"]), **keys} if is_listed else keys
+
+    def range_of(self, entry: int) -> tuple[float, ...]:
+        """The least and the most photons that an entry may get."""
+        listed = self.photons
+        return listed if len(listed) == 2 else (listed[entry % len(listed)],) * 2
+
     @model_validator(mode="after")
     def _range_ascends(self) -> Self:
-        low, high = self.photons
+        low, high = self.range_of(0)
         if low > high or low == 0 < high:
             raise ValueError("photons: a range is LOW:HIGH, with LOW above zero")
         return self

@@ -3,7 +3,7 @@
 import functools
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,9 @@ def with_default_sensor(tables: Tables) -> Tables:
 class Simulator:
     """Each waveform depends only on the settings, its entry and its channel."""
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: Tables, progress: Callable[[int, int], None] | None = None) -> None:
+        """`progress` hears the entries done and their total."""
+        self._progress = progress or (lambda done, total: None)
         self.settings = settings = validate(
             SimulateSettings, tables.get("simulate", {}), "simulate"
         )
@@ -83,7 +85,7 @@ class Simulator:
         if self.samples * settings.channels > _MOST_ENTRY_SAMPLES:
             raise SettingsError(f"simulate: an entry may hold {_MOST_ENTRY_SAMPLES} samples in all")
         window_ns = self.samples * (config.input.sample_ns or 1.0)
-        if settings.start_ns >= window_ns and settings.photons[1] and self._light:
+        if settings.start_ns >= window_ns and max(settings.photons) and self._light:
             logging.getLogger("sipmreco").warning(
                 "the light starts at simulate.start_ns = %g, after the window of %g ns has ended",
                 settings.start_ns,
@@ -144,15 +146,16 @@ class Simulator:
             for entry, channel in np.ndindex(shape):
                 at = entry, channel
                 waveform[at], photons[at], charge_pe[at] = self._waveform(first + entry, channel)
+                self._progress(first + entry + (channel + 1 == settings.channels), settings.events)
             piece = {"waveform": waveform, "n_photons_true": photons, "n_pe_true": charge_pe}
             yield {name: a[:, 0] if settings.channels == 1 else a for name, a in piece.items()}
 
-    def _light_ns(self, random: np.random.Generator) -> Floats:
+    def _light_ns(self, entry: int, random: np.random.Generator) -> Floats:
         settings = self.settings
         start_ns = random.normal(settings.start_ns, settings.jitter_ns)
         if self._light is None:
             return np.asarray(np.asarray(self._times_ns) + start_ns)
-        low, high = settings.photons
+        low, high = settings.range_of(entry)
         mean = low if low == high else low * (high / low) ** random.random()
         times_ns = self._light(random, random.poisson(mean) if settings.poisson else round(mean))
         times_ns += start_ns
@@ -163,7 +166,7 @@ class Simulator:
         own, (shape, scale) = self._config.rows[row], self._responses[row]
         sample_ns = own.input.sample_ns or 1.0
         random = np.random.default_rng([settings.seed, entry, channel])
-        times_ns = self._light_ns(random)
+        times_ns = self._light_ns(entry, random)
         photons, end_ns = len(times_ns), (self.samples - 1) * sample_ns
 
         # Light and dark counts from before the window leave their tails in it.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.jit import Floats, Ints, Marks
 from sipmreco.plugin import Batch
 
 _SURE = 10
@@ -22,18 +22,30 @@ def count_votes(batches: Sequence[Batch]) -> dict[int, tuple[int, int]]:
         channels, quantum = batch["channel"][usable], float(np.median(batch["quantum"][usable]))
         votes = _votes(samples, quantum)
         for channel in np.unique(channels):
-            own = votes[channels == channel]
-            if np.abs(own).max() < _SURE and len(own) > 1:  # the mean may show more
-                mean = samples[channels == channel].mean(axis=0, keepdims=True)
-                own = np.append(own, _votes(mean, quantum / len(own)) * len(own))
+            own = _with_the_means(votes[channels == channel], samples, channels == channel, quantum)
             up, down = counts.get(int(channel), (0, 0))
             counts[int(channel)] = (up + int(own[own > 0].sum()), down - int(own[own < 0].sum()))
     return counts
 
 
-def _votes(samples: Floats, quantum: float) -> Ints:
+def polarity_of(samples: Floats, quantum: float) -> str | None:
+    """For the mended waveforms of one channel; None if they show no pulse."""
+    balance = _with_the_means(_votes(samples, quantum), samples, slice(None), quantum).sum()
+    return "positive" if balance > 0 else "negative" if balance < 0 else None
+
+
+def _with_the_means(votes: Ints, samples: Floats, chosen: Marks | slice, quantum: float) -> Ints:
+    """Where no single waveform is sure, their mean may show more."""
+    if np.abs(votes).max() >= _SURE or len(votes) == 1:
+        return votes
+    mean = samples[chosen].mean(axis=0, keepdims=True)
+    fine, coarse = (_votes(mean, quantum / len(votes), n_blocks) for n_blocks in (128, 32))
+    return np.append(votes, np.where(fine, fine, coarse) * len(votes))  # long blocks hide pickup
+
+
+def _votes(samples: Floats, quantum: float, n_blocks: int = 128) -> Ints:
     """Positive or negative, by how sure each waveform is; zero where it has no clear pulse."""
-    block = max(1, samples.shape[1] // 128)
+    block = max(1, samples.shape[1] // n_blocks)
     count = samples.shape[1] // block
     means = samples[:, : count * block].reshape(len(samples), count, block).mean(axis=2)
     noise = np.maximum(np.median(np.abs(np.diff(means)), axis=1), 0.3 * quantum / block**0.5)

@@ -154,6 +154,7 @@ HARMLESS = {
     "pulse at sample 3": lambda y: y[:, 97:],
     "negative, far from zero": lambda y: (60000 - y.astype(int)).astype(np.uint16),
     "moving baseline": lambda y: y + 37 * np.arange(len(y))[:, None],
+    "unsigned wrap, as floats": lambda y: (y - 302).astype(np.uint16).astype(np.float32),
     "unsigned wrap": lambda y: (y - 302).astype(np.uint16),
     "counts as floats": lambda y: y.astype(np.float32),
     "big-endian": lambda y: y.astype(">i4"),

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from spe_support import low_light_run, pulse_shape, true_area
 
-from sipmreco._calibration.spe.channel import measure_channel
+from sipmreco._calibration.result import NotMeasurableError
+from sipmreco._calibration.spe.channel import measure_spe
 from sipmreco._calibration.spe.spectrum import pe_probabilities
+from sipmreco._calibration.templates.channels import ChannelRun
 
 RUNS = {
     "mostly empty, negative, from sample 3": {"light": 0.3, "start": 3, "sign": -1},
@@ -21,9 +23,19 @@ RUNS = {
 }
 
 
+def measured(waveforms):
+    return measure_spe(ChannelRun(waveforms.astype(float), 1.0), [])
+
+
+def refusal(waveforms):
+    with pytest.raises(NotMeasurableError) as caught:
+        measured(waveforms)
+    return caught.value.name
+
+
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
 def test_template_light_and_crosstalk(run):
-    found = measure_channel(low_light_run(**run)[0].astype(float), 1.0, "auto").measured
+    found = measured(low_light_run(**run)[0])
     assert found.warnings == []
     assert found.polarity == ("negative" if "sign" in run else "positive")
     assert found.template.area == pytest.approx(true_area(**run), rel=0.015)
@@ -39,7 +51,7 @@ def test_template_light_and_crosstalk(run):
 
 
 def test_a_cut_tail_is_extrapolated_with_a_warning():
-    found = measure_channel(low_light_run(length=60)[0].astype(float), 1.0, "auto").measured
+    found = measured(low_light_run(length=60)[0])
     assert found.template.area == pytest.approx(true_area(), rel=0.02)
     assert "beyond the end" in found.warnings[0]
 
@@ -47,7 +59,7 @@ def test_a_cut_tail_is_extrapolated_with_a_warning():
 @pytest.mark.parametrize("lowest", [1, 2])
 def test_a_trigger_on_the_signal_leaves_the_peaks_numbered(lowest):
     waveforms, pe = low_light_run()
-    found = measure_channel(waveforms[pe >= lowest].astype(float), 1.0, "auto").measured
+    found = measured(waveforms[pe >= lowest])
     assert found.template.area == pytest.approx(true_area(), rel=0.015)
     assert not found.spectrum.poissonian
 
@@ -55,7 +67,7 @@ def test_a_trigger_on_the_signal_leaves_the_peaks_numbered(lowest):
 def test_pick_up_from_the_pulser_is_no_part_of_the_template():
     waveforms = low_light_run(light=1)[0].astype(float)
     waveforms[:, 26:38] += 15 * np.tile([-1, 1], 6)
-    found = measure_channel(waveforms, 1.0, "auto").measured
+    found = measured(waveforms)
     assert found.polarity == "positive"
     assert found.template.values.max() == pytest.approx(10, rel=0.04)
     assert found.template.area == pytest.approx(true_area(), rel=0.02)
@@ -77,15 +89,12 @@ def test_pick_up_from_the_pulser_is_no_part_of_the_template():
     ],
 )
 def test_refusals(run, reason):
-    attempt = measure_channel(low_light_run(**run)[0].astype(float), 1.0, "auto")
-    assert attempt.measured is None
-    assert attempt.failure.name == reason
+    assert refusal(low_light_run(**run)[0]) == reason
 
 
 def test_bright_flashes_that_sometimes_fail_are_no_pe_peaks():
     bright, dark = (low_light_run(1000, light, height=0.5)[0] for light in (300, 0))
-    attempt = measure_channel(np.concatenate([bright, dark]).astype(float), 1.0, "auto")
-    assert attempt.failure.name == "not_pe_peaks"
+    assert refusal(np.concatenate([bright, dark])) == "not_pe_peaks"
 
 
 def test_the_crosstalk_law_is_that_of_cascades_drawn_one_by_one():

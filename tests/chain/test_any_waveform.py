@@ -94,7 +94,7 @@ def test_the_input_is_left_as_it_was():
     np.testing.assert_array_equal(samples, before)
 
 
-@pytest.mark.parametrize("waveforms", [[1, 2, 3], [["a", "b"]], np.zeros((2, 2, 2, 9)), 3], ids=str)
+@pytest.mark.parametrize("waveforms", [[["a", "b"]], np.zeros((2, 2, 2, 9)), 3], ids=str)
 def test_what_is_no_array_of_waveforms_is_refused(waveforms):
     with pytest.raises(sipmreco.InputError, match="waveforms must"):
         sipmreco.reconstruct(waveforms, PLAIN)

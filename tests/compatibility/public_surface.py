@@ -24,7 +24,13 @@ PINNED = Path(__file__).with_name("public.txt")
 def _names():
     things = {
         f"{module.__name__}.{name}": getattr(module, name)
-        for module in (sipmreco, sipmreco.plugin, sipmreco.testing)
+        for module in (
+            sipmreco,
+            sipmreco.calibrate,
+            sipmreco.plot,
+            sipmreco.plugin,
+            sipmreco.testing,
+        )
         for name in module.__all__
     }
     for name, thing in (things | {"summary": Summary}).items():

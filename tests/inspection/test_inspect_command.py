@@ -89,3 +89,52 @@ def test_real_waveforms(real_data):
     expected = {"tree": "DataTree", "branch": "waveforms", "polarity": "negative"}
     assert tomllib.loads(report)["input"] == expected
     assert "length 150 samples" in report
+
+
+@pytest.fixture(scope="module")
+def flashes():
+    rng, since = np.random.default_rng(2), np.maximum(np.arange(120) - 30, 0)
+    pulse = np.exp(-since / 15) - np.exp(-since / 1.5)
+    return lambda sizes: np.rint(sizes[:, None] * pulse + rng.normal(500, 1, (len(sizes), 120)))
+
+
+def test_a_clipped_logic_pulse_with_slow_edges_is_not_preferred(tmp_path, flashes):
+    signal = flashes(np.linspace(50, 300, 40))
+    report = report_on(tmp_path, ch0=np.minimum(flashes(np.full(40, 9e3)), 4095), ch1=signal)
+    assert tomllib.loads(report)["input"]["branch"] == "ch1"
+
+
+@pytest.mark.parametrize(
+    ("sizes", "kind"),
+    [
+        (30.0 * np.random.default_rng(1).poisson(2, 2000), "spe"),
+        (np.random.default_rng(1).normal(400, 20, 500), "pulse"),
+        (np.geomspace(30, 3e3, 500), "scan"),
+    ],
+)
+def test_the_calibration_that_suits(tmp_path, flashes, sizes, kind):
+    words = " ".join(report_on(tmp_path, w=flashes(sizes)).replace("#", "").split())
+    assert f"suits `calibrate {kind}`" in words
+
+
+def test_a_time_branch_and_its_likely_unit_are_suggested_but_not_set(tmp_path):
+    report = report_on(tmp_path, w=ONE, timestamp=np.arange(6.0), dt=np.full(6, 4e-10))
+    assert '# time_branch = "dt"' in report
+    assert '"s" makes the step 0.4 ns' in report
+
+
+@pytest.mark.parametrize("marker", ["event", "sample", "clock"])
+@pytest.mark.parametrize("n_channels", [1, 2])
+def test_a_tree_with_one_row_for_each_sample(tmp_path, flashes, marker, n_channels):
+    waves = flashes(np.linspace(50, 300, 5 * n_channels)).reshape(5, n_channels, 120)
+    event, channel, sample = np.indices(waves.shape).reshape(3, -1)
+    columns = {"event": event, "sample": sample, "clock": 1e4 * event + sample}
+    rows = {"adc": waves.ravel(), marker: columns[marker]}
+    if n_channels > 1:
+        rows |= {"event": event, "channel": channel + 3}
+        rows = {name: values[np.lexsort((sample, event))] for name, values in rows.items()}
+    settings = tomllib.loads(report_on(tmp_path, **rows))["input"]
+    found = read_all(tmp_path / "a.root", **settings)
+    assert found.n_entries == 5
+    assert found.samples.tolist() == waves.ravel().tolist()
+    assert n_channels == 1 or found.channel.tolist() == [3, 4] * 5

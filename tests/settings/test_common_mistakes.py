@@ -88,8 +88,8 @@ def test_an_unfinished_sensor_or_file(tmp_path):
 @pytest.mark.parametrize(
     ("stray", "output", "told"),
     [
-        ("b.toml", "out.root", "--config before"),
-        ("sipm.pde=0.3", "out.root", "--set before"),
+        ("b.toml", "out.root", "in the argument settings"),
+        ("sipm.pde=0.3", "out.root", "in the argument settings"),
         ("b.root", "out.csv", "cannot be .csv"),
     ],
 )
@@ -155,7 +155,7 @@ def test_many_misfits_point_to_the_calibration():
 
 @pytest.mark.parametrize(
     ("text", "told"),
-    [("pde,volts\n0.1,1.5\n0.2,5\n", "then PDE"), ("about 1.5,0.1\n3,0.15\n5,0.2\n", "line 1")],
+    [("0.1,1.5\n0.2,5\n", "then PDE"), ("about 1.5,0.1\n3,0.15\n5,0.2\n", "line 1")],
 )
 def test_a_pde_table_that_would_be_misread(tmp_path, text, told):
     (tmp_path / "pde.csv").write_text(text)

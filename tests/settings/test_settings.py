@@ -154,5 +154,5 @@ def test_refused_before_any_file_is_read(tmp_path, settings, cause):
 @pytest.mark.parametrize("missing", ["sipm.type", "input.sample_ns", "input.volts_per_count"])
 def test_nothing_is_guessed(missing):
     settings = PAPER | {"input.sample_ns": 1, "input.volts_per_count": 1e-3, missing: None}
-    with pytest.raises(sipmreco.SettingsError, match=missing.replace("sipm.type", "--sipm")):
+    with pytest.raises(sipmreco.SettingsError, match=missing.replace("sipm.type", "sipm.type")):
         sipmreco.reconstruct([[0.0] * 20], settings)

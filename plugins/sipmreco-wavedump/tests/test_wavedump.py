@@ -95,3 +95,28 @@ def test_a_real_file_with_a_cut_record(tmp_path):
     counts, messages = reconstruct(real("wavedump_module.dat"), tmp_path)
     assert len(counts["n_photons"]) == 293
     assert "cut short" in messages
+
+
+@pytest.mark.parametrize(
+    ("dtype", "more_words", "counted_bytes"),
+    [("u1", (), 24), ("<f4", (), 24), ("<f4", (32768, 517), 32), ("<f4", (32768, 517), 24)],
+)
+def test_8_bit_and_x742_files_count_as_in_a_root_file(
+    tmp_path, waves, dtype, more_words, counted_bytes
+):
+    noise = np.random.default_rng(2).normal(0, 1, waves.shape)
+    waves = (waves / 40 + noise).astype(dtype) if dtype == "u1" else (waves / 3.1).astype(dtype)
+    headers = [[counted_bytes + waves[0].nbytes, 31, 0, 2, n, n, *more_words] for n in range(5)]
+    raw = [np.array(h, "<u4").tobytes() + w.tobytes() for h, w in zip(headers, waves, strict=True)]
+    (tmp_path / "wave.dat").write_bytes(b"".join(raw))
+    with uproot.recreate(tmp_path / "same.root") as file:
+        file.mktree("events", {"waveform": waves})
+    counts, expected = (reconstruct(tmp_path / n, tmp_path)[0] for n in ("wave.dat", "same.root"))
+    assert counts["n_photons"].tolist() == expected["n_photons"].tolist()
+
+
+def test_samples_of_no_known_type_are_refused(tmp_path):
+    junk = np.random.default_rng(1).integers(2**16, size=(5, 500)).astype("<u2")
+    (tmp_path / "wave.dat").write_bytes(records(junk))
+    done = sipmreco("reco", tmp_path / "wave.dat", "-o", tmp_path / "out.root", *SETTINGS, code=3)
+    assert "input.sample_type" in done.stderr

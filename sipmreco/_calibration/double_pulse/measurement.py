@@ -6,37 +6,24 @@ from typing import Literal
 
 import numpy as np
 
-from sipmreco._calibration.labels import SAME_VOLTS, SUPPLY_NAMES, Supply, spellings
+from sipmreco._calibration.labels import SAME_VOLTS, SUPPLY_NAMES, Supply, supply_column
 from sipmreco._errors import InputError
-from sipmreco._io.text import numbers, read_table
+from sipmreco._io.text.headings import UNITS
+from sipmreco._io.text.sheet import Sheet, error_names
 from sipmreco._physics.jit import Floats
 
 SizeUnit = Literal["pe", "pc", "vns", "photons"]
 
 DELAY_NAMES = ("delay_ns", "delay", "t_d", "td", "td_ns", "t_d_ns", "dt", "dt_ns", "delta_t_ns")
-_ERROR_NAMES = (
-    *("r2_err", "r2_error", "r2_sigma", "r2_unc", "r2err", "err_r2", "sigma_r2", "dr2"),
-    *("error", "err", "sigma", "uncertainty"),
-)
-_SIZE_NAMES: dict[SizeUnit, tuple[str, ...]] = {
-    "pc": ("s#_pc", "q#_pc", "charge#_pc"),
-    "vns": ("s#_vns", "s#_v_ns", "s#_nvs"),
-    "pe": ("s#_pe", "n#_pe", "pe#", "pe_#", "n_pe#", "n_pe_#", "s#"),
-    "photons": (
-        "photons#",
-        "photons_#",
-        "s#_photons",
-        "n#_photons",
-        "n_photons#",
-        "n_photons_#",
-        "n#",
-    ),
+_R2_NAMES = ("r2", "r_2", "ratio")
+_SIZE_NAMES = ("s#", "s_#", "q#", "n#", "charge#", "charge_#")
+"""These need a unit. The next ones have none."""
+_COUNT_NAMES: dict[SizeUnit, tuple[str, ...]] = {
+    "pe": ("s#", "pe#", "pe_#", "n_pe#", "n_pe_#"),
+    "photons": ("photons#", "photons_#", "n_photons#", "n_photons_#", "n#"),
 }
-_KNOWN = spellings(
-    [*DELAY_NAMES, "r2", "r_2", *_ERROR_NAMES]
-    + [name for names in SUPPLY_NAMES.values() for name in names]
-    + [name.replace("#", n) for names in _SIZE_NAMES.values() for name in names for n in "12"]
-)
+_SIZE_UNITS: dict[SizeUnit, str] = {"pc": "charge", "vns": "area", "pe": "pe", "photons": "photons"}
+"""Of those that a table has, the first is used."""
 MOST_ROWS = 2000
 
 
@@ -84,57 +71,56 @@ def read_tables(paths: Sequence[str]) -> Measurement:
 
 
 def _read(path: str) -> Measurement:
-    table = read_table(path, ["delay_ns", "bias_v", "r2", "r2_err", *_KNOWN], error=InputError)
-    used = set()
-
-    def column(names: Sequence[str], above: float = -np.inf) -> Floats | None:
-        found = [heading for heading in table if _KNOWN.get(heading) in names]
-        if len(found) > 1:
-            raise InputError(f"{path}: the columns {' and '.join(found)} mean the same; keep one")
-        if not found:
-            return None
-        used.add(found[0])
-        values = numbers(table, found[0], path, error=InputError)
-        for row in np.flatnonzero(values <= above)[:1]:
-            raise InputError(
-                f"{path}: column '{found[0]}', row {row + 1} below the header: must be positive"
-            )
-        return values
-
-    delay_ns, r2 = column(DELAY_NAMES), column(("r2", "r_2"))
-    if delay_ns is None or r2 is None:
-        missing = "delay_ns" if delay_ns is None else "r2"
-        raise InputError(f"{path}: has no column '{missing}', only {', '.join(table)}")
+    known = [*DELAY_NAMES, *_R2_NAMES, *SUPPLY_NAMES["bias_v"], *SUPPLY_NAMES["overvoltage_v"]]
+    sheet = Sheet.with_header(path, known, InputError)
+    delay, ratio = sheet.find(("delay", "t_d", "td", "dt", "delta_t")), sheet.find(_R2_NAMES)
+    if delay is None or ratio is None:
+        raise sheet.missing("delay_ns" if delay is None else "r2")
+    r2 = sheet.converted(ratio, "share", "fraction")
     if len(r2) > MOST_ROWS:
-        raise InputError(f"{path}: has {len(r2)} rows; a fit takes up to {MOST_ROWS}")
+        raise sheet.fault(f"has {len(r2)} rows; a fit takes up to {MOST_ROWS}")
     for row in np.flatnonzero(np.abs(r2 - 0.5) > 1.5)[:1]:
-        raise InputError(f"{path}: r2 is a ratio of about 0 to 1, not {r2[row]:g} (row {row + 1})")
-    errors = column(_ERROR_NAMES, 0.0)
-    supplies = {kind: column(names, 0.0) for kind, names in SUPPLY_NAMES.items()}
-    supply, volts = next(
-        ((kind, values) for kind, values in supplies.items() if values is not None),
-        (None, np.zeros(len(r2))),
-    )
-    size_unit, sizes = None, np.zeros((2, len(r2)))
-    for unit, names in reversed(_SIZE_NAMES.items()):
-        first, second = (column([name.replace("#", n) for name in names], 0.0) for n in "12")
-        if (first is None) != (second is None):
-            raise InputError(f"{path}: gives the size of one flash in {unit}, but not the other's")
-        if first is not None and second is not None:
-            size_unit, sizes = unit, np.array([first, second])
+        raise sheet.fault(f"r2 is a ratio of about 0 to 1, not {r2[row]:g} (row {row + 1})")
+    errors = sheet.errors_of(ratio, sheet.find(error_names(_R2_NAMES)))
+    supply, volts = supply_column(sheet)
+    size_unit, sizes = _sizes(sheet)
+    for name, values in (
+        ("r2_err", errors),
+        (supply, volts),
+        *zip(("s1", "s2"), sizes, strict=False),
+    ):
+        for row in () if values is None else np.flatnonzero(values <= 0)[:1]:
+            raise sheet.fault(f"column '{name}', row {row + 1} below the header: must be positive")
     # An unknown column may be the very one that seems to be missing.
     absent = {"bias_v or overvoltage_v": supply, "s1_pe and s2_pe": size_unit, "r2_err": errors}
     missing = ", ".join(name for name, found in absent.items() if found is None)
-    if missing and (unknown := [heading for heading in table if heading not in used]):
-        raise InputError(
-            f"{path}: has the unknown column '{unknown[0]}', but not {missing}; rename or remove it"
+    if missing and sheet.unused:
+        raise sheet.fault(
+            f"has the unknown column '{sheet.unused[0]}', but not {missing}; rename or remove it"
         )
+    sheet.finish()
+    in_percent = 0.01 if ratio.unit == "percent" else 1.0
     return Measurement(
-        delay_ns=delay_ns,
+        delay_ns=sheet.converted(delay, "time", "ns"),
         r2=r2,
-        covariance=None if errors is None else np.diag(errors**2),
+        covariance=None if errors is None else np.diag((in_percent * errors) ** 2),
         supply=supply,
-        volts=volts,
+        volts=volts if supply else np.zeros(len(r2)),
         size_unit=size_unit,
-        sizes=sizes,
+        sizes=np.array(sizes) if size_unit else np.zeros((2, len(r2))),
     )
+
+
+def _sizes(sheet: Sheet) -> tuple[SizeUnit | None, list[Floats]]:
+    """Those of both flashes, where the table has them."""
+    for wanted, kind in _SIZE_UNITS.items():
+        found = [
+            sheet.find([name.replace("#", n) for name in _SIZE_NAMES], UNITS[kind])
+            or sheet.find([name.replace("#", n) for name in _COUNT_NAMES.get(wanted, ())], [""])
+            for n in "12"
+        ]
+        if any(found) and not all(found):
+            raise sheet.fault(f"gives the size of one flash in {wanted}, but not the other's")
+        if all(found):
+            return wanted, [sheet.converted(column, kind, wanted) for column in found if column]
+    return None, []

@@ -10,7 +10,7 @@ import numpy as np
 
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._physics.jit import Floats
-from sipmreco._settings.sensors import FF_V_PER_ELECTRON
+from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco.plugin import Sensor
 
 UNITS = {

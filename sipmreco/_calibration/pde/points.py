@@ -7,28 +7,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from sipmreco._calibration.flash import find_flash
-from sipmreco._calibration.labels import SAME_VOLTS, SUPPLY_NAMES, Supply, find_branch, spellings
+from sipmreco._calibration.labels import (
+    SAME_VOLTS,
+    SUPPLY_NAMES,
+    Supply,
+    find_branch,
+    supply_column,
+)
 from sipmreco._calibration.loading import Piece, input_names, read_pieces
-from sipmreco._calibration.traces import Traces, traces_of
+from sipmreco._calibration.traces import Traces, are_clipped, traces_of
 from sipmreco._calibration.trials import branch_values, channel_tables
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
-from sipmreco._io.text import numbers, read_table
+from sipmreco._io.text.sheet import Sheet, error_names
 from sipmreco._physics.jit import Floats
 
 _MOST_SAMPLES = 2**25
 _MOST_ROWS = 5000
 _FEWEST_WAVEFORMS = 3
-_SIGNALS = [
-    stem + unit
-    for stem in ("signal", "charge", "integral", "area", "mean", "mean_signal", "current", "s", "q")
-    for unit in ("", "_pc", "_vns", "_nvs", "_counts", "_au", "_a", "_na", "_ua")
-]
-_ERROR_WORDS = ("err", "error", "sigma", "unc", "uncertainty")
-_ERRORS = [*_ERROR_WORDS, *(f"{name}_{word}" for name in _SIGNALS for word in _ERROR_WORDS)]
-_ERRORS += [f"{word}_signal" for word in _ERROR_WORDS]
-_SUPPLIES = {**SUPPLY_NAMES, "bias_v": (*SUPPLY_NAMES["bias_v"], "v", "u", "u_v", "v_v")}
-_HEADINGS = spellings([*_SUPPLIES["bias_v"], *_SUPPLIES["overvoltage_v"], *_SIGNALS, *_ERRORS])
+_SIGNALS = (
+    *("signal", "charge", "integral", "area", "mean", "mean_signal", "mean_charge", "current"),
+    *("amplitude", "s", "q", "i"),
+)
+_BARE_VOLTS = ("v", "u")
 
 
 @dataclass(frozen=True)
@@ -61,19 +62,14 @@ def read_tables(paths: Sequence[str], tables: Tables, channel: int | None) -> Po
 
 
 def _read_table(path: str) -> tuple[Supply, Floats, Floats, Floats | None]:
-    table = read_table(path, ["bias_v", "signal", *_HEADINGS], error=InputError)
-
-    def column(names: Sequence[str]) -> Floats | None:
-        found = [heading for heading in table if _HEADINGS.get(heading) in names]
-        if len(found) > 1:
-            raise InputError(f"{path}: the columns {' and '.join(found)} mean the same; keep one")
-        return numbers(table, found[0], path, error=InputError) if found else None
-
-    supply: Supply = "overvoltage_v" if column(_SUPPLIES["bias_v"]) is None else "bias_v"
-    volts, signal, errors = column(_SUPPLIES[supply]), column(_SIGNALS), column(_ERRORS)
-    if volts is None or signal is None:
-        missing = "bias_v" if volts is None else "signal"
-        raise InputError(f"{path}: has no column '{missing}', only {', '.join(table)}")
+    known = ["bias_v", *_SIGNALS, *SUPPLY_NAMES["bias_v"], *SUPPLY_NAMES["overvoltage_v"]]
+    sheet = Sheet.with_header(path, known, InputError)
+    supply, volts = supply_column(sheet, *_BARE_VOLTS)
+    column, error_column = sheet.find(_SIGNALS), sheet.find(error_names(_SIGNALS))
+    if supply is None or column is None:
+        raise sheet.missing("bias_v" if supply is None else "signal")
+    signal, errors = column.values, sheet.errors_of(column, error_column)
+    sheet.finish()
     if not 0 < len(volts) <= _MOST_ROWS:
         raise InputError(f"{path}: has {len(volts)} rows; a fit takes 1 to {_MOST_ROWS}")
     if errors is not None and (errors.min() < 0 or errors.max() == 0):
@@ -140,7 +136,7 @@ def _integrated(samples: Floats, volts: Floats) -> tuple[Floats, tuple[str, ...]
     first, after = next(flash.baseline_windows(samples.shape[1]), (0, max(1, flash.start)))
     gate = flash.sign * samples[:, flash.start : flash.stop]
     charges = gate.mean(axis=1) - flash.sign * samples[:, first:after].mean(axis=1)
-    clipped = gate.max(axis=1) == gate.max()
+    clipped = are_clipped(samples, flash.sign, None)
     order = np.argsort(volts, kind="stable")
     rows, lost = [], []
     for group in np.split(order, np.flatnonzero(np.diff(volts[order]) > SAME_VOLTS) + 1):

@@ -9,12 +9,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
 from sipmreco._calibration.flash import Flash
+from sipmreco._calibration.templates.check import densest_mean
 from sipmreco._physics.jit import Floats
 
 _BINS = 600
 _SMOOTHING_BINS = (1.5, 3.0, 6.0, 12.0, 24.0)
 _SIGNIFICANT = 4.0
 _SHALLOWEST_VALLEY = 0.8
+_FAINT = 0.25
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def best_gate(samples: Floats, flash: Flash) -> Gated:
 
     windows = list(flash.baseline_windows(samples.shape[1]))
     baselines = [summed(first, after, 0) / (after - first) for first, after in windows]
-    baselines.append(np.full(len(samples), _mode(baselines[0])))
+    baselines.append(np.full(len(samples), densest_mean(baselines[0])))
     tried = []
     for gate in _gates(flash, samples.shape[1]):
         sums = summed(*gate, 1)
@@ -79,14 +81,6 @@ def _gates(flash: Flash, count: int) -> Iterator[tuple[int, int]]:
         yield from ((first, min(count, flash.top + int(length))) for length in lengths)
 
 
-def _mode(values: Floats) -> float:
-    """The mean of the densest part: dark counts lie on one side, and would pull a median."""
-    ordered, half = np.sort(values), len(values) // 2
-    first = int(np.argmin(ordered[half:] - ordered[: len(values) - half]))
-    centre, reach = ordered[first : first + half].mean(), ordered[first + half] - ordered[first]
-    return float(values[np.abs(values - centre) <= 2 * reach].mean())
-
-
 def histogram_range(charges: Floats) -> tuple[float, float]:
     """All but the outliers, with a margin."""
     low, high = np.quantile(charges, [0.001, 0.998])
@@ -94,15 +88,17 @@ def histogram_range(charges: Floats) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _without_strays(peaks: Floats, significance: Floats) -> tuple[Floats, Floats]:
-    """Dark counts that a window cuts make small peaks below zero, and between the true ones."""
-    if len(peaks) == 0:
+def _strong(peaks: Floats, significance: Floats) -> tuple[Floats, Floats]:
+    """Dark counts that a window cuts make faint peaks below zero, and between the true ones."""
+    if len(peaks) < 2:
         return peaks, significance
     left, right = np.maximum.accumulate(significance), np.maximum.accumulate(significance[::-1])
-    between = significance < 0.6 * np.minimum(left, right[::-1])
-    zero = np.argmin(np.abs(peaks))
-    below = (peaks < min(0.0, peaks[zero])) & (significance < significance[zero])
-    return peaks[~(between | below)], significance[~(between | below)]
+    is_stray = significance < 0.6 * np.minimum(left, right[::-1])
+    # The p.e. peaks may fade slowly above the strongest, but below it a faint one is no witness.
+    is_early = np.arange(len(peaks)) < np.argmax(significance)
+    is_stray |= is_early & (significance < _FAINT * significance.max())
+    is_stray |= (peaks < min(0.0, peaks[np.argmin(np.abs(peaks))])) & (significance < left[-1])
+    return peaks[~is_stray], significance[~is_stray]
 
 
 def _peaks(charges: Floats) -> tuple[Floats, Floats]:
@@ -116,5 +112,5 @@ def _peaks(charges: Floats) -> tuple[Floats, Floats]:
         significance = rise / np.sqrt((2 * height - rise) / (2 * math.sqrt(math.pi) * width))
         real = (significance > _SIGNIFICANT) & (height - rise < _SHALLOWEST_VALLEY * height)
         positions = (edges[places] + edges[places + 1])[real] / 2
-        found.append(_without_strays(positions, significance[real]))
+        found.append(_strong(positions, significance[real]))
     return max(found, key=lambda peaks: peaks[1].sum() - peaks[1].max(initial=0.0))

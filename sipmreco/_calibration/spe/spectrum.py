@@ -18,7 +18,16 @@ _LEAST_CLARITY = 6.5
 """The best of all gates reaches about 4.5 on spectra without peaks."""
 _WIDEST_PEAK_PE = 0.3
 _FURTHEST_ZERO_PE = 0.3
+_HIGHEST_FIRST_PE = 10
+_COMB_SIGMAS = 4.0
+_WORST_CHI2_NDF, _WORST_MISPLACED = 3.0, 0.06
+_MODEL_ERROR, _GROSS_CHI2_NDF = 0.1, 15.0
+"""With 1e5 events, the bins of a clean real spectrum differ from the model by about a tenth."""
 _STRAY_SHARE = 1e-3
+_NEXT_STEP = (
+    "It takes 0.3 to 8 p.e. an event, a thousand events, and one p.e. well above the noise. "
+    "Where that cannot be had, use `calibrate pulse` on brighter flashes"
+)
 _SHAPE_PRIOR = 0.5
 """On the logarithms of the four shapes below, for runs without afterpulses or dark counts."""
 
@@ -56,6 +65,7 @@ class Spectrum:
     ndf: int
     poissonian: bool
     """Whether the peaks' areas are those of a steady source with crosstalk."""
+    doubt: str
 
 
 def pe_probabilities(light: float, crosstalk: float, count: int) -> Floats:
@@ -75,6 +85,7 @@ def pe_probabilities(light: float, crosstalk: float, count: int) -> Floats:
 def fit_spectrum(gated: Gated, clipped: Ints) -> Spectrum:
     """Fit up to the charge at which the `clipped` waveforms begin."""
     charges = _on_the_comb(gated)
+    _require_a_comb(charges)
     highest = min(float(np.quantile(charges, 0.999)) + 1.5, _MOST_PE)
     if len(clipped) > 0.002 * len(charges):
         highest = min(highest, max(2.5, float(np.quantile(charges[clipped], 0.02))))
@@ -100,18 +111,26 @@ def fit_spectrum(gated: Gated, clipped: Ints) -> Spectrum:
     expected = counts.sum() * _shares(best.values, edges)
     predicted = np.bincount(nearest, expected)
     misplaced = np.abs(seen - predicted).sum() - 1.5 * np.sqrt(predicted).sum()
-    poissonian = bool(best.converged and misplaced < 0.06 * counts.sum())
+    poissonian = bool(best.converged and misplaced < _WORST_MISPLACED * counts.sum())
     zero, gain, light, _, fitted_noise, variance_per_pe = best.values[:6]
     if poissonian:
         noise = math.sqrt(fitted_noise**2 + variance_per_pe) / gain
     else:
         zero, gain = 0.0, 1.0
-    _check_peaks(noise, seen, poissonian)
+    if noise > _WIDEST_PEAK_PE:
+        reason = f"the p.e. peaks are not resolved: they are {noise:.2f} p.e. wide. {_NEXT_STEP}"
+        raise NotMeasurableError("no_peaks", reason)
+    if poissonian:
+        _refuse_bounds(best.values)
     if poissonian and light < _FAINTEST_PHOTONS:
-        reason = f"{light:.3f} photons an event are too few to tell from dark counts"
+        reason = (
+            f"{light:.3f} photons an event are too few to tell from dark counts; raise the light"
+        )
         raise NotMeasurableError("no_light", reason)
     filled = expected > 1
     chi2, ndf = float(np.sum(best.residuals[:-4][filled] ** 2)), max(1, filled.sum() - len(start))
+    variance = expected + (_MODEL_ERROR * expected) ** 2
+    misfit = float(np.sum(best.residuals[:-4] ** 2 * expected / variance, where=filled)) / ndf
     return Spectrum(
         charges_pe=(charges - zero) / gain,
         centres_pe=((edges[:-1] + edges[1:]) / 2 - zero) / gain,
@@ -123,6 +142,19 @@ def fit_spectrum(gated: Gated, clipped: Ints) -> Spectrum:
         chi2=chi2,
         ndf=int(ndf),
         poissonian=poissonian,
+        doubt=_doubt(poissonian, bool(misfit > _WORST_CHI2_NDF or chi2 > _GROSS_CHI2_NDF * ndf), chi2 / ndf),
+    )
+
+
+def _doubt(poissonian: bool, misfits: bool, chi2_ndf: float) -> str:
+    if not poissonian:
+        return (
+            "the peaks' areas are not those of a steady pulsed source (a trigger on the signal?), "
+            "so crosstalk and light level are not measured; the template does not need them"
+        )
+    return misfits * (
+        f"the fit misses the spectrum (chi2/ndf = {chi2_ndf:.1f}); look in the picture for a gain "
+        "that drifts, or for pickup"
     )
 
 
@@ -130,9 +162,7 @@ def _on_the_comb(gated: Gated) -> Floats:
     """Charges in p.e. The baseline, not the lowest peak, says which peak is which."""
     if gated.clarity < _LEAST_CLARITY:
         raise NotMeasurableError(
-            "no_peaks",
-            "the spectrum has no resolved p.e. peaks: it takes a few p.e. an event, enough events, "
-            "and one p.e. well above the noise",
+            "no_peaks", f"the spectrum has no resolved p.e. peaks. {_NEXT_STEP}"
         )
     spacing = gated.spacing()
     tallest = gated.peaks[np.argmax(gated.significance)] / spacing
@@ -141,24 +171,47 @@ def _on_the_comb(gated: Gated) -> Floats:
     if abs(zero) > _FURTHEST_ZERO_PE or lowest < -0.5:
         raise NotMeasurableError(
             "no_zero",
-            "the peaks do not count up from the baseline, so their p.e. numbers are unknown",
+            "the peaks do not count up from the baseline, so their p.e. numbers are unknown; "
+            "record more baseline before the pulse, or dim the light until some events are empty",
         )
-    if lowest > 10:
+    if np.quantile(gated.charges, 0.02) / spacing > _HIGHEST_FIRST_PE:
         raise NotMeasurableError(
-            "too_bright", f"the lowest peak is near {lowest:.0f} p.e., too far from zero to number"
+            "too_bright",
+            f"the strong peaks begin near {lowest:.0f} p.e., too far from zero to number; "
+            "dim the light",
         )
     return np.asarray(gated.charges / spacing - zero)
 
 
-def _check_peaks(resolution_pe: float, seen: Floats, poissonian: bool) -> None:
-    if resolution_pe > _WIDEST_PEAK_PE:
+def _require_a_comb(charges: Floats) -> None:
+    """Any spectrum may have empty events and one hump. Only p.e. give more teeth than these two.
+
+    Over each whole p.e., a smooth spectrum makes the cosine of the charge's phase average to zero.
+    """
+    numbers = np.rint(charges)
+    lit = numbers[(numbers >= 1) & (numbers <= _MOST_PE)].astype(int)
+    others = charges[(numbers >= 1) & (numbers != np.argmax(np.bincount(lit, minlength=1)))]
+    agreement = np.cos(2 * np.pi * others).sum()
+    widest = math.exp(-2 * (math.pi * _WIDEST_PEAK_PE) ** 2) / 2
+    if agreement <= max(_COMB_SIGMAS * math.sqrt(len(others) / 2), widest * len(others)):
         raise NotMeasurableError(
-            "no_peaks", f"the p.e. peaks are not resolved: they are {resolution_pe:.2f} p.e. wide"
+            "not_pe_peaks",
+            "the spectrum has no comb of p.e. peaks: beside the empty events and one hump, a "
+            f"smooth curve describes it as well. {_NEXT_STEP}",
         )
-    if not poissonian and seen[0] > 0.01 * seen.sum() and seen[2:].sum() < 0.005 * seen[1]:
-        raise NotMeasurableError(
-            "not_pe_peaks", "there are empty events and flashes of one size, not p.e. peaks"
-        )
+
+
+def _refuse_bounds(values: Floats) -> None:
+    """A rate may well be zero, and the last four only shape the tails. Other bounds are faults."""
+    for (name, (_, step, lowest, highest)), value in zip(
+        _PARAMETERS.items(), values[:-4], strict=False
+    ):
+        if value > highest - step or (name in ("zero", "gain") and value < lowest + step):
+            raise NotMeasurableError(
+                "at_bound",
+                f"the fit's parameter '{name}' ran into its bound, so the spectrum is not that of "
+                f"a SiPM in dim light. {_NEXT_STEP}",
+            )
 
 
 def _shares(values: Floats, edges: Floats) -> Floats:

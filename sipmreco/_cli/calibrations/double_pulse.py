@@ -24,7 +24,9 @@ def double_pulse(
     ] = None,
     light: Annotated[
         str | None,
-        typer.Option(metavar="SHAPE", help="Of one flash, as in simulate; exponential:3.44."),
+        typer.Option(
+            metavar="SHAPE", help="Of one flash, as in simulate.  [default: exponential:3.44]"
+        ),
     ] = None,
     delay: Annotated[
         str | None, typer.Option(metavar="BRANCH", help="The delay in ns; by default delay_ns.")
@@ -48,7 +50,7 @@ def double_pulse(
     plot: calibrating.Plot = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Rq, Cd, Cg, gain, crosstalk and breakdown voltage from pairs of flashes.
+    """Measure Rq, Cd, Cg, gain, crosstalk and breakdown voltage from pairs of flashes.
 
     The input is waveforms, or a table (.csv, .tsv, .txt, .dat) with the columns delay_ns,
     bias_v or overvoltage_v, r2, r2_err, and s1_pe and s2_pe or s1_pc and s2_pc.

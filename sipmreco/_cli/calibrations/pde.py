@@ -18,7 +18,7 @@ def pde(
     plot: calibrating.Plot = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """The relative PDE curve and the breakdown voltage, from a bias scan in constant light.
+    """Measure the relative PDE curve and the breakdown voltage from a bias scan in constant light.
 
     The input is waveforms with a bias branch, or a table (.csv, .tsv, .txt, .dat) with the
     columns bias_v, signal and, if known, signal_err.

@@ -29,7 +29,7 @@ def scan(
     plot: calibrating.Plot = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Overvoltage and Rq from flashes of one source at several brightnesses.
+    """Measure the overvoltage and Rq from flashes of one source at several brightnesses.
 
     Without --reference, the source's pulse shape must not change with its brightness.
     """

@@ -17,7 +17,7 @@ def spe(
     plot: calibrating.Plot = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """The pulse of one p.e., crosstalk and light level, from a run with a few p.e. an event."""
+    """Measure the pulse of one p.e. and the crosstalk from flashes of a few p.e."""
     from sipmreco._calibration.spe.run import calibrate_spe
 
     tables = options.gather_settings(

@@ -39,11 +39,11 @@ def demo(
 
 
 def _run(simulated: Path, reconstructed: Path, plot: Path) -> None:
-    from sipmreco._api import reconstruct_files
     from sipmreco._inspection.linearity import TRUE_COUNT, measure_linearity
     from sipmreco._inspection.results import Results
     from sipmreco._plots.linearity import draw_linearity
     from sipmreco._plots.style import picture
+    from sipmreco._production.run import reconstruct_files
     from sipmreco._simulation.files import write_simulation
     from sipmreco._simulation.ladder import Ladder
 
@@ -52,7 +52,9 @@ def _run(simulated: Path, reconstructed: Path, plot: Path) -> None:
     write_simulation(Ladder(_SETTINGS, _EVENTS_BY_PHOTONS), str(simulated), overwrite=False)
     _record(simulated)
 
-    reconstruct_files(simulated.absolute(), reconstructed, {"output.copy_branches": [TRUE_COUNT]})
+    reconstruct_files(
+        simulated.absolute(), reconstructed, {"output": {"copy_branches": [TRUE_COUNT]}}
+    )
     _record(reconstructed)
 
     linearity = measure_linearity(Results.from_files([str(reconstructed)]), TRUE_COUNT)

@@ -2,19 +2,13 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from sipmreco._cli import options
 from sipmreco._cli.commands.reco import Preset
 from sipmreco._errors import SettingsError
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Outputs = Annotated[
     list[str],
@@ -46,26 +40,23 @@ def event(
     preset: Preset = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """One waveform, with its fit, its light, its gates and pulses, and the residual.
+    """Draw one waveform with its fit, its light, its gates and pulses, and the residual.
 
     Give waveforms and their settings as for `reco`, or an output of `reco`, which knows both.
+    The picture replaces that of an earlier event, so you can browse.
     """
-    from sipmreco._inspection.event import load_event
     from sipmreco._io.inputs import expand_inputs
-    from sipmreco._plots.event import describe, draw_event
+    from sipmreco._plots.event import describe
+    from sipmreco._plots.pictures import Target, event_picture
 
-    tables, paths = (
-        options.gather_settings(
-            config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout, preset=preset
-        ),
-        expand_inputs(inputs),
+    tables = options.gather_settings(
+        config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout, preset=preset
     )
-    zoom_ns = None if span is None else _parse_range(span)
-    with _saved(output, overwrite, [*paths, *(config or [])]) as figure:
-        figure.set_figheight(7.5)
-        found = load_event(paths, tables, entry, channel)
-        draw_event(figure, found, zoom_ns)
-        print(f"{found.label}: {describe(found)}")
+    paths = expand_inputs(inputs)
+    target = Target(output, overwrite, [*paths, *(config or [])])
+    _, found = event_picture(paths, tables, entry, channel, _parse_range(span), target)
+    print(f"{found.label}: {describe(found)}")
+    _tell_written(output)
 
 
 def spectrum(
@@ -73,24 +64,25 @@ def spectrum(
     output: Picture = "spectrum.png",
     branch: Annotated[str, typer.Option(help="The output branch to histogram.")] = "n_photons",
     channel: Channel = None,
-    bins: Annotated[int | None, typer.Option(min=1, max=10_000, help="Number of bins.")] = None,
+    bins: Annotated[
+        int | None,
+        typer.Option(min=1, max=10_000, help="By default fine enough to show p.e. peaks."),
+    ] = None,
     span: Annotated[
         str | None, typer.Option("--range", metavar="LOW:HIGH", help="By default nearly all.")
     ] = None,
+    log: Annotated[bool, typer.Option("--log", "--logy", help="A logarithmic y axis.")] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """The histogram of one branch of an output."""
+    """Draw the histogram of one branch of an output."""
     from sipmreco._inspection.results import Results
     from sipmreco._io.inputs import expand_inputs
-    from sipmreco._plots.spectrum import draw_spectrum
+    from sipmreco._plots.pictures import Target, spectrum_picture
 
-    limits, paths = None if span is None else _parse_range(span), expand_inputs(files)
-    with _saved(output, overwrite, paths) as figure:
-        results = Results.from_files(paths)
-        (values, flags, items), unit = results.flagged(branch, channel), results.column(branch).unit
-        label = branch + (f" ({unit})" if unit else "")
-        label += "" if channel is None else f", channel {channel}"
-        draw_spectrum(figure, values, flags != 0, label, bins, limits, items)
+    limits, paths = _parse_range(span), expand_inputs(files)
+    results, target = Results.from_files(paths), Target(output, overwrite, paths)
+    spectrum_picture(results, branch, channel, bins, limits, log, target)
+    _tell_written(output)
 
 
 def linearity(
@@ -106,32 +98,26 @@ def linearity(
     channel: Channel = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Raw and reconstructed counts against a reference branch, drawn and printed."""
-    from sipmreco._inspection.linearity import measure_linearity
+    """Draw and print the raw and reconstructed counts against a reference branch."""
     from sipmreco._inspection.results import Results
     from sipmreco._io.inputs import expand_inputs
-    from sipmreco._plots.linearity import draw_linearity
+    from sipmreco._plots.pictures import Target, linearity_picture
 
-    if scale is not None and not (scale and math.isfinite(scale)):
-        raise SettingsError(f"--scale {scale:g}: give the photons for one unit of the reference")
     paths = expand_inputs(files)
-    with _saved(output, overwrite, paths) as figure:
-        measured = measure_linearity(Results.from_files(paths), reference, channel, scale)
-        draw_linearity(figure, measured)
-        print(measured)
+    results, target = Results.from_files(paths), Target(output, overwrite, paths)
+    print(linearity_picture(results, reference, channel, scale, target)[1])
+    _tell_written(output)
 
 
-@contextmanager
-def _saved(output: str, overwrite: bool, inputs: Sequence[str | Path]) -> Iterator["Figure"]:
+def _tell_written(output: str) -> None:
     from sipmreco._io.urls import public_name
-    from sipmreco._plots.style import picture
 
-    with picture(output, overwrite=overwrite, inputs=inputs) as figure:
-        yield figure
     logging.getLogger("sipmreco").info("wrote %s", public_name(output))
 
 
-def _parse_range(text: str) -> tuple[float, float]:
+def _parse_range(text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
     wrong = SettingsError(f"--range {text}: write LOW:HIGH, with LOW below HIGH")
     try:
         low, high = map(float, text.split(":"))

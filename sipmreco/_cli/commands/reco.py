@@ -12,7 +12,10 @@ Output = Annotated[
     str, typer.Option("--output", "-o", metavar="OUT", help="A path or root:// URL.")
 ]
 Preset = Annotated[
-    str | None, typer.Option("--preset", metavar="NAME", help="`paper`: the paper's own method.")
+    str | None,
+    typer.Option(
+        "--preset", metavar="NAME", help="`paper`: the paper's own method.  [default: default]"
+    ),
 ]
 Systematics = Annotated[
     bool, typer.Option("--systematics", help="Add the band from the sensor's uncertainties.")

@@ -13,11 +13,13 @@ from sipmreco._io.inputs import natural_key
 from sipmreco._io.root import graphs
 from sipmreco._io.root.catalogue import Catalogue
 from sipmreco._io.root.nested import Nested
+from sipmreco._io.root.sample_rows import as_events
 from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.tables import InputColumn, Table, names_of
 
-_FEWEST_SAMPLES = 16
+FEWEST_SAMPLES = 16
 _PROBED_ENTRIES = 8
+_SAMPLE_ROWS = "For a tree with one row for each sample, set input.event_branch"
 
 
 class Content(Enum):
@@ -34,7 +36,7 @@ class Content(Enum):
 
 def classify(table: Table, column: InputColumn) -> Content:
     """Judged by the first entries; if these are blank, by the middle or the last ones."""
-    if (column.shape[-1] or _FEWEST_SAMPLES) < _FEWEST_SAMPLES:
+    if (column.shape[-1] or FEWEST_SAMPLES) < FEWEST_SAMPLES:
         return Content.SHORT
     verdict = Content.EMPTY
     try:
@@ -70,6 +72,11 @@ def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[In
         table = _only_table(catalogue, wanted)
     if table.kind == graphs.KIND:
         return table, [table.column("y")]
+    if settings.has_sample_rows:
+        if not wanted:
+            raise SettingsError(f"{table.path}: name the branch of the samples with --branch")
+        names = (*wanted, *settings.time_branches)
+        table = as_events(table, settings, [c for name in names for c in named(table, name)])
     others = [
         column
         for name in (*settings.time_branches, *filter(None, [settings.channel_branch]))
@@ -82,7 +89,8 @@ def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[In
         if not column.is_array:
             raise InputError(
                 f"{table.path}: branch '{column.name}' holds {column.type_name}, not an array of "
-                f"samples; the likely ones are: {names_of(candidates(table)) or 'none'}"
+                f"samples; the likely ones are: {names_of(candidates(table)) or 'none'}. "
+                + _SAMPLE_ROWS
             )
         if columns.count(column) > 1:
             raise SettingsError(f"{table.path}: input.branch names '{column.name}' twice")
@@ -106,6 +114,13 @@ def channel_numbers(columns: list[InputColumn]) -> list[int]:
     return [int(alone[1])] if alone and len(columns) == 1 else list(range(len(columns)))
 
 
+def may_number_channels(column: InputColumn) -> bool:
+    """Judged by its name."""
+    last = column.name.rpartition(".")[2].lower().replace("_", "")
+    names = ("ch", "chan", "channel", "channels", "channelid", "chid", "channelnumber")
+    return column.dtype.kind in "iu" and last in names
+
+
 def _probes(table: Table, column: InputColumn) -> Iterator[Nested]:
     last = max(table.n_entries - _PROBED_ENTRIES, 0)
     for start in sorted({0, last // 2, last}):
@@ -114,7 +129,7 @@ def _probes(table: Table, column: InputColumn) -> Iterator[Nested]:
 
 def _classify_entries(entries: Nested) -> Content:
     rows = [entries.values[a:b] for a, b in pairwise(entries.levels[-1][:257]) if a < b]
-    if max(map(len, rows), default=0) < _FEWEST_SAMPLES:
+    if max(map(len, rows), default=0) < FEWEST_SAMPLES:
         return Content.SHORT
     varying = [row for row in rows if (row != row[0]).any()]
     if not varying:
@@ -150,7 +165,7 @@ def _waveforms_named(table: Table, name: str, others: list[InputColumn]) -> list
     if matches := _matches(table, name):
         # Not by their samples: every file of a run must give the same channels.
         arrays = [c for c in matches if c.is_array and c not in others]
-        long = [c for c in arrays if (c.shape[-1] or _FEWEST_SAMPLES) >= _FEWEST_SAMPLES] or arrays
+        long = [c for c in arrays if (c.shape[-1] or FEWEST_SAMPLES) >= FEWEST_SAMPLES] or arrays
         return [c for c in long if classify(table, c) is not Content.TIME] or long or matches
     if not table.find(name) and (members := table.members(name)):
         return [_only_waveforms(table, [column for column in members if column not in others])]
@@ -209,5 +224,9 @@ def _only_waveforms(table: Table, among: list[InputColumn]) -> InputColumn:
     seen += [f"'{name}' ({kind}, which cannot be read)" for name, kind in table.unreadable.items()]
     raise InputError(
         f"{table.path}: '{table.name}' has no branch that looks like waveforms"
-        + (f", only {', '.join(seen)}; name one with --branch" if seen else ": it holds no arrays")
+        + (
+            f", only {', '.join(seen)}; name one with --branch"
+            if seen
+            else f": it holds no arrays. {_SAMPLE_ROWS}"
+        )
     )

@@ -30,6 +30,14 @@ class RootSettings(InputSettings):
     flat_channels: int | None = Field(
         None, ge=1, le=2**20, description="The number of channels laid end to end in one array"
     )
+    event_branch: str | None = Field(
+        None,
+        description="For a tree with one row for each sample: the event number, or a sample "
+        "number or time that starts anew with each event",
+    )
+    rows_per_event: int | None = Field(
+        None, ge=1, description="In place of `event_branch`, where all events have one size"
+    )
     select_channels: tuple[int, ...] | None = Field(
         None, min_length=1, description="The channel numbers to reconstruct; by default all"
     )
@@ -38,6 +46,11 @@ class RootSettings(InputSettings):
     def branches(self) -> tuple[str, ...]:
         """The names or patterns in `branch`."""
         return _names(self.branch)
+
+    @property
+    def has_sample_rows(self) -> bool:
+        """Whether the tree has one row for each sample."""
+        return self.event_branch is not None or self.rows_per_event is not None
 
     @property
     def time_branches(self) -> tuple[str, ...]:

@@ -29,7 +29,7 @@ class WaveformReader:
 
     def __init__(self, table: Table, columns: list[InputColumn], settings: RootSettings) -> None:
         self._table, self._columns, self._settings = table, columns, settings
-        self._path = table.path
+        self._path, self.n_entries = table.path, table.n_entries
         self._times = self._time_columns()
         self._numbers = self._channel_column()
         self._labels = self._fixed_channels()

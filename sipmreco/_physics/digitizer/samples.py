@@ -1,10 +1,13 @@
 """Finding and mending what is wrong with raw samples."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sipmreco._flags import Flag
+from sipmreco._physics.digitizer.wrapping import unwrap_copies
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.quality import HARMLESS_SHARE
 
@@ -28,6 +31,7 @@ DIGITIZED = np.dtype(
         ("rail_high", "f8"),
         ("rails_known", "?"),
         ("compresses", "?"),  # a flat top with noise on it is then expected, and undone later
+        ("wrapped", "?"),  # found
         ("wrap", "f8"),  # the number of codes of an unsigned type, or zero
         ("quantum", "f8"),  # found: the step between values; at least 1 for integers
         ("steepest_fall", "f8"),
@@ -89,7 +93,7 @@ def _unwrap(values: Floats, wave: Record) -> None:
         for k in range(len(values)):
             if values[k] >= 0.5 * wave.wrap:
                 values[k] = values[k] - wave.wrap if is_smooth else np.nan
-        wave.rail_low = -np.inf
+        wave.rail_low, wave.wrapped = -np.inf, True
 
 
 @subroutine
@@ -279,11 +283,39 @@ def _mend_shapes(samples: Floats, waves: Records) -> None:
         _mend_one(samples[event, : waves[event].length], waves[event])
 
 
-def mend_samples(samples: Floats, waves: Records) -> None:
-    """Mend each row in place, and fill in its flags and the rail at which it clips."""
+def describe_raw(raw: NDArray[Any], lengths: Ints, rails: Floats | None = None) -> Records:
+    """What `mend_samples` must know of each row. `rails` are pairs, or NaN where unknown.
+
+    Until the caller says more, pulses point up and may have any shape.
+    """
+    waves, type_range = np.zeros(len(raw), DIGITIZED), (-np.inf, np.inf)
+    rails = np.full((len(raw), 2), np.nan) if rails is None else rails
+    waves["length"], waves["polarity"], waves["rail"] = lengths, 1.0, np.nan
+    waves["steepest_fall"] = waves["pulse_width"] = 1.0
+    waves["lowest"], waves["highest"] = raw.min(axis=1), raw.max(axis=1)
+    waves["rails_known"] = ~np.isnan(rails[:, 0])
+    if raw.dtype.kind in "iu":
+        type_range = (np.iinfo(raw.dtype).min, np.iinfo(raw.dtype).max)
+        waves["quantum"], waves["wrap"] = 1.0, (type_range[1] + 1.0) * (raw.dtype.kind == "u")
+    waves["rail_low"], waves["rail_high"] = np.where(np.isnan(rails), type_range, rails).T
+    return waves
+
+
+def mend_samples(raw: NDArray[Any], waves: Records) -> Floats:
+    """The mended rows. Fills in each one's flags, and the rail at which it clips."""
+    samples = mend_values(raw, waves)
+    _mend_shapes(samples, waves)
+    return samples
+
+
+def mend_values(raw: NDArray[Any], waves: Records) -> Floats:
+    """The rows unwrapped, and with their gaps bridged. This needs no polarity and no pulse."""
+    with np.errstate(invalid="ignore"):
+        samples = raw.astype(np.float64)
+    unwrap_copies(samples, waves)
     lowest, highest, wrap = waves["lowest"], waves["highest"], waves["wrap"]
     has_gaps = ~((lowest > -_LARGEST) & (highest < _LARGEST))
     may_wrap = (wrap > 0) & (highest > lowest + 0.5 * wrap)
     if (chosen := np.flatnonzero(has_gaps | may_wrap)).size:  # rare, so compiled only when met
         _mend_values(samples, waves, chosen)
-    _mend_shapes(samples, waves)
+    return samples

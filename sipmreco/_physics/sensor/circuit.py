@@ -12,6 +12,7 @@ import numpy as np
 from sipmreco._physics.sensor.transfer import Transfer, polynomials
 
 ELEMENTARY_CHARGE_NC = 1.602176634e-10
+FF_V_PER_ELECTRON = ELEMENTARY_CHARGE_NC * 1e6
 
 
 @dataclass(frozen=True)

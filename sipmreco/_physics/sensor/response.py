@@ -18,6 +18,8 @@ class Template:
 
     volts: tuple[float, ...]
     sample_ns: float
+    is_relative: bool = False
+    """Whether it is the pulse of an unknown number of p.e., which can correct no saturation."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "volts", tuple(map(float, self.volts)))  # a key of caches

@@ -178,7 +178,7 @@ def test_gaps_and_spikes_are_bridged_by_lines(random):
     samples[0, [20, 21, 60]] = np.nan, np.nan, 500
     waves["length"], waves["polarity"], waves["lowest"], waves["pulse_width"] = 100, 1, np.nan, 9
     waves["rail_low"], waves["rail_high"] = -np.inf, np.inf
-    mend_samples(samples, waves)
+    samples = mend_samples(samples, waves)
     good = np.setdiff1d(range(100), [20, 21, 60])
     assert samples[0] == pytest.approx(np.interp(range(100), good, clean[good]))
 

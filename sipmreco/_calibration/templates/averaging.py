@@ -1,7 +1,7 @@
 """The mean pulse of one p.e., from clean waveforms aligned in time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +11,13 @@ from sipmreco._calibration.flash import Flash
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._physics.jit import Floats, Ints
 
-_NEAR_PEAK_PE = 0.35
+NEAR_PEAK_PE = 0.35
 _FEWEST_PULSES, _ENOUGH_PULSES = 20, 150
 _MOST_SAMPLES = 2**22
 _NOISE_WANTED = 0.008
 """On each sample of the mean, as a share of its height."""
 _PASSES = 8
+_MANY_UNCLEAN = 0.25
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,15 @@ class Pulses:
     highest_pe: int
     error_factor: float
     """By which subtracting the mean empty waveform has raised the mean's error."""
+    earlier_tails: tuple[float, float] = 0.0, 0.0
+    """How far light from before the window lifts the mean's first samples, and the error."""
+    empty_mean: Floats = field(default_factory=lambda: np.zeros(0))
+    """What the pulser adds to every waveform, where enough empty ones have shown it."""
+
+    def pickup(self, length: int, flash: Flash) -> Floats:
+        """That mean, in its place within the whole window."""
+        first = flash.surroundings()[0]
+        return np.pad(self.empty_mean, (first, length - first - len(self.empty_mean)))
 
     def mean(self, values: Floats) -> tuple[Floats, Floats]:
         """The mean of something that each waveform has, and its error."""
@@ -39,11 +49,11 @@ class Pulses:
 
 def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash) -> Pulses:
     """Choose from `signals`, which are above their baselines; NaN charges are left out."""
-    first = max(0, flash.start - 3 * flash.width - 8)
-    signals = signals[:, first : flash.start + 4 * (flash.stop - flash.start) + 16]
+    first, after = flash.surroundings()
+    signals = signals[:, first:after]
     start, most = flash.start - first, max(2 * _ENOUGH_PULSES, _MOST_SAMPLES // signals.shape[1])
     numbers = np.rint(charges_pe)
-    numbers[~(np.abs(charges_pe - numbers) < _NEAR_PEAK_PE)] = -1
+    numbers[~(np.abs(charges_pe - numbers) < NEAR_PEAK_PE)] = -1
     chosen = np.flatnonzero(numbers >= 1)
     _require_pulses(len(chosen))
     chosen = chosen[np.argsort(numbers[chosen], kind="stable")]
@@ -55,34 +65,67 @@ def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash) -> Pulses:
     pe, lit = numbers[chosen], signals[chosen]
 
     empty, empties = signals[np.flatnonzero(numbers == 0)[:most]], math.inf
+    empty_mean = np.zeros(0)
     if len(empty) >= max(_ENOUGH_PULSES, weight_wanted):  # they show the pick-up from the pulser
         quiet = empty
         for _ in range(_PASSES):
             quiet = empty[_are_clean(empty - quiet.mean(axis=0), pulse, np.zeros(len(empty)))]
-        lit, empties = lit - quiet.mean(axis=0), len(quiet)
+        empty_mean = quiet.mean(axis=0)
+        lit, empties = lit - empty_mean, len(quiet)
 
     prior = np.zeros(2 * max(1, flash.top - flash.start) + 1)
     for _ in range(_PASSES):
         shifts, prior = _shifts(lit, pe, pulse, prior)
         aligned = _shifted(lit, shifts, pe[:, None] * pulse)
-        used = np.flatnonzero(_are_clean(aligned - pe[:, None] * pulse, pulse, pe))
+        used = np.flatnonzero(is_clean := _are_clean(aligned - pe[:, None] * pulse, pulse, pe))
         pulse = _mean(aligned[used], pe[used])
     used = used[: _enough(pe[used], weight_wanted)]
     _require_pulses(len(used))
     # Late pulses leave the window early; the mean ends where a fifth of them have.
     after, pe = lit.shape[1] - max(0, int(np.quantile(shifts, 0.8))), pe[used]
-    return Pulses(
+    pulses = Pulses(
         each=aligned[used, :after] / pe[:, None],
         weights=pe**2 / (pe @ pe),
         start=start,
         highest_pe=int(pe.max()),
         error_factor=math.sqrt(1 + pe.sum() ** 2 / (pe @ pe) / empties),
+        empty_mean=empty_mean,
     )
+    everything = signals[np.isfinite(charges_pe), :after]
+    has_dark_counts = np.mean(~is_clean) > _MANY_UNCLEAN and start > 0
+    return (
+        _with_earlier_tails(pulses, everything, flash.stop - first) if has_dark_counts else pulses
+    )
+
+
+def _with_earlier_tails(pulses: Pulses, everything: Floats, stop: int) -> Pulses:
+    """The cut removes dark counts in the window, but hardly the tails of earlier ones.
+
+    That would look like an undershoot. In the mean of all waveforms, dark counts are level.
+    """
+    before, late = slice(pulses.start), slice(everything.shape[1] * 3 // 4, None)
+
+    def fall_and_area(rows: Floats) -> Floats:
+        rows = rows - rows[:, before].mean(axis=1, keepdims=True)
+        return np.column_stack(
+            [rows[:, late].mean(axis=1), rows[:, pulses.start : stop].sum(axis=1)]
+        )
+
+    (clean_fall, clean_area), _ = pulses.mean(fall_and_area(pulses.each))
+    falls, areas = fall_and_area(everything).T
+    scale = clean_area / areas.mean()
+    lift = falls.mean() * scale - clean_fall
+    # Afterpulses and jitter change what is left of the pulse itself.
+    error = math.hypot(falls.std() / math.sqrt(len(falls)) * scale, max(0.0, clean_fall) / 2)
+    trust = lift**2 / (lift**2 + error**2)
+    return replace(pulses, earlier_tails=(trust * max(0.0, lift), math.sqrt(trust) * error))
 
 
 def _require_pulses(count: int) -> None:
     if count < _FEWEST_PULSES:
-        raise NotMeasurableError("few_pulses", f"only {count} waveforms hold a clean pulse")
+        raise NotMeasurableError(
+            "few_pulses", f"only {count} waveforms hold a clean pulse; record more"
+        )
 
 
 def _mean(signals: Floats, pe: Floats) -> Floats:

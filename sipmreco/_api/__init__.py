@@ -1,0 +1,1 @@
+"""What the Python functions do beyond the commands: their arguments and their messages."""

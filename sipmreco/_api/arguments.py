@@ -1,0 +1,41 @@
+"""Settings and inputs as Python programs pass them."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sipmreco._hooks.settings import Tables
+from sipmreco._settings.loading import Layer, load_tables
+
+Name = str | os.PathLike[str]
+
+
+class GivesSettings(ABC):
+    """A result that can be passed wherever settings are."""
+
+    @property
+    @abstractmethod
+    def settings(self) -> Tables:
+        """As nested dicts."""
+
+
+SettingsLike = Layer | GivesSettings | Sequence[Layer | GivesSettings] | None
+"""A TOML file's name, a dict such as `{"sipm.type": "ideal"}`, the result of a calibration, or a
+list of these, in which later ones win."""
+
+
+def tables_of(settings: SettingsLike, *later: Mapping[str, Any]) -> Tables:
+    """All layers, merged."""
+    layers = [*(settings if isinstance(settings, list | tuple) else [settings]), *later]
+    return load_tables(
+        one.settings if isinstance(one, GivesSettings) else one for one in layers if one is not None
+    )
+
+
+def file_names(given: Any) -> list[str] | None:
+    """The names, if `given` is a name or several of them, and not an array."""
+    several = given if isinstance(given, list | tuple) else [given]
+    if all(isinstance(name, str | os.PathLike) for name in several):
+        return [os.fspath(name) for name in several]
+    return None

@@ -1,0 +1,112 @@
+"""The functions that `sipmreco` exports."""
+
+import logging
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import awkward as ak
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sipmreco._api.arguments import Name, SettingsLike, tables_of
+from sipmreco._api.messages import speaks_python
+from sipmreco._io.arrays import ArraySource
+from sipmreco._production import run
+from sipmreco._production.arrays import reconstruct_array
+from sipmreco._production.summary import Summary, summarize_records
+from sipmreco._simulation.files import write_simulation
+from sipmreco._simulation.response import expected_pe
+from sipmreco._simulation.simulator import Simulator
+
+
+@speaks_python
+def reconstruct(waveforms: Any, settings: SettingsLike = None) -> Any:
+    """Count the photons in an array of [sample], [entry][sample] or [entry][channel][sample].
+
+    Returns awkward records with the branches of the `reco` tree, in the shape of the waveforms, and
+    the resolved settings in `.attrs["settings"]`. What `simulate` returns brings its own settings.
+    """
+    if isinstance(waveforms, ak.Array) and ak.backend(waveforms) == "typetracer":
+        # dask-awkward asks for the result's type.
+        empty = reconstruct(ak.typetracer.length_zero_if_typetracer(waveforms), settings)
+        return ak.Array(empty.layout.to_typetracer(forget_length=True))
+    source = ArraySource(waveforms)
+    records, config, chain = reconstruct_array(source, tables_of(settings))
+    _warn([*config.notes, *summarize_records(records, config).warnings()])
+    if source.ndim < 3:
+        records = ak.without_field(records, "channel")
+    elif not any(field.per for field in chain.fields):  # a list belongs to a whole entry
+        records = ak.zip({name: records[name] for name in records.fields}, depth_limit=2)
+    records = ak.Array(records, attrs={"settings": config.tables})
+    return records[0] if source.ndim == 1 else records
+
+
+@speaks_python
+def reconstruct_files(
+    inputs: Name | Iterable[Name],
+    output: Name,
+    settings: SettingsLike = None,
+    *,
+    jobs: int | None = None,
+    chunk: int | None = None,
+    client: Any = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Summary:
+    """Do what `sipmreco reco` does, in `jobs` threads or on a `dask.distributed` client."""
+    summary = run.reconstruct_files(
+        inputs,
+        output,
+        tables_of(settings),
+        jobs=jobs,
+        chunk=chunk,
+        client=client,
+        resume=resume,
+        overwrite=overwrite,
+    )
+    _warn(summary.warnings())
+    return summary
+
+
+@speaks_python
+def simulate(settings: SettingsLike = None, **keys: Any) -> ak.Array:
+    """Simulate records of `waveform`, `n_photons_true` and `n_pe_true`.
+
+    The keywords are the keys of `[simulate]`, such as `photons`, `light`, `events` and `seed`.
+    `photons` is one number, a pair (low, high) for a range, or three or more: one for each entry.
+    """
+    simulator = Simulator(tables_of(settings, {"simulate": keys}))
+    pieces = list(simulator.pieces())
+    columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    return ak.Array(columns, attrs={"settings": simulator.stored_tables})
+
+
+@speaks_python
+def simulate_file(
+    output: Name, settings: SettingsLike = None, *, overwrite: bool = False, **keys: Any
+) -> None:
+    """Do what `sipmreco simulate` does. The keywords are those of `simulate`."""
+    simulator = Simulator(tables_of(settings, {"simulate": keys}))
+    write_simulation(simulator, os.fspath(output), overwrite=overwrite)
+
+
+@speaks_python
+def response(
+    settings: SettingsLike = None,
+    *,
+    photons: ArrayLike,
+    light: str | Sequence[float] = "box:100",
+    channel: int = 0,
+) -> NDArray[np.float64]:
+    """The p.e. that each of `photons` is expected to release, free of noise.
+
+    `light` is a shape as in `simulate`, or arrival times in ns that stand for one.
+    """
+    shape = light if isinstance(light, str) else tuple(light)
+    return expected_pe(tables_of(settings), photons, shape, channel)
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        logging.getLogger("sipmreco").warning("%s", message)

@@ -1,0 +1,73 @@
+"""A template as an oscilloscope or a spreadsheet saves it."""
+
+import math
+
+import numpy as np
+
+from sipmreco._hooks.settings import Tables
+from sipmreco._io.text.headings import UNITS
+from sipmreco._io.text.sheet import Column, Sheet
+
+_TIMES = ("time", "t", "times", "x", "x_axis", "tau")
+_SAMPLES = ("sample", "samples", "sample_number", "sample_index", "tick", "ticks", "bin", "i", "n")
+_VALUES = (
+    *("amplitude", "ampl", "amp", "value", "values", "voltage", "signal", "pulse", "template"),
+    *("v", "u", "y", "mean", "adc", "counts", "volts", "spe", "waveform"),
+)
+_UNEVEN = 0.02
+
+
+def with_file_read(name: str, table: Tables) -> Tables:
+    """The keys of `[readout]` with the file's values, and any time step and scale of its own."""
+    sheet = Sheet.of_numbers(name)
+    times, numbers = sheet.find(_TIMES), sheet.find(_SAMPLES)
+    if times and times.unit in UNITS["samples"]:
+        times, numbers = None, times
+    if len(sheet.unused) == 2 and not (times or numbers):
+        times = sheet.take(sheet.unused[0])
+        if not (times.unit or times.heading.startswith("#") or "sample_ns" in table):
+            raise sheet.fault(
+                f"the column '{times.heading}' may hold times or sample numbers; head it "
+                "'time (ns)', or give readout.sample_ns"
+            )
+    values = sheet.take(sheet.unused[0]) if len(sheet.unused) == 1 else sheet.find(_VALUES)
+    if values is None:
+        raise sheet.fault(
+            f"has {len(sheet.unused)} columns that may hold the pulse; head one of them 'amplitude'"
+        )
+    sheet.finish()
+    table = table | {"values": values.values.tolist()}
+    if numbers and len(numbers.values) > 1:
+        _even_step(sheet, numbers)
+    if times and len(times.values) > 1:
+        table["sample_ns"] = _sample_ns(sheet, times, table.get("sample_ns"))
+    elif numbers and "sample_ns" not in table:
+        raise sheet.fault(f"the column '{numbers.heading}' counts samples; give readout.sample_ns")
+    if values.unit in UNITS["voltage"] and "peak_v" not in table:
+        volts = UNITS["voltage"][values.unit]
+        given = table.setdefault("volts_per_unit", volts)
+        if isinstance(given, int | float) and not math.isclose(given, volts):
+            sheet.warn(
+                f"the column '{values.heading}' has a unit, but volts_per_unit = {given:g} is used"
+            )
+    return table
+
+
+def _even_step(sheet: Sheet, column: Column) -> float:
+    steps = np.diff(column.values)
+    if steps.min() <= 0 or np.ptp(steps) > _UNEVEN * steps.mean():
+        raise sheet.fault(f"the times in the column '{column.heading}' are not evenly spaced")
+    return float(steps.mean())
+
+
+def _sample_ns(sheet: Sheet, times: Column, given: object) -> object:
+    """Times without a unit are in ns, unless the settings give the step."""
+    step_ns = _even_step(sheet, times._replace(values=sheet.converted(times, "time", "ns")))
+    if given is None and not times.unit and step_ns < 1e-3:
+        raise sheet.fault(
+            f"its times have steps of {step_ns:g}, and no unit; head their column 'time (s)' if "
+            "they are in seconds"
+        )
+    if times.unit and isinstance(given, int | float) and abs(given / step_ns - 1) > _UNEVEN:
+        raise sheet.fault(f"its times have steps of {step_ns:g} ns, but sample_ns is {given:g}")
+    return float(f"{step_ns:.12g}") if given is None else given

@@ -1,0 +1,1 @@
+"""What `calibrate spe` and `calibrate pulse` share: a template for each channel."""

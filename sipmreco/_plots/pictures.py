@@ -1,0 +1,98 @@
+"""From inputs or results to a finished picture, for the command and for Python alike."""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.settings import Tables
+from sipmreco._inspection.event import Event, load_event
+from sipmreco._inspection.linearity import Linearity, measure_linearity
+from sipmreco._inspection.results import Counts
+from sipmreco._plots.event import draw_event
+from sipmreco._plots.linearity import draw_linearity
+from sipmreco._plots.spectrum import draw_spectrum
+from sipmreco._plots.style import has_title, picture
+
+_Span = tuple[float, float] | None
+
+
+class Target(NamedTuple):
+    """Where a picture is saved, if at all, and the files that it must never replace."""
+
+    output: str | None
+    overwrite: bool
+    inputs: Sequence[str | Path]
+
+    def picture(self, kind: str, height_inches: float = 6.0) -> AbstractContextManager[Figure]:
+        """Browsing needs no `overwrite`: an event's picture replaces that of another event."""
+        title = f"sipmreco plot {kind}"
+        is_browsing = kind == "event" or self.output == f"{kind}.png"
+        return picture(
+            self.output,
+            size_inches=(8.0, height_inches),
+            overwrite=self.overwrite or (is_browsing and has_title(self.output, title)),
+            inputs=self.inputs,
+            title=title,
+        )
+
+
+def event_picture(
+    paths: Sequence[str],
+    tables: Tables,
+    entry: int,
+    channel: int | None,
+    span_ns: _Span,
+    target: Target,
+) -> tuple[Figure, Event]:
+    """One waveform, and what the reconstruction made of it."""
+    _check_span(span_ns)
+    if entry < 0:
+        raise SettingsError(f"there is no entry {entry}; entries are counted from 0")
+    with target.picture("event", 7.5) as figure:
+        event = load_event(paths, tables, entry, channel)
+        draw_event(figure, event, span_ns)
+    return figure, event
+
+
+def spectrum_picture(
+    results: Counts,
+    branch: str,
+    channel: int | None,
+    bins: int | None,
+    span: _Span,
+    log: bool,
+    target: Target,
+) -> Figure:
+    """The histogram of one branch."""
+    _check_span(span)
+    if bins is not None and bins < 1:
+        raise SettingsError(f"a histogram needs at least one bin, not {bins}")
+    with target.picture("spectrum") as figure:
+        (values, flags, items), unit = results.flagged(branch, channel), results.unit(branch)
+        label = branch + (f" ({unit})" if unit else "")
+        label += "" if channel is None else f", channel {channel}"
+        is_count = branch.endswith(("n_pe", "n_photons"))
+        draw_spectrum(figure, values, flags != 0, label, bins, span, items, is_count, log)
+    return figure
+
+
+def linearity_picture(
+    results: Counts, reference: str, channel: int | None, scale: float | None, target: Target
+) -> tuple[Figure, Linearity]:
+    """The counts against a reference for the light."""
+    if scale is not None and not (scale and math.isfinite(scale)):
+        raise SettingsError(f"--scale {scale:g}: give the photons for one unit of the reference")
+    with target.picture("linearity") as figure:
+        measured = measure_linearity(results, reference, channel, scale)
+        draw_linearity(figure, measured)
+    return figure, measured
+
+
+def _check_span(span: _Span) -> None:
+    if span is not None and not (len(span) == 2 and 0 < span[1] - span[0] < math.inf):
+        raise SettingsError(f"a range is (LOW, HIGH), with LOW below HIGH, not {span}")

@@ -1,0 +1,22 @@
+"""A run over waveforms that are already in memory."""
+
+import awkward as ak
+
+from sipmreco._chain.chain import Chain
+from sipmreco._chain.chunks import ChunkSize
+from sipmreco._hooks.settings import Tables
+from sipmreco._io.arrays import ArraySource
+from sipmreco._loop import event_loop
+from sipmreco._settings.config import Config
+from sipmreco._settings.stored import over_stored
+from sipmreco._survey.learning import learn
+from sipmreco._survey.sampler import take_survey
+
+
+def reconstruct_array(source: ArraySource, tables: Tables) -> tuple[ak.Array, Config, Chain]:
+    """One record for each entry, with the resolved settings and the chain that made them."""
+    tables = over_stored(source.stored_settings(), tables)
+    config = learn(Config(tables), tables, take_survey(source))
+    chain, whole = Chain(config), ChunkSize(max(1, source.n_entries))
+    (records,) = event_loop(source, chain, 0, source.n_entries, whole)
+    return records, config, chain

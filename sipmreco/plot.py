@@ -1,0 +1,100 @@
+"""The pictures, from Python. docs/python.md has examples.
+
+Each function takes the names of files or an array, and returns a matplotlib `Figure`, which a
+notebook shows by itself. With `output`, the picture is saved too.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from sipmreco._api.arguments import Name, SettingsLike, file_names, tables_of
+from sipmreco._api.messages import speaks_python
+from sipmreco._inspection.array_results import ArrayResults
+from sipmreco._inspection.linearity import TRUE_COUNT
+from sipmreco._inspection.results import Counts, Results
+from sipmreco._io.arrays import InMemory
+from sipmreco._io.inputs import expand_inputs
+from sipmreco._plots.pictures import Target, event_picture, linearity_picture, spectrum_picture
+from sipmreco.calibrate import Result
+
+__all__ = ["calibration", "event", "linearity", "spectrum"]
+
+
+@speaks_python
+def event(
+    inputs: Any,
+    settings: SettingsLike = None,
+    *,
+    entry: int = 0,
+    channel: int | None = None,
+    range_ns: tuple[float, float] | None = None,
+    output: Name | None = None,
+    overwrite: bool = False,
+) -> Figure:
+    """One waveform with its fit, its light and the residual.
+
+    `inputs` are waveforms with their `settings`, or an output of `reco`, which knows both.
+    """
+    names = file_names(inputs)
+    paths = [InMemory(inputs)] if names is None else expand_inputs(names)
+    target = _target(output, overwrite, paths)
+    return event_picture(paths, tables_of(settings), entry, channel, range_ns, target)[0]
+
+
+@speaks_python
+def spectrum(
+    counts: Any,
+    branch: str = "n_photons",
+    *,
+    channel: int | None = None,
+    bins: int | None = None,
+    range: tuple[float, float] | None = None,
+    log: bool = False,
+    output: Name | None = None,
+    overwrite: bool = False,
+) -> Figure:
+    """The histogram of one branch of outputs, or of what `reconstruct` has returned."""
+    results, paths = _results(counts)
+    target = _target(output, overwrite, paths)
+    return spectrum_picture(results, branch, channel, bins, range, log, target)
+
+
+@speaks_python
+def linearity(
+    counts: Any,
+    reference: Any = TRUE_COUNT,
+    *,
+    scale: float | None = None,
+    channel: int | None = None,
+    output: Name | None = None,
+    overwrite: bool = False,
+) -> Figure:
+    """Raw and reconstructed counts against a measure of the light.
+
+    `reference` is a branch's name or, beside an array of counts, an array. `scale` is the photons
+    for one unit of it; by default that is found from the dim waveforms.
+    """
+    is_named = isinstance(reference, str)
+    results, paths = _results(counts, None if is_named else reference)
+    target = _target(output, overwrite, paths)
+    name = reference if is_named else ArrayResults.REFERENCE
+    return linearity_picture(results, name, channel, scale, target)[0]
+
+
+def calibration(result: Result, *, output: Name | None = None, overwrite: bool = False) -> Figure:
+    """A calibration's data against its fit."""
+    return result.plot(output, overwrite=overwrite)
+
+
+def _results(counts: Any, reference: Any = None) -> tuple[Counts, list[str]]:
+    if (names := file_names(counts)) is None or reference is not None:
+        return ArrayResults(counts, reference), []
+    paths = expand_inputs(names)
+    return Results.from_files(paths), paths
+
+
+def _target(output: Name | None, overwrite: bool, inputs: Sequence[str]) -> Target:
+    return Target(None if output is None else os.fspath(output), overwrite, inputs)
