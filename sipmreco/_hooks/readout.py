@@ -1,7 +1,7 @@
 """Readouts: the load that the sensor sees, and what the electronics then do."""
 
 from abc import abstractmethod
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,7 +10,8 @@ from sipmreco._hooks.settings import Settings
 from sipmreco._physics.sensor.response import Template
 from sipmreco._physics.sensor.transfer import Transfer
 
-UNCERTAIN_KEYS = ("cable_ns", "compression_v")
+_UncertainKey = Literal["cable_ns", "compression_v", "peak_v"]
+UNCERTAIN_KEYS = get_args(_UncertainKey)
 """Those that may have an error."""
 
 
@@ -35,8 +36,9 @@ class Readout(Settings):
     integrating: bool | None = Field(
         None, description="A sample is the mean over the step that ends with it"
     )
-    errors: dict[Literal["cable_ns", "compression_v"], Annotated[float, Field(ge=0)]] | None = (
-        Field(None, description="One standard deviation for `cable_ns` or `compression_v`")
+    errors: dict[_UncertainKey, Annotated[float, Field(ge=0)]] | None = Field(
+        None,
+        description="One standard deviation for `cable_ns`, `compression_v` or `peak_v`",
     )
 
     @model_validator(mode="after")

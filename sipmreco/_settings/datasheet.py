@@ -35,7 +35,7 @@ def estimates(values: Tables, overvoltage_v: float, name: str) -> Tables:
         found |= _capacitances(values, cell_ff, name)
         if not values.keys() & {"rq_kohm", "recovery_ns"}:
             found["rq_kohm"] = _USUAL_RQ_KOHM * (cell_ff / _AT_CELL_FF) ** _RQ_POWER
-        if "crosstalk" not in values and "cd_ff" in found:
+        if "crosstalk" not in values:
             found["crosstalk"] = _USUAL_CROSSTALK
     return {key: float(f"{value:.6g}") for key, value in found.items()}
 
@@ -55,7 +55,7 @@ def estimated_errors(values: Tables, overvoltage_v: float, guessed: set[str]) ->
     if "cg_pf" in guessed:
         errors["cg_pf"] = 1e-3 * _CQ_SHARE_ERROR * cell_ff * values["cells"]
     rounded = {key: float(f"{error:.6g}") for key, error in errors.items()}
-    return rounded if guessed & {"rq_kohm", "cd_ff"} else {}
+    return rounded if guessed & {"rq_kohm", "cd_ff"} or "terminal_pf" in values else {}
 
 
 def _cell_ff(values: Tables, overvoltage_v: float) -> float | None:

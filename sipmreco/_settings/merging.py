@@ -49,6 +49,10 @@ def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
         replaced = replaced if "type" in earlier or "values" in later else set()
     if name == "sipm" and {"cd_ff", "cq_ff"} <= earlier.keys() and later.keys() & _CHANGE_THE_GAIN:
         replaced.add("gain")  # the capacitances still hold, and say it all
+    if name == "readout" and "volts_per_unit" in later and "peak_v" in earlier.get("errors", ()):
+        earlier = earlier | {
+            "errors": {k: v for k, v in earlier["errors"].items() if k != "peak_v"}
+        }
     merged = {key: value for key, value in earlier.items() if key not in replaced}
     for key, value in later.items():
         both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)

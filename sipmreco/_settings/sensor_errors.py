@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.readout import UNCERTAIN_KEYS, common_key
+from sipmreco._hooks.readout import UNCERTAIN_KEYS
 from sipmreco._hooks.sensor import Covariance
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
@@ -59,8 +59,8 @@ def shifted_detector(detector: Detector, tables: Tables, key: str, sign: int) ->
     """The detector of these completed tables, with one constant moved by its error."""
     shift = sign * _errors(tables).get(key, 0.0)
     if key in UNCERTAIN_KEYS and shift:
-        value = common_key(detector.readout, key) or 0.0
-        if key == "compression_v" and value + shift <= 0:
+        value = getattr(detector.readout, key, None) or 0.0
+        if key != "cable_ns" and min(value, value + shift) <= 0:
             raise SettingsError(f"the error of {key} needs a larger readout.{key} beside it")
         readout = detector.readout.model_copy(update={key: max(0.0, value + shift)})
         return Detector(detector.sensor, readout)

@@ -84,8 +84,9 @@ def _measure(relative: bool, run: ChannelRun, panels: list[Panel]) -> ChannelRes
             "cannot correct its saturation well; use a shorter flash"
         )
     parameters = size_parameters(run, template, scale.n_pe, scale.relative_error)
-    settings: Tables = {"readout": {"relative": True}} if scale.is_relative else {}
+    settings: Tables = {"readout": {"relative": True}}
     if not scale.is_relative:
+        settings = {"readout": {"errors": {"peak_v": parameters[-1].error}}}
         parameters.append(
             Parameter("mean_pe", scale.n_pe, scale.n_pe * scale.relative_error, "p.e.")
         )

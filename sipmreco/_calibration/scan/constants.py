@@ -10,7 +10,7 @@ from sipmreco._hooks.readout import common_key
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.sensors import complete_sensor
-from sipmreco.plugin import Detector
+from sipmreco.plugin import Detector, Template
 
 
 class Constant(NamedTuple):
@@ -54,7 +54,15 @@ class Space:
         lost = (self._highest_v / (compression_v or math.inf)) ** 2
         self.start = np.array([0.0, 0.0, spot, math.sqrt(cable_ns or 0.0), lost])
         """What the user has declared."""
-        is_measured = sensor.light_map, False, common_key(readout, "linearity_table")
+        self.has_template = isinstance(readout.electronics(), Template)
+        """A template was measured through the cable, and fixes the size of a p.e."""
+        is_rough = "peak_v" in (common_key(readout, "errors") or ())
+        self._peak_v: float | None = getattr(readout, "peak_v", None) if is_rough else None
+        self.fits_scale = bool(self._peak_v)
+        """Where that size has an error, it is fitted in place of the overvoltage."""
+        scale = CONSTANTS[0]._replace(name="peak_v", table="readout")
+        self.constants = (scale, *CONSTANTS[1:]) if self.fits_scale else CONSTANTS
+        is_measured = sensor.light_map, self.has_template, common_key(readout, "linearity_table")
         self.can_be_freed = np.array([True, True, *(not table for table in is_measured)])
 
     def values(self, point: Floats) -> Floats:
@@ -62,7 +70,7 @@ class Space:
         sensor, rq_kohm = self._scan.channel.detector.sensor, self._start_table["rq_kohm"]
         spot, cable, lost = np.maximum(point[EFFECTS], 1e-12)
         sigma = min(100.0, (_SPOT_SCALE * math.sqrt(math.expm1(spot))) ** -0.5)
-        scaled = np.exp(point[:2]) * [sensor.overvoltage_v, rq_kohm]
+        scaled = np.exp(point[:2]) * [self._peak_v or sensor.overvoltage_v, rq_kohm]
         return np.array([*scaled, sigma, cable**2, self._highest_v / math.sqrt(lost)])
 
     @property
@@ -77,10 +85,12 @@ class Space:
         sensor, start = self._scan.channel.detector.sensor, self._start_table
         tables: Tables = {"sipm": {}, "readout": {}}
         is_moved = ~EFFECTS | (point != self.start)
-        for constant, value, is_set in zip(CONSTANTS, self.values(point), is_moved, strict=True):
+        for constant, value, is_set in zip(
+            self.constants, self.values(point), is_moved, strict=True
+        ):
             tables[constant.table] |= {constant.name: float(value)} if is_set else {}
         sipm = tables["sipm"]
-        if "bias_v" in start:
+        if "bias_v" in start and not self.fits_scale:
             breakdown_v = start["breakdown_v"] + sensor.overvoltage_v - sipm.pop("overvoltage_v")
             sipm |= {"bias_v": start["bias_v"], "breakdown_v": breakdown_v}
         if "gain" in start:

@@ -12,7 +12,6 @@ from sipmreco._calibration.scan.fit import DEMANDED_CHI2, Fit, Problem
 from sipmreco._calibration.scan.flashes import Seen
 from sipmreco._calibration.scan.reach import Doubts, doubts_of
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.sensor.response import Template
 
 LARGEST_ERRORS = np.array([0.06, 0.3])
 """Relative, of overvoltage and Rq."""
@@ -74,8 +73,9 @@ def _outcome(problem: Problem, reference: str | None = None) -> Outcome:
     if reference is not None:
         _check_monitor(result.comparison, reference)
     # A template fixes the charge of a p.e., which leaves the overvoltage only the PDE curve.
-    fixed_charge = isinstance(problem.scan.channel.detector.readout.electronics(), Template)
-    if fixed_charge and math.sqrt(result.minimum.covariance[0, 0]) > LARGEST_ERRORS[0]:
+    fixed_charge = problem.space.has_template and not problem.space.fits_scale
+    misfit = max(1.0, result.chi2 / max(1, len(result.minimum.residuals) - 3))
+    if fixed_charge and math.sqrt(misfit * result.minimum.covariance[0, 0]) > LARGEST_ERRORS[0]:
         result = problem.fit(np.arange(len(EFFECTS)) == 1)
     doubts, fits = doubts_of(problem, result), _fits(problem, result)
     # A monitor alone gives one number for each level, which any three more constants would fit.

@@ -19,6 +19,7 @@ from sipmreco._settings.merging import merge
 
 _BEYOND_CHECKED = 1.1
 """The limits lie this far above the brightest flash that was checked, so that its like pass."""
+_UNSUPPORTED_SHIFT = 2 * HARMLESS_SHARE
 _HOPELESS_SHARE = 0.15
 """Flashes that differ in this share of their light do not come from one source."""
 
@@ -76,7 +77,7 @@ def _judged(outcome: Outcome, reference: str | None) -> Calibration:
         parameters=parameters,
         covariance=covariance if outcome.fits else None,
         failures=_failures(outcome, np.sqrt(relative.diagonal())),
-        warnings=_warnings(outcome, reference, checked, limit),
+        warnings=_warnings(outcome, reference, checked, limit) + _scale_doubts(outcome),
         settings={"channels": {str(own.number): tables}} if own.is_one_of_many else tables,
         record=record,
         panels=panels(result, own.detector, reference),
@@ -87,10 +88,10 @@ def _constants(outcome: Outcome, relative: Floats) -> tuple[list[Parameter], Cov
     space, point, free = outcome.problem.space, outcome.fit.minimum.values, outcome.fit.free
     values, tables = space.values(point), space.tables(point)
     slopes = (space.values(point + 1e-3 * STEPS) - values) / (1e-3 * STEPS)
-    matrix, names = relative * np.outer(slopes, slopes), [c.name for c in CONSTANTS]
+    matrix, names = relative * np.outer(slopes, slopes), [c.name for c in space.constants]
     errors, shown = np.sqrt(matrix.diagonal()), np.flatnonzero(free | ~EFFECTS)
     parameters = [
-        Parameter(names[i], values[i], errors[i], CONSTANTS[i].unit, free[i]) for i in shown
+        Parameter(names[i], values[i], errors[i], space.constants[i].unit, free[i]) for i in shown
     ]
     covariance = Covariance(tuple(names[i] for i in shown), matrix[np.ix_(shown, shown)])
     if breakdown_v := tables["sipm"].get("breakdown_v"):
@@ -98,7 +99,9 @@ def _constants(outcome: Outcome, relative: Floats) -> tuple[list[Parameter], Cov
         signs, names[0] = np.array([-1, 1, 1, 1, 1]), "breakdown_v"
         matrix = matrix * np.outer(signs, signs)
     for index in np.flatnonzero(free):
-        tables[CONSTANTS[index].table].setdefault("errors", {})[names[index]] = float(errors[index])
+        tables[space.constants[index].table].setdefault("errors", {})[names[index]] = float(
+            errors[index]
+        )
     fitted = [names[index] for index in np.flatnonzero(free)]
     tables["sipm"]["covariance"] = Covariance(tuple(names), matrix).table(fitted)
     return parameters, covariance, tables
@@ -155,4 +158,16 @@ def _warnings(outcome: Outcome, reference: str | None, checked: int, limit: floa
     used = "Only the dim flashes were fitted" if outcome.fits else "The constants stay as they were"
     return [
         f"{cause}, or the set-up has an effect that no setting describes. {used}, and {flagged}"
+    ]
+
+
+def _scale_doubts(outcome: Outcome) -> list[str]:
+    """The first constant sets the size of a p.e., and so the scale of all counts."""
+    moved = float(np.expm1(outcome.fit.minimum.values[0]))
+    if outcome.uses_shapes or not outcome.fits or abs(moved) <= _UNSUPPORTED_SHIFT:
+        return []
+    return [
+        f"the pulse shapes do not agree, and the monitor alone has moved the size of a p.e. by "
+        f"{moved:+.0%}. The counts are proportional to the light, but their scale may be off by as "
+        "much; check the sensor's capacitances, and the source"
     ]

@@ -61,8 +61,9 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
 
     numbers = np.rint(charges_pe)
     in_a_peak = (numbers >= 1) & (np.abs(charges_pe - numbers) < NEAR_PEAK_PE)
-    arrivals = flash.start - flash.width, max(flash.top + flash.width, gated.gate[1])
-    signals -= pulses.pickup(signals.shape[1], flash)
+    onset = min(flash.start, flash.surroundings()[0] + template.first)
+    arrivals = onset - flash.width - 1, max(flash.top + flash.width, gated.gate[1])
+    signals = signals - pulses.pickup(signals.shape[1], flash)
     check = check_template(signals, run.sample_ns, template.values, numbers, in_a_peak, arrivals)
     record = {
         "polarity": polarity,

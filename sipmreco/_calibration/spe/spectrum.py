@@ -142,7 +142,9 @@ def fit_spectrum(gated: Gated, clipped: Ints) -> Spectrum:
         chi2=chi2,
         ndf=int(ndf),
         poissonian=poissonian,
-        doubt=_doubt(poissonian, bool(misfit > _WORST_CHI2_NDF or chi2 > _GROSS_CHI2_NDF * ndf), chi2 / ndf),
+        doubt=_doubt(
+            poissonian, bool(misfit > _WORST_CHI2_NDF or chi2 > _GROSS_CHI2_NDF * ndf), chi2 / ndf
+        ),
     )
 
 

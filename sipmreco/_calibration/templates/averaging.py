@@ -38,7 +38,8 @@ class Pulses:
     def pickup(self, length: int, flash: Flash) -> Floats:
         """That mean, in its place within the whole window."""
         first = flash.surroundings()[0]
-        return np.pad(self.empty_mean, (first, length - first - len(self.empty_mean)))
+        level = np.median(self.empty_mean) if len(self.empty_mean) else 0.0
+        return np.pad(self.empty_mean - level, (first, length - first - len(self.empty_mean)))
 
     def mean(self, values: Floats) -> tuple[Floats, Floats]:
         """The mean of something that each waveform has, and its error."""

@@ -124,7 +124,7 @@ def _until_zero(tail: _Tail, height: float, most: int) -> Floats:
     most = min(most, _LONGEST)
     values = tail.at(most) * np.minimum(1.0, np.linspace(4, 0, most))
     to_come = np.cumsum(np.abs(values[::-1]))[::-1]
-    return np.append(values[to_come > 2e-4 * max(to_come[0], height)], 0.0)
+    return np.append(values[to_come > 2e-5 * max(to_come[0], height)], 0.0)
 
 
 def _fit_tail(pulses: Pulses, mean: Floats, joint: int, level: float, level_error: float) -> _Tail:

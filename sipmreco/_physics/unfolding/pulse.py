@@ -17,6 +17,8 @@ _BLOCK_MISFIT = 0.02
 """Blocks may show a flash between two cells this badly, or as badly as single samples do."""
 _TAIL_PRECISION = 2e-5
 """As a share of the height: from where the pulse is taken for one exponential."""
+_FAINT_END = 3e-4
+"""A template that ends below this share of its height is taken to go on as it was decaying."""
 _WEAKEST_RESTORED = 0.04
 """Frequencies that the readout passes less than this are not restored in full."""
 
@@ -65,7 +67,7 @@ def block_pulse(shape: Shape, sample_ns: float, block: int, count: int) -> Block
         earlier = last // 2 + last // 4
         slowest = min(1.0, (means[last] / means[earlier]) ** (1 / (last - earlier)))
         rest = (means - slowest * np.append(0.0, means[:-1]))[: last + 1]
-        if count > last + 1:  # a template may end abruptly
+        if count > last + 1 and abs(means[last]) > _FAINT_END * np.abs(means).max():
             rest = np.append(rest, means[last + 1] - slowest * means[last])
         # Leaving the rest out from some block on moves the pulse by no more than its sums.
         error = np.abs(np.cumsum(rest[::-1]))[::-1]
