@@ -96,6 +96,23 @@ def flash_table():
         print_row(f"`{light}`", f"{sample_ns} ns", *edges, f"{worst:.1f}")
 
 
+def three_flashes():
+    """Of 40 ns each, in one window."""
+    photons, onsets_ns = np.array([2000, 200_000, 10_000]), np.array([100, 300, 460])
+    random, runs = np.random.default_rng(1), []
+    for seed in range(50):
+        times = np.repeat(onsets_ns - 100, photons) + random.uniform(0, 40, photons.sum())
+        runs.append(sipmreco.simulate(light=times, events=3, seed=seed))
+    settings = [runs[0].attrs["settings"], {"output.pulses": True}]
+    counts = sipmreco.reconstruct(np.concatenate([run.waveform for run in runs]), settings)
+    off = counts.pulse_n_photons.to_numpy() - photons
+    print(
+        f"\nThree flashes: within {np.abs(off / photons).max():.1%} and "
+        f"{np.abs(counts.pulse_time_ns.to_numpy() - onsets_ns).max():.1f} ns; pulls of width",
+        (off / counts.pulse_n_photons_err.to_numpy()).std(axis=0).round(2),
+    )
+
+
 if __name__ == "__main__":
     bias_table(CASES, PHOTONS, 1e7)
     print()
@@ -104,5 +121,6 @@ if __name__ == "__main__":
     error_table()
     print()
     flash_table()
+    three_flashes()
     count, _, _ = measure(BOX, {}, 0, 1e4)
     print(f"\nEmpty traces: {count.mean():.3f} +- {count.std() / len(count) ** 0.5:.3f} photons")

@@ -12,11 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy import constants, optimize
 
-from sipmreco._hooks.detector import cells_of
-from sipmreco._physics.sensor.population import expected_charge
-
-# The public API does not reach the deterministic model, so this imports private modules.
-from sipmreco._settings.detectors import make_detector
+import sipmreco
 
 IRRADIANCE_W_M2 = np.array([1e-4, 1e-3, 2e-3, 5e-3, 1e-2, 1e-1, 1.0])
 CURRENT_MA = {
@@ -39,9 +35,9 @@ SETTLING_NS = 600
 
 def current_ma(irradiance_w_m2, overvoltage_v, series_ohm, pde):
     sipm = SENSOR | {"overvoltage_v": overvoltage_v, "pde": pde}
-    detector, _ = make_detector({"sipm": sipm, "readout": {"load_ohm": series_ohm}})
+    detector = sipmreco.detector({"sipm": sipm, "readout": {"load_ohm": series_ohm}})
     photons = np.outer(pde * PHOTONS_PER_NS_W_M2 * irradiance_w_m2, np.ones(SETTLING_NS))
-    pe_per_ns = expected_charge(cells_of(detector), photons, 1.0)[:, -100:].mean(axis=1)
+    pe_per_ns = detector.released_pe(photons, 1.0)[:, -100:].mean(axis=1)
     return 1e-3 * pe_per_ns * CELL_FF * overvoltage_v
 
 

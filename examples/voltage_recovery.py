@@ -6,19 +6,9 @@ python examples/voltage_recovery.py    # also writes voltage_recovery.png
 import matplotlib.pyplot as plt
 import numpy as np
 
-from sipmreco._hooks.detector import cells_of
-from sipmreco._physics.sensor.circuit import ELEMENTARY_CHARGE_NC, common_voltage, load_current
-from sipmreco._physics.sensor.transfer import modes
-
-# The public API does not reach the circuit, so this imports private modules, which may change.
-from sipmreco._settings.detectors import make_detector
+import sipmreco
 
 OVERVOLTAGE_V, LOAD_OHM = 5.0, 50.0
-
-
-def impulse_response(transfer, times_ns):
-    poles, residues, _ = modes(transfer)
-    return (residues * np.exp(poles * times_ns[:, None])).sum(axis=1).real
 
 
 def paper_time_constants_ns():
@@ -32,19 +22,15 @@ def paper_time_constants_ns():
 
 def main():
     sipm = {"type": "S13360-6025PE", "overvoltage_v": OVERVOLTAGE_V}
-    detector, _ = make_detector({"sipm": sipm, "readout": {"load_ohm": LOAD_OHM}})
-    circuit = cells_of(detector).circuit
-    charge_nc, times_ns = circuit.avalanche_nc(OVERVOLTAGE_V), np.linspace(0, 300, 3001)
-    output_v = charge_nc * LOAD_OHM * impulse_response(load_current(circuit), times_ns)
-    untriggered_v = charge_nc * impulse_response(common_voltage(circuit), times_ns)
-    triggered_v = OVERVOLTAGE_V * (1 - np.exp(-times_ns / circuit.tau_q_ns)) + untriggered_v
-
-    fast_ns, slow_ns = sorted(-1 / pole.real for pole in load_current(circuit).poles)
+    detector = sipmreco.detector({"sipm": sipm, "readout": {"load_ohm": LOAD_OHM}})
+    after = detector.avalanche(times_ns := np.linspace(0, 300, 3001))
+    output_v, untriggered_v, triggered_v = after.load_v, after.others_v, after.fired_v
+    fast_ns, slow_ns = after.decays_ns
     ours = {
-        "tau_q (ns)": circuit.tau_q_ns,
+        "tau_q (ns)": after.recharge_ns,
         "tau_+ (ns)": fast_ns,
         "tau_- (ns)": slow_ns,
-        "gain": charge_nc / ELEMENTARY_CHARGE_NC,
+        "gain": after.electrons,
         "untriggered cells are lowest at (ns)": times_ns[np.argmin(untriggered_v)],
     }
     papers = [*(f"{tau:.6g}" for tau in paper_time_constants_ns()), "7e5", "about 30"]

@@ -13,6 +13,7 @@ from sipmreco._flags import Flag
 if TYPE_CHECKING:
     from sipmreco import calibrate, plot
     from sipmreco._api.functions import (
+        detector,
         reconstruct,
         reconstruct_files,
         response,
@@ -29,6 +30,7 @@ __all__ = [
     "SipmrecoError",
     "TransientError",
     "calibrate",
+    "detector",
     "plot",
     "reconstruct",
     "reconstruct_files",

@@ -2,7 +2,7 @@
 
 from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._flags import Flag
-from sipmreco._hooks.detector import Detector
+from sipmreco._hooks.detector import Avalanche, Detector
 from sipmreco._hooks.readout import Readout
 from sipmreco._hooks.sensor import Estimated, Sensor, SensorType, Sourced
 from sipmreco._hooks.settings import Settings
@@ -13,6 +13,7 @@ from sipmreco._physics.sensor.response import Template
 from sipmreco._physics.sensor.transfer import Transfer
 
 __all__ = [
+    "Avalanche",
     "Batch",
     "Detector",
     "Estimated",

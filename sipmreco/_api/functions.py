@@ -15,9 +15,12 @@ from sipmreco._io.arrays import ArraySource
 from sipmreco._production import run
 from sipmreco._production.arrays import reconstruct_array
 from sipmreco._production.summary import Summary, summarize_records
+from sipmreco._settings.detectors import make_detector
+from sipmreco._settings.merging import merge
 from sipmreco._simulation.files import write_simulation
 from sipmreco._simulation.response import expected_pe
 from sipmreco._simulation.simulator import Simulator
+from sipmreco.plugin import Detector
 
 
 @speaks_python
@@ -105,6 +108,13 @@ def response(
     """
     shape = light if isinstance(light, str) else tuple(light)
     return expected_pe(tables_of(settings), photons, shape, channel)
+
+
+@speaks_python
+def detector(settings: SettingsLike, *, channel: int = 0) -> Detector:
+    """A channel's sensor and readout, as a stage finds them in `Run.detectors`."""
+    tables = tables_of(settings)
+    return make_detector(merge(tables, tables.get("channels", {}).get(str(channel), {})))[0]
 
 
 def _warn(messages: Iterable[str]) -> None:

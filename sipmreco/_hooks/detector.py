@@ -3,13 +3,47 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sipmreco._errors import SettingsError
 from sipmreco._hooks.readout import Readout, common_key
 from sipmreco._hooks.sensor import Sensor
 from sipmreco._physics.digitizer.compression import Compression, from_pairs
+from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.cells import Cells
-from sipmreco._physics.sensor.circuit import Circuit
-from sipmreco._physics.sensor.response import Response, Template, single_pe_response, smeared
-from sipmreco._physics.sensor.transfer import Transfer
+from sipmreco._physics.sensor.circuit import (
+    ELEMENTARY_CHARGE_NC,
+    Circuit,
+    common_voltage,
+    load_current,
+)
+from sipmreco._physics.sensor.population import expected_charge
+from sipmreco._physics.sensor.response import (
+    Response,
+    Template,
+    sampled,
+    single_pe_response,
+    smeared,
+)
+from sipmreco._physics.sensor.transfer import Transfer, modes
+
+
+@dataclass(frozen=True)
+class Avalanche:
+    """What one avalanche does to a rested sensor and its load (paper, section 3.1)."""
+
+    load_v: Floats
+    """Across the load, if that is a resistor; else its current times the resistance at DC."""
+    fired_v: Floats
+    """The overvoltage of the cell that has fired."""
+    others_v: Floats
+    """The change of every other cell's overvoltage."""
+    electrons: float
+    recharge_ns: float
+    """The paper's tau_q."""
+    decays_ns: tuple[float, ...]
+    """The time constants of the current through the load, the fastest first."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +53,38 @@ class Detector:
     sensor: Sensor
     readout: Readout
     _derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def single_pe_v(self, sample_ns: float, n_samples: int) -> Floats:
+        """The volts at the digitizer for one p.e. that arrives within the first step."""
+        shape, scale = response_of(self, sample_ns)
+        return scale * sampled(shape, sample_ns, n_samples)
+
+    def released_pe(self, photons: ArrayLike, sample_ns: float) -> Floats:
+        """The cell model: the p.e. expected in each step, for `photons` of [waveform][step]."""
+        light = np.atleast_2d(np.asarray(photons, np.float64))
+        if light.ndim != 2 or not (np.isfinite(light) & (light >= 0)).all() or not sample_ns > 0:
+            raise SettingsError("released_pe needs [waveform][step] of photons, and a time step")
+        return expected_charge(cells_of(self), light, sample_ns).reshape(np.shape(photons))
+
+    def avalanche(self, times_ns: ArrayLike) -> Avalanche:
+        """The voltages at these times after one cell has fired."""
+        circuit, times = cells_of(self).circuit, np.asarray(times_ns, np.float64)
+        overvoltage_v, current = self.sensor.overvoltage_v, load_current(circuit)
+        charge_nc = circuit.avalanche_nc(overvoltage_v)
+
+        def response(transfer: Transfer) -> Floats:
+            poles, residues, _ = modes(transfer)
+            return np.asarray(charge_nc * (np.exp(times[..., None] * poles) @ residues).real)
+
+        others_v = response(common_voltage(circuit))
+        return Avalanche(
+            load_v=circuit.load_ohm.gain * response(current),
+            fired_v=others_v - overvoltage_v * np.expm1(-times / circuit.tau_q_ns),
+            others_v=others_v,
+            electrons=charge_nc / ELEMENTARY_CHARGE_NC,
+            recharge_ns=circuit.tau_q_ns,
+            decays_ns=tuple(sorted(-1 / pole.real for pole in current.poles)),
+        )
 
 
 def cells_of(detector: Detector) -> Cells:

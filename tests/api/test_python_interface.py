@@ -116,3 +116,14 @@ def test_events_are_browsed_beside_a_moved_output(tmp_path, name):
         assert f"entry {entry}" in figure.axes[0].get_title(loc="left")
     with pytest.raises(sipmreco.SettingsError, match="exists"):
         sipmreco.plot.spectrum(moved, output=tmp_path / name)
+
+
+def test_the_response_and_the_cell_model_agree_with_the_monte_carlo():
+    settings = [SENSOR, SCALES, {"readout.bandwidth_mhz": 100}]
+    events = sipmreco.simulate(settings, photons=2e5, events=1, bits=0, baseline_counts=0)
+    detector, photons = sipmreco.detector(settings), np.zeros(1024)
+    photons[101:201] = 2e3
+    released = detector.released_pe(photons, 1.0)
+    assert released.sum() == pytest.approx(events.n_pe_true[0], rel=0.01)
+    volts = np.convolve(released, detector.single_pe_v(1.0, 1024))[:1024]
+    assert np.abs(volts - 2.5e-4 * events.waveform[0].to_numpy()).max() < 0.01 * volts.max()

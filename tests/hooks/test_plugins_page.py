@@ -34,6 +34,8 @@ def test_the_code_and_the_commands(install, cli, tmp_path):
         assert file["reco/n_photons"].array(library="np").mean() == pytest.approx(5e4, rel=0.02)
     with uproot.open(tmp_path / "heights.root") as file:
         assert file["reco/height_v"].array(library="np").min() > 0.1
+    with uproot.open(tmp_path / "lists.root") as file:
+        assert 100 < file["reco/crossing_ns"].array()[0, 0] < 150
     exec(tests, names := {})
     names["test_contracts"]()
 

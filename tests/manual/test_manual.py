@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import typer
+import uproot
 
 import sipmreco
 from sipmreco._cli.app import build_app
@@ -54,7 +55,9 @@ def check_flags(words):
             assert word.partition("=")[0] in {flag for p in command.params for flag in p.opts}
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if name != "plugins.md"])
+@pytest.mark.parametrize(
+    "name", [name for name in PAGES if name not in ("plugins.md", "tutorial.md")]
+)
 def test_commands(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if name in ("README.md", "your-data.md"):
@@ -66,13 +69,39 @@ def test_commands(name, tmp_path, monkeypatch):
             assert not PROGRAM.main(words, standalone_mode=False), words
 
 
-def test_the_examples_of_settings(tmp_path, monkeypatch, capsys):
+def test_the_tutorial(tmp_path):
+    tutorial = runpy.run_path(ROOT / "docs" / "tutorial.py")
+    printed = tutorial["follow"](tmp_path)
+    assert printed.count("verdict: good") == 3
+    truth = 1000 * uproot.open(tmp_path / "physics.root")["events/monitor"].array(library="np")
+    counts = uproot.open(tmp_path / "counts.root")["reco"].arrays(library="np")
+    assert not counts["flags"].any()
+    assert counts["n_photons"] == pytest.approx(truth, rel=0.05)
+    assert all((tmp_path / f"{name}.png").exists() for name in tutorial["PICTURES"])
+
+
+def test_the_python_reference(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(blocks("settings.md", "python")[0], {})
-    assert "100 events" in capsys.readouterr().out
-    Path("channels.csv").write_text(blocks("settings.md", "csv")[0])
-    layers = [tomllib.loads(blocks("settings.md", "toml")[0]), {"channels.table": "channels.csv"}]
-    assert list(Config(load_tables(layers)).channels) == [0, 1, 3]
+    exec("".join(blocks("python.md", "python")), {})
+    assert "verdict: good" in capsys.readouterr().out
+    functions = [*sipmreco.__all__, *sipmreco.calibrate.__all__, *sipmreco.plot.__all__]
+    text = PAGES["python.md"].read_text()
+    assert [name for name in functions if name.lower() not in text.lower()] == []
+
+
+def test_the_examples_of_settings_and_tables(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    keys = ["channels.table", "readout.file", "sipm.pde_table", "readout.linearity_table"]
+    for key, text in zip([*keys, "sipm.light_map"], blocks("tables.md", "csv"), strict=False):
+        Path("table.csv").write_text(text)
+        layers = [tomllib.loads(blocks("settings.md", "toml")[0]), {key: "table.csv"}]
+        if key == "readout.file":
+            layers[1]["readout.type"] = "template"
+            del layers[0]["readout"]
+        config = Config(load_tables(layers))
+        assert list(config.channels) == ([0, 1, 3] if key == "channels.table" else [3])
+    Path("times.csv").write_text(blocks("tables.md", "csv")[-1])
+    assert sipmreco.simulate(light="times:times.csv", events=1).n_photons_true[0] == 3
 
 
 @pytest.mark.parametrize("name", ["settings.md", "output.md"])

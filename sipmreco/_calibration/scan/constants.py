@@ -34,11 +34,13 @@ CONSTANTS = (
     Constant("cable_ns", "readout", "ns", 0.01, 0.0, 1.5),
     # The share of the gain that is lost at the scan's highest voltage.
     Constant("compression_v", "readout", "V", 0.006, 0.0, 0.85),
+    # As it is. A datasheet's value is often far too low.
+    Constant("crosstalk", "sipm", "", 0.004, 0.0, 0.4),
 )
 STEPS = np.array([constant.step for constant in CONSTANTS])
 LIMITS = np.array([(constant.lowest, constant.highest) for constant in CONSTANTS]).T
-EFFECTS = np.array([False, False, True, True, True])
-"""Those that most set-ups do without."""
+EFFECTS = np.array([False, False, True, True, True, True])
+"""Those that stay as declared, unless the data demand otherwise."""
 _SPOT_SCALE = math.sqrt(360)
 """A wide spot gives the cells a relative variance of 1 / (360 sigma**4)."""
 
@@ -49,10 +51,10 @@ class Space:
     def __init__(self, scan: Scan) -> None:
         self._scan, self._highest_v = scan, scan.highest_v()
         sensor, readout = scan.channel.detector.sensor, scan.channel.detector.readout
-        cable_ns, compression_v = (common_key(readout, c.name) for c in CONSTANTS[3:])
+        cable_ns, compression_v = (common_key(readout, c.name) for c in CONSTANTS[3:5])
         spot = math.log1p((_SPOT_SCALE * (sensor.spot_sigma or math.inf) ** 2) ** -2)
         lost = (self._highest_v / (compression_v or math.inf)) ** 2
-        self.start = np.array([0.0, 0.0, spot, math.sqrt(cable_ns or 0.0), lost])
+        self.start = np.array([0.0, 0.0, spot, math.sqrt(cable_ns or 0.0), lost, sensor.crosstalk])
         """What the user has declared."""
         self.has_template = isinstance(readout.electronics(), Template)
         """A template was measured through the cable, and fixes the size of a p.e."""
@@ -63,15 +65,15 @@ class Space:
         scale = CONSTANTS[0]._replace(name="peak_v", table="readout")
         self.constants = (scale, *CONSTANTS[1:]) if self.fits_scale else CONSTANTS
         is_measured = sensor.light_map, self.has_template, common_key(readout, "linearity_table")
-        self.can_be_freed = np.array([True, True, *(not table for table in is_measured)])
+        self.can_be_freed = np.array([True, True, *(not table for table in is_measured), True])
 
     def values(self, point: Floats) -> Floats:
         """Each constant in its own unit."""
         sensor, rq_kohm = self._scan.channel.detector.sensor, self._start_table["rq_kohm"]
-        spot, cable, lost = np.maximum(point[EFFECTS], 1e-12)
+        spot, cable, lost, crosstalk = np.maximum(point[EFFECTS], 1e-12)
         sigma = min(100.0, (_SPOT_SCALE * math.sqrt(math.expm1(spot))) ** -0.5)
         scaled = np.exp(point[:2]) * [self._peak_v or sensor.overvoltage_v, rq_kohm]
-        return np.array([*scaled, sigma, cable**2, self._highest_v / math.sqrt(lost)])
+        return np.array([*scaled, sigma, cable**2, self._highest_v / math.sqrt(lost), crosstalk])
 
     @property
     def _start_table(self) -> Tables:

@@ -18,10 +18,10 @@ PRIOR_WIDTHS = np.array([0.05, 0.15])
 """How far overvoltage and Rq are taken to be off, where only dim flashes can be used."""
 DEMANDED_CHI2 = 25.0
 """An effect is kept if the fit is worse by this much without it, which is five sigmas."""
-_GENEROUS = np.log([1.15, 0.85, 1, 1, 1])
+_GENEROUS = np.log([1.15, 0.85, 1, 1, 1, 1])
 """A sensor that can give more charge than the real one corrects too little, which is smooth;
 one that can give less has no solution for the very flashes that matter."""
-_WEAKER = np.log([0.98, 1.02, 1, 1, 1])
+_WEAKER = np.log([0.98, 1.02, 1, 1, 1, 1])
 _MOST_ROUNDS, _SETTLED_STEPS = 4, 1.0
 _LEAST_SATURATION = 0.1
 
@@ -48,6 +48,13 @@ class Problem(NamedTuple):
     pulls: Pulls
     most_pe: float = np.inf
 
+    @property
+    def can_be_freed(self) -> Marks:
+        """Crosstalk scales all counts alike, which a monitor alone cannot see."""
+        is_crosstalk = np.array([c.name == "crosstalk" for c in self.space.constants])
+        is_blind = self.pulls is Comparison.monitor_pulls
+        return np.asarray(self.space.can_be_freed & ~(is_crosstalk & is_blind))
+
     def residuals(self, comparison: Comparison, point: Floats) -> Floats:
         """Without its brightest flashes, a scan needs priors."""
         pulls = self.pulls(comparison, comparison.selection.seen(self.space.detector(point)))
@@ -66,8 +73,8 @@ class Problem(NamedTuple):
         return Fit(minimum, free, comparison, seen, left_out)
 
     def with_effects(self, plain: Fit) -> Fit:
-        """Free spot, cable and compression, and fix again each that the data do not demand."""
-        result = self.fit(plain.free | EFFECTS & self.space.can_be_freed)
+        """Free all effects, and fix again each that the data do not demand."""
+        result = self.fit(plain.free | EFFECTS & self.can_be_freed)
         while (effects := np.flatnonzero(result.free & EFFECTS)).size:
             minimum, scale = result.minimum, max(1.0, result.chi2 / len(result.minimum.residuals))
             shifts = (minimum.values - self.space.start)[effects]

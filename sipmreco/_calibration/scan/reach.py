@@ -17,14 +17,14 @@ from sipmreco.plugin import Detector
 _PDE_TILT, _CAPACITANCE_SHARE = 0.1, 0.015
 """Priors on what the scan does not fit: the PDE near breakdown, and Cd at a fixed gain."""
 _STEP_IN_PRIORS = 0.3
-_WHOLE_SCAN_PRIORS = np.array([4 * PRIOR_WIDTHS[0], 4 * PRIOR_WIDTHS[1], 1.0, 0.3, 0.3])
+_WHOLE_SCAN_PRIORS = np.array([4 * PRIOR_WIDTHS[0], 4 * PRIOR_WIDTHS[1], 1.0, 0.3, 0.3, 0.03])
 
 
 class Doubts(NamedTuple):
     """From a linear fit in which everything is free."""
 
     chi2_gain: float
-    """What spot, cable and compression alone would gain."""
+    """What the effects alone would gain."""
     shifts: Floats
     """The relative change of each group's count against the dimmest group's."""
     errors: Floats
@@ -33,7 +33,7 @@ class Doubts(NamedTuple):
 def doubts_of(problem: Problem, result: Fit) -> Doubts:
     """Move each constant a little, and see what the evidence and the counts do."""
     space, point, comparison = problem.space, result.minimum.values, result.comparison
-    chosen = np.flatnonzero(result.free | EFFECTS & space.can_be_freed)
+    chosen = np.flatnonzero(result.free | EFFECTS & problem.can_be_freed)
     detectors = [space.detector(point + STEPS * (np.arange(len(point)) == i)) for i in chosen]
     seens = [
         result.seen,

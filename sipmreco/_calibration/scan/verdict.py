@@ -19,7 +19,8 @@ from sipmreco._settings.merging import merge
 
 _BEYOND_CHECKED = 1.1
 """The limits lie this far above the brightest flash that was checked, so that its like pass."""
-_UNSUPPORTED_SHIFT = 2 * HARMLESS_SHARE
+_UNSUPPORTED_SHIFT = 0.1
+"""An overvoltage or a template is seldom so far off."""
 _HOPELESS_SHARE = 0.15
 """Flashes that differ in this share of their light do not come from one source."""
 
@@ -96,7 +97,7 @@ def _constants(outcome: Outcome, relative: Floats) -> tuple[list[Parameter], Cov
     covariance = Covariance(tuple(names[i] for i in shown), matrix[np.ix_(shown, shown)])
     if breakdown_v := tables["sipm"].get("breakdown_v"):
         parameters.append(Parameter("breakdown_v", breakdown_v, errors[0], "V", free[0]))
-        signs, names[0] = np.array([-1, 1, 1, 1, 1]), "breakdown_v"
+        signs, names[0] = np.array([-1, 1, 1, 1, 1, 1]), "breakdown_v"
         matrix = matrix * np.outer(signs, signs)
     for index in np.flatnonzero(free):
         tables[space.constants[index].table].setdefault("errors", {})[names[index]] = float(

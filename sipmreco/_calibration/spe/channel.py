@@ -1,6 +1,7 @@
 """One channel's low-light run, from its waveforms to its template."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
     pulses = clean_pulses(signals - gated.baselines[:, None], charges_pe, flash)
     template = make_template(pulses)
     panels[1] = template_panel(template, run.sample_ns, "one p.e. / counts")
-    doubts, step = template.doubts() + _doubts(spectrum, template), digitizer_step(samples)
+    doubts, step = template.doubts(), digitizer_step(samples)
     if samples.std(axis=0).min() < _LEAST_NOISE * step and template.values.max() < 50 * step:
         doubts.append(
             "there is too little noise to average out the rounding, which biases the gain"
@@ -63,8 +64,15 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
     in_a_peak = (numbers >= 1) & (np.abs(charges_pe - numbers) < NEAR_PEAK_PE)
     onset = min(flash.start, flash.surroundings()[0] + template.first)
     arrivals = onset - flash.width - 1, max(flash.top + flash.width, gated.gate[1])
-    signals = signals - pulses.pickup(signals.shape[1], flash)
+    # Whole steps, since the reconstruction takes its least noise from the digitizer's step.
+    pickup = pulses.pickup(signals.shape[1], flash)
+    signals = signals - (step * np.rint(pickup / step) if step else pickup)
     check = check_template(signals, run.sample_ns, template.values, numbers, in_a_peak, arrivals)
+    doubts += check.doubts()
+    # Where the run's own peaks miss the whole numbers, the gain is at least so uncertain.
+    missed = abs(check.ratio - 1) * template.area
+    template = replace(template, area_error=math.hypot(template.area_error, missed))
+    doubts += _doubts(spectrum, template)
     record = {
         "polarity": polarity,
         "waveforms": len(samples),
@@ -75,7 +83,7 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
         "template_pulses": len(pulses.each),
         "template_up_to_pe": pulses.highest_pe,
     }
-    return Measured(polarity, spectrum, template, record | check.record(), doubts + check.doubts())
+    return Measured(polarity, spectrum, template, record | check.record(), doubts)
 
 
 def _doubts(spectrum: Spectrum, template: PulseTemplate) -> list[str]:
