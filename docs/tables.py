@@ -12,6 +12,7 @@ from sipmreco._builtin.readouts import Shunt
 from sipmreco._chain.band import band_fields
 from sipmreco._flags import FLAG_MEANINGS
 from sipmreco._hooks.sensor import SensorSettings
+from sipmreco._settings.conditions.settings import ConditionsSettings
 from sipmreco._settings.config import OutputSettings, RecoSettings
 from sipmreco._settings.stage_order import FLAGS
 from sipmreco._simulation.settings import SimulateSettings
@@ -24,6 +25,7 @@ MODELS = {
     "output": OutputSettings,
     "pedestal": plugin.sipmreco_stages()["pedestal"].Settings,
     "unfold": plugin.sipmreco_stages()["unfold"].Settings,
+    "conditions": ConditionsSettings,
     "simulate": SimulateSettings,
     **plugin.sipmreco_readouts(),
 }

@@ -1,7 +1,8 @@
 """The errors that users see, each with its exit code."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class SipmrecoError(Exception):
@@ -20,10 +21,35 @@ class InputError(SipmrecoError):
     """An input that cannot be used."""
 
     exit_code = 3
+    _path: str | None = None
+
+
+@contextlib.contextmanager
+def blaming(path: str) -> Iterator[None]:
+    """Note in an `InputError` which input was being read."""
+    try:
+        yield
+    except InputError as error:
+        error._path = path
+        raise
+
+
+def blamed_input(error: InputError) -> str | None:
+    """What `blaming` has noted."""
+    return error._path
 
 
 class AccessError(InputError):
     """An input that this user or machine may not read. It may be sound, so it is never skipped."""
+
+
+class AbsentError(AccessError):
+    """A server has no such file. It answers the same if its own disk is not mounted."""
+
+
+def may_be_skipped(error: InputError) -> bool:
+    """Only a fault of the file itself is a reason to go on without it."""
+    return not isinstance(error, AccessError)
 
 
 class TransientError(SipmrecoError):

@@ -17,6 +17,7 @@ class Flag(IntFlag):
     MISFIT = 64
     OVERRANGE = 128
     UNCHECKED = 256
+    UNCOVERED = 512
 
     @property
     def dtype(self) -> Any:
@@ -41,4 +42,5 @@ FLAG_MEANINGS = {
     Flag.MISFIT: "the trace does not fit the model: check the readout, sensor and polarity",
     Flag.OVERRANGE: "more charge than this sensor can give: check the scale and the overvoltage",
     Flag.UNCHECKED: "brighter than a scan has shown this set-up to count right",
+    Flag.UNCOVERED: "the conditions give no constants for this waveform",
 }

@@ -20,7 +20,7 @@ def event_loop(
     """
     while True:
         end = min(start + chunk.entries, stop)
-        waveforms = source.read(start, end, chain.copy_branches)
+        waveforms = source.read(start, end, chain.branches)
         if waveforms.n_entries != end - start:
             raise InputError(f"entries {start} to {end} were read as {waveforms.n_entries} entries")
         began = time.perf_counter()

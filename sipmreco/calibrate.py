@@ -8,6 +8,7 @@ import logging
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sipmreco._api.arguments import GivesSettings, Name, SettingsLike, file_names, tables_of
@@ -28,6 +29,7 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.output import check_ending, whole_file
 from sipmreco._io.text.sheet import GivenTable
+from sipmreco._settings.conditions.adding import NewRow
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,12 +74,27 @@ class Result(GivesSettings):
         return tomllib.loads(self._toml())
 
     @speaks_python
-    def save(self, output: Name, *, overwrite: bool = False) -> None:
-        """Write the TOML file that the command writes."""
-        text = self._toml()
-        check_ending(os.fspath(output), ".toml")
-        with whole_file(os.fspath(output), overwrite=overwrite, inputs=self._inputs) as partial:
+    def save(
+        self,
+        output: Name,
+        *,
+        overwrite: bool = False,
+        conditions: Name | None = None,
+        runs: tuple[float, float] | None = None,
+    ) -> None:
+        """Write the TOML file that the command writes.
+
+        With `conditions`, also enter it into that table, for the first to the last of `runs`.
+        """
+        text, name = self._toml(), os.fspath(output)
+        check_ending(name, ".toml")
+        if (conditions is None) != (runs is None):
+            raise SettingsError("give conditions and runs together")
+        row = conditions and runs and NewRow(Path(conditions), "..".join(map(str, runs)), name)
+        with whole_file(name, overwrite=overwrite, inputs=self._inputs) as partial:
             partial.write_text(text, encoding="utf-8")
+        if isinstance(row, NewRow):
+            row.write()
 
     @speaks_python
     def plot(self, output: Name | None = None, *, overwrite: bool = False) -> "Figure":

@@ -38,7 +38,7 @@ class WaveDumpSource(Source):
     def __init__(self, path: str, settings: WaveDumpSettings) -> None:
         if "://" in path:
             raise InputError(f"{path.partition('?')[0].rpartition('/')[2]}: must be a local file")
-        self._path = path
+        self._path, self._board_stride = path, settings.board_stride or 0
         head, file_bytes = self._bytes(0, 2**16)
         self._stated_bytes = self._first_record_bytes(head, file_bytes)
         self._record = self._record_type(getattr(settings, "sample_type", None))
@@ -80,9 +80,13 @@ class WaveDumpSource(Source):
         return Waveforms(
             samples=records["samples"].copy().reshape(-1),
             offsets=np.arange(count + 1, dtype=np.int64) * n_samples,
-            channel=records["channel"].astype(np.int64),
+            channel=records["channel"] + self._board_stride * records["board"].astype(np.int64),
             branches={name: records[name].astype(np.uint32) for name in branches},
         )
+
+    def boards(self) -> set[int]:
+        """A file holds one channel of one board."""
+        return set(self.read(0, 1, ("board",)).branches["board"].tolist())
 
     def _record_type(self, sample_type: str | None) -> np.dtype:
         """The words of the header, then the samples."""

@@ -14,6 +14,7 @@ _Returned = TypeVar("_Returned")
 _REWORDINGS = (
     (r"put --(config|set) before each (settings file|setting)", "pass it in the argument settings"),
     (r"give each setting a --set of its own", "give each setting a key of its own"),
+    (r"--set ([a-z_.]+)=([a-z]+)", r'settings={"\1": "\2"}'),
     (r"--set ([a-z_.]+)=([\w.]*\w)", r'settings={"\1": \2}'),
     (r"--(sipm|readout) (TYPE|ideal)", r'settings={"\1.type": "\2"}'),
     (r"--(sipm|readout)", r"the setting \1.type"),
@@ -21,7 +22,7 @@ _REWORDINGS = (
     (r"--systematics", "reco.systematics"),
     (r"--(overwrite|resume|relative)", r"\1=True"),
     (r"--(gain|scale|channel|reference|bias|overvoltage|delay|pulses)", r"the argument \1"),
-    (r"--(light|constrain|fix|jobs|chunk)", r"the argument \1"),
+    (r"--(light|constrain|fix|jobs|chunk|runs)", r"the argument \1"),
     (r"`sipmreco calibrate (spe|pulse|scan|pde)`", r"`sipmreco.calibrate.\1`"),
     (r"`calibrate (spe|pulse|scan|pde)`", r"`calibrate.\1`"),
 )

@@ -45,7 +45,7 @@ def learn_models(baselines: Baselines, batches: Sequence[Batch]) -> dict[str, An
             if np.isfinite(learnt.level_v).all():
                 factor = batch["polarity"][own[0]] * batch["volts_per_count"][own[0]]
                 level, spread = np.divide(learnt.level_v, [factor, abs(factor)])
-                run_values[number] = _rounded(level, 9), _rounded(spread)
+                run_values[number] = _rounded(level, 7), _rounded(spread)
     return {"models": models, "run_values": run_values}
 
 

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 from sipmreco._hooks.settings import Tables
 from sipmreco._hooks.source import Source, Waveforms
@@ -33,9 +34,17 @@ class RootSource(Source):
         """Entries `start` to `stop`, with copies of the named branches in their own types."""
         stop = min(stop, self.n_entries)
         start = min(start, stop)
-        columns = {name: self._table.column(name) for name in branches}
-        copies = {name: one.read(start, stop).to_array(one.shape) for name, one in columns.items()}
+        copies = self.read_branches(start, stop, branches)
         return replace(self._reader.read(start, stop), branches=copies)
+
+    def read_branches(self, start: int, stop: int, branches: tuple[str, ...]) -> dict[str, Any]:
+        """These alone, in their own types."""
+        columns = {name: self._table.column(name) for name in branches}
+        return {name: one.read(start, stop).to_array(one.shape) for name, one in columns.items()}
+
+    def boards(self) -> set[int]:
+        """The values of the branch that names the board."""
+        return self._reader.boards.present
 
     def stored_settings(self) -> Tables:
         """The settings of a simulated file."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._errors import AccessError, InputError
+from sipmreco._errors import InputError, SettingsError, may_be_skipped
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._settings.config import check_tables, open_source, with_source
@@ -45,6 +45,10 @@ def read_pieces(
 
     The paths come from `expand_inputs`. Each piece is small, and none is empty.
     """
+    if tables.get("conditions"):
+        raise SettingsError(
+            "a calibration measures one set of constants, so leave [conditions] out of its settings"
+        )
     ranges = list(_ranges(paths, tables, branches))
     if not ranges:
         raise InputError(f"{input_names(paths)}: there are no entries to calibrate with")
@@ -80,7 +84,7 @@ def _ranges(paths: Sequence[str], tables: Tables, branches: tuple[str, ...]) -> 
                     continue
                 probe = source.read(start, min(start + 8, stop), branches)
         except InputError as error:
-            if not settings.skip_bad_inputs or isinstance(error, AccessError):
+            if not settings.skip_bad_inputs or not may_be_skipped(error):
                 raise
             logging.getLogger("sipmreco").warning("skipped: %s", error)
             continue

@@ -70,8 +70,10 @@ class Batcher:
             )
         return np.where(unlisted, len(self._listed) - 1, rows)
 
-    def batches(self, waveforms: Waveforms, first_entry: int) -> Iterator[tuple[Ints, Batch]]:
-        """Each batch, with the positions of its waveforms among `waveforms`."""
+    def batches(
+        self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
+    ) -> Iterator[tuple[Ints, Batch]]:
+        """Each batch, with the positions of its waveforms: of all, or of those `among`."""
         channels, lengths = channel_numbers(waveforms), np.diff(waveforms.offsets)
         if lengths.max(initial=0) > MAX_SAMPLES_PER_WAVEFORM:
             raise InputError(
@@ -80,10 +82,11 @@ class Batcher:
         entries = np.arange(first_entry, first_entry + waveforms.n_entries)
         if waveforms.per_entry is not None:
             entries = np.repeat(entries, waveforms.per_entry)
-        rows = self._rows(channels)
+        among, rows = np.arange(len(channels)) if among is None else among, np.zeros_like(channels)
+        rows[among] = self._rows(channels[among])
         steps_ns, counts, uneven = even_steps(waveforms, self._sample_ns[rows])
         size_class = width_class(counts)
-        order = np.lexsort((size_class, steps_ns, uneven))
+        order = among[np.lexsort((size_class[among], steps_ns[among], uneven[among]))]
         keys = np.column_stack([size_class, steps_ns, uneven])[order]
         for group in np.split(order, np.flatnonzero(np.diff(keys, axis=0).any(axis=1)) + 1):
             longest = max(1, lengths[group].max(initial=0), counts[group].max(initial=0))

@@ -1,16 +1,18 @@
 """From a source's waveforms to the output's fields."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import awkward as ak
 import numpy as np
 
 from sipmreco._chain.band import NO_LIMIT, band, band_fields
 from sipmreco._chain.batching import Batcher
+from sipmreco._chain.gains import LOW_GAIN, GainPairs
 from sipmreco._chain.links import Link, make_links
 from sipmreco._chain.records import Collector, record_fields
 from sipmreco._hooks.stage import PER_GATE
+from sipmreco._physics.jit import Ints
 from sipmreco._settings.config import Config
 from sipmreco._settings.sensor_errors import correlation, shifted_detector
 from sipmreco._settings.stage_order import CHANNEL, FLAGS, INPUT_FIELDS
@@ -27,7 +29,9 @@ class Chain:
     def __init__(self, config: Config, also: Iterable[str] = ()) -> None:
         """`also` names fields to give beside the output's, such as `charge_pe`."""
         self._config, self._batcher = config, Batcher(config)
-        self.copy_branches = config.output.copy_branches
+        self.branches = config.output.copy_branches
+        """Those that must be read beside the waveforms."""
+        self._pairs = GainPairs(config.low_gain_of) if config.low_gain_of else None
         extra = {*also, *(["profile"] if config.output.profile else [])}
         given = [field for stage in config.stages.values() for field in stage.gives]
         if config.output.pulses:
@@ -39,6 +43,7 @@ class Chain:
         by_name = {field.name: field for field in (*fields, FLAGS, CHANNEL)}
         self._given = tuple(by_name.values())
         self.fields = record_fields(self._given, tuple(config.gates))
+        self.fields += (LOW_GAIN,) if self._pairs else ()
         """Those of the records that `process` returns."""
         self._chain = make_links(config, config.stages, by_name)
         self._prepare_variations()
@@ -67,11 +72,22 @@ class Chain:
     def process(self, waveforms: Waveforms, first_entry: int) -> ak.Array:
         """One record for each entry, with the stages' fields and the copied branches."""
         collector = Collector(self._given, tuple(self._config.gates), waveforms)
-        for positions, batch in self._batcher.batches(waveforms, first_entry):
-            collector.add(positions, self._reconstructed(batch))
-        return collector.records()
+        for positions, batch in self.reconstructed(waveforms, first_entry):
+            collector.add(positions, batch)
+        return collector.records(self._config.output.copy_branches, self._pairs)
 
-    def _reconstructed(self, batch: Batch) -> Batch:
+    def reconstructed(
+        self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
+    ) -> Iterator[tuple[Ints, Batch]]:
+        """Each batch after the last stage, with the positions of its waveforms."""
+        for positions, batch in self._batcher.batches(waveforms, first_entry, among):
+            yield positions, self._through_stages(batch)
+
+    def config_of(self, waveforms: Waveforms, position: int) -> Config:
+        """The constants with which that waveform is reconstructed."""
+        return self._config
+
+    def _through_stages(self, batch: Batch) -> Batch:
         counts = []
         for index, link in enumerate(self._chain):
             if index == self._first_varied:

@@ -8,11 +8,13 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
+from sipmreco._chain.gains import LOW_GAIN, GainPairs
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.stage import PER_GATE, is_list
 from sipmreco._io.columns import as_lists, from_lists
 from sipmreco._io.schema import copied_name
 from sipmreco._physics.jit import Ints
+from sipmreco._settings.stage_order import CHANNEL, FLAGS
 from sipmreco.plugin import Batch, Field, Waveforms
 
 
@@ -75,14 +77,18 @@ class Collector:
         self._values[name].append(values)
         self._counts[name].append(counts)
 
-    def records(self) -> ak.Array:
+    def records(self, copied: Sequence[str], pairs: GainPairs | None) -> ak.Array:
         """Where entries hold several waveforms, each field is a list with one item for each."""
         order, per_entry = np.argsort(np.concatenate(self._positions)), self._waveforms.per_entry
         columns: dict[str, Any] = {}
+        if pairs:
+            channels, flags = (self._joined(field)[order] for field in (CHANNEL, FLAGS))
+            chosen, is_low, per_entry = pairs.choose(channels, flags, per_entry)
+            order, columns[LOW_GAIN.name] = order[chosen], as_lists(is_low, per_entry)
+        numbers = {CHANNEL.name, *(f"{field.per}_channel" for field in self._given)}
         for field in record_fields(self._given, self._gates):
-            values = np.concatenate(
-                [np.zeros(0, field.dtype), *self._values[field.name]], dtype=field.dtype
-            )
+            values = self._joined(field)
+            values = pairs.sensors(values) if pairs and field.name in numbers else values
             if field.per or field.per_sample:
                 values, counts = _reordered(values, np.concatenate(self._counts[field.name]), order)
                 if field.per and per_entry is not None:
@@ -94,13 +100,18 @@ class Collector:
             columns[field.name] = (
                 column if per_entry is None or field.per else as_lists(column, per_entry)
             )
-        columns |= {copied_name(name): copy for name, copy in self._waveforms.branches.items()}
+        columns |= {copied_name(name): self._waveforms.branches[name] for name in copied}
         contents = [ak.to_layout(column) for column in columns.values()]
         return ak.Array(ak.contents.RecordArray(contents, list(columns)))
+
+    def _joined(self, field: Field) -> Any:
+        return np.concatenate(
+            [np.zeros(0, field.dtype), *self._values[field.name]], dtype=field.dtype
+        )
 
 
 def _reordered(values: Any, counts: Ints, order: Ints) -> tuple[Any, Ints]:
     """Lists that lie end to end, in another order."""
-    if (np.diff(order) > 0).all():
+    if len(order) == len(counts) and (np.diff(order) > 0).all():
         return values, counts
     return from_lists(ak.to_packed(as_lists(values, counts)[order]))

@@ -26,6 +26,14 @@ Bias = Annotated[
 Channel = Annotated[
     int | None, typer.Option("--channel", min=0, help="The one to fit, where there are several.")
 ]
+Conditions = Annotated[
+    Path | None,
+    typer.Option("--conditions", metavar="TABLE", help="Enter the result there, for --runs."),
+]
+Runs = Annotated[
+    str | None,
+    typer.Option("--runs", metavar="FIRST:LAST", help="The runs or times for which it holds."),
+]
 
 
 def run_calibration(
@@ -36,6 +44,8 @@ def run_calibration(
     plot: str | None,
     config: list[Path] | None,
     overwrite: bool,
+    conditions: Path | None,
+    runs: str | None,
 ) -> None:
     """Check the outputs, calibrate with the expanded inputs, then print, write and draw."""
     from sipmreco._calibration.labels import expand_with_tables
@@ -44,6 +54,7 @@ def run_calibration(
     from sipmreco._io.urls import public_name
     from sipmreco._plots.calibration import CALIBRATION_TITLE, draw_calibration
     from sipmreco._plots.style import check_picture, has_title
+    from sipmreco._settings.conditions.adding import NewRow
 
     log, paths = logging.getLogger("sipmreco"), expand_with_tables(inputs)
     protected: list[str | Path] = [*paths, *(config or [])]
@@ -55,6 +66,9 @@ def run_calibration(
     redraw = overwrite or has_title(plot, CALIBRATION_TITLE)
     check_picture(plot, overwrite=redraw, inputs=protected)
 
+    if (conditions is None) != (runs is None):
+        raise SettingsError("give --conditions and --runs together")
+    row = NewRow(conditions, runs, output) if conditions and runs else None
     calibration = calibrate(paths)
     print(as_table(calibration), flush=True)
     for warning in calibration.warnings:
@@ -68,6 +82,9 @@ def run_calibration(
     with whole_file(output, overwrite=overwrite, inputs=protected) as partial:
         partial.write_text(as_toml(calibration, paths), encoding="utf-8")
     log.info("wrote %s", public_name(output))
+    if row:
+        row.write()
+        log.info("entered it into %s", conditions)
 
 
 def _beside(output: str) -> str:

@@ -12,6 +12,9 @@ from pydantic import Field, model_validator
 from sipmreco._hooks.settings import Settings, Tables
 
 MAX_SAMPLES_PER_WAVEFORM = 2**22
+_ENTRIES_AT_ONCE = 256
+BOARD_STRIDE = 1000
+BOARD_NAMES = ("board", "board_id", "boardid", "board_number")
 
 
 class InputSettings(Settings):
@@ -31,6 +34,16 @@ class InputSettings(Settings):
         None, description="Raw values at which the digitizer clips; without it, flat tops count"
     )
     dead: bool = Field(False, description="For a channel: keep its rows, but flag them EMPTY")
+    low_gain_channel: int | None = Field(
+        None, ge=0, description="For a channel: another that records its sensor with less gain"
+    )
+    board_stride: int | None = Field(
+        None,
+        ge=0,
+        le=10**9,
+        description="A channel's number is this times its board, plus its number there; by "
+        "default 1000 for inputs with several boards, and else 0",
+    )
     entry_start: int = Field(0, ge=0, description="First entry, counted through all inputs")
     entry_stop: int | None = Field(None, ge=0, description="The entry after the last")
     skip_bad_inputs: bool = Field(
@@ -73,6 +86,11 @@ class Waveforms:
         """The number of entries that these waveforms come from."""
         return len(self) if self.per_entry is None else len(self.per_entry)
 
+    @property
+    def counts(self) -> NDArray[np.int64]:
+        """The number of waveforms in each entry, whatever the layout."""
+        return np.ones(len(self), np.int64) if self.per_entry is None else self.per_entry
+
 
 class Source(ABC):
     """One open input. Each thread opens its own, so it need not be thread-safe.
@@ -96,6 +114,21 @@ class Source(ABC):
     @abstractmethod
     def read(self, start: int, stop: int, branches: tuple[str, ...] = ()) -> Waveforms:
         """Entries `start` to `stop`, with the named other branches. The range may be empty."""
+
+    def read_branches(self, start: int, stop: int, branches: tuple[str, ...]) -> Mapping[str, Any]:
+        """Only the named branches. Override this where it can be done without the waveforms."""
+        firsts = range(start, max(stop, start + 1), _ENTRIES_AT_ONCE)
+        parts = [
+            self.read(at, min(at + _ENTRIES_AT_ONCE, stop), branches).branches for at in firsts
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in branches}
+
+    def boards(self) -> set[int]:
+        """The boards whose channels this input holds, if it names any.
+
+        Such a source numbers its channels as `InputSettings.board_stride` says.
+        """
+        return set()
 
     def stored_settings(self) -> Tables:
         """Settings that the file itself carries. The user's own settings win over them."""

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import convolve
 
-from sipmreco._chain.batching import Batcher
+from sipmreco._chain.batching import Batcher, channel_numbers
+from sipmreco._chain.conditioned import make_chain
 from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError
 from sipmreco._flags import Flag
@@ -18,6 +19,7 @@ from sipmreco._inspection.results import Results, is_output, settings_of
 from sipmreco._io.urls import public_name
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import sampled
+from sipmreco._settings.conditions.config import make_config
 from sipmreco._settings.config import Config, check_tables, open_source
 from sipmreco._survey.learning import learn_from_files
 from sipmreco.plugin import Batch, Waveforms
@@ -65,19 +67,13 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
     if missing := [name for name in _FIELDS if name not in given]:
         raise SettingsError(f"reco.stages: no stage gives '{missing[0]}', which the picture shows")
 
-    batches = list(Batcher(config).batches(waveforms, own_entry))
-    places = sorted(
-        (position, int(batch["channel"][row]), index, row)
-        for index, (positions, batch) in enumerate(batches)
-        for row, position in enumerate(positions)
-    )
-    matching = [place for place in places if channel in (None, place[1])]
-    if not matching:
-        present = ", ".join(str(place[1]) for place in places[:16]) or "none"
+    channels = channel_numbers(waveforms).tolist()
+    if not (matching := [at for at, number in enumerate(channels) if channel in (None, number)]):
+        present = ", ".join(map(str, channels[:16])) or "none"
         wanted = "waveform" if channel is None else f"channel {channel}"
         raise SettingsError(f"{where}: has no {wanted}; its channels are: {present}")
-    _, channel, index, row = matching[0]
-    batch = batches[index][1]
+    channel, config = channels[matching[0]], make_chain(config).config_of(waveforms, matching[0])
+    (_, batch), row = next(Batcher(config).batches(waveforms, own_entry, np.array(matching[:1]))), 0
     parts = [name for name in (*_PULSE_FIELDS, "gate_n_photons") if name in given]
     for link in make_links(config, config.stages, [*_FIELDS, *parts]):
         batch = link(batch)
@@ -129,7 +125,7 @@ def _from_inputs(paths: Sequence[str], tables: Tables, entry: int) -> tuple[Conf
     for path in paths:
         with open_source(path, config.tables) as source:
             if (own := entry - first) < source.n_entries:
-                return config, source.read(own, own + 1), own
+                return config, source.read(own, own + 1, make_chain(config).branches), own
             first += source.n_entries
     raise _beyond_the_end(paths, entry, first)
 
@@ -145,9 +141,9 @@ def _from_outputs(
         )
     for row in (section.row for section in results.sections):
         if entry - first < row.size:
-            config, own = Config(settings_of(row)), row.entry_start + entry - first
+            config, own = make_config(settings_of(row)), row.entry_start + entry - first
             with results.open_input(row) as source:
-                return config, source.read(own, own + 1), own
+                return config, source.read(own, own + 1, make_chain(config).branches), own
         first += row.size
     raise _beyond_the_end(paths, entry, first)
 

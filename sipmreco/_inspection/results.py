@@ -12,6 +12,7 @@ import awkward as ak
 import numpy as np
 from numpy.typing import NDArray
 
+from sipmreco._chain.gains import LOW_GAIN
 from sipmreco._errors import InputError, SettingsError, suggestion
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.arrays import InMemory
@@ -166,6 +167,7 @@ class Results(Counts):
         elif reference:
             from_input = self._input_branch(row, reference)
         all_channels = "select_channels" not in settings_of(row)["input"]
+        all_channels &= all(column.name != LOW_GAIN.name for column in row.layout)
         counter, done = self._column(section, "flags").counter, 0
         for rows in section.entries():
             counts = rows[counter] if counter else np.ones(len(rows["flags"]), np.int64)

@@ -71,7 +71,7 @@ class InMemory(str):
 
     def __new__(cls, given: Any) -> Self:
         name = super().__new__(cls, "the array")
-        name.source = ArraySource(given)
+        name.source = given if isinstance(given, ArraySource) else ArraySource(given)
         return name
 
 

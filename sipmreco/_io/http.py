@@ -2,30 +2,40 @@
 
 import itertools
 import os
+import ssl
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
+from urllib.parse import urljoin, urlsplit
 
-from sipmreco._errors import AccessError, InputError, TransientError
-from sipmreco._io.urls import BLOCK_BYTES, client_library, public_name, timeout_s
+from sipmreco._errors import AbsentError, AccessError, SipmrecoError, TransientError
+from sipmreco._io.credentials import bearer_token, keeps_secrets
+from sipmreco._io.tls import grid_session
+from sipmreco._io.urls import BLOCK_BYTES, BusyError, client_library, public_name, scheme, timeout_s
 
+PROTOCOLS = {"http": "http", "https": "https", "dav": "http", "davs": "https"}
 _WHOLE_FILE, _RANGE, _BEYOND_THE_END = 200, 206, 416
-_TRY_LATER, _NOT_ALLOWED = (408, 425, 429), (401, 403, 407)
+_TRY_LATER, _NOT_ALLOWED, _NOT_THERE = (408, 425, 429), (401, 403), (404, 410)
+_MOST_REDIRECTS = 20
 
 # The latest file from a server without ranges, so that each thread need not fetch it again.
 _downloads: dict[tuple[object, ...], IO[bytes]] = {}
 _download_lock = threading.Lock()
+# A file is opened many times in one run, and what its server has said holds for all of them.
+_redirected_to: dict[str, str] = {}
+_servers_wanting_a_token: set[tuple[str, str]] = set()
 
 
 class HttpFile:
-    """One connection to one file. Nothing is retried here."""
+    """One connection to one file. Passing faults are retried by the caller."""
 
     def __init__(self, url: str) -> None:
-        self._url, self._name = url, public_name(url)
+        self._name = public_name(url)
+        self._url = f"{PROTOCOLS[scheme(url)]}://{url.partition('://')[2]}"
         self._requests = client_library("requests", url)
-        self._session = self._requests.Session()
+        self._session = grid_session(self._requests)
         self._download: IO[bytes] | None = None
         with self._get(0, 1) as response:
             if response.status_code == _WHOLE_FILE:
@@ -36,7 +46,7 @@ class HttpFile:
             else:
                 total = response.headers.get("Content-Range", "").rpartition("/")[2]
                 if not total.isdigit():
-                    raise InputError(f"{self._name}: the server does not tell the file's size")
+                    raise AccessError(f"{self._name}: the server does not tell the file's size")
                 self.size = int(total)
 
     def read(self, start: int, stop: int) -> bytes:
@@ -55,31 +65,96 @@ class HttpFile:
     @contextmanager
     def _get(self, start: int, stop: int) -> Iterator[Any]:
         headers = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
+        with self._in_own_words(), self._from_its_place(headers) as response:
+            yield response
+
+    def _from_its_place(self, headers: dict[str, str]) -> Any:
+        if known := _redirected_to.get(self._url):
+            try:
+                return self._following_redirects(known, headers)
+            except (SipmrecoError, self._requests.RequestException):
+                # Such addresses expire, and the redirector may know another copy of the file.
+                _redirected_to.pop(self._url, None)
+        return self._following_redirects(self._url, headers)
+
+    def _following_redirects(self, url: str, headers: dict[str, str]) -> Any:
+        for _ in range(_MOST_REDIRECTS):
+            response = self._with_token_on_demand(url, headers)
+            if not response.is_redirect:
+                if fault := self._fault(response, url):
+                    response.close()
+                    raise fault
+                if url != self._url:
+                    _redirected_to[self._url] = url
+                return response
+            response.close()
+            url = _next_url(url, self._session.get_redirect_target(response))
+        raise AccessError(f"{self._name}: the server redirects without end")
+
+    def _with_token_on_demand(self, url: str, headers: dict[str, str]) -> Any:
+        """A server sees the user's token only after it has refused a request without one."""
+        if _server(url) not in _servers_wanting_a_token:
+            response = self._request(url, headers, None)
+            is_refused = response.status_code in (*_NOT_ALLOWED, *_NOT_THERE)
+            if not (is_refused and keeps_secrets(url) and bearer_token()):
+                return response
+            response.close()
+        response = self._request(url, headers, bearer_token())
+        if response.ok:
+            _servers_wanting_a_token.add(_server(url))
+        return response
+
+    def _request(self, url: str, headers: dict[str, str], token: str | None) -> Any:
+        def authorized(request: Any) -> Any:
+            request.headers["Authorization"] = f"Bearer {token}"
+            return request
+
+        # A web proxy could read a token that travels without TLS.
+        direct = dict.fromkeys(["http", "all"]) if token and scheme(url) == "http" else {}
+        return self._session.get(
+            url,
+            headers=headers,
+            auth=authorized if token else None,
+            proxies=direct,
+            timeout=timeout_s(),
+            stream=True,
+            allow_redirects=False,
+        )
+
+    def _fault(self, response: Any, url: str) -> SipmrecoError | None:
+        status = response.status_code
+        message = f"{self._name}: the server answers {status} {response.reason}"
+        if status in (_WHOLE_FILE, _RANGE, _BEYOND_THE_END):
+            return None
+        if status in _NOT_ALLOWED:
+            return AccessError(f"{message}; {_advice(url)}")
+        if status >= 500 or status in _TRY_LATER:
+            return BusyError(message, self._seconds_to_wait(response))
+        return AbsentError(message) if status in _NOT_THERE else AccessError(message)
+
+    def _seconds_to_wait(self, response: Any) -> float:
+        urllib3 = client_library("urllib3", self._name)
+        with suppress(urllib3.exceptions.InvalidHeader):
+            return float(urllib3.Retry().get_retry_after(response) or 0)
+        return 0.0
+
+    @contextmanager
+    def _in_own_words(self) -> Iterator[None]:
+        """The library's messages quote the URL, token and all."""
         errors = self._requests.exceptions
-        # The library's own messages quote the URL, token and all.
         try:
-            with self._session.get(
-                self._url, headers=headers, timeout=timeout_s(), stream=True
-            ) as response:
-                status = response.status_code
-                if status in _NOT_ALLOWED:
-                    raise AccessError(
-                        f"{self._name}: the server answers {status} {response.reason}"
-                    )
-                if status not in (_WHOLE_FILE, _RANGE, _BEYOND_THE_END):
-                    kind = TransientError if status >= 500 or status in _TRY_LATER else InputError
-                    raise kind(f"{self._name}: the server answers {status} {response.reason}")
-                yield response
-        except errors.SSLError:
-            raise AccessError(
-                f"{self._name}: no secure connection; is the server's certificate authority"
-                " in REQUESTS_CA_BUNDLE?"
-            ) from None
+            yield
         except errors.Timeout:
             raise TransientError(f"{self._name}: the server does not answer") from None
-        except (errors.InvalidURL, errors.TooManyRedirects) as error:
-            raise InputError(f"{self._name}: not a usable URL ({type(error).__name__})") from None
-        except errors.RequestException:
+        except (OSError, ValueError) as error:
+            if fault := _tls_fault(error):
+                raise AccessError(f"{self._name}: no secure connection: {fault}") from None
+            if isinstance(error, ValueError):
+                raise AccessError(
+                    f"{self._name}: not a usable URL ({type(error).__name__})"
+                ) from None
+            if not isinstance(error, errors.RequestException):
+                raise
             raise TransientError(f"{self._name}: the connection was refused or lost") from None
 
     def _fetch_whole(self, response: Any) -> IO[bytes]:
@@ -98,3 +173,37 @@ class HttpFile:
                 _downloads.clear()
                 _downloads[version] = copy
             return _downloads[version]
+
+
+def _server(url: str) -> tuple[str, str]:
+    return scheme(url), urlsplit(url).netloc.rpartition("@")[2]
+
+
+def _next_url(url: str, location: str) -> str:
+    """A user name and password go along only within one server."""
+    new = urljoin(url, location)
+    if _server(new) == _server(url):
+        return urlsplit(new)._replace(netloc=urlsplit(url).netloc).geturl()
+    return new
+
+
+def _advice(url: str) -> str:
+    if not bearer_token():
+        return "no bearer token was found; set BEARER_TOKEN_FILE, or X509_USER_PROXY for a proxy"
+    if not keeps_secrets(url):
+        return "your bearer token is never sent without TLS; use https:// or davs://"
+    return "it has refused your bearer token, which may have expired"
+
+
+def _tls_fault(error: BaseException | None) -> str:
+    """What is wrong with the certificates; empty if the connection merely broke."""
+    while error is not None and not isinstance(error, ssl.SSLError):
+        error = error.__cause__ or error.__context__
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return (
+            f"{error.verify_message}; is the server's certificate authority in X509_CERT_DIR "
+            "or REQUESTS_CA_BUNDLE?"
+        )
+    if type(error) is ssl.SSLError:
+        return f"{error.reason}; if the server wants a certificate, set X509_USER_PROXY"
+    return ""

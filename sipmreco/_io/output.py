@@ -66,6 +66,7 @@ def check_output(
     if is_url(output):
         if remote.target_exists(str(output), map(str, inputs)) and not overwrite:
             raise _exists(public_name(str(output)))
+        remote.check_writable(str(output))
         return
     if str(output).endswith(os.sep):
         raise SettingsError(f"{output}: cannot write: it is a folder's name, not a file's")

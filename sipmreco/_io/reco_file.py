@@ -1,6 +1,7 @@
 """The output file: the trees `reco` and `meta`."""
 
 import json
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, fields, replace
 from itertools import pairwise
@@ -15,11 +16,13 @@ from sipmreco._io.columns import Checksum, Column, Layout, Rows
 from sipmreco._io.root.opening import open_root, reading
 from sipmreco._io.urls import public_name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 differs only in `_AS_ABOVE`, so rows without it are written as version 1."""
 _KIND = "reco"
 _PIECE_BYTES = 2**22
 _META_TEXT_BYTES, _COPIED_TEXT_BYTES = 2**20, 2**10
 _NO_TEXT = "-"  # uproot cannot read an empty string once ROOT has copied it
+_AS_ABOVE, _LARGE_SETTINGS = "as in the row above", 2**16
 _TEXT = ak.Array([""]).type.content  # a type given by its name is slow to parse
 _META_TYPES = {int: "int64", bool: "bool", str: _TEXT}
 
@@ -28,7 +31,7 @@ _META_TYPES = {int: "int64", bool: "bool", str: _TEXT}
 class MetaRow:
     """What one input gave to an output. The fields are the branches of `meta`."""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     kind: str = _KIND
     settings: str
     versions: str
@@ -90,18 +93,26 @@ def write_trees(
             for rows in pieces:
                 checksum.add(rows)
                 yield rows
-            meta.append(row.signed(checksum))
+            is_repeated = bool(meta) and _repeats_conditions(row, meta[-1])
+            meta.append(replace(row, format_version=1 + is_repeated).signed(checksum))
 
     for rows in _in_large_pieces(all_entries()):
         tree.extend({column.name: columns.to_branch(column, rows) for column in stored})
     _write_meta(directory, meta)
 
 
+def _repeats_conditions(row: MetaRow, above: MetaRow) -> bool:
+    """A large table of conditions in the row of each input would outweigh the counts."""
+    is_large = len(row.settings) > _LARGE_SETTINGS and "\n[conditions]\n" in row.settings
+    return is_large and row.settings == above.settings
+
+
 def _write_meta(directory: Any, meta: list[MetaRow]) -> None:
+    meta = [replace(row, settings=_AS_ABOVE) if row.format_version > 1 else row for row in meta]
     types = {name: _META_TYPES[kind] for name, kind in get_type_hints(MetaRow).items()}
     tree = directory.mktree("meta", types, title="One entry for each input")
     _reserve_text(tree, _META_TEXT_BYTES)
-    step = _PIECE_BYTES // (len(meta[0].settings) + len(meta[0].branches)) + 1
+    step = _PIECE_BYTES // (len(meta[-1].settings) + len(meta[-1].branches)) + 1
     for start in range(0, len(meta), step):
         rows = meta[start : start + step]
         tree.extend(
@@ -189,10 +200,12 @@ def read_sections(path: str) -> list[Section]:
                 f"{public_name(path)}: has format version {version}, which needs a newer sipmreco"
             )
         stored = {field.name: tree[field.name].array().to_list() for field in fields(MetaRow)}
-        sections, first = [], 0
+        sections, first = list[Section](), 0
         for index in range(tree.num_entries):
             row = MetaRow(**{name: _restored(values[index]) for name, values in stored.items()})
-            sections.append(Section(path, row, first))
+            settings = sections[-1].row.settings if row.settings == _AS_ABOVE else row.settings
+            # Thousands of parts then share one copy of their settings.
+            sections.append(Section(path, replace(row, settings=sys.intern(settings)), first))
             first += row.size
         if (found := directory["reco"].num_entries) != first:
             raise ValueError(f"it holds {found} entries instead of {first}")

@@ -10,8 +10,8 @@ from typing import Any, Self
 import uproot
 from uproot.source.coalesce import coalesce_requests
 
-from sipmreco._errors import InputError, SettingsError, TransientError
-from sipmreco._io.http import HttpFile
+from sipmreco._errors import AccessError, SettingsError, TransientError
+from sipmreco._io.http import PROTOCOLS, HttpFile
 from sipmreco._io.urls import BLOCK_BYTES, public_name, retrying, scheme
 from sipmreco._io.xrootd import Target, XRootDFile
 
@@ -23,8 +23,8 @@ class RemoteFile:
 
     def __init__(self, url: str) -> None:
         self._url, self.name = url, public_name(url)
-        if scheme(url) not in (*_XROOTD_SCHEMES, "http", "https"):
-            raise SettingsError(f"{self.name}: only root://, http:// and https:// can be read")
+        if scheme(url) not in (*_XROOTD_SCHEMES, *PROTOCOLS):
+            raise SettingsError(f"{self.name}: only root://, http(s):// and dav(s):// can be read")
         connection = retrying(self._connect)
         self._connection: HttpFile | XRootDFile | None = connection
         self.size = connection.size
@@ -51,7 +51,7 @@ class RemoteFile:
             try:
                 self._connection = self._connection or self._connect()
                 if self._connection.size != self.size:
-                    raise InputError(f"{self.name}: the file changed while it was read")
+                    raise AccessError(f"{self.name}: the file changed while it was read")
                 block = self._connection.read(start, stop)
                 if len(block) != stop - start:
                     raise TransientError(f"{self.name}: the server's answer broke off")
@@ -110,9 +110,16 @@ def target_exists(url: str, inputs: Iterable[str] = ()) -> bool:
     return retrying(Target(url).exists)
 
 
+def check_writable(url: str) -> None:
+    """Create and remove a neighbour of `url`: nothing else tells whether a server allows it."""
+    probe = _partial(url)
+    retrying(probe.create_empty)
+    probe.discard()
+
+
 def upload(local: Path, url: str, *, overwrite: bool) -> None:
     """Copy `local` under another name, compare checksums, and only then name it `url`."""
-    partial, target = Target(url, f".{secrets.token_hex(4)}.partial"), Target(url)
+    partial, target = _partial(url), Target(url)
     try:
         retrying(lambda: partial.copy_from(local))
         if not overwrite and retrying(target.exists):
@@ -121,6 +128,10 @@ def upload(local: Path, url: str, *, overwrite: bool) -> None:
     except BaseException:
         partial.discard()
         raise
+
+
+def _partial(url: str) -> Target:
+    return Target(url, f".{secrets.token_hex(4)}.partial")
 
 
 def _place(name: str) -> list[str]:

@@ -15,12 +15,20 @@ _URL = re.compile(r"(?P<scheme>[a-z][a-z0-9+.-]+)://(?:[^/?#]*@)?(?P<place>[^?#]
 _SCHEME = r"[A-Za-z][A-Za-z0-9+.-]{1,30}://"
 _TIMEOUT_VARIABLE = "SIPMRECO_REMOTE_TIMEOUT_S"
 _DEFAULT_TIMEOUT_S = 15
-_RETRY_FOR_TIMEOUTS = 1.5
+_RETRY_FOR_TIMEOUTS, _WAIT_FOR_TIMEOUTS = 1.5, 20
 
 BLOCK_BYTES = 2**22
 """The largest request: small enough that a time-out means a stall, not a slow link."""
 
 _Result = TypeVar("_Result")
+
+
+class BusyError(TransientError):
+    """A server cannot answer now, and may have said how long to wait."""
+
+    def __init__(self, message: str, wait_s: float = 0.0) -> None:
+        super().__init__(message)
+        self.wait_s = wait_s
 
 
 def is_url(name: object) -> bool:
@@ -56,15 +64,16 @@ def timeout_s() -> int:
 
 def retrying(action: Callable[[], _Result]) -> _Result:
     """Repeat `action` while it raises `TransientError`, for long enough to bridge a restart."""
-    deadline = time.monotonic() + _RETRY_FOR_TIMEOUTS * timeout_s()
-    pause_s = 0.25
+    began, pause_s = time.monotonic(), 0.25
     while True:
         try:
             return action()
-        except TransientError:
-            if time.monotonic() + pause_s > deadline:
+        except TransientError as error:
+            asked_s = error.wait_s if isinstance(error, BusyError) else 0.0
+            patience_s = (_WAIT_FOR_TIMEOUTS if asked_s else _RETRY_FOR_TIMEOUTS) * timeout_s()
+            if time.monotonic() - began + max(pause_s, asked_s) > patience_s:
                 raise
-        time.sleep(pause_s)
+        time.sleep(max(pause_s, asked_s))
         pause_s = min(2 * pause_s, 4)
 
 

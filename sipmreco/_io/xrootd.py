@@ -5,15 +5,15 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from sipmreco._errors import AccessError, InputError, SettingsError, SipmrecoError, TransientError
+from sipmreco._errors import AbsentError, AccessError, SettingsError, SipmrecoError, TransientError
 from sipmreco._io.urls import BLOCK_BYTES, client_library, public_name, timeout_s
 
 # From XProtocol.hh and XrdClStatus.hh.
 _SERVER_SAYS_NO = 400
 _NOT_FOUND = 3011
+_FILE_SYSTEM_ERROR = 3005  # older servers say this of a read-only export
 _LASTING_SERVER_ERRORS = {3000, 3001, 3002, 3006, 3010, 3011, 3013, 3015, 3016, 3018, 3025, 3030}
 _LASTING_CLIENT_ERRORS = {9, 204}  # invalid arguments, failed authentication
-_NOT_ALLOWED = {204, 3010, 3030}
 
 
 def _client(url: str) -> Any:
@@ -26,16 +26,16 @@ def _client(url: str) -> Any:
     return client
 
 
-def _checked(answer: tuple[Any, Any], name: str, lasting: type[SipmrecoError]) -> Any:
+def _checked(answer: tuple[Any, Any], name: str, lasting: type[SipmrecoError], *also: int) -> Any:
     status, response = answer
     if status.ok:
         return response
     is_lasting = status.code in _LASTING_CLIENT_ERRORS or (
-        status.code == _SERVER_SAYS_NO and status.errno in _LASTING_SERVER_ERRORS
+        status.code == _SERVER_SAYS_NO and status.errno in {*_LASTING_SERVER_ERRORS, *also}
     )
     cause = re.sub(r"^\[\w+\] |\?\S+", "", status.message.strip())
-    if lasting is InputError and {status.code, status.errno} & _NOT_ALLOWED:
-        raise AccessError(f"{name}: {cause}")
+    if lasting is AccessError and status.errno == _NOT_FOUND:
+        raise AbsentError(f"{name}: {cause}")
     raise (lasting if is_lasting else TransientError)(f"{name}: {cause}")
 
 
@@ -45,10 +45,12 @@ class XRootDFile:
     def __init__(self, url: str) -> None:
         self._name = public_name(url)
         self._file = _client(url).File()
-        _checked(self._file.open(url, timeout=timeout_s()), self._name, InputError)
+        _checked(self._file.open(url, timeout=timeout_s()), self._name, AccessError)
         # The caller opens it anew, within its own time limit.
         self._file.set_property("ReadRecovery", "false")
-        self.size: int = _checked(self._file.stat(timeout=timeout_s()), self._name, InputError).size
+        self.size: int = _checked(
+            self._file.stat(timeout=timeout_s()), self._name, AccessError
+        ).size
 
     def read(self, start: int, stop: int) -> bytes:
         """The bytes from `start` to `stop`."""
@@ -83,11 +85,13 @@ class Target:
             raise SettingsError(f"{self._name}: cannot write: it is a folder")
         return True
 
+    def create_empty(self) -> None:
+        """Write a file without content."""
+        self._checked(self._created().close(timeout=timeout_s()))
+
     def copy_from(self, local: Path) -> None:
         """Write the file, and compare its Adler-32 checksum with that of `local`."""
-        flags = self._client.flags.OpenFlags
-        file, sent = self._client.File(), zlib.adler32(b"")
-        self._checked(file.open(self._url, flags.DELETE | flags.MAKEPATH, 0o644, timeout_s()))
+        file, sent = self._created(), zlib.adler32(b"")
         try:
             with local.open("rb") as source:
                 while block := source.read(BLOCK_BYTES):
@@ -115,16 +119,22 @@ class Target:
         """Remove the file, if the server still answers."""
         self._server.rm(self._path, timeout=2)
 
+    def _created(self) -> Any:
+        flags, file = self._client.flags.OpenFlags, self._client.File()
+        answer = file.open(self._url, flags.DELETE | flags.MAKEPATH, 0o644, timeout_s())
+        _checked(answer, f"{self._name}: cannot write", SettingsError, _FILE_SYSTEM_ERROR)
+        return file
+
     def _adler32(self) -> int:
         question = f"{self._path}{'&' if '?' in self._path else '?'}cks.type=adler32"
         status, text = self._server.query(
             self._client.flags.QueryCode.CHECKSUM, question, timeout=timeout_s()
         )
-        if status.code != _SERVER_SAYS_NO:
-            kind, _, value = self._checked((status, text)).strip(b"\0").partition(b" ")
+        if status.ok:
+            kind, _, value = text.strip(b"\0").partition(b" ")
             if kind == b"adler32":
                 return int(value, 16)
-        # This server cannot compute it: read the file back.
+        # This server cannot compute it, or not in time: read the file back.
         file, checksum = XRootDFile(self._url), zlib.adler32(b"")
         try:
             for start in range(0, file.size, BLOCK_BYTES):

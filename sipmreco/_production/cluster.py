@@ -13,12 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from sipmreco._chain.chain import Chain
+from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import SettingsError, SipmrecoError, TransientError
 from sipmreco._io.output import writing
 from sipmreco._io.urls import redact
 from sipmreco._production.journal import Journal
 from sipmreco._production.plan import Plan, Span
 from sipmreco._production.worker import Outcome, Work, Worker, share_out
+from sipmreco._settings.conditions.config import make_config
 from sipmreco._settings.config import Config
 
 _CONNECT_S = 20
@@ -152,8 +154,8 @@ def _check_workers(client: Any, packages: Mapping[str, str]) -> None:
 
 @functools.lru_cache(maxsize=1)
 def _prepared_chain(settings: str) -> tuple[Config, Chain]:
-    config = Config(tomllib.loads(settings))
-    return config, Chain(config)
+    config = make_config(tomllib.loads(settings))
+    return config, make_chain(config)
 
 
 def _task(

@@ -9,7 +9,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from sipmreco._chain.chain import Chain
+from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Column
@@ -24,15 +24,16 @@ from sipmreco._production.submission import (
     PARTS,
     SETTINGS,
     BatchSystem,
+    Requests,
     part_label,
-    write_submission,
+    write_for_htcondor,
+    write_for_slurm,
 )
 from sipmreco._production.summary import Summary
-from sipmreco._settings.config import Config
+from sipmreco._settings.conditions.config import make_config
 
 FORMAT_VERSION = 1
 _MOST_PARTS = 100_000
-_USUAL_SLURM_ARRAY_SIZE = 1001
 
 _log = logging.getLogger("sipmreco")
 
@@ -50,6 +51,7 @@ class JobFolder:
                 )
             settings = (path / SETTINGS).read_text("utf-8")
             self.system: BatchSystem = manifest["system"]
+            self._requests = Requests(**manifest.get("requests", {}))
             self.plans = _plans(manifest, settings)
             is_intact = manifest["run_id"] == _job_set_id(self.plans)
         except OSError as error:
@@ -79,11 +81,13 @@ class JobFolder:
                 reasons[plan.part] = str(error) if path.exists() else f"{path}: is missing"
         return reasons
 
-    def describe_jobs(self, numbers: list[int]) -> str:
+    def describe_jobs(self, numbers: list[int], requests: Requests | None = None) -> str:
         """Write the submission for these parts. Returns the command that submits it."""
-        if self.system == "slurm" and max(numbers) >= _USUAL_SLURM_ARRAY_SIZE:
-            _log.warning("warning: Slurm's MaxArraySize must be above %d", max(numbers))
-        return write_submission(self.path, self.system, self.plans[0].run_id, numbers)
+        requests = replace(self._requests, **_given(requests))
+        if self.system == "slurm":
+            return write_for_slurm(self.path, self.plans[0].run_id, numbers, requests)
+        has_urls = any(is_url(span.path) for plan in self.plans for span in plan.spans)
+        return write_for_htcondor(self.path, numbers, requests, has_urls)
 
     def run_part(self, number: int, output: str | None, how: Execution) -> Summary:
         """Compute one part, going on from what an earlier attempt has finished."""
@@ -99,8 +103,8 @@ class JobFolder:
             with writing(output):
                 (self.path / PARTS).mkdir(exist_ok=True)
         check_output(output, overwrite=True, inputs=[span.path for span in plan.spans])
-        config = Config(tomllib.loads(plan.settings))
-        return execute(plan, config, Chain(config), output, how)
+        config = make_config(tomllib.loads(plan.settings))
+        return execute(plan, config, make_chain(config), output, how)
 
 
 def prepare_jobs(
@@ -111,6 +115,7 @@ def prepare_jobs(
     system: BatchSystem,
     entries_per_job: int | None = None,
     n_parts: int | None = None,
+    requests: Requests | None = None,
 ) -> JobFolder:
     """Settle a run and cut it into parts: by default, one for each input."""
     if entries_per_job is not None and n_parts is not None:
@@ -128,6 +133,7 @@ def prepare_jobs(
         "format_version": FORMAT_VERSION,
         "run_id": _job_set_id([replace(whole, spans=part) for part in parts]),
         "system": system,
+        "requests": _given(requests),
         "packages": whole.packages,
         "branches": [asdict(column) for column in whole.layout],
         "parts": [[asdict(span) for span in part] for part in parts],
@@ -144,6 +150,10 @@ def prepare_jobs(
         partial.touch(0o600 if has_tokens else 0o666)
         partial.write_text(json.dumps(manifest, indent=1))
     return JobFolder(path)
+
+
+def _given(requests: Requests | None) -> dict[str, int]:
+    return {name: value for name, value in asdict(requests or Requests()).items() if value}
 
 
 def _plans(manifest: dict[str, Any], settings: str) -> list[Plan]:

@@ -14,15 +14,17 @@ from sipmreco._io.output import check_output, whole_root_file
 from sipmreco._io.reco_file import MetaRow, Section, write_trees
 from sipmreco._io.urls import public_name
 from sipmreco._production.jobs import JobFolder
-from sipmreco._production.plan import differing_settings
+from sipmreco._production.plan import LIBRARIES, differing_settings
 from sipmreco._production.submission import number_ranges
-from sipmreco._production.summary import Summary, tally, verified
+from sipmreco._production.summary import Summary, refuse_late_skips, tally, verified
 
 _RANGE_KEYS = ("entry_start", "entry_stop")
 _MOST_NAMED = 10
 
 
-def merge_parts(parts: Sequence[str], output: str, *, overwrite: bool = False) -> Summary:
+def merge_parts(
+    parts: Sequence[str], output: str, *, overwrite: bool = False, skip_damaged: bool = False
+) -> Summary:
     """Join the parts of a job folder, or outputs given by name, in the order of their entries."""
     if len(parts) == 1 and Path(parts[0]).is_dir():
         folder = JobFolder(Path(parts[0]))
@@ -34,6 +36,8 @@ def merge_parts(parts: Sequence[str], output: str, *, overwrite: bool = False) -
     _check_alike(sections)
     if folder is not None and sections[0].row.run_id != folder.plans[0].run_id:
         raise InputError(f"{paths[0]}: belongs to another set of jobs than this folder's")
+    if not skip_damaged:
+        refuse_late_skips(sections)
     is_job_set = sections[0].row.n_parts > 0
     inputs = _by_part_number(sections) if is_job_set else _by_entry_range(sections)
 
@@ -78,7 +82,7 @@ def _check_alike(sections: Sequence[Section]) -> None:
         if keys := differing_settings(first.settings, row.settings, ranges):
             raise SettingsError(f"{both} were made with different settings: {keys}")
         for package, version in tomllib.loads(row.versions).items():
-            if installed.get(package, version) != version:
+            if package not in LIBRARIES and installed.get(package, version) != version:
                 raise SettingsError(
                     f"{both} were made with different versions of {package}:"
                     f" {installed[package]} and {version}"

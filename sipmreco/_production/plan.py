@@ -3,17 +3,20 @@
 import hashlib
 import json
 import logging
+import math
 import tomllib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from sipmreco._chain.chain import Chain
-from sipmreco._errors import AccessError, InputError
+from sipmreco._chain.conditioned import make_chain
+from sipmreco._errors import AbsentError, InputError, blamed_input, may_be_skipped
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Layout
 from sipmreco._io.reco_file import MetaRow, describe_layout
@@ -23,6 +26,9 @@ from sipmreco._settings.config import Config, check_tables, open_source
 from sipmreco._settings.registry import versions
 from sipmreco._settings.remarks import describe_detectors
 from sipmreco._survey.learning import learn_from_files
+
+LIBRARIES = ("numpy", "numba", "uproot")
+"""Their versions are recorded, but may differ between parts: they change only last digits."""
 
 _log = logging.getLogger("sipmreco")
 
@@ -84,11 +90,8 @@ class Plan:
 
     def meta_rows(self, spans: Iterable[Span]) -> list[MetaRow]:
         """The rows of `meta` for spans of this plan."""
-        installed, branches, run_id = (
-            tomli_w.dumps(versions()),
-            describe_layout(self.layout),
-            self.run_id,
-        )
+        installed = tomli_w.dumps(versions() | {name: metadata.version(name) for name in LIBRARIES})
+        branches, run_id = describe_layout(self.layout), self.run_id
         return [
             MetaRow(
                 settings=self.settings,
@@ -129,10 +132,16 @@ def differing_settings(one: str, other: str, ignored: Sequence[str] = ()) -> str
     if one == other:
         return ""
     first, second = dict(flat(tomllib.loads(one))), dict(flat(tomllib.loads(other)))
-    keys = [
-        key for key in first | second if key not in ignored and first.get(key) != second.get(key)
-    ]
+    keys = [key for key in first | second if not _is_alike(first.get(key), second.get(key))]
+    keys = [key for key in keys if key not in ignored]
     return ", ".join(keys[:6]) + (", ..." if len(keys) > 6 else "")
+
+
+def _is_alike(one: Any, other: Any) -> bool:
+    """The last digits of a computed value, such as an estimated capacitance, vary with the CPU."""
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other, rel_tol=1e-12)
+    return bool(one == other)
 
 
 def make_plan(paths: Sequence[str], tables: Tables) -> tuple[Plan, Config, Chain]:
@@ -143,10 +152,11 @@ def make_plan(paths: Sequence[str], tables: Tables) -> tuple[Plan, Config, Chain
         _log.info("%s", describe_detectors(live))
     for note in config.notes:
         _log.warning("%s", note)
-    chain = Chain(config)
+    chain = make_chain(config)
     samples = []
     for span in inputs.usable():
         with inputs.examining(span), open_source(span.path, config.tables) as source:
+            source.read(0, 0, chain.branches)
             samples.append((span.name, source.read(0, 0, config.output.copy_branches)))
             inputs.spans[span.index] = replace(
                 span, uuid=source.uuid, n_entries=int(source.n_entries)
@@ -182,21 +192,34 @@ class _Inputs:
             self._skip(span, error)
 
     def learn(self, tables: Tables) -> Config:
-        for span in self.usable() if self._skip_bad else ():
-            with self.examining(span):
-                open_source(span.path, tables).close()
+        if self._skip_bad:
+            self._skip_what_does_not_open(tables)
         while True:
-            usable = self.usable()
+            usable = {span.path: span for span in self.usable()}
             try:
-                return learn_from_files(tables, [span.path for span in usable])
+                return learn_from_files(tables, list(usable))
             except InputError as error:
-                named = [span for span in usable if span.name in str(error)]
-                if not named:
+                if (path := blamed_input(error)) is None:
                     raise
-                self._skip(max(named, key=lambda span: len(span.name)), error)
+                self._skip(usable[path], error)
+
+    def _skip_what_does_not_open(self, tables: Tables) -> None:
+        """A file that a server lacks counts as lost only if a neighbour of it can be read."""
+        absent, folders_read = {}, set()
+        for span in self.usable():
+            with self.examining(span):
+                try:
+                    open_source(span.path, tables).close()
+                except AbsentError as error:
+                    absent[span] = error
+                else:
+                    folders_read.add(span.name.rpartition("/")[0])
+        for span, fault in absent.items():
+            is_lost = span.name.rpartition("/")[0] in folders_read
+            self._skip(span, InputError(str(fault)) if is_lost else fault)
 
     def _skip(self, span: Span, error: InputError) -> None:
-        if not self._skip_bad or isinstance(error, AccessError):
+        if not self._skip_bad or not may_be_skipped(error):
             raise error
         self.spans[span.index] = span.skipped(redact(str(error)))
 

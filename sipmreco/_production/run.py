@@ -15,13 +15,13 @@ from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_ending, check_output, output_exists, whole_root_file
-from sipmreco._io.reco_file import write_trees
+from sipmreco._io.reco_file import read_sections, write_trees
 from sipmreco._io.urls import public_name
 from sipmreco._production.checkpoint import checkpoint, journal_prefix, remaining
 from sipmreco._production.cluster import run_on_dask
 from sipmreco._production.journal import Journal
 from sipmreco._production.plan import Plan, Span, make_plan, require_usable
-from sipmreco._production.summary import Summary, tally, verified
+from sipmreco._production.summary import Summary, refuse_late_skips, tally, verified
 from sipmreco._production.threads import default_threads, run_on_threads
 from sipmreco._production.worker import Outcome, Work, Worker
 from sipmreco._settings.config import Config
@@ -92,6 +92,8 @@ def execute(plan: Plan, config: Config, chain: Chain, output: str, how: Executio
             cluster = how.scheduler if how.client is None else how.client
             outcomes = run_on_dask(to_do, plan, work, advance, cluster, n_jobs)
         summary = _write(plan, [*finished, *outcomes], output, how.overwrite, folder)
+    if plan.job_set and summary.skipped:
+        refuse_late_skips(read_sections(output))
     summary.n_resumed = min(n_resumed, summary.n_entries)
     summary.seconds = time.perf_counter() - began
     return summary
@@ -103,6 +105,7 @@ def verify(plan: Plan, output: str) -> Summary:
     made_by = {(section.row.run_id, section.row.part) for section in sections}
     if made_by != {(plan.run_id, plan.part)} or len(sections) != len(plan.spans):
         raise InputError(f"{summary.output}: was made with other settings, inputs or entries")
+    refuse_late_skips(sections)
     return summary
 
 

@@ -1,27 +1,64 @@
-"""The files that Slurm and HTCondor take. No input's name enters them."""
+"""The files that Slurm and HTCondor take. No input's name and no credential enters them."""
 
+import logging
+import re
 import shlex
 import sys
 from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 from typing import Literal
 
+from sipmreco._errors import SettingsError
+from sipmreco._io.credentials import bearer_token, proxy_file, token_file
 from sipmreco._io.output import whole_file, writing
 
 BatchSystem = Literal["slurm", "htcondor"]
 
-MANIFEST, SETTINGS, PARTS = "manifest.json", "settings.toml", "parts"
+MANIFEST, SETTINGS, KERNELS, PARTS = "manifest.json", "settings.toml", "kernels.zip", "parts"
+_USUAL_MEMORY_MB = 1024
 
 _SLURM_SCRIPT = """\
 #!/bin/sh
 #SBATCH --job-name=sipmreco
-#SBATCH --array={numbers}
+#SBATCH --array={numbers}{throttle}
 #SBATCH --ntasks=1
 #SBATCH --cpus-per-task=1
-# Slurm runs a copy of this file. If the folder has moved, submit from within it.
+{memory}# Slurm runs a copy of this file. If the folder has moved, submit from within it.
 grep -qs {run_id} {manifest} || cd {folder} || exit 4
-{command} "$SLURM_ARRAY_TASK_ID"
+# The argument is the part at which this array begins.
+{command} "$((${{1:-0}} + SLURM_ARRAY_TASK_ID))"
+"""
+_SLURM_ARRAYS = """\
+#!/bin/sh
+# Submits the parts in as many arrays as this cluster needs:
+#     sh in-arrays.sh sbatch [OPTIONS] slurm.sbatch
+program=$1 throttle={throttle} after=
+shift
+size=$(scontrol show config 2>/dev/null |
+    sed -n 's/^MaxArraySize *= *\\([0-9]*\\).*/\\1/p; s/.*max_array_tasks=\\([0-9]*\\).*/\\1/p' |
+    sort -n | head -n 1)
+if [ "$size" = 0 ]; then echo "this cluster allows no job arrays" >&2; exit 2; fi
+echo {numbers} | tr , '\\n' | awk -F- -v size="${{size:-1001}}" '
+    {{
+        for (from = $1 + 0; from <= $NF; from = to + 1) {{
+            first = from - from % size
+            to = $NF < first + size ? $NF : first + size - 1
+            tasks[first] = tasks[first] "," (from - first) "-" (to - first)
+        }}
+    }}
+    END {{ for (first in tasks) print first, substr(tasks[first], 2) }}' | sort -n |
+    while read -r first tasks; do
+        if ! answer=$("$program" "--array=$tasks$throttle" $after "$@" "$first" </dev/null); then
+            echo "stopped at the array that begins with part $first" >&2
+            exit 4
+        fi
+        echo "$answer"
+        # A throttle holds for one array only, so the next one waits for this one.
+        job=$(echo "$answer" | grep -o '[0-9][0-9]*' | head -n 1)
+        after=${{throttle:+--dependency=afterany:$job}}
+    done
 """
 _HTCONDOR_SCRIPT = """\
 #!/bin/sh
@@ -32,10 +69,14 @@ universe = vanilla
 executable = htcondor.sh
 arguments = $(part)
 request_cpus = 1
-request_memory = 1GB
-should_transfer_files = YES
-transfer_input_files = {manifest}, {settings}
+request_memory = {memory_mb}MB
+getenv = SIPMRECO_*, XRD_*, X509_CERT_DIR, REQUESTS_CA_BUNDLE, PYTHONPATH, LD_LIBRARY_PATH
+{optional}should_transfer_files = YES
+transfer_input_files = {inputs}
 success_exit_code = 0
+# Wrong settings (2) and bad input (3) would only fail again.
+max_retries = 3
+retry_until = ExitCode =?= 2 || ExitCode =?= 3
 when_to_transfer_output = ON_SUCCESS
 transfer_output_files = part-$(part).root
 transfer_output_remaps = "part-$(part).root = {parts}/part-$(part).root"
@@ -46,6 +87,29 @@ queue part from (
 {labels}
 )
 """
+_HTCONDOR_TOKEN = """\
+# The token travels in its own file, because other users can read a job's environment.
+token_file = $ENV(BEARER_TOKEN_FILE)
+encrypt_input_files = $(token_file)
+environment = "BEARER_TOKEN_FILE='$Fnx(token_file)'"
+"""
+
+
+@dataclass(frozen=True)
+class Requests:
+    """What is asked of the batch system. None leaves it to the usual value."""
+
+    max_running: int | None = None
+    memory_mb: int | None = None
+
+
+def memory_in_mb(text: str) -> int:
+    """From `2G`, `1.5GB` or `1500M`. A bare number is in MB, as both batch systems read it."""
+    match = re.fullmatch(r"(\d{1,7}(?:\.\d+)?) *(?:([MG])I?B?)?", text.strip().upper())
+    megabytes = round(float(match[1]) * (1024 if match[2] == "G" else 1)) if match else 0
+    if megabytes < _USUAL_MEMORY_MB // 4:
+        raise SettingsError(f"--memory {text}: write at least 256M, such as 1500M or 2G")
+    return megabytes
 
 
 def part_label(number: int) -> str:
@@ -60,35 +124,64 @@ def number_ranges(numbers: Iterable[int]) -> str:
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in lists)
 
 
-def write_submission(folder: Path, system: BatchSystem, run_id: str, numbers: list[int]) -> str:
+def write_for_slurm(folder: Path, run_id: str, numbers: list[int], requests: Requests) -> str:
     """Describe the jobs for these parts. Returns the shell command that submits them."""
-    command = (
+    array = {
+        "numbers": number_ranges(numbers),
+        "throttle": f"%{requests.max_running:d}" if requests.max_running else "",
+    }
+    script = _SLURM_SCRIPT.format(
+        **array,
+        memory=f"#SBATCH --mem={requests.memory_mb:d}M\n" if requests.memory_mb else "",
+        run_id=shlex.quote(run_id),
+        manifest=MANIFEST,
+        folder=shlex.quote(str(folder.resolve())),
+        command=_job_command(),
+    )
+    _write(folder / "slurm.sbatch", script, executable=True)
+    _write(folder / "in-arrays.sh", _SLURM_ARRAYS.format(**array), executable=True)
+    return _within(folder, "sh in-arrays.sh sbatch slurm.sbatch")
+
+
+def write_for_htcondor(folder: Path, numbers: list[int], requests: Requests, has_urls: bool) -> str:
+    """The same for HTCondor. Jobs that read from servers get the credentials that are found now."""
+    with writing(folder):
+        (folder / "logs").mkdir(exist_ok=True)
+    inputs = [MANIFEST, SETTINGS, *[KERNELS] * (folder / KERNELS).exists()]
+    optional = f"max_materialize = {requests.max_running:d}\n" if requests.max_running else ""
+    submit = "condor_submit htcondor.sub"
+    if has_urls and proxy_file():
+        optional += "use_x509userproxy = true\n"
+    if has_urls and (token := token_file()):
+        optional += _HTCONDOR_TOKEN
+        inputs.append("$(token_file)")
+        submit = f"BEARER_TOKEN_FILE={shlex.quote(str(token.absolute()))} {submit}"
+    elif has_urls and bearer_token():
+        logging.getLogger("sipmreco").warning(
+            "warning: BEARER_TOKEN does not reach the jobs; put the token into a file, name that "
+            "in BEARER_TOKEN_FILE, and run `sipmreco jobs retry`"
+        )
+    description = _HTCONDOR_DESCRIPTION.format(
+        memory_mb=int(requests.memory_mb or _USUAL_MEMORY_MB),
+        optional=optional,
+        inputs=", ".join(inputs),
+        parts=PARTS,
+        labels="\n".join(map(part_label, numbers)),
+    )
+    _write(folder / "htcondor.sh", _HTCONDOR_SCRIPT.format(command=_job_command()), executable=True)
+    _write(folder / "htcondor.sub", description)
+    return _within(folder, submit)
+
+
+def _job_command() -> str:
+    return (
         f"python={shlex.quote(sys.executable)}\n"
         'exec "${SIPMRECO_PYTHON:-$python}" -P -m sipmreco jobs run .'
     )
-    if system == "slurm":
-        script = _SLURM_SCRIPT.format(
-            numbers=number_ranges(numbers),
-            run_id=shlex.quote(run_id),
-            manifest=MANIFEST,
-            folder=shlex.quote(str(folder.resolve())),
-            command=command,
-        )
-        _write(folder / "slurm.sbatch", script, executable=True)
-        submit = "sbatch slurm.sbatch"
-    else:
-        with writing(folder):
-            (folder / "logs").mkdir(exist_ok=True)
-        description = _HTCONDOR_DESCRIPTION.format(
-            manifest=MANIFEST,
-            settings=SETTINGS,
-            parts=PARTS,
-            labels="\n".join(map(part_label, numbers)),
-        )
-        _write(folder / "htcondor.sh", _HTCONDOR_SCRIPT.format(command=command), executable=True)
-        _write(folder / "htcondor.sub", description)
-        submit = "condor_submit htcondor.sub"
-    return f"cd {shlex.quote(str(folder.absolute()))} && {submit}"
+
+
+def _within(folder: Path, command: str) -> str:
+    return f"cd {shlex.quote(str(folder.absolute()))} && {command}"
 
 
 def _write(path: Path, text: str, *, executable: bool = False) -> None:

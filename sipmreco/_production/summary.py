@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import awkward as ak
 import numpy as np
 
+from sipmreco._errors import InputError
 from sipmreco._flags import FLAG_MEANINGS, Flag
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Rows
@@ -133,3 +134,14 @@ def verified(output: str) -> tuple[list[Section], Summary]:
     for section in sections:
         deque(tally(summary, section.row, section.entries()), maxlen=0)
     return sections, summary
+
+
+def refuse_late_skips(sections: Iterable[Section]) -> None:
+    """A job cannot tell a damaged input from a faulty disk of its own node, so the user decides."""
+    for section in sections:
+        # Only an input that opened when the jobs were prepared has a UUID.
+        if section.row.n_parts and section.row.skipped and section.row.uuid:
+            raise InputError(
+                f"{public_name(section.path)}: is not finished: {section.row.skip_reason}. If "
+                "another attempt fails too, `sipmreco merge --skip-damaged` leaves that input out"
+            )

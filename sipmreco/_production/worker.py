@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.chunks import ChunkSize
-from sipmreco._errors import AccessError, InputError
+from sipmreco._errors import InputError, may_be_skipped
 from sipmreco._hooks.source import Source
 from sipmreco._io.columns import Layout
 from sipmreco._io.output import writing
@@ -75,9 +75,9 @@ class Worker:
             message = redact(str(error))
             message = message if span.name in message else f"{span.name}: {message}"
             # The input could be opened when the run was planned, so that is no fault of the file.
-            is_damage = source is not None and not isinstance(error, AccessError)
+            is_damage = source is not None and may_be_skipped(error)
             if not (self._config.input.skip_bad_inputs and is_damage):
-                raise InputError(message) from None
+                raise type(error)(message) from None
             advance(span.stop - start)
             return span.skipped(message)
         return Journal(span.index, span.start, span.stop, path)

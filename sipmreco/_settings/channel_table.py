@@ -1,17 +1,18 @@
 """Per-channel settings from a spreadsheet."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.source import BOARD_NAMES, BOARD_STRIDE
 from sipmreco._io.text import read_table
 from sipmreco._io.text.headings import Heading, parse_heading, readings, unit_factor
 from sipmreco._settings.curves import FILE_KEYS
 from sipmreco._settings.hints import SYNONYMS, advice, key_homes
 
-INPUT_KEYS = ("sample_ns", "volts_per_count", "polarity", "adc_range", "dead")
+INPUT_KEYS = ("sample_ns", "volts_per_count", "polarity", "adc_range", "dead", "low_gain_channel")
 """The keys of `[input]` that a channel may have of its own."""
 CHANNEL_HEADINGS = ("channel", "ch", "chan", "channel_id", "channel_number", "channel_no")
 _SHARES = ("pde", "crosstalk", "afterpulse", "gain_spread", "illuminated_fraction")
@@ -37,22 +38,47 @@ class KeyColumn(NamedTuple):
 def read_channel_table(path: Path) -> Tables:
     """`{channel: {"table.key": value}}` from the columns `channel` and `key` or `table.key`."""
     table = read_table(path, CHANNEL_HEADINGS)
-    numbers = channel_column(table, path)
+    numbers = channel_cells(table, path, set())
     columns = key_columns(table, path)
     channels: Tables = {}
-    for row, text in enumerate(numbers or ()):
-        if (number := str(channel_number(text, path))) in channels:
+    for row, number in enumerate(numbers or ()):
+        if number is None:
+            raise SettingsError(f"{path}: row {row + 1} below the header has no channel number")
+        if str(number) in channels:
             raise SettingsError(f"{path}: channel {number} has two rows")
-        channels[number] = {one.key: one.value(row, path) for one in columns if one.cells[row]}
+        channels[str(number)] = {c.key: c.value(row, path) for c in columns if c.cells[row]}
     return channels
 
 
-def channel_column(table: dict[str, list[str]], path: Path) -> list[str] | None:
-    """Take that column out of the table."""
-    found = [heading for heading in table if parse_heading(heading).name in CHANNEL_HEADINGS]
+def channel_cells(
+    table: dict[str, list[str]], path: Path, boards_seen: set[int]
+) -> list[int | None] | None:
+    """Take the columns `channel` and `board` out of the table; None stands for an empty cell."""
+    channels, boards = (_taken(table, names, path) for names in (CHANNEL_HEADINGS, BOARD_NAMES))
+    if channels is None or boards is None:
+        return channels
+    boards_seen.update(board for board in boards if board is not None)
+    if any(n is not None and b is None for n, b in zip(channels, boards, strict=True)):
+        raise SettingsError(f"{path}: a row has a channel, but no board")
+    if any(n is None and b is not None for n, b in zip(channels, boards, strict=True)):
+        raise SettingsError(f"{path}: a row has a board, but no channel")
+    stride = BOARD_STRIDE * (len(boards_seen) > 1)
+    return [
+        n if n is None else n + stride * (b or 0) for n, b in zip(channels, boards, strict=True)
+    ]
+
+
+def _taken(
+    table: dict[str, list[str]], names: Sequence[str], path: Path
+) -> list[int | None] | None:
+    found = [heading for heading in table if parse_heading(heading).name in names]
     if len(found) > 1:
-        raise SettingsError(f"{path}: the column 'channel' is there twice")
-    return table.pop(found[0]) if found else None
+        raise SettingsError(f"{path}: the column '{names[0]}' is there twice")
+    if not found:
+        return None
+    cells = table.pop(found[0])
+    numbers = {text: channel_number(text, path) for text in set(cells) - {""}}
+    return [numbers.get(text) for text in cells]
 
 
 def channel_number(text: str, path: Path) -> int:

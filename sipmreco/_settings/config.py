@@ -7,12 +7,15 @@ from typing import Any, Literal
 
 import pydantic
 
-from sipmreco._errors import SettingsError, suggestion
+from sipmreco._errors import AccessError, InputError, SettingsError, may_be_skipped, suggestion
 from sipmreco._hooks.settings import Settings, Tables
 from sipmreco._io.arrays import InMemory
-from sipmreco._io.urls import public_name
+from sipmreco._io.reach import is_in_reach
+from sipmreco._io.urls import is_url, public_name
 from sipmreco._settings.channel_table import INPUT_KEYS
+from sipmreco._settings.conditions.settings import ConditionsSettings
 from sipmreco._settings.detectors import make_detector, make_readout
+from sipmreco._settings.gain_pairs import with_low_gains
 from sipmreco._settings.gates import check_gates
 from sipmreco._settings.hints import advice
 from sipmreco._settings.loading import FORMAT_VERSION
@@ -33,6 +36,7 @@ _OTHER_TABLES = (
     "output",
     "gates",
     "channels",
+    "conditions",
     "simulate",
     "calibration",
 )
@@ -96,7 +100,8 @@ class Config:
                 raise
             self.unlisted_error = error
         shared = {name: table for name, table in tables.items() if name != "channels"}
-        for number, own in sorted(tables.get("channels", {}).items(), key=lambda n: int(n[0])):
+        listed, self.low_gain_of = with_low_gains(tables)
+        for number, own in sorted(listed.items(), key=lambda n: int(n[0])):
             _check_channel_keys(own, f"channels.{number}", self.stages)
             try:
                 channel = self._channel(merge(shared, own), f"channels.{number}.")
@@ -202,6 +207,9 @@ def check_tables(tables: Tables, first_input: str) -> InputSettings:
     """Refuse what is wrong whatever the inputs hold, before any of them is read."""
     settings = _input_settings(tables, _source_name(tables, first_input))
     _, _, stages = _check_run(tables)
+    if tables.get("conditions"):  # its rows may complete or replace any constant
+        validate(ConditionsSettings, tables["conditions"], "conditions")
+        return settings
     # The inputs may carry settings, so what is merely missing is no fault yet.
     parts: Tables = {"": {}} | tables.get("channels", {})
     for number, own in parts.items():
@@ -222,7 +230,12 @@ def open_source(path: str, tables: Tables) -> Source:
     if isinstance(path, InMemory):
         return path.source
     kind, settings = source_for(path, tables)
-    return kind(path, settings)
+    try:
+        return kind(path, settings)
+    except InputError as error:
+        if is_url(path) or is_in_reach(path) or not may_be_skipped(error):
+            raise
+        raise AccessError(str(error)) from None  # a plugin need not tell the two apart
 
 
 def source_for(path: str, tables: Tables) -> tuple[type[Source], InputSettings]:

@@ -11,10 +11,13 @@ from sipmreco._physics.sensor.cell_table import MAX_MODES
 from sipmreco._physics.sensor.circuit import load_current
 from sipmreco._physics.sensor.response import single_pe_response
 from sipmreco._physics.sensor.steady import LEAST_OVERVOLTAGE, drop_per_pe_ns, steady_state
+from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.sensors import complete_sensor, operated_sensor
 from sipmreco._settings.validation import as_table, dump, validate
 from sipmreco.plugin import Detector, Readout
+
+_FROM_A_FILE = ("values", "sample_ns", "volts_per_unit")
 
 
 def make_readout(table: Any, name: str = "readout") -> tuple[Readout, Tables]:
@@ -23,6 +26,19 @@ def make_readout(table: Any, name: str = "readout") -> tuple[Readout, Tables]:
     kind = readouts.name(table.pop("type", "shunt"), f"{name}.type")
     readout = validate(readouts.by_name[kind], table, name)
     return readout, {"type": kind, **dump(readout)}
+
+
+def with_readout_files_read(tables: Tables) -> Tables:
+    """The settings that take the place of each `readout.file`, so that a record needs no file."""
+
+    def own(part: Tables) -> Tables:
+        if "file" not in part.get("readout", {}):
+            return {}
+        readout = make_readout(merge(tables.get("readout", {}), part["readout"], "readout"))[1]
+        return {"readout": {k: v for k, v in readout.items() if k in _FROM_A_FILE}}
+
+    channels = {n: read for n, part in tables.get("channels", {}).items() if (read := own(part))}
+    return own(tables) | ({"channels": channels} if channels else {})
 
 
 def make_detector(tables: Tables, prefix: str = "") -> tuple[Detector, Tables]:

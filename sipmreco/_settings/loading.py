@@ -12,7 +12,8 @@ import numpy as np
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.text import read_toml
-from sipmreco._settings.channel_table import read_channel_table
+from sipmreco._settings.channel_table import INPUT_KEYS, read_channel_table
+from sipmreco._settings.conditions.table import read_conditions
 from sipmreco._settings.curves import FILE_KEYS
 from sipmreco._settings.merging import changes_type, merge
 from sipmreco._settings.validation import as_table
@@ -23,6 +24,7 @@ Layer = str | os.PathLike[str] | Mapping[str, Any]
 
 STAND_IN = {"type": "ideal"}
 _RESOLVED_KEYS = {"type", "cells", "rq_kohm", "cg_pf", "pde", "errors"}
+_RUN_TABLES = ("calibration", "reco", "output", "simulate")
 _NOT_SETTINGS = {
     ".csv": "name a table of channels with --set channels.table=FILE",
     ".root": "`sipmreco inspect FILE > settings.toml` writes one",
@@ -111,9 +113,26 @@ def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
         if len(numbered) < len(channels):
             raise SettingsError(f"{origin}: a channel is given twice, in different spellings")
         tables["channels"] = merge(listed, numbered)
+    if "table" in (conditions := as_table(tables.get("conditions", {}), "conditions")):
+        path = folder / str(conditions.pop("table"))
+        tables["conditions"] = conditions | {"rows": read_conditions(path, _constants_in)}
     for part in (tables, *tables.get("channels", {}).values()):
         _locate_files(part, folder)
     return tables
+
+
+def _constants_in(files: list[Path]) -> Tables:
+    """Of settings files that a row of conditions names, all that may differ between ranges."""
+    layers = [{k: v for k, v in read_toml(file).items() if k != "conditions"} for file in files]
+    tables: Tables = {}
+    for file, layer in zip(files, layers, strict=True):
+        layer = _prepared(layer, file.parent, str(file))
+        if _has_stand_in_sensor(layer):
+            del layer["sipm"]
+        tables = merge(tables, layer)
+    if "input" in tables:
+        tables["input"] = {k: v for k, v in tables["input"].items() if k in INPUT_KEYS}
+    return {name: table for name, table in tables.items() if name not in _RUN_TABLES}
 
 
 def _nested(layer: Mapping[Any, Any], origin: str) -> Tables:

@@ -33,6 +33,7 @@ _REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
         "event_branch": ("rows_per_event",),
         "rows_per_event": ("event_branch",),
     },
+    "conditions": {"rows": ("learnt",)},
     "pedestal": {"value": ("window",), "window": ("value",)},
 }
 _CHANGE_THE_GAIN = {"overvoltage_v", "bias_v", "breakdown_v", "temperature_c", "cd_ff"}

@@ -1,9 +1,11 @@
 """The settings that an input carries, and how the user's own are laid over them."""
 
+import logging
 from collections.abc import Sequence
 
-from sipmreco._errors import SettingsError
+from sipmreco._errors import SettingsError, blaming
 from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.urls import public_name
 from sipmreco._settings.config import open_source
 from sipmreco._settings.loading import load_tables
@@ -38,11 +40,12 @@ def _sensor_type(sipm: Tables) -> SensorType:
 
 
 def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:
-    """Inputs that carry different settings cannot share one run."""
-    first = tables
+    """Inputs that carry different settings cannot share one run. Their boards are settled too."""
+    first, boards = tables, set[int]()
     for path in paths:
-        with open_source(path, tables) as source:
+        with blaming(path), open_source(path, tables) as source:
             stored = source.stored_settings()
+            boards |= set() if "board_stride" in tables.get("input", {}) else source.boards()
         merged = over_stored(stored, tables)
         if path == paths[0]:
             first = merged
@@ -51,4 +54,10 @@ def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:
                 f"{public_name(path)} carries other settings than {public_name(paths[0])}, in "
                 f"[{differing[0]}]; reconstruct them apart"
             )
-    return first
+    if len(boards) > 1:
+        logging.getLogger("sipmreco").info(
+            "%d boards: a channel's number is %d times its board, plus its number there",
+            *(len(boards), BOARD_STRIDE),
+        )
+    stride = {"input": {"board_stride": BOARD_STRIDE * (len(boards) > 1)}} if boards else {}
+    return merge(first, stride)

@@ -1,24 +1,30 @@
 """What is learnt from the data, once and before the loop, from a fixed part of the input."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import make_links
-from sipmreco._errors import AccessError, InputError, SettingsError
+from sipmreco._errors import InputError, SettingsError, may_be_skipped
 from sipmreco._hooks.settings import Tables
+from sipmreco._settings.conditions.config import Conditions, State, make_config
+from sipmreco._settings.conditions.packing import packed
 from sipmreco._settings.config import Config, open_source, with_source
+from sipmreco._settings.detectors import with_readout_files_read
 from sipmreco._settings.loading import load_tables
 from sipmreco._settings.merging import merge
 from sipmreco._settings.stored import with_stored_settings
 from sipmreco._survey import background
 from sipmreco._survey.polarity import count_votes
+from sipmreco._survey.ranges import survey_ranges
 from sipmreco._survey.sampler import Survey, take_survey
 from sipmreco.plugin import Batch, Stage
 
 _INPUTS_TRIED = 4
+_SETTLED = {"reco": {"settled": True}}
 
 
 def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
@@ -26,8 +32,10 @@ def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
     if paths:
         tables = with_source(tables, paths[0])
     if tables.get("reco", {}).get("settled"):
-        return _usable(Config(tables))
+        return _usable(make_config(tables))
     tables = with_stored_settings(tables, paths)
+    if tables.get("conditions"):
+        return learn_for_each_range(tables, paths)
     config = Config(tables)
     batcher, survey = Batcher(config), []
     for path in paths[:_INPUTS_TRIED]:
@@ -35,7 +43,7 @@ def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
             with open_source(path, tables) as source:
                 survey += take_survey(source)
         except InputError as error:
-            if not config.input.skip_bad_inputs or isinstance(error, AccessError):
+            if not config.input.skip_bad_inputs or not may_be_skipped(error):
                 raise
         if any(map(any, count_votes(_batches(batcher, survey)).values())):
             break
@@ -46,10 +54,69 @@ def learn(config: Config, tables: Tables, survey: Survey) -> Config:
     """`config`, which was made from `tables`, with the polarity and the stages' constants."""
     if config.reco.settled:
         return _usable(config)
+    return Config(merge(merge(tables, _learnt(config, tables, survey)), _SETTLED))
+
+
+def learn_for_each_range(tables: Tables, paths: Sequence[str]) -> Config:
+    """The same for settings with conditions."""
+    if tables.get("reco", {}).get("settled"):
+        return _usable(make_config(tables))
+    conditions, learnt = Conditions(tables), []
+    is_whole = not tables.get("input", {}).keys() & {"entry_start", "entry_stop"}
+    for value, survey in survey_ranges(conditions, paths, conditions.base, is_whole):
+        if record := _learnt_in_range(conditions, value, survey):
+            learnt.append(record)
+    return make_config(merge(tables, {"conditions": {"learnt": learnt}, **_SETTLED}))
+
+
+def _learnt_in_range(conditions: Conditions, value: int | float, survey: Survey) -> Tables:
+    """With the monitors' most frequent values that are possible. Noise hardly depends on them."""
+    frequency: Counter[State] = Counter()
+    for waveforms, _ in survey:
+        for state, _, own in conditions.states(waveforms.branches, waveforms.counts):
+            frequency[state] += len(own)
+    uncovered = conditions.rows.uncovered_channels(value)
+    assert uncovered is not None
+    faults = []
+    for state, _ in frequency.most_common():
+        monitored = dict(state.monitored)
+        tables = conditions.given_at(value, monitored)
+        # Their waveforms are refused or flagged later, so they need no constants now.
+        tables = merge(tables, {"channels": {str(n): {"input": {"dead": True}} for n in uncovered}})
+        try:
+            found = merge(with_readout_files_read(tables), _learnt(Config(tables), tables, survey))
+        except SettingsError as error:
+            faults.append(f"at {conditions.describe(value, monitored)}: {error}")
+        else:
+            return {"at": value, "monitored": monitored, "settings": packed(found)}
+    if faults and not (monitored and conditions.settings.uncovered == "flag"):
+        raise SettingsError(faults[0])
+    return {}
+
+
+def _learnt(config: Config, given: Tables, survey: Survey) -> Tables:
+    """The settings to add to `given`, from which `config` was made."""
     votes = count_votes(_batches(Batcher(config), survey))
-    if polarities := _polarities(config, votes):
-        config = Config(tables := merge(tables, polarities))
+    if found := _polarities(config, votes):
+        config = Config(merge(given, found))
     batches = _batches(Batcher(config), survey)
+    _warn_of_other_numbers(config, batches)
+    names = list(config.stages)
+    givers = [n for n in names if background.FIELD in (f.name for f in config.stages[n].gives)]
+    learners = [n for n in names if config.stages[n].learn is not Stage.learn or n in givers]
+    for name in names[: names.index(learners[-1]) + 1] if learners else ():
+        needs = [need for stage in config.stages.values() for need in stage.needs]
+        (link,) = make_links(config, [name], needs)
+        if learnt := link.shared_instance.learn(batches):
+            found = merge(found, load_tables([{name: learnt}]))
+        if name != learners[-1] or name in givers:
+            config = Config(merge(given, found))
+            (link,) = make_links(config, [name], [*needs, background.FIELD, background.ERROR_FIELD])
+            batches = [link(batch) for batch in batches]
+    return merge(found, background.measured_backgrounds(config, batches))
+
+
+def _warn_of_other_numbers(config: Config, batches: Sequence[Batch]) -> None:
     seen = {channel for batch in batches for channel in np.unique(batch["channel"]).tolist()}
     unseen, unlisted = config.channels.keys() - seen, seen - config.channels.keys()
     if unseen and unlisted:
@@ -58,21 +125,6 @@ def learn(config: Config, tables: Tables, survey: Survey) -> Config:
             sorted(unseen)[:8],
             sorted(unlisted)[:8],
         )
-    names = list(config.stages)
-    givers = [n for n in names if background.FIELD in (f.name for f in config.stages[n].gives)]
-    learners = [n for n in names if config.stages[n].learn is not Stage.learn or n in givers]
-    for name in names[: names.index(learners[-1]) + 1] if learners else ():
-        needs = [need for stage in config.stages.values() for need in stage.needs]
-        (link,) = make_links(config, [name], needs)
-        if learnt := link.shared_instance.learn(batches):
-            tables = merge(tables, load_tables([{name: learnt}]))
-        if name != learners[-1] or name in givers:
-            (link,) = make_links(
-                config := Config(tables), [name], [*needs, background.FIELD, background.ERROR_FIELD]
-            )
-            batches = [link(batch) for batch in batches]
-    tables = merge(tables, background.measured_backgrounds(config, batches))
-    return Config(merge(tables, {"reco": {"settled": True}}))
 
 
 def _usable(config: Config) -> Config:

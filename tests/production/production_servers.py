@@ -51,7 +51,7 @@ class XRootD:
 
     PORT = 1094
 
-    def __init__(self, inside, folder, checksums):
+    def __init__(self, inside, folder, checksums, more):
         self.inside, self.data, self._folder = inside, folder / "data", folder
         self._running = contextlib.ExitStack()
         for name in ("data", "admin"):
@@ -62,6 +62,7 @@ class XRootD:
             f"all.adminpath {folder}/admin\nall.pidpath {folder}/admin\nxrd.network nodnr\n"
             f"xrd.protocol XrdHttp:{self.PORT} libXrdHttp.so\n"
             + ("xrootd.chksum adler32\n" if checksums else "")
+            + more.replace("FOLDER", str(folder))
         )
 
     def url(self, name, scheme="root"):
@@ -84,11 +85,11 @@ class XRootD:
 
 
 @contextlib.contextmanager
-def xrootd_server(checksums=True):
+def xrootd_server(checksums=True, more=""):
     require("xrootd")
     pytest.importorskip("XRootD", reason="needs the extra 'remote'")
     with loopback_namespace() as inside, open_folder() as folder:
-        server = XRootD(inside, folder, checksums)
+        server = XRootD(inside, folder, checksums, more)
         try:
             server.start()
             yield server
@@ -138,6 +139,7 @@ def _write_slurm_configuration(folder):
         "SelectType": "select/cons_tres",
         "SelectTypeParameters": "CR_CPU",
         "SchedulerParameters": "batch_sched_delay=0,sched_interval=1",
+        "MaxArraySize": 4,  # in place of 1001, so that ten parts stand for 2,500
         "ReturnToService": 2,
         "SlurmdParameters": "config_overrides",
         "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000",

@@ -57,8 +57,11 @@ def test_empty_skipped_and_damaged_inputs_are_as_in_a_plain_run():
     damage(Path("broken.root"), "waveform", 29)
     inputs = ["absent.root", *sizes]
     tables = settings(input={"skip_bad_inputs": True}, output={"copy_branches": ["event"]})
-    assert len(finished_jobs(inputs, tables, entries_per_job=2500)) == 3
-    merge_parts(["jobs"], "out.root")
+    with pytest.raises(InputError, match=r"part-00002.root: is not finished: .*broken.root"):
+        finished_jobs(inputs, tables, entries_per_job=2500)
+    assert list(JobFolder(Path("jobs")).unfinished()) == [2]
+    assert "--skip-damaged" in run("merge", "jobs", "-o", "out.root", code=3).stderr
+    run("merge", "jobs", "-o", "out.root", "--skip-damaged")
     reconstruct_files(inputs, "plain.root", tables)
     assert_same_counts("out.root", "plain.root")
     meta = read("out.root", "meta")
@@ -171,29 +174,3 @@ def test_awkward_names_stay_text_and_only_missing_parts_are_prepared_again():
     run("jobs", "retry", name)
     assert "#SBATCH --array=0-1,3\n" in script.read_text()
     assert not list(Path().rglob("hit"))
-
-
-@pytest.mark.external
-def test_htcondor_parses_the_description_and_its_job_runs_in_an_empty_folder(monkeypatch):
-    monkeypatch.setenv("CONDOR_CONFIG", "/dev/null")
-    htcondor = pytest.importorskip("htcondor2", reason="needs PyPI's htcondor")
-    source = write_input('it\'s $(a), "b".root', pulses(60))
-    run("jobs", source, "-o", "job $s", "--batch", "htcondor", "--entries-per-job", 40, *FLAGS)
-    folder = Path("job $s")
-    description = htcondor.Submit((folder / "htcondor.sub").read_text())
-    items = list(description.itemdata())
-    assert len(items) == 2
-    for number, item in enumerate(items):
-        job = {key: text.replace("$(part)", item["part"]) for key, text in description.items()}
-        sandbox = Path(f"sandbox{number}")
-        sandbox.mkdir()
-        for name in [job["executable"], *job["transfer_input_files"].split(",")]:
-            shutil.copy(folder / name.strip(), sandbox)
-        command = [f"./{job['executable']}", *job["arguments"].split()]
-        subprocess.run(command, cwd=sandbox, check=True)
-        made, kept = job["transfer_output_remaps"].strip('"').split(" = ")
-        assert made == job["transfer_output_files"]
-        shutil.copy(sandbox / made, folder / kept)
-    run("merge", folder, "-o", "out.root")
-    reconstruct_files(source, "plain.root", settings())
-    assert_same_counts("out.root", "plain.root")

@@ -36,3 +36,12 @@ def test_a_part_whose_input_has_gone_is_not_finished(cli, tmp_path):
     Path(tmp_path / "a.root").unlink()
     assert "a.root" in cli("jobs", "run", "jobs", 0, code=3).stderr
     assert not list((tmp_path / "jobs").rglob("part-*.root"))
+
+
+@pytest.mark.parametrize("lost", ["mount/b.root", "mount/2026/b.root", "link.root"])
+def test_a_missing_mount_ends_the_run(tmp_path, lost):
+    sipmreco.simulate_file(tmp_path / "a.root", events=3)
+    (tmp_path / "mount").mkdir()
+    (tmp_path / "link.root").symlink_to("mount/b.root")
+    with pytest.raises(sipmreco.InputError, match=lost):
+        sipmreco.reconstruct_files(["a.root", lost], "out.root", SKIPPING)

@@ -65,11 +65,15 @@ def test_from_a_server_to_a_server_without_the_token(server, long_run, scheme):
 
 def test_missing_files_are_bad_inputs_and_an_input_is_no_output(server):
     absent = [server.url("absent.root", scheme) + TOKEN for scheme in ("root", "http")]
-    command = ("reco", *absent, server.url("in.root"), *FLAGS, "-o")
+    shutil.copy(server.data / "in.root", server.data / "web.root")
+    present = [server.url("in.root"), server.url("web.root", "http")]
+    command = ("reco", *absent, *present, *FLAGS, "-o")
+    unmounted = (server.url("disk2/in.root"), *present, "--set=input.skip_bad_inputs=true")
+    run("reco", *unmounted, *FLAGS, "-o", "out.root", prefix=server.inside, code=3)
     refused = run(*command, "out.root", prefix=server.inside, code=3)
     skipped = run(*command, "out.root", "--set=input.skip_bad_inputs=true", prefix=server.inside)
     meta = read("out.root", "meta")
-    assert meta.skipped.to_list() == [True, True, False]
+    assert meta.skipped.to_list() == [True, True, False, False]
     assert "s3cret" not in refused.stderr + skipped.stderr + str(meta.to_list())
     same = run(*command, server.url("in.root"), "--overwrite", prefix=server.inside, code=2)
     assert "also an input" in same.stderr
@@ -140,6 +144,19 @@ with whole_file(sys.argv[1], overwrite=True) as path:
         assert {path.name: path.read_text() for path in server.data.glob("out*")} == {
             "out": "second"
         }
+
+
+def test_a_slow_checksum_falls_back_to_reading_back(long_run):
+    with xrootd_server(False, "xrootd.chksum max 2 adler32 /usr/bin/perl -esleep(20)\n") as server:
+        command = ("reco", long_run[0], "-o", server.url("out.root"), *FLAGS)
+        run(*command, prefix=server.inside, env=environment(SIPMRECO_REMOTE_TIMEOUT_S=2))
+        assert_same_counts(server.data / "out.root", long_run[1])
+
+
+def test_a_read_only_target_is_refused_before_any_input_is_opened():
+    with xrootd_server(more="all.export /archive r/o\n") as server:
+        command = ("reco", "absent.root", "-o", server.url("archive/out.root"), *FLAGS)
+        assert "out.root: cannot write" in run(*command, prefix=server.inside, code=2).stderr
 
 
 def test_a_plain_web_server_without_ranges(long_run):

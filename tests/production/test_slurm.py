@@ -31,6 +31,23 @@ def test_an_array_job_and_merge_change_no_bit(slurm, data_set):
     assert [("on 1 thread\n" in log) for log in logs] == [True, True]
 
 
+def test_more_parts_than_an_array_may_hold_with_a_throttle_and_memory(slurm, long_run):
+    source, plain = long_run
+    asked = ("--parts", 10, "--max-running", 1, "--memory", "1.5G")
+    submit = run("jobs", source, "-o", "jobs", *asked, *FLAGS).stdout
+    run("jobs", "run", "jobs", 5)
+    assert run("jobs", "retry", "jobs").stdout == submit
+    assert slurm.shell(submit).count("Submitted") == 3
+    assert set(slurm.shell("squeue --noheader --format=%m").split()) <= {"1536M", "1.50G"}
+    running = []
+    while states := slurm.shell("sleep 0.3; squeue --noheader --array --format=%t").split():
+        running.append(states.count("R"))
+    assert max(running) == 1
+    assert len(list(Path("jobs").glob("slurm-*.out"))) == 9
+    run("merge", "jobs", "-o", "out.root")
+    assert_same_counts("out.root", plain)
+
+
 def test_a_killed_task_is_submitted_again(slurm, long_run):
     source, plain = long_run
     submit = run("jobs", source, "-o", "jobs", "--parts", 2, *FLAGS).stdout

@@ -52,7 +52,8 @@ def find_scale(run: ChannelRun, flashes: Flashes, template: PulseTemplate, relat
     if statistics is None:
         warning = (
             f"{reason}. So the counts are relative, and saturation cannot be corrected. For a "
-            "scale, flash a steady laser, or name the sensor and give the amplifier's --gain"
+            "scale, flash a steady laser, or name the sensor and give the amplifier's gain "
+            "with --gain"
         )
         return Scale(RELATIVE_FLASH, 0.0, _NO_ORIGIN, [warning])
     return _from_statistics(run, statistics)

@@ -48,6 +48,8 @@ def double_pulse(
     config: options.ConfigFiles = None,
     assignments: options.Assignments = None,
     plot: calibrating.Plot = None,
+    conditions: calibrating.Conditions = None,
+    runs: calibrating.Runs = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure Rq, Cd, Cg, gain, crosstalk and breakdown voltage from pairs of flashes.
@@ -74,4 +76,6 @@ def double_pulse(
         plot=plot,
         config=config,
         overwrite=overwrite,
+        conditions=conditions,
+        runs=runs,
     )

@@ -16,6 +16,8 @@ def pde(
     branch: options.Branch = None,
     sipm: options.Sipm = None,
     plot: calibrating.Plot = None,
+    conditions: calibrating.Conditions = None,
+    runs: calibrating.Runs = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure the relative PDE curve and the breakdown voltage from a bias scan in constant light.
@@ -33,6 +35,8 @@ def pde(
         plot=plot,
         config=config,
         overwrite=overwrite,
+        conditions=conditions,
+        runs=runs,
     )
 
 

@@ -24,6 +24,8 @@ def pulse(
     sipm: options.Sipm = None,
     readout: options.Readout = None,
     plot: calibrating.Plot = None,
+    conditions: calibrating.Conditions = None,
+    runs: calibrating.Runs = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure the pulse shape and the scale from bright flashes.
@@ -43,6 +45,8 @@ def pulse(
         plot=plot,
         config=config,
         overwrite=overwrite,
+        conditions=conditions,
+        runs=runs,
     )
 
 

@@ -27,6 +27,8 @@ def scan(
     config: options.ConfigFiles = None,
     assignments: options.Assignments = None,
     plot: calibrating.Plot = None,
+    conditions: calibrating.Conditions = None,
+    runs: calibrating.Runs = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure the overvoltage and Rq from flashes of one source at several brightnesses.
@@ -45,4 +47,6 @@ def scan(
         plot=plot,
         config=config,
         overwrite=overwrite,
+        conditions=conditions,
+        runs=runs,
     )

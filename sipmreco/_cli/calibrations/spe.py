@@ -15,6 +15,8 @@ def spe(
     sipm: options.Sipm = None,
     readout: options.Readout = None,
     plot: calibrating.Plot = None,
+    conditions: calibrating.Conditions = None,
+    runs: calibrating.Runs = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Measure the pulse of one p.e. and the crosstalk from flashes of a few p.e."""
@@ -30,6 +32,8 @@ def spe(
         plot=plot,
         config=config,
         overwrite=overwrite,
+        conditions=conditions,
+        runs=runs,
     )
 
 

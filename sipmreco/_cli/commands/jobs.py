@@ -13,6 +13,12 @@ from sipmreco._cli.commands import reco
 from sipmreco._cli.progress import progress_display
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER", help="A job folder.")]
+MaxRunning = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Run at most so many parts at once.")
+]
+Memory = Annotated[
+    str | None, typer.Option(metavar="SIZE", help="Ask for this much for each part, such as 2G.")
+]
 
 _log = logging.getLogger("sipmreco")
 
@@ -41,6 +47,8 @@ def prepare(
     parts: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Cut into this many equal parts.")
     ] = None,
+    max_running: MaxRunning = None,
+    memory: Memory = None,
     config: options.ConfigFiles = None,
     assignments: options.Assignments = None,
     tree: options.Tree = None,
@@ -73,6 +81,7 @@ def prepare(
         system=batch.value,
         entries_per_job=entries_per_job,
         n_parts=parts,
+        requests=_requests(max_running, memory),
     )
     command = prepared.describe_jobs([plan.part for plan in prepared.plans])
     _log.info("%s: %d parts; submit them with:", folder, len(prepared.plans))
@@ -90,14 +99,14 @@ def status(folder: Folder) -> None:
     print(f"{len(jobs.plans) - len(unfinished)} of {len(jobs.plans)} parts are finished")
 
 
-def retry(folder: Folder) -> None:
+def retry(folder: Folder, max_running: MaxRunning = None, memory: Memory = None) -> None:
     """Prepare only the unfinished parts again, and print the command that submits them."""
     from sipmreco._production.jobs import JobFolder
     from sipmreco._production.submission import number_ranges
 
     jobs = JobFolder(folder)
     if numbers := list(jobs.unfinished()):
-        command = jobs.describe_jobs(numbers)
+        command = jobs.describe_jobs(numbers, _requests(max_running, memory))
         _log.info("%s: unfinished parts: %s; submit them with:", folder, number_ranges(numbers))
         print(command)
     else:
@@ -122,6 +131,12 @@ def run(
         how = Execution(jobs=jobs, chunk=chunk, progress=progress)
         summary = JobFolder(folder).run_part(part, output, how)
     _log.info("%s", summary)
+
+
+def _requests(max_running: int | None, memory: str | None) -> Any:
+    from sipmreco._production.submission import Requests, memory_in_mb
+
+    return Requests(max_running, None if memory is None else memory_in_mb(memory))
 
 
 def register(app: typer.Typer) -> None:

@@ -16,11 +16,15 @@ def merge(
     ],
     output: Output,
     overwrite: options.Overwrite = False,
+    skip_damaged: Annotated[
+        bool, typer.Option("--skip-damaged", help="Leave out inputs in which a job met damage.")
+    ] = False,
 ) -> None:
     """Join parts in order. Refuses gaps, overlaps, damage and differing settings."""
     from sipmreco._production.merge import merge_parts
 
-    logging.getLogger("sipmreco").info("%s", merge_parts(parts, output, overwrite=overwrite))
+    summary = merge_parts(parts, output, overwrite=overwrite, skip_damaged=skip_damaged)
+    logging.getLogger("sipmreco").info("%s", summary)
 
 
 def register(app: typer.Typer) -> None:

@@ -13,9 +13,18 @@ import uproot
 
 from sipmreco._errors import AccessError, InputError, SipmrecoError, TransientError
 from sipmreco._io import remote
+from sipmreco._io.reach import is_in_reach
 from sipmreco._io.urls import is_url, redact
 
-_PASSING_FAULTS = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EMFILE, errno.ENFILE)
+_PASSING_FAULTS = (
+    errno.EIO,
+    errno.ESTALE,
+    errno.ETIMEDOUT,
+    errno.EMFILE,
+    errno.ENFILE,
+    errno.ENOTCONN,
+    errno.EHOSTDOWN,
+)
 _HEADER_BYTES = 100
 _UPROOT_OPTIONS = {"array_cache": None, "object_cache": None, "use_threads": False}
 
@@ -30,8 +39,9 @@ def reading(path: str, what: str = "") -> Iterator[None]:
         raise
     except Exception as cause:  # damaged bytes make uproot raise nearly any type
         if isinstance(cause, OSError) and cause.errno is not None and cause.errno != errno.EINVAL:
-            error = TransientError if cause.errno in _PASSING_FAULTS else InputError
-            error = AccessError if isinstance(cause, PermissionError) else error
+            is_lost = cause.errno == errno.ENOENT and is_in_reach(path)
+            lasting = InputError if is_lost else AccessError
+            error = TransientError if cause.errno in _PASSING_FAULTS else lasting
             raise error(f"{where}cannot be read: {cause.strerror}") from None
         detail = redact(str(cause).strip().partition("\n")[0])[:160] or type(cause).__name__
         raise InputError(f"{where}is damaged and cannot be read ({detail})") from None
@@ -64,6 +74,8 @@ def _refuse_broken(name: str, size: int, read: Callable[[int, int], bytes]) -> N
         raise InputError(f"{name}: is empty (0 bytes), not a ROOT file")
     if head.startswith(b"version https://git-lfs"):
         raise InputError(f"{name}: is a Git LFS pointer, not the file itself; run `git lfs pull`")
+    if is_url(name) and head.lstrip().startswith(b"<"):
+        raise AccessError(f"{name}: the server sends a web page, perhaps for logging in")
     if not head.startswith(b"root"):
         raise InputError(
             f"{name}: is not a ROOT file; other formats need a source plugin (input.source), "

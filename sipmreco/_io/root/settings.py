@@ -27,6 +27,9 @@ class RootSettings(InputSettings):
     channel_branch: str | None = Field(
         None, description="The branch with each waveform's channel number"
     )
+    board_branch: str | None = Field(
+        None, description="The branch with its board; by default `board`, beside channel numbers"
+    )
     flat_channels: int | None = Field(
         None, ge=1, le=2**20, description="The number of channels laid end to end in one array"
     )

@@ -8,6 +8,7 @@ import numpy as np
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM, Waveforms
 from sipmreco._io.root import graphs
+from sipmreco._io.root.boards import Boards
 from sipmreco._io.root.choosing import channel_numbers, named
 from sipmreco._io.root.nested import Nested, gather, offsets_of, positions
 from sipmreco._io.root.settings import NS_PER_UNIT, RootSettings
@@ -32,6 +33,7 @@ class WaveformReader:
         self._path, self.n_entries = table.path, table.n_entries
         self._times = self._time_columns()
         self._numbers = self._channel_column()
+        self.boards = Boards(table, settings, self._numbers is not None)
         self._labels = self._fixed_channels()
         self._is_single = self._holds_one_waveform()
         for column in columns:
@@ -49,6 +51,9 @@ class WaveformReader:
             per_entry=per_entry,
             channel=self._channels(numbers, per_entry, start),
         )
+        if self.boards.stride:
+            channels = positions(per_entry) if waveforms.channel is None else waveforms.channel
+            waveforms = replace(waveforms, channel=self.boards.numbered(channels, per_entry, start))
         if self._times:
             waveforms = self._with_times(waveforms, per_entry, start)
         if self._settings.select_channels is not None:
@@ -102,6 +107,8 @@ class WaveformReader:
 
     def _holds_one_waveform(self) -> bool:
         chosen = self._settings.select_channels
+        if self._labels is not None and self._settings.board_branch:
+            return len(self._labels) == 1 and not chosen
         if self._labels is None:
             shapes = [len(column.shape) for column in self._columns]
             one_number = self._numbers is not None and not self._numbers.shape

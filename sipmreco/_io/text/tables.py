@@ -3,7 +3,8 @@
 import functools
 import logging
 import re
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from sipmreco._io.text.lines import (
     WHITESPACE,
     LineError,
     Lines,
+    Rows,
     holds_only_numbers,
     is_number,
     read_lines,
@@ -33,24 +35,53 @@ def read_table(
     path: str | Path, known: Iterable[str], *, error: type[SipmrecoError] = SettingsError
 ) -> dict[str, list[str]]:
     """The cells under each lower-cased column name; the header is the row with `known` names."""
+    return next(read_table_in_blocks(path, known, sys.maxsize, error))
+
+
+def read_table_in_blocks(
+    path: str | Path, known: Iterable[str], n_rows: int, error: type[SipmrecoError] = SettingsError
+) -> Iterator[dict[str, list[str]]]:
+    """The same for a table whose cells would fill the memory."""
     lines = read_lines(path, error)
+    position, delimiter = find_header(path, lines, known, error)
+    below = without_comments(lines[position + 1 :])
+    header = header_cells(lines[position][1], delimiter)
+    for start in range(0, max(1, len(below)), n_rows):
+        rows = split_rows(below[start : start + n_rows], delimiter)
+        yield _columns(path, lines[position][0], header, rows, delimiter, error)
+
+
+def find_header(
+    path: str | Path, lines: Lines, known: Iterable[str], error: type[SipmrecoError]
+) -> tuple[int, str]:
+    """Its place among the lines, and the delimiter."""
     known = [name.lower() for name in known]
-    wanted = set(known)
-    found = _find_header(lines, wanted)
-    if found is None:
+    if (found := _find_header(lines, set(known))) is None:
         names = ", ".join(known[:12])
         raise error(f"{path}: has no header row; expected column names such as {names}")
-    position, delimiter = found
-    number, header_line = lines[position]
-    header = header_cells(header_line, delimiter)
+    return found
+
+
+def _columns(
+    path: str | Path,
+    number: int,
+    header: list[str],
+    rows: Rows,
+    delimiter: str,
+    error: type[SipmrecoError],
+) -> dict[str, list[str]]:
+    """A row of units is joined into `header`, so that it holds for later blocks too."""
     try:
         for name in header:
             if name and header.count(name) > 1:
                 raise LineError(number, f"the column '{name}' is there twice")
-        rows = split_rows(without_comments(lines[position + 1 :]), delimiter)
-        rows = [(n, row) for n, row in rows if header_cells(";".join(row), ";") != header]
+        rows = [
+            (n, row)
+            for n, row in rows
+            if row[0][:1].isdigit() or header_cells(";".join(row), ";") != header
+        ]
         if rows and all(map(is_unit, rows[0][1])) and not any(map(is_number, rows[0][1])):
-            header = with_units(header, rows.pop(0)[1])
+            header[:] = with_units(header, rows.pop(0)[1])
         for number, row in rows:
             _check_shape(number, row, header, delimiter)
         rows = with_decimal_points(rows, delimiter)

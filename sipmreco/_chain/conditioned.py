@@ -1,0 +1,123 @@
+"""A chain whose constants follow the conditions of each waveform."""
+
+import dataclasses
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._chain.batching import channel_numbers
+from sipmreco._chain.chain import Chain
+from sipmreco._errors import SettingsError
+from sipmreco._physics.jit import Ints
+from sipmreco._settings.conditions.config import ConditionedConfig, Conditions, State
+from sipmreco._settings.config import Config
+from sipmreco.plugin import Batch, Flag, Waveforms
+
+_MOST_DETECTORS, _FEWEST_CHAINS, _MOST_CHAINS = 4000, 3, 512
+"""How many are kept ready, which bounds the memory."""
+
+
+class _Ready(NamedTuple):
+    chain: Chain | None
+    """None where no waveform has constants."""
+    uncovered_channels: Ints
+
+
+def make_chain(config: Config) -> Chain:
+    """The chain for these settings, with or without conditions."""
+    return ConditionedChain(config) if isinstance(config, ConditionedConfig) else Chain(config)
+
+
+def refuse_uncovered(conditions: Conditions, where: str, value: int | float) -> SettingsError:
+    """The table is at fault and not the input, so this is never a reason to skip one."""
+    return SettingsError(
+        f"{where}: no row of the conditions covers {conditions.describe(value, {})}; add one, or "
+        "flag such waveforms with --set conditions.uncovered=flag"
+    )
+
+
+class ConditionedChain(Chain):
+    """Makes the chain of a state when that is first met, and keeps the latest ones."""
+
+    def __init__(self, config: ConditionedConfig) -> None:
+        super().__init__(config)
+        self._conditions = conditions = config.conditions
+        self.branches = tuple(dict.fromkeys([*self.branches, *conditions.branches]))
+        self._ready: OrderedDict[State, _Ready] = OrderedDict()
+        self._lock = threading.Lock()
+        self._most = min(max(_MOST_DETECTORS // len(config.rows), _FEWEST_CHAINS), _MOST_CHAINS)
+
+    def reconstructed(
+        self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
+    ) -> Iterator[tuple[Ints, Batch]]:
+        channels = channel_numbers(waveforms)
+        for state, value, own in self._conditions.states(waveforms.branches, waveforms.counts):
+            chain, uncovered = self._prepared(state, value)
+            is_covered = ~np.isin(channels[own], uncovered) & (chain is not None)
+            if chain is not None:
+                yield from chain.reconstructed(waveforms, first_entry, own[is_covered])
+            if len(left := own[~is_covered]):
+                if self._conditions.settings.uncovered == "refuse":
+                    entry = np.searchsorted(np.cumsum(waveforms.counts), left[0], "right")
+                    where = f"entry {first_entry + entry}, channel {channels[left[0]]}"
+                    raise refuse_uncovered(self._conditions, where, value)
+                yield from self._flagged(waveforms, first_entry, left)
+
+    def config_of(self, waveforms: Waveforms, position: int) -> Config:
+        for state, value, own in self._conditions.states(waveforms.branches, waveforms.counts):
+            if position in own and (chain := self._prepared(state, value).chain):
+                return chain.config_of(waveforms, position)
+        raise SettingsError("the conditions give this waveform no constants")
+
+    def _flagged(
+        self, waveforms: Waveforms, first_entry: int, among: Ints
+    ) -> Iterator[tuple[Ints, Batch]]:
+        """Rows as for empty waveforms, from whatever constants are at hand."""
+        channels = channel_numbers(waveforms)
+        empty = Waveforms(
+            samples=waveforms.samples[:0],
+            offsets=np.zeros(len(waveforms) + 1, np.int64),
+            per_entry=waveforms.per_entry,
+            channel=np.full(len(waveforms), next(iter(self._config.channels), 0)),
+            sample_ns=np.ones(len(waveforms)),
+        )
+        for positions, batch in super().reconstructed(empty, first_entry, among):
+            fields = {"channel": channels[positions], "flags": batch["flags"] | int(Flag.UNCOVERED)}
+            if "gate_flags" in batch.fields:
+                fields["gate_flags"] = batch["gate_flags"] | int(Flag.UNCOVERED)
+            yield positions, dataclasses.replace(batch, fields={**batch.fields, **fields})
+
+    def _prepared(self, state: State, value: int | float) -> _Ready:
+        with self._lock:
+            if state not in self._ready:
+                self._ready[state] = self._make(dict(state.monitored), value)
+                if len(self._ready) > self._most:
+                    self._ready.popitem(last=False)
+            self._ready.move_to_end(state)
+            return self._ready[state]
+
+    def _make(self, monitored: dict[str, float], value: int | float) -> _Ready:
+        conditions, nothing = self._conditions, _Ready(None, np.zeros(0, np.int64))
+        if (uncovered := conditions.rows.uncovered_channels(value)) is None:
+            return nothing
+        try:
+            chain = Chain(Config(conditions.settled_at(value, monitored)))
+        except SettingsError as error:
+            # The survey has tried this range, so the fault lies with a monitor's value.
+            if monitored and conditions.settings.uncovered == "flag":
+                return nothing
+            hint = "; to flag such waveforms, give --set conditions.uncovered=flag" * bool(
+                monitored
+            )
+            raise SettingsError(
+                f"at {conditions.describe(value, monitored)}: {error}{hint}"
+            ) from None
+        if differing := {field.name for field in {*chain.fields} ^ {*self.fields}}:
+            raise SettingsError(
+                f"at {conditions.describe(value, monitored)}: the output would differ from that of "
+                f"other ranges in {', '.join(sorted(differing))}"
+            )
+        return _Ready(chain, uncovered)

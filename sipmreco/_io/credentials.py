@@ -1,0 +1,68 @@
+"""The grid's credentials, found where its other tools look for them."""
+
+import ipaddress
+import os
+import re
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from sipmreco._errors import AccessError
+
+_GRID_AUTHORITIES = Path("/etc/grid-security/certificates")
+_TOKEN = re.compile(r"[A-Za-z0-9._~+/-]+=*")
+"""As RFC 6750 allows."""
+
+
+def token_file() -> Path | None:
+    """The first file of WLCG's bearer token discovery (doi:10.5281/zenodo.3937438) with content."""
+    name, folder = f"bt_u{os.geteuid()}", os.environ.get("XDG_RUNTIME_DIR")
+    named = os.environ.get("BEARER_TOKEN_FILE")
+    places = [named and Path(named), folder and _own(Path(folder, name)), _own(Path("/tmp", name))]
+    return next((path for path in places if path and _content(path)), None)
+
+
+def bearer_token() -> str | None:
+    """Read anew for each request, since an agent may renew it during a run."""
+    token, origin = os.environ.get("BEARER_TOKEN", "").strip(), "BEARER_TOKEN"
+    if not token and (path := token_file()):
+        token, origin = _content(path), str(path)
+    if token and not _TOKEN.fullmatch(token):
+        raise AccessError(f"{origin} holds no valid bearer token")
+    return token or None
+
+
+def proxy_file() -> Path | None:
+    """The X.509 proxy: a certificate, its key and its chain in one file."""
+    if named := os.environ.get("X509_USER_PROXY"):
+        return Path(named) if _content(Path(named)) else None
+    return _own(Path(f"/tmp/x509up_u{os.geteuid()}"))
+
+
+def authorities_folder() -> Path | None:
+    """The grid's certificate authorities, which systems do not trust by default."""
+    folder = Path(os.environ.get("X509_CERT_DIR") or _GRID_AUTHORITIES)
+    return folder if os.access(folder, os.X_OK) and folder.is_dir() else None
+
+
+def keeps_secrets(url: str) -> bool:
+    """Whether a request travels over TLS, or does not leave this machine."""
+    parts = urlsplit(url)
+    try:
+        return parts.scheme == "https" or ipaddress.ip_address(parts.hostname or "").is_loopback
+    except ValueError:
+        return parts.hostname == "localhost"
+
+
+def _own(path: Path) -> Path | None:
+    """Anybody may put a file of this name into a shared folder."""
+    try:
+        return path if path.stat().st_uid == os.geteuid() else None
+    except OSError:
+        return None
+
+
+def _content(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace").strip()
+    except OSError:
+        return ""

@@ -1,0 +1,1 @@
+"""Constants that change during a data set: their table, and the settings of each range."""

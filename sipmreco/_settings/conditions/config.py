@@ -1,0 +1,146 @@
+"""The settings of a run whose constants change from entry to entry."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import awkward as ak
+import numpy as np
+from numpy.typing import NDArray
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.settings import Tables
+from sipmreco._physics.jit import Ints
+from sipmreco._settings.conditions.packing import unpacked
+from sipmreco._settings.conditions.rows import EXACT, Rows, plain_number
+from sipmreco._settings.conditions.settings import ConditionsSettings
+from sipmreco._settings.config import Config
+from sipmreco._settings.detectors import with_readout_files_read
+from sipmreco._settings.loading import FORMAT_VERSION
+from sipmreco._settings.merging import merge
+from sipmreco._settings.validation import validate
+
+
+class State(NamedTuple):
+    """All that decides a waveform's constants, beside its channel."""
+
+    range_number: int
+    monitored: tuple[tuple[str, float], ...]
+    """Keys of `[sipm]`, with the rounded values of their branches."""
+
+
+class Conditions:
+    """`[conditions]`, with the settings that it is laid over."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.settings = own = validate(ConditionsSettings, tables["conditions"], "conditions")
+        self.base = {name: table for name, table in tables.items() if name != "conditions"}
+        self.rows = Rows(own.rows)
+        monitors = {
+            "bias_v": (own.bias_branch, own.bias_step_v),
+            "temperature_c": (own.temperature_branch, own.temperature_step_c),
+        }
+        self._monitors = {key: (name, step) for key, (name, step) in monitors.items() if name}
+        self.branches = (*filter(None, [own.branch]), *(n for n, _ in self._monitors.values()))
+        try:
+            values = np.array([record["at"] for record in own.learnt], EXACT)
+        except (KeyError, TypeError, ValueError):
+            raise SettingsError("conditions.learnt is written by sipmreco; remove it") from None
+        self._learnt_ranges = self.rows.range_numbers(values)
+
+    def values(self, branches: Mapping[str, Any], n_entries: int) -> NDArray[Any]:
+        """The run number or time of each entry."""
+        if (name := self.settings.branch) is None:
+            return np.zeros(n_entries, np.int64)
+        return _spread(name, branches[name], np.ones(n_entries, np.int64))
+
+    def states(
+        self, branches: Mapping[str, Any], per_entry: Ints
+    ) -> Iterator[tuple[State, int | float, Ints]]:
+        """Each state that occurs, with one of its run numbers or times, and its waveforms."""
+        values = self.values(branches, len(per_entry))
+        columns = [np.repeat(self.rows.range_numbers(values), per_entry).astype(np.float64)]
+        for name, step in self._monitors.values():
+            steps = np.rint(_spread(name, branches[name], per_entry).astype(np.float64) / step)
+            columns.append(np.round(np.where(np.isfinite(steps), steps, np.inf) * step, 6))
+        keys, values = np.column_stack(columns), np.repeat(values, per_entry)
+        order = np.lexsort(keys.T)
+        changes = np.flatnonzero((keys[order][1:] != keys[order][:-1]).any(axis=1)) + 1
+        for group in np.split(order, changes) if len(order) else ():
+            number, *monitored = keys[group[0]].tolist()
+            state = State(int(number), tuple(zip(self._monitors, monitored, strict=True)))
+            yield state, plain_number(values[group[0]]), group
+
+    def given_at(self, value: int | float, monitored: Mapping[str, float]) -> Tables:
+        """The user's settings, then the rows of the table, then the monitors."""
+        tables = _over_all_channels(self.base, self.rows.settings_at(value))
+        return _over_all_channels(tables, {"sipm": dict(monitored)} if monitored else {})
+
+    def settled_at(self, value: int | float, monitored: Mapping[str, float]) -> Tables:
+        """With what was learnt for this range, or else for the nearest one."""
+        tables = self.given_at(value, monitored)
+        if not self.settings.learnt:
+            return tables
+        distances = np.abs(self._learnt_ranges - self.rows.range_numbers(np.array([value], EXACT)))
+        return merge(tables, unpacked(self.settings.learnt[int(np.argmin(distances))]["settings"]))
+
+    def describe(self, value: int | float, monitored: Mapping[str, float]) -> str:
+        """The branches' values, for a message."""
+        pairs = [(self.settings.branch, value)] * bool(self.settings.branch)
+        pairs += [(self._monitors[key][0], number) for key, number in monitored.items()]
+        return " and ".join(f"{name} = {number}" for name, number in pairs)
+
+
+class ConditionedConfig(Config):
+    """Its constants are those of the first range. Its `tables` give all ranges."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.conditions = conditions = Conditions(tables)
+        first = conditions.settings.learnt[0] if conditions.settings.learnt else {}
+        value = first.get("at", conditions.rows.any_value())
+        super().__init__(conditions.settled_at(value, first.get("monitored", {})))
+        self._whole = tables
+
+    @functools.cached_property
+    def tables(self) -> Tables:
+        """A type's values stay out, so that they follow each range's overvoltage."""
+        tables = merge(self._whole, with_readout_files_read(self._whole))
+        tables = {name: table for name, table in tables.items() if name != "calibration"}
+        return merge(
+            {"format_version": FORMAT_VERSION, **tables}, {"input": {"source": self.source}}
+        )
+
+
+def make_config(tables: Tables) -> Config:
+    """The checked settings of a run, with or without conditions."""
+    return ConditionedConfig(tables) if tables.get("conditions") else Config(tables)
+
+
+def _over_all_channels(earlier: Tables, later: Tables) -> Tables:
+    """What holds for a range wins over what a channel has for all ranges."""
+    shared = {name: table for name, table in later.items() if name != "channels"}
+    if shared and "channels" in earlier:
+        channels = {
+            number: merge(own, {name: table for name, table in shared.items() if name in own})
+            for number, own in earlier["channels"].items()
+        }
+        earlier = earlier | {"channels": channels}
+    return merge(earlier, later)
+
+
+def _spread(name: str, branch: Any, per_entry: Ints) -> NDArray[Any]:
+    """From one number for each entry, or one for each of `per_entry`."""
+    if isinstance(branch, np.ndarray) and branch.ndim == 1 and branch.dtype.kind in "iuf":
+        return np.repeat(branch, per_entry)
+    array = ak.Array(branch)
+    if not array.fields and array.ndim <= 2:
+        values = np.asarray(ak.to_numpy(ak.ravel(array)))
+        counts = ak.to_numpy(ak.num(array)) if array.ndim == 2 else np.ones(len(array))
+        if values.dtype.kind in "iuf" and (counts == 1).all():
+            return np.repeat(values, per_entry)
+        if values.dtype.kind in "iuf" and np.array_equal(counts, per_entry):
+            return values
+    raise SettingsError(
+        f"conditions: the branch '{name}' holds {array.type.content}; it must hold one number for "
+        "each entry or, for a bias or temperature, one for each waveform"
+    )

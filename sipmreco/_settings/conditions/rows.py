@@ -1,0 +1,106 @@
+"""The rows of a table of conditions, and which of them hold for a run number or a time."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.settings import Tables
+from sipmreco._physics.jit import Ints
+from sipmreco._settings.conditions.packing import unpacked
+from sipmreco._settings.conditions.table import ALL_CHANNELS, FILES_COLUMN
+from sipmreco._settings.merging import merge
+
+EXACT = np.longdouble
+"""On x86-64 and ARM Linux it holds every 64-bit timestamp, which a double does not."""
+
+
+def plain_number(value: Any) -> int | float:
+    """For messages and settings."""
+    return int(value) if np.isfinite(value) and value % 1 == 0 else float(value)
+
+
+class Rows:
+    """A *range* is a stretch of values within which no row begins or ends."""
+
+    def __init__(self, blocks: Sequence[Any]) -> None:
+        self._block = functools.lru_cache(maxsize=2)(lambda index: unpacked(blocks[index]))
+        parts: list[list[NDArray[Any]]] = [[np.zeros(0, EXACT)] * 3]
+        self.keys: set[str] = set()
+        try:
+            for block in map(self._block, range(len(blocks))):
+                parts.append(
+                    [np.array(block[name], EXACT) for name in ("first", "last", "channel")]
+                )
+                self.keys.update(block["keys"])
+        except (LookupError, TypeError, ValueError):
+            raise SettingsError("conditions.rows is written by sipmreco; give a table") from None
+        self._first, self._last, channel = map(np.concatenate, zip(*parts, strict=True))
+        self._channel = channel.astype(np.int64)
+        self._block_starts = np.cumsum([len(part[0]) for part in parts])
+        self._firsts, self._lasts = np.unique(self._first), np.unique(self._last)
+        self._named = np.setdiff1d(self._channel, [ALL_CHANNELS])
+        self._refuse_overlaps()
+
+    def range_numbers(self, values: NDArray[Any]) -> Ints:
+        """The same number for values to which the same rows apply."""
+        values = values.astype(EXACT)
+        numbers = np.searchsorted(self._firsts, values, "right")
+        return np.where(np.isnan(values), 0, numbers + np.searchsorted(self._lasts, values))
+
+    def any_value(self) -> int | float:
+        """One that a row covers."""
+        edges = [edge for edge in (*self._first[:1], *self._last[:1]) if np.isfinite(edge)]
+        return plain_number(edges[0]) if edges else 0
+
+    def uncovered_channels(self, value: Any) -> Ints | None:
+        """Those that have rows, but none for this value; None if no row at all covers it."""
+        channels = self._channel[self._covering(value)]
+        if len(self._first) == 0 or ALL_CHANNELS in channels:
+            return np.zeros(0, np.int64)
+        return np.setdiff1d(self._named, channels) if len(channels) else None
+
+    def settings_at(self, value: Any) -> Tables:
+        """The settings of the rows that cover this value."""
+        shared: Tables = {}
+        channels: Tables = {}
+        for row in self._covering(value).tolist():
+            if self._channel[row] == ALL_CHANNELS:
+                shared = self._settings_of(row)
+            else:
+                channels[str(self._channel[row])] = self._settings_of(row)
+        return merge(shared, {"channels": channels} if channels else {})
+
+    def _covering(self, value: Any) -> Ints:
+        return np.flatnonzero((self._first <= EXACT(value)) & (EXACT(value) <= self._last))
+
+    def _settings_of(self, row: int) -> Tables:
+        index = int(np.searchsorted(self._block_starts, row, "right")) - 1
+        block, tables = self._block(index), Tables()
+        for key, values in zip(block["keys"], block["values"], strict=True):
+            if (value := values[row - self._block_starts[index]]) != "":
+                for name in reversed(key.split(".") if key != FILES_COLUMN else []):
+                    value = {name: value}
+                tables = merge(tables, value)
+        return tables
+
+    def _refuse_overlaps(self) -> None:
+        for row in np.flatnonzero(self._first > self._last)[:1]:
+            raise SettingsError(f"conditions: the row {self._described(row)} ends before it begins")
+        order = np.lexsort((self._first, self._channel))
+        one, other = order[:-1], order[1:]
+        overlap = (self._channel[one] == self._channel[other]) & (
+            self._first[other] <= self._last[one]
+        )
+        for at in np.flatnonzero(overlap)[:1]:
+            raise SettingsError(
+                f"conditions: the rows {self._described(one[at])} and {self._described(other[at])} "
+                "overlap; both ends of a row are included"
+            )
+
+    def _described(self, row: int) -> str:
+        channel = "" if self._channel[row] == ALL_CHANNELS else f" for channel {self._channel[row]}"
+        return f"{plain_number(self._first[row])} to {plain_number(self._last[row])}{channel}"

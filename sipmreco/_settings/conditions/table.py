@@ -1,0 +1,82 @@
+"""From a table of conditions to blocks of columns, as the recorded settings hold them."""
+
+import math
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.settings import Tables
+from sipmreco._io.text.headings import parse_heading
+from sipmreco._io.text.tables import read_table_in_blocks
+from sipmreco._settings.channel_table import KeyColumn, channel_cells, key_columns, number_or_text
+from sipmreco._settings.conditions.packing import packed
+from sipmreco._settings.curves import FILE_KEYS
+
+ALL_CHANNELS = -1
+FILES_COLUMN, FILES_JOINER = "settings", " + "
+_EDGE_WORDS = {"first": ("first", "from", "start", "since"), "last": ("last", "to", "until")}
+EDGE_HEADINGS = {
+    edge: [form.format(word) for word in words for form in ("{}", "{}_run", "run_{}", "{}_time")]
+    for edge, words in _EDGE_WORDS.items()
+}
+_BLOCK_ROWS = 50_000
+
+
+def read_conditions(path: Path, read_files: Callable[[list[Path]], Tables]) -> list[Any]:
+    """Each block has `first`, `last` and `channel`, the names in `keys`, and their `values`."""
+    known = [*EDGE_HEADINGS["first"], *EDGE_HEADINGS["last"]]
+    blocks, boards = [], set[int]()
+    for table in read_table_in_blocks(path, known, _BLOCK_ROWS):
+        first, last = (_edges(table, edge, path) for edge in EDGE_HEADINGS)
+        channels = channel_cells(table, path, boards) or [None] * len(first)
+        files = table.pop(FILES_COLUMN, None)
+        columns = key_columns(table, path)
+        keys, values = [column.key for column in columns], [_values(c, path) for c in columns]
+        if files:
+            keys.insert(0, FILES_COLUMN)
+            values.insert(0, [cell and read_files(_files(cell, path)) for cell in files])
+        block = {"first": first, "last": last, "keys": keys, "values": values}
+        blocks.append(
+            packed(block | {"channel": [ALL_CHANNELS if n is None else n for n in channels]})
+        )
+    return blocks
+
+
+def edge_value(text: str) -> int | float:
+    """A number, or a date and time as seconds since 1970; UTC unless it names a zone."""
+    if not isinstance(number := number_or_text(text), str) and not math.isnan(number):
+        return number  # type: ignore[no-any-return]
+    moment = datetime.fromisoformat(text)
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def _edges(table: dict[str, list[str]], edge: str, path: Path) -> list[int | float]:
+    found = [heading for heading in table if parse_heading(heading).name in EDGE_HEADINGS[edge]]
+    if len(found) != 1:
+        raise SettingsError(f"{path}: needs one column '{edge}', and has {', '.join(table)}")
+    cells, by_text = table.pop(found[0]), {"": math.inf if edge == "last" else -math.inf}
+    for text in set(cells) - {""}:
+        try:
+            by_text[text] = edge_value(text)
+        except ValueError:
+            raise SettingsError(
+                f"{path}: '{text}' in the column '{edge}' is no number, and no date as 2026-05-01"
+            ) from None
+    return [by_text[text] for text in cells]
+
+
+def _values(column: KeyColumn, path: Path) -> list[Any]:
+    """An empty cell stays empty text. Curves are read now, so that the record needs no file."""
+    read = FILE_KEYS.get(tuple(column.key.split(".")))  # type: ignore[arg-type]
+    by_text: dict[str, Any] = {"": ""}
+    for row, text in enumerate(column.cells):
+        if text not in by_text:
+            value = column.value(row, path)
+            by_text[text] = read(Path(value)).tolist() if read else value
+    return [by_text[text] for text in column.cells]
+
+
+def _files(cell: str, path: Path) -> list[Path]:
+    return [path.parent / name.strip() for name in cell.split(FILES_JOINER)]

@@ -1,0 +1,28 @@
+"""Channels that record one sensor twice, with a high and a low gain."""
+
+from sipmreco._errors import SettingsError
+from sipmreco._hooks.settings import Tables
+from sipmreco._settings.merging import merge
+from sipmreco._settings.validation import as_table
+
+_KEY = "low_gain_channel"
+
+
+def with_low_gains(tables: Tables) -> tuple[Tables, dict[int, int]]:
+    """The channels' tables, with each low gain given its sensor; and the low gain of each high."""
+    if _KEY in tables.get("input", {}):
+        raise SettingsError(f"input.{_KEY} belongs to the high-gain channel, in [channels.N.input]")
+    channels, low_of = dict(tables.get("channels", {})), {}
+    for number, own in tables.get("channels", {}).items():
+        if (low := as_table(own.get("input", {}), "input").get(_KEY)) is None:
+            continue
+        if not isinstance(low, int | float) or low < 0 or low % 1:
+            raise SettingsError(f"channels.{number}.input.{_KEY} = {low!r} is no channel number")
+        low_of[int(number)] = low = int(low)
+        sensor = {"sipm": own["sipm"]} if "sipm" in own else {}
+        channels[str(low)] = merge(sensor, channels.get(str(low), {}))
+    numbers = [*low_of, *low_of.values()]
+    if len(set(numbers)) < len(numbers):
+        twice = next(number for number in numbers if numbers.count(number) > 1)
+        raise SettingsError(f"input.{_KEY}: channel {twice} is named for two roles")
+    return channels, low_of

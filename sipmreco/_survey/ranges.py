@@ -1,0 +1,97 @@
+"""A survey of its own for each range of a table of conditions."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._chain.conditioned import refuse_uncovered
+from sipmreco._errors import InputError, blaming
+from sipmreco._hooks.settings import Tables
+from sipmreco._io.root.nested import gather, offsets_of
+from sipmreco._io.urls import public_name
+from sipmreco._physics.jit import Ints
+from sipmreco._settings.conditions.config import Conditions
+from sipmreco._settings.conditions.rows import plain_number
+from sipmreco._settings.config import open_source
+from sipmreco._survey.sampler import Survey, spread_over, survey_entries
+from sipmreco.plugin import Source, Waveforms
+
+_SCANNED_ENTRIES = 2**20
+_NEAR_ENTRIES = 256
+"""Entries this near to each other are read in one piece, unless the survey itself is smaller."""
+
+
+class RangeSurvey(NamedTuple):
+    """Some waveforms of one range, with the branches of the conditions."""
+
+    value: int | float
+    survey: Survey
+
+
+def survey_ranges(
+    conditions: Conditions, paths: Sequence[str], tables: Tables, is_whole: bool
+) -> Iterator[RangeSurvey]:
+    """For each range that the inputs hold. If all entries are to be done, all must be covered."""
+    chosen: dict[int, list[tuple[str, Ints]]] = {}
+    values: dict[int, int | float] = {}
+    for path in paths:
+        with blaming(path), open_source(path, tables) as source:
+            wanted = survey_entries(source)
+            for number, value, entries in _ranges_in(source, conditions):
+                if number not in values and conditions.rows.uncovered_channels(value) is None:
+                    if is_whole and conditions.settings.uncovered == "refuse":
+                        raise refuse_uncovered(
+                            conditions, f"{public_name(path)}, entry {entries[0]}", value
+                        )
+                    continue
+                values.setdefault(number, value)
+                missing = wanted - sum(len(own) for _, own in chosen.setdefault(number, []))
+                if missing > wanted // 2:
+                    chosen[number].append((path, spread_over(entries, missing)))
+    for number in sorted(chosen):
+        survey: Survey = []
+        for path, entries in chosen[number]:
+            with blaming(path), open_source(path, tables) as source:
+                survey += _read_entries(source, entries, conditions.branches)
+        yield RangeSurvey(values[number], survey)
+
+
+def _ranges_in(source: Source, conditions: Conditions) -> Iterator[tuple[int, int | float, Ints]]:
+    names = tuple(filter(None, [conditions.settings.branch]))
+    for start in range(0, source.n_entries, _SCANNED_ENTRIES):
+        stop = min(start + _SCANNED_ENTRIES, source.n_entries)
+        branches = source.read_branches(start, stop, names) if names else {}
+        values = conditions.values(branches, stop - start)
+        numbers = conditions.rows.range_numbers(values)
+        order = np.argsort(numbers, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            yield int(numbers[own[0]]), plain_number(values[own[0]]), start + own
+
+
+def _read_entries(source: Source, entries: Ints, branches: tuple[str, ...]) -> Survey:
+    survey, pieces = [], entries // min(_NEAR_ENTRIES, len(entries))
+    for near in np.split(entries, np.flatnonzero(np.diff(pieces)) + 1):
+        first, stop = int(near[0]), int(near[-1]) + 1
+        if (found := source.read(first, stop, branches)).n_entries != stop - first:
+            raise InputError(f"entries {first} to {stop} were read as {found.n_entries} entries")
+        survey.append((_only(found, near - first), first))
+    return survey
+
+
+def _only(waveforms: Waveforms, entries: Ints) -> Waveforms:
+    is_chosen = np.isin(np.arange(waveforms.n_entries), entries)
+    kept = np.flatnonzero(np.repeat(is_chosen, waveforms.counts))
+    starts, lengths = waveforms.offsets[kept], np.diff(waveforms.offsets)[kept]
+    times, steps, channel = waveforms.times_ns, waveforms.sample_ns, waveforms.channel
+    return dataclasses.replace(
+        waveforms,
+        samples=gather(waveforms.samples, starts, lengths),
+        offsets=offsets_of(lengths),
+        per_entry=None if waveforms.per_entry is None else waveforms.per_entry[entries],
+        channel=None if channel is None else channel[kept],
+        sample_ns=None if steps is None else steps[kept],
+        times_ns=None if times is None else gather(times, starts, lengths),
+        branches={name: values[entries] for name, values in waveforms.branches.items()},
+    )
