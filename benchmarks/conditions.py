@@ -54,9 +54,8 @@ def main(folder):
     settings["input"]["branch"] = "waveform"
     (folder / "base.toml").write_text(tomli_w.dumps(settings))
     write_table(folder / "runs.csv")
-    print(
-        f"{CHANNELS} channels of {SAMPLES} samples\nruns  entries each  one set: s, MB  table: s, MB"
-    )
+    print(f"{CHANNELS} channels of {SAMPLES} samples")
+    print("runs  entries each  one set: s, MB  table: s, MB")
     seconds = {}
     for size in ((2, 20), (2, 220), (12, 20)):
         write_runs(folder / "in.root", waveforms, *size)

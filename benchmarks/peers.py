@@ -79,6 +79,19 @@ def simsipm_ratio():
     return other / (four / 4)
 
 
+def gated_sum(waveforms):
+    """The usual charge: a window's sum, above the mean of the samples before it."""
+    return waveforms[:, 90:600].sum(axis=1) - 510 * waveforms[:, :90].mean(axis=1)
+
+
+def pole_zero(waveforms):
+    """phepex's filter, which takes one exponential tail off each pulse."""
+    import phepex
+
+    baselines = waveforms[:, :90].mean(axis=1)
+    return phepex.deconvolve(waveforms[None], baselines[None], 1, np.exp(-1 / 77))
+
+
 def ratio_or_none(measure):
     """None where the peer is not installed."""
     with contextlib.suppress(ImportError):

@@ -6,6 +6,7 @@ The time for each further waveform is the difference between a long and a short 
 does not count. Run it on an idle machine with two cores or more.
 """
 
+import contextlib
 import functools
 import os
 import subprocess
@@ -18,12 +19,20 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 import peers
 import uproot
-from timing import UNDERSHOOT, least_seconds, spread_waveforms, write_repeated
+from timing import (
+    LASER_RUN,
+    UNDERSHOOT,
+    laser_waveforms,
+    least_seconds,
+    spread_waveforms,
+    write_repeated,
+)
 
 import sipmreco
 
 FEW, MANY, REPEATS = 10_000, 60_000, 7
 FILTERS = {"readout.bandwidth_mhz": 350, "readout.coupling_ns": 500}
+GATES_AND_PULSES = {"gates": {"prompt": [90, 230], "late": [230, 900]}, "output.pulses": True}
 
 
 def report(work, value, unit, must, aim=None, *, at_least=False):
@@ -48,29 +57,37 @@ def reco(path, settings, jobs=1):
     )
 
 
-def per_further_waveform(*works):
+def per_further_waveform(*works, count=MANY - FEW):
     """Seconds, for each pair of an action and its short and long file."""
     actions = [functools.partial(action, path) for action, files in works for path in files]
-    return np.diff(least_seconds(*actions, repeats=REPEATS).reshape(-1, 2)).ravel() / (MANY - FEW)
+    return np.diff(least_seconds(*actions, repeats=REPEATS).reshape(-1, 2)).ravel() / count
 
 
-def two_files(folder, waveforms, channels=1):
-    names = {count: folder / f"{count}-{channels}.root" for count in (FEW, MANY)}
+def two_files(folder, waveforms, channels=1, times=1):
+    names = {count * times: folder / f"{count}-{channels}.root" for count in (FEW, MANY)}
     return [write_repeated(path, waveforms, count, channels) for count, path in names.items()]
 
 
 def against_reading(folder):
-    for name, readout, must, aim in (
-        ("reco", None, 5, 2),
-        ("reco, 350 MHz and AC coupling", FILTERS, 8, 3),
-        ("reco, template with undershoot", {"readout": UNDERSHOOT}, 8, 3),
+    short = functools.partial(spread_waveforms, {"input.sample_ns": 25}, 16, brightest=2e5)
+    for name, make, channels, times, must, aim in (
+        ("1024 samples", spread_waveforms, 1, 1, 2, 1.5),
+        ("350 MHz and AC coupling", lambda: spread_waveforms(FILTERS), 1, 1, 3, 2),
+        ("template with undershoot", lambda: spread_waveforms({"readout": UNDERSHOOT}), 1, 1, 3, 2),
+        ("umd_laser.root", laser_waveforms, 1, 2, 4, 2),
+        ("16 samples, 1000 channels", short, 1000, 4, 4, 2),
     ):
-        waveforms, settings = spread_waveforms(readout)
-        files = two_files(folder, waveforms)
+        if make is laser_waveforms and not LASER_RUN.exists():
+            print(f"{name} is not there; see docs/architecture.md")
+            continue
+        waveforms, settings = make()
+        files = two_files(folder, waveforms, channels, times)
         ours, reading = per_further_waveform(
-            (functools.partial(reco, settings=settings), files), (read, files)
+            (functools.partial(reco, settings=settings), files),
+            (read, files),
+            count=times * (MANY - FEW),
         )
-        work = f"{name} / reading ({ours * 1e6:.0f} / {reading * 1e6:.1f} us)"
+        work = f"{name} / reading ({ours * 1e6:.1f} / {reading * 1e6:.2f} us)"
         report(work, ours / reading, "x", must, aim)
 
 
@@ -95,12 +112,14 @@ def threads_and_channels(folder):
         for number in range(1000)
     }
     files, wide = two_files(folder, waveforms), two_files(folder, waveforms, channels=1000)
-    one, two, many = per_further_waveform(
+    one, two, many, parts = per_further_waveform(
         (functools.partial(reco, settings=settings), files),
         (functools.partial(reco, settings=settings, jobs=2), files),
         (functools.partial(reco, settings=[settings, {"channels": own}]), wide),
+        (functools.partial(reco, settings=[settings, GATES_AND_PULSES]), files),
     )
-    report("two threads, faster than one", one / two, "x", 1.6, 1.9, at_least=True)
+    report("two gates and pulses / without", parts / one, "x", 1.3, 1.1)
+    report("two threads, faster than one", one / two, "x", 1.8, 1.95, at_least=True)
     report("1000 channels with their own constants / one", many / one, "x", 1.3)
 
 
@@ -131,17 +150,40 @@ def against_peers():
         report(work, peers.ratio_or_none(measure), "x", must, aim, at_least=True)
 
 
+def against_the_floor():
+    """Neither of these corrects saturation, or gives an error or a flag."""
+    waveforms, settings = spread_waveforms()
+    waveforms = np.resize(waveforms, (20_000, waveforms.shape[1]))
+    settled = sipmreco.reconstruct(waveforms, settings).attrs["settings"]
+    (ours,) = least_seconds(lambda: sipmreco.reconstruct(waveforms, settled))
+    for name, method in (("a numpy gated sum", peers.gated_sum), ("phepex", peers.pole_zero)):
+        with contextlib.suppress(ImportError):
+            (theirs,) = least_seconds(functools.partial(method, waveforms))
+            work = f"in memory / {name} ({ours * 50:.1f} / {theirs * 50:.2f} us)"
+            print(f"{work:<58}{ours / theirs:>10.0f} x", flush=True)
+
+
 def start_up(folder):
     sipmreco.simulate_file(folder / "small.root", events=100)
 
-    def run(*arguments):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    def run(*arguments, node="login"):
+        (folder / node).mkdir(exist_ok=True)
+        environment = {k: v for k, v in os.environ.items() if not k.endswith(("_DIR", "_HOME"))}
+        environment |= {"HOME": "/nonexistent", "TMPDIR": str(folder / node)}
         command = [sys.executable, "-m", "sipmreco", *arguments]
         subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
     small = functools.partial(run, "reco", "small.root", "-o", "out.root", "--overwrite")
-    report("a small reco, compiling", least_seconds(small, repeats=1)[0], "s", 20)
+    print(f"{'a small reco, compiling':<58}{least_seconds(small, repeats=1)[0]:>10.0f} s")
     report("a small reco, compiled", least_seconds(small)[0], "s", 3)
+    run("jobs", "small.root", "-o", "jobs", "--parts", "10")
+    parts = iter(range(10))
+
+    def next_part():
+        run("jobs", "run", "jobs", str(part := next(parts)), node=f"node{part // 2}")
+
+    first, second = least_seconds(next_part, next_part)
+    report("a job on a fresh node / the next one", first / second, "x", 1.5, 1.1)
     report("--help", least_seconds(functools.partial(run, "--help"))[0], "s", 0.5)
 
 
@@ -167,5 +209,6 @@ if __name__ == "__main__":
         threads_and_channels(Path(scratch))
         against_the_paper()
         against_peers()
+        against_the_floor()
         start_up(Path(scratch))
     linearity()

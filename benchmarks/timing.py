@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import time
+from pathlib import Path
 
 import numpy as np
 import uproot
@@ -8,6 +9,7 @@ import uproot
 import sipmreco
 
 SAMPLES = 1024
+LASER_RUN = Path(__file__).resolve().parents[2] / "shared" / "data" / "umd_laser.root"
 UNDERSHOOT = {
     "type": "template",
     "values": [
@@ -29,18 +31,33 @@ def least_seconds(*actions, repeats=5):
     return times.min(axis=0)
 
 
-def spread_waveforms(settings=None):
-    """Flashes of 100 ns from 1e2 to 2e6 photons, even in the logarithm, and their settings."""
-    events = sipmreco.simulate(settings, photons=(1e2, 2e6), events=500, samples=SAMPLES, seed=1)
+def spread_waveforms(settings=None, samples=SAMPLES, brightest=2e6):
+    """Flashes of 100 ns from 100 photons up, even in the logarithm, and their settings."""
+    events = sipmreco.simulate(
+        settings, photons=(1e2, brightest), events=500, samples=samples, seed=1
+    )
     return events.waveform.to_numpy(), events.attrs["settings"]
 
 
+def laser_waveforms():
+    """A real run of 150 samples, with the settings that `calibrate spe` finds for it."""
+    given = {"input": {"sample_ns": 2.0, "volts_per_count": 7.874e-4}, "sipm": {"type": "ideal"}}
+    with uproot.open(LASER_RUN) as file:
+        waveforms = file["events"]["waveform"].array().to_numpy()
+    return waveforms, [given, sipmreco.calibrate.spe(LASER_RUN, given).settings]
+
+
 def write_repeated(path, waveforms, count, channels=1):
-    """`count` waveforms as int16 with ZLIB, in baskets of 1000."""
-    shape = (channels, SAMPLES) if channels > 1 else (SAMPLES,)
-    basket = np.resize(waveforms, (1000, SAMPLES)).reshape(-1, *shape)
+    """`count` waveforms with ZLIB, in baskets of about a million samples."""
+    length = waveforms.shape[1]
+    shape, per_basket = (
+        (channels, length) if channels > 1 else (length,),
+        1000 * (SAMPLES // length),
+    )
     with uproot.recreate(path, compression=uproot.ZLIB(1)) as file:
-        tree = file.mktree("events", {"waveform": np.dtype((np.int16, shape))})
-        for _ in range(count // 1000):
-            tree.extend({"waveform": basket})
+        tree = file.mktree("events", {"waveform": np.dtype((waveforms.dtype, shape))})
+        for start in range(0, count, per_basket):
+            rows = np.arange(start, min(count, start + per_basket))
+            basket = waveforms.take(rows, axis=0, mode="wrap")
+            tree.extend({"waveform": basket.reshape(-1, *shape)})
     return path

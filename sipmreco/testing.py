@@ -22,7 +22,7 @@ from sipmreco._api.functions import reconstruct, simulate
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.links import make_links
-from sipmreco._errors import InputError, SipmrecoError
+from sipmreco._errors import InputError, SettingsError, SipmrecoError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import cells_of, response_of
 from sipmreco._hooks.settings import Tables
@@ -222,7 +222,10 @@ def _check_batches(config: Config, name: str, waveforms: Waveforms) -> None:
                 _require(not values[padding].any(), f"'{field.name}' is not zero beyond `lengths`")
         spans = [key for key in before.fields if key.startswith(("gate_", "pulse_"))]
         declared = {key: before[key] for key in (*stage.needs, "samples", "flags", *spans)}
-        link(dataclasses.replace(before, fields=declared))  # fails on a field not in `needs`
+        try:
+            link(dataclasses.replace(before, fields=declared))
+        except SettingsError as error:
+            raise AssertionError(f"{error}; add every field that it reads to `needs`") from error
 
 
 def _numbers(field: Any) -> Any:

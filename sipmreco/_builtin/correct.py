@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sipmreco._builtin.spans import Spans, gate_spans, pulse_spans
+from sipmreco._builtin.spans import Spans, charge_extents, gate_spans, pulse_spans
 from sipmreco._hooks.detector import cells_of, response_of
 from sipmreco._io.columns import from_lists
 from sipmreco._physics import quality
 from sipmreco._physics.correction.ratio import ratio_iteration
 from sipmreco._physics.correction.solving import Corrected, corrected_light
-from sipmreco._physics.jit import Floats
+from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.cell_table import CellTable
 from sipmreco._physics.sensor.cohorts import population_table
 from sipmreco._physics.sensor.response import outline
@@ -20,6 +20,8 @@ from sipmreco._physics.sensor.steady import loss_per_pe_ns, steady_state, unexpl
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
 _HOPELESS = Flag.UNRESOLVED | Flag.OVERRANGE
+_NO_LIMIT = 1e100
+"""Where no scan has set one. Infinity times a charge of zero would be no number."""
 _STOPPING_ERROR = 0.003
 """The RMS that the paper's stopping rule leaves; its last simulation doubles the variance."""
 
@@ -55,21 +57,23 @@ class Correct(Stage):
         )
         self._loss_per_pe_ns = functools.cache(lambda: np.array(list(map(loss_per_pe_ns, cells))))
         limits = [(d.sensor.checked_photons, d.sensor.checked_correction) for d in run.detectors]
-        self._checked = np.nan_to_num(np.array(limits, np.float64), nan=1e100)
+        self._checked = np.nan_to_num(np.array(limits, np.float64), nan=_NO_LIMIT)
         self._tails_ns = np.array([outline(response_of(d).shape, 1.0).tail for d in run.detectors])
         self._table = functools.lru_cache(maxsize=64)(functools.partial(population_table, cells))
 
     def process(self, batch: Batch) -> dict[str, Any]:
         paper, spans = self.run.preset == "paper", list(self._spans(batch))
+        whole_profile = paper or "profile" in self.run.wanted
         light = corrected_light(
             self._table(batch.sample_ns),
             batch.rows,
             batch["charge_pe"],
-            batch.lengths,
+            extents := charge_extents(batch),
             batch["resolution"],
             batch["noise_pe"],
             batch["n_pe_err"] / (np.abs(batch["n_pe"]) + 1),
-            profile=paper or bool(spans) or "profile" in self.run.wanted,
+            profile=whole_profile or bool(spans),
+            only_within_extents=not whole_profile,
         )
         if paper:
             self._iterate_monte_carlo(batch, light)
@@ -81,10 +85,10 @@ class Correct(Stage):
             "n_photons": light.photons,
             "n_photons_err": error,
             "n_incident": light.photons / self._pde[batch.rows],
-            "flags": light.watches["flags"] | doubts,
+            "flags": light.watches["flag_bits"] | doubts,
         }
         for own in spans:
-            fields |= own.fields(**self._count(batch, light, own))
+            fields |= own.fields(**self._count(batch, light, extents, own))
         return fields | ({"profile": light.profile} if "profile" in self.run.wanted else {})
 
     def _spans(self, batch: Batch) -> Iterator[Spans]:
@@ -93,10 +97,10 @@ class Correct(Stage):
         if "pulse_n_photons" in self.run.wanted:
             yield pulse_spans(*from_lists(batch["pulse_start"]), batch.lengths)
 
-    def _count(self, batch: Batch, light: Corrected, spans: Spans) -> dict[str, Any]:
+    def _count(self, batch: Batch, light: Corrected, extents: Ints, spans: Spans) -> dict[str, Any]:
         """The photons, their error and the flags of each gate or pulse."""
-        photons, watches = spans.sums(light.profile, batch.lengths), light.watches
-        variance = np.maximum(0.0, spans.sums(light.variance_profile, batch.lengths))
+        photons, watches = spans.sums(light.profile, extents), light.watches
+        variance = np.maximum(0.0, spans.sums(light.variance_profile, extents))
         if self.run.preset == "paper":
             variance = _paper_variance(variance, photons)
         n_pe, n_pe_err = spans.values(batch, "n_pe"), spans.values(batch, "n_pe_err")
@@ -105,7 +109,7 @@ class Correct(Stage):
         is_hit = spans.overlap(start, watches["stop_sample"] + lasting)
         error, samples = _error(photons, variance, n_pe, n_pe_err), 0 * spans.start
         doubts = self._doubts(batch, spans.owners, samples, n_pe, photons, error)
-        flags = watches["flags"][spans.owners] * is_hit | doubts
+        flags = watches["flag_bits"][spans.owners] * is_hit | doubts
         return {"n_photons": photons, "n_photons_err": error, "flags": flags}
 
     def _doubts(
@@ -116,7 +120,7 @@ class Correct(Stage):
         A count is meant to hold all the light that arrives in so many `samples`.
         """
         rows, flags = batch.rows[owners], np.zeros(len(photons), np.int64)
-        if (self._checked < 1e100).any():
+        if (self._checked < _NO_LIMIT).any():
             flags |= quality.is_unchecked(photons, n_pe, *self._checked[rows].T) * int(
                 Flag.UNCHECKED
             )
@@ -133,7 +137,7 @@ class Correct(Stage):
     def _iterate_monte_carlo(self, batch: Batch, light: Corrected) -> None:
         """Replace the counts for which the iteration has a fixed point; keep the flags."""
         table = self._table(batch.sample_ns)
-        chosen = np.flatnonzero(light.watches["flags"] & _HOPELESS == 0)
+        chosen = np.flatnonzero(light.watches["flag_bits"] & _HOPELESS == 0)
         seeds = np.column_stack(
             [np.full(len(batch), self.run.seed), batch["entry"], batch["channel"]]
         )
@@ -155,7 +159,7 @@ class Correct(Stage):
         # A running sum does not depend on how far the rows are padded; numpy's pairwise one does.
         light.photons[chosen[converged]] = profile[converged].cumsum(axis=1)[:, -1]
         failed = chosen[~converged]
-        light.watches["flags"][failed] |= Flag.MISFIT
+        light.watches["flag_bits"][failed] |= Flag.MISFIT
         light.watches["first_sample"][failed], light.watches["stop_sample"][failed] = (
             0,
             batch.lengths[failed],

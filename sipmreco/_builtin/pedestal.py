@@ -16,6 +16,7 @@ from sipmreco._builtin.baselines import (
 )
 from sipmreco._builtin.learning import learn_models
 from sipmreco._physics import quality
+from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.jit import Floats, Records
 from sipmreco._physics.unfolding.fit import fit_traces, subtract_baselines
 from sipmreco.plugin import Batch, Field, Flag, Run, Stage
@@ -57,7 +58,7 @@ class Pedestal(Stage):
         fitted = fit_traces(models, batch["samples"], traces)
         found, factor = fitted.findings, traces["volts_per_unit"]
         start, stop = light_range(found, blocks, batch.lengths)
-        signal_v = np.empty_like(batch["samples"])
+        signal_v = reused_array(batch["samples"].shape)
         subtract_baselines(batch["samples"], traces, found, signal_v)
         batch._memo["fit"] = FirstFit(signal_v, self.run.detectors, models, fitted)
         is_missing = quality.lacks_baseline(found) & ~traces["is_fixed"] | lacks_window

@@ -12,6 +12,7 @@ from sipmreco._io.root.opening import open_root
 from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.stored import stored_settings
 from sipmreco._io.root.waveform_reader import WaveformReader
+from sipmreco._io.uproot_internals import fast_inflation
 
 
 class RootSource(Source):
@@ -35,7 +36,8 @@ class RootSource(Source):
         stop = min(stop, self.n_entries)
         start = min(start, stop)
         copies = self.read_branches(start, stop, branches)
-        return replace(self._reader.read(start, stop), branches=copies)
+        with fast_inflation:
+            return replace(self._reader.read(start, stop), branches=copies)
 
     def read_branches(self, start: int, stop: int, branches: tuple[str, ...]) -> dict[str, Any]:
         """These alone, in their own types."""

@@ -19,10 +19,10 @@ class Spans(NamedTuple):
     start: Floats
     stop: Floats
 
-    def sums(self, per_sample: Floats, lengths: Ints) -> Floats:
-        """What arrived within each."""
+    def sums(self, per_sample: Floats, extents: Ints) -> Floats:
+        """What arrived within each. Only the samples within a row's extent are read."""
         out = np.zeros(len(self.owners))
-        sum_spans(per_sample, lengths, self.owners, self.start, self.stop, out)
+        sum_spans(per_sample, extents, self.owners, self.start, self.stop, out)
         return out
 
     def overlap(self, start: Any, stop: Any) -> Marks:
@@ -42,6 +42,17 @@ class Spans(NamedTuple):
         """The inverse of `fields`."""
         field = batch[f"{self.per}_{name}"]
         return field.ravel() if self.per == "gate" else from_lists(field)[0]
+
+
+def whole_extents(batch: Batch) -> Ints:
+    """[waveform, start or stop], for all samples."""
+    return np.column_stack([0 * batch.lengths, batch.lengths])
+
+
+def charge_extents(batch: Batch) -> Ints:
+    """The same for the part of `charge_pe` that is not zero, where the unfolding has told it."""
+    charge_pe, extents = batch._memo.get("extents", (None, None))
+    return np.asarray(extents) if charge_pe is batch["charge_pe"] else whole_extents(batch)
 
 
 def gate_spans(run: Run, batch: Batch) -> Spans:

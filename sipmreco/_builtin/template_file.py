@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.text.headings import UNITS
-from sipmreco._io.text.sheet import Column, Sheet
+from sipmreco._io.text.sheet import Sheet, SheetColumn
 
 _TIMES = ("time", "t", "times", "x", "x_axis", "tau")
 _SAMPLES = ("sample", "samples", "sample_number", "sample_index", "tick", "ticks", "bin", "i", "n")
@@ -53,14 +53,14 @@ def with_file_read(name: str, table: Tables) -> Tables:
     return table
 
 
-def _even_step(sheet: Sheet, column: Column) -> float:
+def _even_step(sheet: Sheet, column: SheetColumn) -> float:
     steps = np.diff(column.values)
     if steps.min() <= 0 or np.ptp(steps) > _UNEVEN * steps.mean():
         raise sheet.fault(f"the times in the column '{column.heading}' are not evenly spaced")
     return float(steps.mean())
 
 
-def _sample_ns(sheet: Sheet, times: Column, given: object) -> object:
+def _sample_ns(sheet: Sheet, times: SheetColumn, given: object) -> object:
     """Times without a unit are in ns, unless the settings give the step."""
     step_ns = _even_step(sheet, times._replace(values=sheet.converted(times, "time", "ns")))
     if given is None and not times.unit and step_ns < 1e-3:

@@ -14,7 +14,7 @@ from sipmreco._builtin.baselines import (
     set_noise,
 )
 from sipmreco._builtin.span_charges import Unfolded, count_spans
-from sipmreco._builtin.spans import gate_spans, pulse_spans
+from sipmreco._builtin.spans import gate_spans, pulse_spans, whole_extents
 from sipmreco._hooks.detector import cells_of, compression_of, response_of
 from sipmreco._physics import quality
 from sipmreco._physics.digitizer.compression import (
@@ -111,11 +111,13 @@ class Unfold(Stage):
         steady_pe = self._steady_pe_per_ns[batch.rows] * batch.sample_ns
         is_paper = self.run.preset == "paper"
         charge = sampled_charge(models, signal_v, fitted, noise_pe, whole=is_paper)
-        charge_pe, edge_noise_pe, brightest_pe = charge
+        charge_pe, edge_noise_pe, brightest_pe, extents = charge
         n_pe = found["n_pe"]
         if is_paper:
             unfold_flat(charge_pe, batch.lengths, np.exp(-1 / model["tail"]), noise_pe, steady_pe)
             n_pe = charge_pe.cumsum(axis=1)[:, -1]  # unlike a sum, the same however rows are padded
+            extents = whole_extents(batch)
+        batch._memo["extents"] = charge_pe, extents
         divided = pulses.find_pulses(charge_pe, self._searches(batch, model, found, edge_noise_pe))
         # The area of a pulse that is too fast for the digitizer depends on when it arrives.
         flash_pe = np.minimum(brightest_pe * model["resolution"], np.abs(n_pe))
@@ -159,7 +161,14 @@ class Unfold(Stage):
             kinds.append(spans := pulse_spans(divided.start, divided.counts, batch.lengths))
             fields |= spans.fields(time_ns=divided.onset * batch.sample_ns, start=spans.start)
         unfolded = Unfolded(
-            models, signal_v, fitted, charge_pe, edge_noise_pe, extra_variance, evidence, undone
+            models,
+            fitted,
+            charge_pe,
+            extents,
+            edge_noise_pe,
+            extra_variance,
+            evidence,
+            undone,
         )
         return fields | count_spans(batch, unfolded, kinds)
 

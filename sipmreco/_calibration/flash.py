@@ -1,4 +1,4 @@
-"""Where in the window a pulsed source's light arrives, and which way it points."""
+"""Where in the window a pulsed source's light arrives."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from sipmreco._calibration.result import NotMeasurableError
+from sipmreco._calibration.traces import digitizer_step
 from sipmreco._physics.jit import Floats
+from sipmreco._survey.polarity import polarity_of
 
 _SIGNIFICANT = 8.0
 _MOST_SAMPLES = 2**22
@@ -68,8 +70,12 @@ def find_flash(samples: Floats, sign: float | None = None) -> Flash:
     quiet = excess <= np.quantile(excess, 0.25)
     mean = mean - np.median(mean[quiet])
     varying = np.abs(mean) * (excess + 1e-9 * excess.max() + 1e-300)
-    within = int(np.argmax(varying if sign is None else sign * mean))
-    sign = sign or math.copysign(1.0, mean[within])
+    if sign is None:
+        some = samples[:: -(-samples.size // _MOST_SAMPLES)]
+        sign = -1.0 if polarity_of(some, digitizer_step(some)) == "negative" else 1.0
+        within = int(np.argmax(varying * (sign * mean > 0)))
+    else:
+        within = int(np.argmax(sign * mean))
     mean *= sign
     noise = float(np.median(samples[:2000, quiet].std(axis=0))) / math.sqrt(len(samples))
     if mean[within] <= _SIGNIFICANT * noise or np.ptp(mean) == 0:

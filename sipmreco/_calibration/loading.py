@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._settings.config import check_tables, open_source, with_source
 from sipmreco._settings.stored import over_stored
+from sipmreco._survey.sampler import spread_evenly
 from sipmreco.plugin import Waveforms
 
 _PIECE_SAMPLES = 2**21
@@ -57,11 +57,10 @@ def read_pieces(
     for path, own_tables, start, stop, samples_per_entry in ranges:
         wanted = max(1, round(share * (stop - start)))
         places = max(-(-wanted * samples_per_entry // _PIECE_SAMPLES), _PLACES if share < 1 else 1)
-        edges = np.linspace(start, stop, min(places, wanted) + 1).round().astype(int).tolist()
         with open_source(path, own_tables) as source:
-            for first, after in pairwise(edges):
-                count = max(1, round(share * (after - first)))
-                yield Piece(source.read(first, first + count, branches), first, path, own_tables)
+            for first, after in start + np.array(spread_evenly(stop - start, wanted, places)):
+                waveforms = source.read(int(first), int(after), branches)
+                yield Piece(waveforms, int(first), path, own_tables)
 
 
 def input_names(paths: Sequence[str]) -> str:

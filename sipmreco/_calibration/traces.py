@@ -76,7 +76,7 @@ def are_clipped(samples: Floats, sign: float, adc_range: tuple[float, float] | N
     at_the_end = tops == tops.max()
     # Without the pulse's shape, a small rounded pulse may look flat. No rail lies that low.
     is_high = tops.max() - tops < _NEAR_THE_TOP * (tops.max() - np.median(sign * samples[:, 0]))
-    is_flagged = is_high & (waves["flags"] & Flag.CLIPPED != 0)
+    is_flagged = is_high & (waves["flag_bits"] & Flag.CLIPPED != 0)
     return np.asarray(is_flagged | at_the_end & (at_the_end.sum() > 2))
 
 
@@ -90,3 +90,9 @@ def _evenly(samples: Floats, times_ns: Floats, step_ns: float, counts: Ints) -> 
     lengths = np.full(len(samples), samples.shape[1])
     resample(samples, np.array(times_ns, np.float64), lengths, step_ns, even, counts)
     return even[:, : counts.min()]
+
+
+def digitizer_step(samples: Floats) -> float:
+    """The usual distance between the values that occur; rescaled counts have uneven ones."""
+    values = np.unique(samples[:200])
+    return float(np.quantile(np.diff(values), 0.6, method="lower")) if len(values) > 1 else 0.0

@@ -21,6 +21,8 @@ from sipmreco.plugin import Batch, Waveforms
 
 BATCH_SAMPLES = 2**20
 """Few enough to stay in the processor's cache, enough that Python's share is small."""
+_OVERHEAD_SAMPLES = 128
+"""What is kept of each waveform beside its samples takes about as much memory as so many."""
 
 
 def channel_numbers(waveforms: Waveforms) -> Ints:
@@ -90,7 +92,9 @@ class Batcher:
         keys = np.column_stack([size_class, steps_ns, uneven])[order]
         for group in np.split(order, np.flatnonzero(np.diff(keys, axis=0).any(axis=1)) + 1):
             longest = max(1, lengths[group].max(initial=0), counts[group].max(initial=0))
-            pieces = min(len(group), -(-len(group) * longest // BATCH_SAMPLES))
+            pieces = min(
+                len(group), -(-len(group) * max(longest, _OVERHEAD_SAMPLES) // BATCH_SAMPLES)
+            )
             for chosen in np.array_split(group, pieces) if pieces else ():
                 known = {"entry": entries[chosen], "channel": channels[chosen]}
                 step_ns = float(steps_ns[chosen[0]])
@@ -117,13 +121,13 @@ class Batcher:
         waves["polarity"], waves["compresses"] = self._polarity[rows], self._compresses[rows]
         waves["steepest_fall"], waves["pulse_width"] = self._falls_and_widths(sample_ns)[rows].T
         samples = mend_samples(raw, waves)
-        lengths = np.where(waves["flags"] & Flag.EMPTY, 0, lengths)
+        lengths = np.where(waves["flag_bits"] & Flag.EMPTY, 0, lengths)
         if lengths.min() < samples.shape[1]:
             samples[np.arange(samples.shape[1]) >= lengths[:, None]] = 0.0
         found = "polarity", "quantum", "rail", "roughness", "spoilt_start", "spoilt_stop"
         fields = {name: np.ascontiguousarray(waves[name]) for name in found}
         fields |= {"samples": samples, "volts_per_count": self._volts_per_count[rows]}
-        fields["flags"] = waves["flags"].astype(np.uint32)
+        fields["flags"] = waves["flag_bits"].astype(np.uint32)
         return Batch(fields | known, sample_ns, lengths, rows)
 
 

@@ -1,6 +1,6 @@
 """How many entries the event loop reads at once. No result depends on it."""
 
-_MOST_SAMPLES = 2**21
+_MOST_SAMPLES = 2**22
 _MOST_ENTRIES = 2**14
 _MOST_SECONDS = 2.0  # what a kill can cost, where waveforms are slow
 _FIRST_ENTRIES = 4

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import awkward as ak
 import numpy as np
 from numpy.typing import NDArray
 
@@ -117,6 +118,8 @@ class Link:
             counts = np.zeros((0, 0), np.int64)
         if counts.shape != (len(batch),):
             raise self._fault(f"did not give '{field.name}' as a list of numbers for each waveform")
+        if isinstance(values, ak.Array) and numbers.dtype == field.dtype:
+            return values
         return as_lists(numbers.astype(field.dtype, copy=False), counts)
 
     def _fault(self, cause: str) -> SettingsError:

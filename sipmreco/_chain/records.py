@@ -11,7 +11,7 @@ import numpy as np
 from sipmreco._chain.gains import LOW_GAIN, GainPairs
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.stage import PER_GATE, is_list
-from sipmreco._io.columns import as_lists, from_lists
+from sipmreco._io.columns import as_lists, from_lists, layout_of
 from sipmreco._io.schema import copied_name
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.stage_order import CHANNEL, FLAGS
@@ -101,7 +101,7 @@ class Collector:
                 column if per_entry is None or field.per else as_lists(column, per_entry)
             )
         columns |= {copied_name(name): self._waveforms.branches[name] for name in copied}
-        contents = [ak.to_layout(column) for column in columns.values()]
+        contents = [layout_of(column) for column in columns.values()]
         return ak.Array(ak.contents.RecordArray(contents, list(columns)))
 
     def _joined(self, field: Field) -> Any:

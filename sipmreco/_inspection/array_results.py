@@ -20,13 +20,19 @@ class ArrayResults(Counts):
     def __init__(self, counts: Any, reference: Any = None) -> None:
         if not isinstance(counts, ak.Array) or "flags" not in counts.fields:
             raise InputError(
-                "counts are the records that `reconstruct` returns, or outputs of `reco`; "
+                "counts are the whole records that `reconstruct` returns, not one of their "
+                "fields, or outputs of `reco`; "
                 "with outputs, the reference is a branch's name"
             )
         self._fields = {name: counts[name] for name in counts.fields}
         self._gates = counts.attrs.get("settings", {}).get("gates", {})
         if reference is not None:
             self._fields[self.REFERENCE] = ak.Array(reference)
+            if len(reference) != len(counts):
+                raise SettingsError(
+                    f"the reference has {len(reference)} entries, the counts {len(counts)}; "
+                    "it needs one number for each entry or each waveform"
+                )
 
     def unit(self, name: str) -> str:
         return "p.e." if name.endswith("n_pe") else "photons" if "n_photons" in name else ""
@@ -34,6 +40,11 @@ class ArrayResults(Counts):
     def values(
         self, names: Sequence[str], channel: int | None, reference: str | None = None
     ) -> dict[str, NDArray[Any]]:
+        if reference and reference not in self._fields:
+            raise InputError(
+                f"{self.name} have no field '{reference}'; pass the measure of the light as an "
+                "array, as in linearity(counts, events.monitor)"
+            )
         wanted = {name: name for name in names} | ({"reference": reference} if reference else {})
         return self._columns(wanted, "flags", "channel", channel)
 

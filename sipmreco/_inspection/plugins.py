@@ -101,7 +101,8 @@ def _numbers(name: str, sensor: SensorType) -> list[str]:
 def _fields(stage: type[Stage]) -> list[str]:
     lines = textwrap.wrap(f"Needs {', '.join(stage.needs) or 'nothing'}", _WIDTH)
     for stored, title in ((True, "Writes"), (False, "Gives to later stages")):
-        if rows := [(f.name, f.unit, f.description) for f in stage.gives if f.stored == stored]:
+        fields = [field for field in stage.gives if field.stored == stored]
+        if rows := [(f.name + "[sample]" * f.per_sample, f.unit, f.description) for f in fields]:
             lines += ["", title, *_aligned(rows)]
     return lines
 

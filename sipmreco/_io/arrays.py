@@ -1,5 +1,6 @@
 """Waveforms that are already in memory, as a source."""
 
+import os
 from typing import Any, Self
 
 import awkward as ak
@@ -8,6 +9,7 @@ import numpy as np
 from sipmreco._errors import InputError, suggestion
 from sipmreco._hooks.settings import Tables
 from sipmreco._hooks.source import Source, Waveforms
+from sipmreco._io.urls import redact
 
 _WAVEFORMS = "waveform"
 
@@ -76,6 +78,11 @@ class InMemory(str):
 
 
 def _as_array(waveforms: Any) -> ak.Array:
+    if isinstance(waveforms, str | os.PathLike):
+        raise InputError(
+            f"waveforms must be an array, not the name '{redact(os.fspath(waveforms))}'; settings "
+            "come second, and `reconstruct_files` takes files"
+        )
     if isinstance(waveforms, ak.Record):  # one entry of what `simulate` returns
         attrs = waveforms.attrs
         if _WAVEFORMS in waveforms.fields and waveforms[_WAVEFORMS].ndim == 1:

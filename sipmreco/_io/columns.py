@@ -57,19 +57,29 @@ def join_rows(pieces: Sequence[Rows]) -> Rows:
 
 def as_lists(values: Any, counts: NDArray[Any]) -> Any:
     """What `ak.unflatten` gives, without its checks, which take longer than a small batch."""
-    offsets = ak.index.Index64(np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]))
-    return ak.Array(ak.contents.ListOffsetArray(offsets, ak.to_layout(values)))
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return ak.Array(ak.contents.ListOffsetArray(ak.index.Index64(offsets), layout_of(values)))
+
+
+def layout_of(values: Any) -> Any:
+    """`ak.to_layout`, with a short cut for what every batch holds."""
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "biuf":
+        return ak.contents.NumpyArray(values)
+    return values.layout if isinstance(values, ak.Array) else ak.to_layout(values)
 
 
 def from_lists(lists: Any) -> tuple[NDArray[Any], NDArray[np.int64]]:
     """The inverse of `as_lists`. Anything but lists of numbers raises TypeError or ValueError."""
-    layout = ak.to_layout(lists)
+    layout = layout_of(lists)
     if not (isinstance(layout, ak.contents.ListOffsetArray) and layout.content.is_numpy):
         layout = ak.to_layout(ak.enforce_type(lists, "var * float64")).to_ListOffsetArray64()
     offsets = layout.offsets.data
     if layout.content.data.ndim != 1 or layout.content.parameters:
         raise TypeError("not lists of numbers")
-    return layout.content.data[offsets[0] : offsets[-1]], np.diff(offsets).astype(np.int64)
+    return layout.content.data[offsets[0] : offsets[-1]], (offsets[1:] - offsets[:-1]).astype(
+        np.int64
+    )
 
 
 def to_branch(column: Column, rows: Rows) -> Any:

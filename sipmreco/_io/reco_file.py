@@ -14,6 +14,7 @@ from sipmreco._errors import InputError
 from sipmreco._io import columns
 from sipmreco._io.columns import Checksum, Column, Layout, Rows
 from sipmreco._io.root.opening import open_root, reading
+from sipmreco._io.uproot_internals import reserve_text
 from sipmreco._io.urls import public_name
 
 FORMAT_VERSION = 2
@@ -84,7 +85,7 @@ def write_trees(
     # Floats hardly compress: ZLIB would take 15 times as long, to save 5 %. The file's header
     # keeps ZLIB, the default of `hadd`, which then copies baskets instead of entries.
     tree.compression = uproot.LZ4(1)
-    _reserve_text(tree, _COPIED_TEXT_BYTES)
+    reserve_text(tree, _COPIED_TEXT_BYTES)
     meta: list[MetaRow] = []
 
     def all_entries() -> Iterator[Rows]:
@@ -111,7 +112,7 @@ def _write_meta(directory: Any, meta: list[MetaRow]) -> None:
     meta = [replace(row, settings=_AS_ABOVE) if row.format_version > 1 else row for row in meta]
     types = {name: _META_TYPES[kind] for name, kind in get_type_hints(MetaRow).items()}
     tree = directory.mktree("meta", types, title="One entry for each input")
-    _reserve_text(tree, _META_TEXT_BYTES)
+    reserve_text(tree, _META_TEXT_BYTES)
     step = _PIECE_BYTES // (len(meta[-1].settings) + len(meta[-1].branches)) + 1
     for start in range(0, len(meta), step):
         rows = meta[start : start + step]
@@ -126,17 +127,6 @@ def _stored(value: object) -> object:
 
 def _restored(value: Any) -> Any:
     return "" if value == _NO_TEXT else value
-
-
-def _reserve_text(tree: Any, n_bytes: int) -> None:
-    """After `hadd`, ROOT cuts strings to the longest length that the first file declares.
-
-    uproot declares the longest string written, and has no public way to declare more.
-    """
-    for branch in tree._cascading._branch_data:
-        if branch["dtype"].kind == "U":
-            branch["fLen"] = n_bytes
-    tree._cascading.write_updates(tree.file.sink)
 
 
 def _branch_type(column: Column) -> Any:

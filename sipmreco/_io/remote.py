@@ -1,14 +1,8 @@
 """Files on servers, with bounded time-outs and retries. No message holds a URL's token."""
 
-import queue
 import secrets
 from collections.abc import Iterable
-from concurrent.futures import Future
 from pathlib import Path
-from typing import Any, Self
-
-import uproot
-from uproot.source.coalesce import coalesce_requests
 
 from sipmreco._errors import AccessError, SettingsError, TransientError
 from sipmreco._io.http import PROTOCOLS, HttpFile
@@ -61,43 +55,6 @@ class RemoteFile:
             return block
 
         return retrying(attempt)
-
-
-class _UprootSource(uproot.source.chunk.Source):  # type: ignore[misc]
-    """Lets uproot read a `RemoteFile`, while it knows only the name without the token."""
-
-    def __init__(self, file_path: str, *, remote_file: RemoteFile, **_: Any) -> None:
-        super().__init__()
-        self._file, self._file_path, self._num_bytes = remote_file, file_path, remote_file.size
-
-    closed = False  # in place of the base class's property, which asks a thread pool
-
-    def chunk(self, start: int, stop: int) -> Any:
-        data = uproot.source.futures.TrivialFuture(self._file.read(start, stop))
-        return uproot.source.chunk.Chunk(self, start, stop, data)
-
-    def chunks(
-        self, ranges: list[tuple[int, int]], notifications: "queue.Queue[Any]", **_: Any
-    ) -> Any:
-        def fetch(joined: list[tuple[int, int]]) -> Future[list[bytes]]:
-            done: Future[list[bytes]] = Future()
-            done.set_result([self._file.read(int(start), int(stop)) for start, stop in joined])
-            return done
-
-        return coalesce_requests(ranges, fetch, self, notifications)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.closed = True
-        self._file.close()
-
-
-def open_with_uproot(file: RemoteFile, **options: Any) -> Any:
-    """The top directory of a ROOT file on a server. Closing it closes `file`."""
-    opened = uproot.ReadOnlyFile(file.name, handler=_UprootSource, remote_file=file, **options)
-    return opened.root_directory
 
 
 def target_exists(url: str, inputs: Iterable[str] = ()) -> bool:

@@ -1,23 +1,17 @@
-"""Compiling kernels with numba, with a cache that is never stale and never required."""
+"""Compiling kernels with numba. The cache on disk is never required."""
 
 import contextlib
 import functools
 import gc
-import hashlib
-import logging
-import os
-import tempfile
-import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import llvmlite.binding
 import numba
 import numpy as np
-from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import NDArray
+
+from sipmreco._physics import kernel_cache
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -38,21 +32,27 @@ _OPTIONS = {
 }
 
 
+kernel_cache.choose_processor()
+
+
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    folder = _cache_folder()
-    if folder is None or numba.config.DISABLE_JIT:
+    folder = kernel_cache.cache_folder()
+    if numba.config.DISABLE_JIT:
+        return cast(_Function, _as_plain_python(function))
+    if folder is None:
         return cast(_Function, numba.njit(**_OPTIONS)(function))
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)  # numba reads this while it decorates
+    users_locators = numba.config.CACHE_LOCATOR_CLASSES  # numba reads this while it decorates
+    numba.config.CACHE_LOCATOR_CLASSES = f"{kernel_cache.__name__}.Locator"
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = users_folder
-    compile_alone = dispatcher.compile
+        numba.config.CACHE_LOCATOR_CLASSES = users_locators
+    compile_alone, module = dispatcher.compile, function.__module__.rpartition(".")[2]
+    entry = kernel_cache.Entry(folder, f"{module}.{function.__name__}")
 
     def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock, _turn(folder, function.__name__), _no_garbage_collection():
+        with global_compiler_lock, entry.made_sound(), _no_garbage_collection():
             try:
                 return compile_alone(signature)
             except OSError:  # the cache is full or gone; by now the code is in memory
@@ -60,6 +60,22 @@ def kernel(function: _Function) -> _Function:
 
     dispatcher.compile = compile_in_turn
     return cast(_Function, dispatcher)
+
+
+def _as_plain_python(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a debugger. As in compiled code, fields are attributes and arithmetic never warns."""
+
+    def with_attributes(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype.names:
+            return value.view((np.record, value.dtype))
+        return value._make(map(with_attributes, value)) if hasattr(value, "_make") else value
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*map(with_attributes, arguments))
+
+    return call
 
 
 @contextlib.contextmanager
@@ -74,107 +90,15 @@ def _no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-@contextlib.contextmanager
-def _turn(folder: Path, name: str) -> Iterator[None]:
-    """Let one of many jobs on a cold cache compile a kernel, while the others wait to load it."""
-    with contextlib.ExitStack() as held:
-        with contextlib.suppress(OSError, ImportError):
-            if not any(folder.glob(f"*/*.{name}-*.nbc")):
-                import fcntl
-
-                _say_that_it_compiles()
-                lock = held.enter_context((folder / f"{name}.lock").open("w"))
-                for _ in range(1200):  # a job that hangs must not stop the others for good
-                    with contextlib.suppress(BlockingIOError):
-                        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                        break
-                    time.sleep(0.1)
-        yield
-
-
-class _ForInlining(Compiler):  # type: ignore[misc]
-    """Leaves optimisation and machine code to the kernel that a subroutine ends up in.
-
-    This saves a third of a first run's time. It reaches into numba, so other versions go without.
-    """
-
-    def compile_extra(self, function: Any) -> Any:
-        library = self.state.targetctx.codegen().create_library(function.__qualname__)
-
-        def keep_for_linking() -> None:
-            library._shared_module = library._final_module.clone()
-            for module, linkage in (
-                (library._shared_module, "linkonce_odr"),
-                (library._final_module, "available_externally"),
-            ):
-                for defined in module.functions:
-                    if not defined.is_declaration and defined.linkage.name != "internal":
-                        defined.linkage = linkage
-
-        if numba.__version__.startswith("0.68."):
-            layout = library.codegen._data_layout
-            library._optimize_final_module = keep_for_linking
-            library._optimize_functions = lambda module: setattr(module, "data_layout", layout)
-            self.state.library = library
-        return super().compile_extra(function)
-
-
 def subroutine(function: _Function, *, reorder: bool = True) -> _Function:
     """Compile a function that only kernels call. It must not allocate arrays.
 
     Without reference counting, passing arrays to it costs nothing.
     """
     options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    options |= {"pipeline_class": _ForInlining}
     options |= {} if reorder else {"fastmath": {"contract"}}
     return cast(_Function, numba.njit(**options)(function))
 
 
 ordered_subroutine = functools.partial(subroutine, reorder=False)
 """For arithmetic that is grouped by hand."""
-
-
-@functools.cache
-def _say_that_it_compiles() -> None:
-    logging.getLogger("sipmreco").info("compiling for this machine; later runs start sooner")
-
-
-@functools.cache
-def _cache_folder() -> Path | None:
-    name = _fingerprint()
-    for parent in _cache_parents():
-        try:
-            parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Cached code is run, so another user's folder is not trusted.
-            if hasattr(os, "getuid") and parent.stat().st_uid != os.getuid():
-                continue
-            (parent / name).mkdir(exist_ok=True)
-            with tempfile.TemporaryFile(dir=parent / name, buffering=0) as probe:
-                probe.write(bytes(4096))
-        except OSError:
-            continue
-        return parent / name
-    return None
-
-
-def _cache_parents() -> Iterator[Path]:
-    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
-        if folder := os.environ.get(variable):
-            yield Path(folder, "sipmreco")
-    if (home := os.environ.get("HOME")) and os.path.isdir(home):  # noqa: PTH112 - never raises
-        yield Path(home, ".cache", "sipmreco")
-    try:
-        temporary = tempfile.gettempdir()
-    except OSError:
-        return
-    yield Path(temporary, f"sipmreco-{os.getuid() if hasattr(os, 'getuid') else 'cache'}")
-
-
-def _fingerprint() -> str:
-    """Changes with any kernel's source: numba misses changes to a callee in another file."""
-    here = Path(__file__).parent
-    processor = llvmlite.binding.get_host_cpu_name()
-    digest = hashlib.sha256(f"{numba.__version__} {np.__version__} {processor}".encode())
-    for path in (here.parent / "_flags.py", *sorted(here.rglob("*.py"))):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]

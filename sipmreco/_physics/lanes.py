@@ -56,6 +56,16 @@ def if_above(one: Lanes, other: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     return np.where(one > other, then, otherwise)
 
 
+def larger(one: Lanes, other: Lanes) -> Lanes:
+    """The larger one in each lane."""
+    return np.maximum(one, other)
+
+
+def smaller(one: Lanes, other: Lanes) -> Lanes:
+    """The smaller one in each lane."""
+    return np.minimum(one, other)
+
+
 def interpolate(table: Floats, places: Lanes) -> Lanes:
     """The table between its entries, at places from 0 to below its last index."""
     return np.interp(places, np.arange(len(table)), table)
@@ -135,8 +145,14 @@ def _load(builder: Any, *place: Any) -> Any:
 
 
 def _store(builder: Any, data: Any, start: Any, count: Any, lanes: Any) -> None:
-    place = _place(builder, data, start, count)
-    _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), lanes, *place)
+    """A masked store takes some processors twenty times as long, so only a part uses one."""
+    with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH))) as (whole, part):
+        with whole:
+            address = builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
+            builder.store(lanes, address, align=8)
+        with part, builder.if_then(builder.icmp_signed(">", count, count.type(0))):
+            place = _place(builder, data, start, count)
+            _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), lanes, *place)
 
 
 def _ramp(builder: Any, first: Any, step: Any) -> Any:
@@ -188,6 +204,8 @@ _define(shifted, "ln", _LANES, _shifted)
 _define(total, "l", types.f8, _folded(_arithmetic("fadd")))
 _define(highest, "l", types.f8, _folded(lambda builder, a, b: _if_above(builder, a, b, a, b)))
 _define(if_above, "llll", _LANES, _if_above)
+_define(larger, "ll", _LANES, lambda builder, a, b: _if_above(builder, a, b, a, b))
+_define(smaller, "ll", _LANES, lambda builder, a, b: _if_above(builder, a, b, b, a))
 _define(interpolate, "al", _LANES, _interpolate)
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define(getattr(operator, _name), "ll", _LANES, _arithmetic(_instruction))

@@ -98,7 +98,9 @@ def is_unchecked(
 
 def judge(evidence: Evidence, counted: Counted) -> Ints:
     """The flags `TRUNCATED` and `MISFIT` of each span."""
-    own = Evidence._make(values[counted.owners] for values in evidence)
+    own, owners = evidence, counted.owners
+    if not isinstance(owners, slice):  # `take` copies records many times faster than indexing
+        own = Evidence._make(values.take(owners) for values in evidence)
     tolerance_pe = np.maximum(HARMLESS_SHARE * np.abs(counted.n_pe), counted.n_pe_err)
     is_cut = _is_cut_at_start(own, counted, tolerance_pe) | _is_cut_at_end(
         own, counted, tolerance_pe

@@ -1,9 +1,11 @@
 """Measuring steady light by the noise that it makes (docs/method.md, equation 16)."""
 
+import functools
+
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks
-from sipmreco._physics.sensor.response import Response, duration_ns, outline, sampled
+from sipmreco._physics.sensor.response import Response, Shape, duration_ns, outline, sampled
 
 _SIGMAS, _SHAPE_TOLERANCE = 4.0, 0.25
 """Steady light must be this significant, and describe each variance within this share and error."""
@@ -25,21 +27,16 @@ def shot_noise(
     Noise of another kind gives zero, with the variance that it may hide as the error.
     `since_flash` counts the samples since the last one in which a flash arrived or rose.
     """
-    tail = outline(response.shape, sample_ns).tail
-    pulse = response.scale * sampled(
-        response.shape, sample_ns, min(2**16, round(duration_ns(response.shape) / sample_ns) + 8)
-    )
-    lasting = np.flatnonzero(np.abs(pulse) >= _FADED * pulse.max())[-1]
-    rows = []
-    for span in (1 << n for n in range(int(min(2 * tail + 2, volts.shape[1] / 3)).bit_length())):
+    lasting, energy, spans = _pulse_bends(response.shape, sample_ns, volts.shape[1])
+    summed_v, summed_lit, rows = _running(volts), _running(since_flash <= lasting), []
+    for span, of_pulse in spans.items():
         step = max(1, span // 2)
-        is_dark = _sums(since_flash <= lasting, 3 * span)[:, ::step] == 0
-        squares = _bends(volts, span)[:, ::step][is_dark] ** 2
+        is_dark = summed_lit[:, 3 * span :: step] == summed_lit[:, : -3 * span : step]
+        squares = _bends(summed_v, span, step)[is_dark] ** 2
         if len(squares) >= _FEWEST_BENDS:
-            usual = np.mean(squares[squares <= _OUTLIER_SIGMAS**2 * squares.mean()]) + 1e-60
-            of_pulse = np.sum(_bends(np.pad(pulse, 3 * span)[None], span) ** 2)
-            error = np.sqrt(4 / len(squares)) + 0.01
-            rows.append(np.array([of_pulse, 1.5 * span, usual]) / usual / error)
+            kept = squares[squares <= _OUTLIER_SIGMAS**2 * squares.sum() / len(squares)]
+            usual, error = kept.sum() / len(kept) + 1e-60, (4 / len(squares)) ** 0.5 + 0.01
+            rows.append(np.array([of_pulse * response.scale**2, 1.5 * span, usual]) / usual / error)
     if len(rows) < 2:
         return 0.0, 1e30
     parts, weights = np.array(rows)[:, :2], np.array(rows)[:, 2]
@@ -48,18 +45,32 @@ def shot_noise(
     (rate, white), error = solver @ weights, float(np.linalg.norm(solver[0]))
     fits = np.all(np.abs(parts @ [rate, white] - weights) < _SHAPE_TOLERANCE * weights + _SIGMAS)
     # Quick noise of the electronics bends alike, but moves the baseline less between events.
-    whole = np.var(volts[since_flash > lasting]) / (abs(rate) * pulse @ pulse + 1e-300)
+    whole = np.var(volts[since_flash > lasting]) / (abs(rate) * energy * response.scale**2 + 1e-300)
     fits &= whole > _LEAST_WHOLE * (1 - np.sqrt(2 / len(volts)))
     if fits and rate > _SIGMAS * error:
         return float(rate), error
     return 0.0, min(1e30, max(error, float(rate)))
 
 
-def _sums(values: Floats | Marks, span: int) -> Floats:
-    summed = np.cumsum(np.pad(values, ((0, 0), (1, 0))), axis=1, dtype=np.float64)
-    return np.asarray(summed[:, span:] - summed[:, :-span])
+@functools.lru_cache(maxsize=256)
+def _pulse_bends(shape: Shape, sample_ns: float, width: int) -> tuple[int, float, dict[int, float]]:
+    """The samples that a pulse lasts, the sum of its squares, and that of its bends by span."""
+    pulse = sampled(shape, sample_ns, min(2**16, round(duration_ns(shape) / sample_ns) + 8))
+    longest, spans = int(min(2 * outline(shape, sample_ns).tail + 2, width / 3)), {}
+    for span in (1 << n for n in range(longest.bit_length())):
+        spans[span] = float(np.sum(_bends(_running(np.pad(pulse, 3 * span)[None]), span, 1) ** 2))
+    lasting = int(np.flatnonzero(np.abs(pulse) >= _FADED * pulse.max())[-1])
+    return lasting, float(pulse @ pulse), spans
 
 
-def _bends(values: Floats, span: int) -> Floats:
-    sums = _sums(values, span)
-    return np.asarray(sums[:, span:-span] - (sums[:, : -2 * span] + sums[:, 2 * span :]) / 2)
+def _running(values: Floats | Marks) -> Floats:
+    """Each row's running sum, from zero on."""
+    summed = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(values, axis=1, out=summed[:, 1:])
+    return summed
+
+
+def _bends(summed: Floats, span: int, step: int) -> Floats:
+    count = max(0, summed.shape[1] - 3 * span)
+    a, b, c, d = (summed[:, n * span : n * span + count : step] for n in range(4))
+    return np.asarray(c - b - (b - a + d - c) / 2)

@@ -60,6 +60,16 @@ def dot(one: Floats, start: int, other: Floats, other_start: int, count: int) ->
 
 
 @subroutine
+def plain_sum(values: Floats, start: int, count: int) -> float:
+    """The sum of `count` values from `start` on."""
+    even = odd = ramp(0, 0)
+    for k in range(0, count, 2 * WIDTH):
+        even += load(values, start + k, count - k)
+        odd += load(values, start + k + WIDTH, count - k - WIDTH)
+    return total(even + odd)
+
+
+@subroutine
 def largest(values: Floats) -> float:
     """The largest value, or zero."""
     most = ramp(0, 0)

@@ -16,10 +16,13 @@ from sipmreco._io.columns import Column
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_output, whole_file, writing
 from sipmreco._io.urls import is_url, public_name
+from sipmreco._physics import kernel_cache
 from sipmreco._production.cluster import check_packages
 from sipmreco._production.plan import Plan, Span, digest, make_plan
+from sipmreco._production.precompiling import write_kernels
 from sipmreco._production.run import Execution, execute, verify
 from sipmreco._production.submission import (
+    KERNELS,
     MANIFEST,
     PARTS,
     SETTINGS,
@@ -97,6 +100,7 @@ class JobFolder:
             )
         plan = self.plans[number]
         check_packages(plan.packages, "this machine")
+        kernel_cache.offer_archive(self.path.absolute() / KERNELS)
         how = replace(how, resume=True, overwrite=output is None)
         if output is None:
             output = str(self.part_path(number))
@@ -116,6 +120,7 @@ def prepare_jobs(
     entries_per_job: int | None = None,
     n_parts: int | None = None,
     requests: Requests | None = None,
+    kernels: bool = True,
 ) -> JobFolder:
     """Settle a run and cut it into parts: by default, one for each input."""
     if entries_per_job is not None and n_parts is not None:
@@ -123,7 +128,7 @@ def prepare_jobs(
     with writing(path):
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise SettingsError(f"{path}: exists already; a job folder must be new or empty")
-    whole, _, _ = make_plan(expand_inputs(inputs), tables)
+    whole, config, _ = make_plan(expand_inputs(inputs), tables)
     spans = [span.portable() for span in whole.spans]
     for span in spans:
         if span.skip_reason:
@@ -146,6 +151,8 @@ def prepare_jobs(
     with writing(path):
         (path / PARTS).mkdir(parents=True)
         (path / SETTINGS).write_text(whole.settings, "utf-8")
+    if kernels and kernel_cache.cache_folder():
+        write_kernels(path / KERNELS, preset=config.reco.preset)
     with whole_file(path / MANIFEST) as partial:
         partial.touch(0o600 if has_tokens else 0o666)
         partial.write_text(json.dumps(manifest, indent=1))

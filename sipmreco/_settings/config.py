@@ -12,6 +12,7 @@ from sipmreco._hooks.settings import Settings, Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.reach import is_in_reach
 from sipmreco._io.urls import is_url, public_name
+from sipmreco._settings import defaults
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.conditions.settings import ConditionsSettings
 from sipmreco._settings.detectors import make_detector, make_readout
@@ -45,9 +46,7 @@ _OTHER_TABLES = (
 class RecoSettings(Settings):
     """The keys of `[reco]`."""
 
-    stages: tuple[str, ...] = pydantic.Field(
-        ("pedestal", "unfold", "correct"), description="The chain, in order"
-    )
+    stages: tuple[str, ...] = pydantic.Field(defaults.STAGES, description="The chain, in order")
     preset: Literal["default", "paper"] = pydantic.Field("default", description="The method")
     seed: int = pydantic.Field(0, ge=0, lt=2**63, description="For the paper preset's Monte Carlo")
     systematics: bool = pydantic.Field(False, description="Give the band from `[sipm.errors]`")
@@ -101,15 +100,20 @@ class Config:
             self.unlisted_error = error
         shared = {name: table for name, table in tables.items() if name != "channels"}
         listed, self.low_gain_of = with_low_gains(tables)
+        faults = []
         for number, own in sorted(listed.items(), key=lambda n: int(n[0])):
             _check_channel_keys(own, f"channels.{number}", self.stages)
             try:
-                channel = self._channel(merge(shared, own), f"channels.{number}.")
+                self.channels[int(number)] = self._channel(
+                    merge(shared, own), f"channels.{number}."
+                )
             except SettingsError as error:
-                # A fault of the shared tables is reported as theirs, not as each channel's.
-                same = str(error).replace(f"channels.{number}.", "") == str(self.unlisted_error)
-                raise (self.unlisted_error if same else error) from None
-            self.channels[int(number)] = channel
+                faults.append(error)
+        if faults:
+            # What no channel gets past is the fault of the shared tables.
+            is_alike = {type(fault) for fault in faults} == {type(self.unlisted_error)}
+            is_shared = is_alike and not self.channels and self.default is None
+            raise self.unlisted_error if is_shared else faults[0]
         self.rows = [*self.channels.values(), *([self.default] if self.default else [])]
         self.detectors = [row.detector for row in self.rows]
         self._given_sipm = tables.get("sipm", {})
@@ -124,7 +128,7 @@ class Config:
 
     def _channel(self, tables: Tables, prefix: str) -> ChannelConfig:
         settings = _input_settings(tables, self.source, prefix)
-        stand_in = {"sipm": {"type": "ideal"}}  # a dead channel needs no constants
+        stand_in = {"sipm": {"type": defaults.STAND_IN_SENSOR}}  # a dead channel needs no constants
         detector, completed = make_detector(stand_in if settings.dead else tables, prefix)
         stages = {}
         for name, common in self._common.items():
@@ -185,7 +189,8 @@ class Config:
     def notes(self) -> list[str]:
         """What the user should be told once."""
         sensors = [(row.given_sipm, row.tables["sipm"]) for row in self.rows if not row.input.dead]
-        return list(sensor_notes(sensors)) if "correct" in self.stages else []
+        given = {field.name for stage in self.stages.values() for field in stage.gives}
+        return list(sensor_notes(sensors)) if "n_photons" in given else []
 
 
 def _common_values(name: str, stage: type[Stage], tables: Tables) -> Tables:
@@ -279,7 +284,7 @@ def _source_name(tables: Tables, path: str) -> str:
     claims = [name for name, kind in sources.by_name.items() if ending.endswith(kind.suffixes)]
     if len(claims) > 1:
         raise SettingsError(f"{public_name(path)}: set input.source to one of {', '.join(claims)}")
-    return claims[0] if claims else "root"
+    return claims[0] if claims else defaults.SOURCE
 
 
 def _input_settings(tables: Tables, source: str, prefix: str = "") -> InputSettings:
@@ -305,7 +310,7 @@ def _with_likely_type(table: Any) -> Any:
     if not isinstance(table, dict) or "type" in table:
         return table
     fitting = [name for name, kind in kinds.items() if table.keys() <= kind.model_fields.keys()]
-    return table if "shunt" in fitting or not fitting else {"type": fitting[0], **table}
+    return table if defaults.READOUT in fitting or not fitting else {"type": fitting[0], **table}
 
 
 def _beyond(shared: Tables, own: Tables, name: str) -> Tables:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sipmreco._errors import SettingsError
 from sipmreco._io.text import read_numbers
-from sipmreco._io.text.sheet import Column, Sheet
+from sipmreco._io.text.sheet import Sheet, SheetColumn
 from sipmreco._physics.jit import Floats
 
 _OVERVOLTAGE = ("overvoltage", "over_voltage", "vov", "v_ov", "ov", "vover", "excess_voltage")
@@ -20,7 +20,9 @@ def _sides(word: str) -> list[str]:
     return [form.format(word) for form in forms]
 
 
-def _pair(sheet: Sheet, first: Sequence[str], second: Sequence[str], usage: str) -> list[Column]:
+def _pair(
+    sheet: Sheet, first: Sequence[str], second: Sequence[str], usage: str
+) -> list[SheetColumn]:
     """By their names; of just two columns, those without a known name by their order."""
     found = [sheet.find(first), sheet.find(second)]
     if None in found and len(sheet.unused) != found.count(None):

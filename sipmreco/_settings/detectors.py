@@ -11,6 +11,7 @@ from sipmreco._physics.sensor.cell_table import MAX_MODES
 from sipmreco._physics.sensor.circuit import load_current
 from sipmreco._physics.sensor.response import single_pe_response
 from sipmreco._physics.sensor.steady import LEAST_OVERVOLTAGE, drop_per_pe_ns, steady_state
+from sipmreco._settings import defaults
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.sensors import complete_sensor, operated_sensor
@@ -23,7 +24,7 @@ _FROM_A_FILE = ("values", "sample_ns", "volts_per_unit")
 def make_readout(table: Any, name: str = "readout") -> tuple[Readout, Tables]:
     """The readout, and its table with the defaults filled in and its files read."""
     table, readouts = as_table(table, name), registry().readouts
-    kind = readouts.name(table.pop("type", "shunt"), f"{name}.type")
+    kind = readouts.name(table.pop("type", defaults.READOUT), f"{name}.type")
     readout = validate(readouts.by_name[kind], table, name)
     return readout, {"type": kind, **dump(readout)}
 

@@ -12,6 +12,7 @@ import numpy as np
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.text import read_toml
+from sipmreco._settings import defaults
 from sipmreco._settings.channel_table import INPUT_KEYS, read_channel_table
 from sipmreco._settings.conditions.table import read_conditions
 from sipmreco._settings.curves import FILE_KEYS
@@ -22,7 +23,7 @@ FORMAT_VERSION = 1
 
 Layer = str | os.PathLike[str] | Mapping[str, Any]
 
-STAND_IN = {"type": "ideal"}
+STAND_IN = {"type": defaults.STAND_IN_SENSOR}
 _RESOLVED_KEYS = {"type", "cells", "rq_kohm", "cg_pf", "pde", "errors"}
 _RUN_TABLES = ("calibration", "reco", "output", "simulate")
 _NOT_SETTINGS = {
@@ -34,15 +35,30 @@ _NOT_SETTINGS = {
 def load_tables(layers: Iterable[Layer]) -> Tables:
     """Merge TOML files and dictionaries; later ones win. Keys may be dotted, as in `sipm.pde`."""
     tables: Tables = {}
-    has_stand_in = False
+    has_stand_in, users_scales = False, Tables()
     for layer in map(_read, layers):
         if _has_stand_in_sensor(layer):
             has_stand_in = bool(layer.pop("sipm"))
         _drop_replaced_sensor(tables, layer)
         tables = merge(tables, layer)
+        if "calibration" not in layer:
+            users_scales |= _scales(layer)
+    for key, value in _scales(tables).items():
+        if users_scales.get(key, value) != value:
+            logging.getLogger("sipmreco").warning(
+                "warning: input.%s = %s from a calibration replaces your %s, since later settings "
+                "win; if this run was recorded with yours, give them after the calibration",
+                *(key, value, users_scales[key]),
+            )
     if has_stand_in and not any("cells" in sipm for sipm in _sensor_tables(tables)):
         tables = merge({"sipm": STAND_IN}, tables)
     return tables
+
+
+def _scales(tables: Tables) -> Tables:
+    """A wrong one of these would scale every count, and no flag would show it."""
+    own = as_table(tables.get("input", {}), "input")
+    return {key: own[key] for key in ("volts_per_count", "sample_ns") if key in own}
 
 
 def _read(layer: Layer) -> Tables:

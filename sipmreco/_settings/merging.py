@@ -1,6 +1,9 @@
 """Laying one set of settings over another, key by key."""
 
+from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._settings import defaults
+from sipmreco._settings.registry import registry
 
 # A later layer that gives the key on the left chooses it over the earlier ones on the right.
 _REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
@@ -43,10 +46,9 @@ _LOAD_KEYS = ("load_ohm", "series_ohm", "decoupling_nf")
 def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
     """`later` over `earlier`, key by key through nested tables."""
     replaced = {old for key in later for old in _REPLACES.get(name, {}).get(key, ())}
-    if name == "readout" and changes_type(earlier, later, "shunt"):
+    if name == "readout" and changes_type(earlier, later, defaults.READOUT):
         # Another kind of readout has other keys, but the sensor still sees the same load.
-        keeps_load = str(later["type"]).strip().lower() in ("shunt", "template", "poles_zeros")
-        replaced = set(earlier) - set(_LOAD_KEYS if keeps_load else _LOAD_KEYS[1:])
+        replaced = set(earlier) - _load_keys_of(later["type"])
         replaced = replaced if "type" in earlier or "values" in later else set()
     if name == "sipm" and {"cd_ff", "cq_ff"} <= earlier.keys() and later.keys() & _CHANGE_THE_GAIN:
         replaced.add("gain")  # the capacitances still hold, and say it all
@@ -65,3 +67,14 @@ def changes_type(earlier: Tables, later: Tables, default: str = "") -> bool:
     """Whether `later` names another `type` than `earlier`."""
     old = str(earlier.get("type", default)).strip().lower()
     return "type" in later and str(later["type"]).strip().lower() != old
+
+
+def _load_keys_of(readout: object) -> set[str]:
+    readouts = registry().readouts
+    try:
+        return (
+            readouts.by_name[readouts.name(readout, "readout.type")].model_fields.keys()
+            & _LOAD_KEYS
+        )
+    except SettingsError:  # the check of the whole settings names it
+        return set(_LOAD_KEYS)

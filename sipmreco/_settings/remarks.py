@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from sipmreco._hooks.settings import Tables
+from sipmreco._settings import defaults
 from sipmreco._settings.sensors import estimated_keys, operated_sensor
 
 _HIGHEST_USUAL_OVERVOLTAGE_V = 20
@@ -15,7 +16,7 @@ def describe_detectors(channels: Sequence[Tables]) -> str:
         volts.setdefault(sipm["type"], set()).add(operated_sensor(sipm).overvoltage_v)
     sensors = [
         "ideal (saturation is not corrected)"
-        if kind == "ideal"
+        if kind == defaults.STAND_IN_SENSOR
         else f"{kind} at {' to '.join(f'{v:g}' for v in sorted({min(own), max(own)}))} V "
         "above breakdown"
         for kind, own in volts.items()
@@ -28,11 +29,14 @@ def sensor_notes(given_and_completed: Sequence[tuple[Tables, Tables]]) -> Iterat
     """For the `[sipm]` tables of all channels."""
     estimated: dict[str, dict[str, None]] = {}
     sensors = [sipm for _, sipm in given_and_completed]
-    for given, sipm in given_and_completed:
+    for given, sipm in (pair for pair in given_and_completed if "checked_photons" not in pair[1]):
         estimated.setdefault(sipm["type"], {}).update(dict.fromkeys(estimated_keys(given)))
     listed = "; ".join(f"{kind}: {', '.join(keys)}" for kind, keys in estimated.items() if keys)
     if listed:
-        yield f"correcting with estimated constants ({listed}); calibrate them for bright pulses"
+        yield (
+            f"correcting with estimated constants ({listed}); for bright pulses, check them with "
+            "`sipmreco calibrate scan`"
+        )
 
     yield from dict.fromkeys(filter(None, map(_beyond_pde_table, sensors)))
 

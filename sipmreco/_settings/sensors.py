@@ -13,7 +13,7 @@ from sipmreco._hooks.sensor import MEASURED, PdeCurve, SensorSettings, check_bia
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.sensor import pde
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
-from sipmreco._settings import datasheet
+from sipmreco._settings import datasheet, defaults
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.validation import MissingSettingError, dump, validate
@@ -48,7 +48,7 @@ def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
             "nothing), or describe one in [sipm]"
         )
     try:
-        given["type"] = registry().sensors.name(given.get("type", "custom"), f"{name}.type")
+        given["type"] = registry().sensors.name(given.get("type", defaults.SENSOR), f"{name}.type")
     except SettingsError as error:
         hint = "; a sensor of your own needs no type" if "cells" in given else ""
         raise SettingsError(f"{error}{hint}") from None
@@ -171,7 +171,7 @@ def _type_values(type_name: str) -> tuple[Tables, set[str]]:
 
 def _require(values: Tables, name: str, *keys: str) -> None:
     if missing := [key for key in keys if key not in values]:
-        hint = "; or name a type with --sipm" if values.get("type") == "custom" else ""
+        hint = "; or name a type with --sipm" if values.get("type") == defaults.SENSOR else ""
         if {"rq_kohm", "cg_pf"} & set(missing):
             hint = f"; a datasheet's terminal_pf can stand for the circuit{hint}"
         raise MissingSettingError(f"[{name}] needs {', '.join(missing)}{hint}")

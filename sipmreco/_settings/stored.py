@@ -7,6 +7,7 @@ from sipmreco._errors import SettingsError, blaming
 from sipmreco._hooks.settings import Tables
 from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.urls import public_name
+from sipmreco._settings import defaults
 from sipmreco._settings.config import open_source
 from sipmreco._settings.loading import load_tables
 from sipmreco._settings.merging import merge
@@ -36,7 +37,7 @@ def over_stored(stored: Tables, tables: Tables) -> Tables:
 
 def _sensor_type(sipm: Tables) -> SensorType:
     sensors = registry().sensors
-    return sensors.by_name[sensors.name(sipm.get("type", "custom"), "sipm.type")]
+    return sensors.by_name[sensors.name(sipm.get("type", defaults.SENSOR), "sipm.type")]
 
 
 def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:

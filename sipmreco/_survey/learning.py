@@ -24,6 +24,7 @@ from sipmreco._survey.sampler import Survey, take_survey
 from sipmreco.plugin import Batch, Stage
 
 _INPUTS_TRIED = 4
+_FINEST_COUNT, _MOST_VOLTS = 0.1, 5.0
 _SETTLED = {"reco": {"settled": True}}
 
 
@@ -101,6 +102,7 @@ def _learnt(config: Config, given: Tables, survey: Survey) -> Tables:
         config = Config(merge(given, found))
     batches = _batches(Batcher(config), survey)
     _warn_of_other_numbers(config, batches)
+    _warn_of_volts(batches)
     names = list(config.stages)
     givers = [n for n in names if background.FIELD in (f.name for f in config.stages[n].gives)]
     learners = [n for n in names if config.stages[n].learn is not Stage.learn or n in givers]
@@ -125,6 +127,20 @@ def _warn_of_other_numbers(config: Config, batches: Sequence[Batch]) -> None:
             sorted(unseen)[:8],
             sorted(unlisted)[:8],
         )
+
+
+def _warn_of_volts(batches: Sequence[Batch]) -> None:
+    """An oscilloscope stores volts or millivolts, to which a digitizer's step does not apply."""
+    for batch in batches[:1]:
+        is_fine = (batch["quantum"] < _FINEST_COUNT) & (batch.lengths > 0)
+        is_unit = np.isin(batch["volts_per_count"], (1, 1e-3, 1e-6))
+        is_small = np.abs(batch["samples"]).max(axis=1) < _MOST_VOLTS
+        if (is_fine & is_small & ~is_unit).all():
+            logging.getLogger("sipmreco").warning(
+                "warning: the samples are small fractions, as volts are, but input.volts_per_count "
+                "is %g; for samples in volts it is 1",
+                batch["volts_per_count"][0],
+            )
 
 
 def _usable(config: Config) -> Config:

@@ -1,5 +1,6 @@
 """Choosing the few entries of an input that stand for all of it."""
 
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -25,11 +26,10 @@ class Readable(Protocol):
 
 def take_survey(source: Readable, n_waveforms: int = _SURVEY_WAVEFORMS) -> Survey:
     """A bounded number of entries from the start, the end and between."""
-    wanted = survey_entries(source, n_waveforms)
-    if source.n_entries <= wanted:
-        return [(source.read(0, source.n_entries), 0)]
-    starts, count = _places(source.n_entries, wanted)
-    return [(source.read(start, start + count), start) for start in starts]
+    stretches = spread_evenly(source.n_entries, survey_entries(source, n_waveforms), _PLACES)
+    if sum(stop - start for start, stop in stretches) == source.n_entries:
+        stretches = [(0, source.n_entries)]
+    return [(source.read(start, stop), start) for start, stop in stretches]
 
 
 def survey_entries(source: Readable, n_waveforms: int = _SURVEY_WAVEFORMS) -> int:
@@ -43,12 +43,15 @@ def survey_entries(source: Readable, n_waveforms: int = _SURVEY_WAVEFORMS) -> in
 
 def spread_over(entries: Ints, wanted: int) -> Ints:
     """Those of `entries` that a survey would take if they were all that an input holds."""
-    if len(entries) <= wanted:
-        return entries
-    starts, count = _places(len(entries), wanted)
-    return entries.take(np.add.outer(starts, np.arange(count)).ravel())
+    stretches = spread_evenly(len(entries), wanted, _PLACES)
+    return np.concatenate([entries[start:stop] for start, stop in stretches])
 
 
-def _places(n_entries: int, wanted: int) -> tuple[list[int], int]:
-    count = max(1, wanted // _PLACES)
-    return np.linspace(0, n_entries - count, _PLACES).astype(int).tolist(), count
+def spread_evenly(n_entries: int, wanted: int, n_places: int) -> list[tuple[int, int]]:
+    """The starts and stops of stretches with about `wanted` entries in all, or with every entry."""
+    n_places = max(1, min(n_places, wanted, n_entries))
+    if n_entries <= wanted:
+        return list(pairwise(np.linspace(0, n_entries, n_places + 1).round().astype(int).tolist()))
+    count = wanted // n_places
+    starts = np.linspace(0, n_entries - count, n_places).astype(int).tolist()
+    return [(start, start + count) for start in starts]

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import sipmreco
 from sipmreco import SettingsError
 from sipmreco._inspection.plugins import describe_plugin, list_plugins
 
@@ -72,3 +73,20 @@ def test_one_plugin_in_full(name, line):
 
 def test_an_unknown_name_gets_the_nearest(cli):
     assert "did you mean 'shunt'" in cli("plugins", "shunts", code=2).stderr
+
+
+def test_a_plugins_readout_keeps_the_load_as_a_built_in_one_does(install):
+    install(
+        "own-load",
+        """
+        class Own(Readout):
+            load_ohm: float = 50.0
+            def load(self): return Transfer(self.load_ohm)
+            def electronics(self): return Transfer(self.load_ohm)
+
+        @hookimpl
+        def sipmreco_readouts(): return {"own": Own}
+        """,
+    )
+    earlier = {"sipm.type": "ideal", "readout": {"type": "shunt", "load_ohm": 10, "gain": 3}}
+    assert sipmreco.detector([earlier, {"readout.type": "own"}]).readout.load_ohm == 10

@@ -104,7 +104,16 @@ def test_the_examples_of_settings_and_tables(tmp_path, monkeypatch):
     assert sipmreco.simulate(light="times:times.csv", events=1).n_photons_true[0] == 3
 
 
-@pytest.mark.parametrize("name", ["settings.md", "output.md"])
+def test_the_example_of_conditions(tmp_path):
+    (tmp_path / "runs.csv").write_text(blocks("conditions.md", "csv")[0])
+    (tmp_path / "runs.toml").write_text(blocks("conditions.md", "toml")[0])
+    events = sipmreco.simulate(events=3, channels=8)
+    events["run"] = [100, 134, 135]
+    counts = sipmreco.reconstruct(events, tmp_path / "runs.toml")
+    assert counts.flags[:, 7].to_list() == [0, sipmreco.Flag.EMPTY, 0]
+
+
+@pytest.mark.parametrize("name", ["settings.md", "output.md", "conditions.md"])
 def test_tables_are_up_to_date(name):
     text = PAGES[name].read_text()
     assert runpy.run_path(ROOT / "docs" / "tables.py")["updated"](text) == text

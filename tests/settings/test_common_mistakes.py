@@ -170,3 +170,21 @@ def test_a_pde_table_against_the_bias():
 
 def test_short_help_lists_the_commands_of_jobs(cli):
     assert "retry" in cli("jobs", "-h").stdout
+
+
+def test_a_calibration_that_replaces_the_scale_is_named(caplog):
+    own = {"input.volts_per_count": 1e-4}
+    calibration = {"input.volts_per_count": 1e-5, "calibration.kind": "pulse"}
+    load_tables([calibration, own])
+    assert not caplog.text
+    load_tables([own, calibration])
+    assert "1e-05 from a calibration replaces your 0.0001" in caplog.text
+
+
+def test_samples_in_volts_with_a_digitizers_step_are_warned_of(caplog):
+    events = sipmreco.simulate({"input.volts_per_count": 1e-4}, events=5)
+    scales = {"sipm.type": "ideal", "input.sample_ns": 1, "input.volts_per_count": 1}
+    sipmreco.reconstruct(events.waveform * 1e-4, scales)
+    assert "as volts are" not in caplog.text
+    sipmreco.reconstruct(events.waveform * 1e-4, scales | {"input.volts_per_count": 1e-4})
+    assert "as volts are" in caplog.text

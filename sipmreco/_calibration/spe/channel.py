@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sipmreco._calibration.result import NotMeasurableError, Panel, Series
-from sipmreco._calibration.spe.gates import best_gate, digitizer_step, histogram_range
+from sipmreco._calibration.spe.gates import best_gate, histogram_range
 from sipmreco._calibration.spe.spectrum import Spectrum, fit_spectrum
 from sipmreco._calibration.templates.averaging import NEAR_PEAK_PE, clean_pulses
 from sipmreco._calibration.templates.channels import ChannelRun, template_panel
 from sipmreco._calibration.templates.check import check_template
 from sipmreco._calibration.templates.tail import PulseTemplate, make_template
-from sipmreco._calibration.traces import are_clipped
+from sipmreco._calibration.traces import are_clipped, digitizer_step
 from sipmreco._hooks.settings import Tables
 
 _FEWEST_WAVEFORMS = 100

@@ -10,6 +10,7 @@ from scipy.signal import find_peaks
 
 from sipmreco._calibration.flash import Flash
 from sipmreco._calibration.templates.check import densest_mean
+from sipmreco._calibration.traces import digitizer_step
 from sipmreco._physics.jit import Floats
 
 _BINS = 600
@@ -66,12 +67,6 @@ def best_gate(samples: Floats, flash: Flash) -> Gated:
             charges = sums - (gate[1] - gate[0]) * baseline
             tried.append(Gated(charges, baseline, gate, *_peaks(charges)))
     return max(tried, key=lambda gated: gated.clarity)
-
-
-def digitizer_step(samples: Floats) -> float:
-    """The usual distance between the values that occur; rescaled counts have uneven ones."""
-    values = np.unique(samples[:200])
-    return float(np.quantile(np.diff(values), 0.6, method="lower")) if len(values) > 1 else 0.0
 
 
 def _gates(flash: Flash, count: int) -> Iterator[tuple[int, int]]:

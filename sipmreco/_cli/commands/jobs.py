@@ -49,6 +49,9 @@ def prepare(
     ] = None,
     max_running: MaxRunning = None,
     memory: Memory = None,
+    no_kernels: Annotated[
+        bool, typer.Option("--no-kernels", help="Send no compiled code along.")
+    ] = False,
     config: options.ConfigFiles = None,
     assignments: options.Assignments = None,
     tree: options.Tree = None,
@@ -82,6 +85,7 @@ def prepare(
         entries_per_job=entries_per_job,
         n_parts=parts,
         requests=_requests(max_running, memory),
+        kernels=not no_kernels,
     )
     command = prepared.describe_jobs([plan.part for plan in prepared.plans])
     _log.info("%s: %d parts; submit them with:", folder, len(prepared.plans))

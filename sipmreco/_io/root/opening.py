@@ -14,6 +14,7 @@ import uproot
 from sipmreco._errors import AccessError, InputError, SipmrecoError, TransientError
 from sipmreco._io import remote
 from sipmreco._io.reach import is_in_reach
+from sipmreco._io.uproot_internals import open_bytes
 from sipmreco._io.urls import is_url, redact
 
 _PASSING_FAULTS = (
@@ -55,7 +56,7 @@ def open_root(path: str | Path) -> Any:
             served = remote.RemoteFile(path)
             on_failure.callback(served.close)
             _refuse_broken(served.name, served.size, served.read)
-            directory = remote.open_with_uproot(served, **_UPROOT_OPTIONS)
+            directory = open_bytes(served, **_UPROOT_OPTIONS)
         else:
             if not stat.S_ISREG(Path(path).stat().st_mode):
                 raise InputError(f"{path}: is a folder or a device, not a file")

@@ -9,13 +9,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import uproot
 import xxhash
 from numpy.typing import NDArray
 
 from sipmreco._errors import SipmrecoError
 from sipmreco._io.root.nested import Nested, offsets_of
 from sipmreco._io.root.tables import TEXT, InputColumn, Table, leaves_of
+from sipmreco._io.uproot_internals import PagedColumn, plain_column_index
 
 _CHECKSUM_BYTES = 8
 
@@ -52,17 +52,15 @@ class _Pages:
     """One physical column: values, or the ends of lists."""
 
     def __init__(self, ntuple: Any, index: int) -> None:
-        self._ntuple, self._index = ntuple, index
-        self._encoding = ntuple.get_field_metadata(index)
-        is_char = self._encoding.dtype_byte == uproot.const.rntuple_col_type_to_num_dict["char"]
-        self.dtype = np.dtype(np.int8) if is_char else self._encoding.dtype  # as in a TTree
+        self._ntuple, self._column = ntuple, PagedColumn(ntuple, index)
+        self.dtype = np.dtype(np.int8) if self._column.is_char else self._column.dtype  # as a TTree
         self._held: tuple[tuple[int, int], NDArray[Any]] | None = None
 
     def read(self, cluster: int, start: int, stop: int) -> NDArray[Any]:
         """Elements `start` to `stop` of one cluster."""
-        parts = [np.empty(0, self._encoding.dtype)]
+        parts = [np.empty(0, self._column.dtype)]
         if start < stop:
-            pages = self._ntuple.page_link_list[cluster][self._index].pages
+            pages = self._column.pages(cluster)
             borders = offsets_of(np.array([page.num_elements for page in pages], np.int64))
             first = int(np.searchsorted(borders, start, "right")) - 1
             for number in range(first, int(np.searchsorted(borders, stop, "left"))):
@@ -76,19 +74,10 @@ class _Pages:
         begin, size = page.locator.offset, page.locator.num_bytes
         end = begin + size + _CHECKSUM_BYTES * page.has_checksum
         chunk = self._ntuple.file.source.chunk(begin, end)
-        raw = chunk.raw_data[:size]
         checksum = int.from_bytes(chunk.raw_data[size:].tobytes(), "little")
-        if page.has_checksum and xxhash.xxh3_64_intdigest(raw.data) != checksum:
+        if page.has_checksum and xxhash.xxh3_64_intdigest(chunk.raw_data[:size].data) != checksum:
             raise ValueError("a page fails its checksum")
-        full_size = -(-page.num_elements * self._encoding.nbits // 8)
-        if size < full_size:
-            cursor = uproot.source.cursor.Cursor(begin)
-            raw = uproot.compression.decompress(chunk, cursor, {}, size, full_size).raw_data
-        values = np.empty(page.num_elements, self._encoding.dtype)
-        values.view(np.uint8)[:full_size] = raw
-        self._ntuple.deserialize_page_decompressed_buffer(values, self._encoding)
-        self._ntuple.post_process(values, self._encoding)
-        return values
+        return self._column.decoded(page, chunk)
 
 
 _Steps = tuple[list[int | _Pages], _Pages]
@@ -105,16 +94,11 @@ def _steps(ntuple: Any, form: Any, fields: tuple[str, ...]) -> _Steps | None:
         if form.is_regular:
             levels.append(form.size)
         else:
-            key = re.fullmatch(r"column-(\d+)", form.form_key or "")
-            if key is None:
-                return None
-            record = ntuple.column_records[int(key[1])]
-            siblings = (c for c in ntuple.column_records if c.field_id == record.field_id)
-            if record.first_element_index or any(column.repr_idx for column in siblings):
+            if (index := plain_column_index(ntuple, form)) is None:
                 return None
             if form.is_numpy:
-                return levels, _Pages(ntuple, record.idx)
-            levels.append(_Pages(ntuple, record.idx))
+                return levels, _Pages(ntuple, index)
+            levels.append(_Pages(ntuple, index))
         form = form.content
 
 

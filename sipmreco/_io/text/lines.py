@@ -14,6 +14,7 @@ NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 WITH_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 NOT_FINITE = re.compile(r"[-+]?(nan|n/a|inf(inity)?)\b|#(n/a|div/0|value|ref|num|name)", re.I)
+_NEEDS_PARSING = re.compile(r"""[\s"']""")
 
 Lines = list[tuple[int, str]]
 Rows = list[tuple[int, list[str]]]
@@ -46,6 +47,8 @@ def without_comments(lines: Lines) -> Lines:
 def split_cells(line: str, delimiter: str) -> list[str]:
     if delimiter == WHITESPACE:
         line = line.replace("\t", " ").strip()
+    if not _NEEDS_PARSING.search(line):
+        return line.split(delimiter)
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
@@ -61,7 +64,9 @@ def split_rows(lines: Lines, delimiter: str) -> Rows:
 def with_decimal_points(rows: Rows, delimiter: str) -> Rows:
     """Decimal commas made points, unless a mark might as well separate thousands."""
     cells = [(number, cell) for number, row in rows for cell in row]
-    commas = [(number, cell) for number, cell in cells if WITH_COMMA.fullmatch(cell)]
+    commas = [
+        (number, cell) for number, cell in cells if "," in cell and WITH_COMMA.fullmatch(cell)
+    ]
     if not commas:
         return rows
     points = [(number, cell) for number, cell in cells if "." in cell and NUMBER.fullmatch(cell)]

@@ -34,7 +34,7 @@ class GivenTable(str):
         return name
 
 
-class Column(NamedTuple):
+class SheetColumn(NamedTuple):
     """The heading as the file has it, its unit, and the numbers in that unit."""
 
     heading: str
@@ -70,7 +70,9 @@ class Sheet:
         """A table of numbers alone. Columns without a heading are named `#1`, `#2`, and so on."""
         return cls(path, read_headed_numbers(path), SettingsError)
 
-    def find(self, names: Collection[str], units: Collection[str] | None = None) -> Column | None:
+    def find(
+        self, names: Collection[str], units: Collection[str] | None = None
+    ) -> SheetColumn | None:
         """The one unused column that has any of these names, and perhaps of these units."""
         found = {
             heading: reading.unit
@@ -82,13 +84,13 @@ class Sheet:
             raise self.fault(f"the columns {' and '.join(found)} mean the same; keep one")
         return next((self.take(heading, unit) for heading, unit in found.items()), None)
 
-    def take(self, heading: str, unit: str | None = None) -> Column:
+    def take(self, heading: str, unit: str | None = None) -> SheetColumn:
         """That column, whatever its name."""
         self.unused.remove(heading)
         values = numbers(self._cells, heading, self.path, error=self._error)
-        return Column(heading, _likely(heading).unit if unit is None else unit, values)
+        return SheetColumn(heading, _likely(heading).unit if unit is None else unit, values)
 
-    def converted(self, column: Column, kind: str, wanted: str) -> NDArray[np.float64]:
+    def converted(self, column: SheetColumn, kind: str, wanted: str) -> NDArray[np.float64]:
         """The numbers in the unit `wanted`, which is also taken where the heading has none."""
         if (factor := unit_factor(column.unit or wanted, wanted, kind)) is None:
             choices = ", ".join(list(UNITS[kind])[:5])
@@ -97,7 +99,9 @@ class Sheet:
             )
         return column.values * factor
 
-    def errors_of(self, column: Column, errors: Column | None) -> NDArray[np.float64] | None:
+    def errors_of(
+        self, column: SheetColumn, errors: SheetColumn | None
+    ) -> NDArray[np.float64] | None:
         """The errors in the unit of their column. They may be given in per cent of it."""
         if errors is None or errors.unit in ("", column.unit):
             return None if errors is None else errors.values

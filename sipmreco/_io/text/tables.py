@@ -83,7 +83,8 @@ def _columns(
         if rows and all(map(is_unit, rows[0][1])) and not any(map(is_number, rows[0][1])):
             header[:] = with_units(header, rows.pop(0)[1])
         for number, row in rows:
-            _check_shape(number, row, header, delimiter)
+            if len(row) != len(header) or not all(header):
+                _check_shape(number, row, header, delimiter)
         rows = with_decimal_points(rows, delimiter)
     except LineError as cause:
         raise error(f"{path}: {cause}") from None
@@ -133,8 +134,8 @@ def without_index(path: str | Path, table: dict[str, list[str]]) -> dict[str, li
     """Without remarks, and without the row numbers that pandas writes."""
 
     def is_index(name: str) -> bool:
-        are_whole = all(is_number(cell) and float(cell).is_integer() for cell in table[name])
-        return bool(_INDEX.fullmatch(name)) and are_whole and len(table) > 1
+        are_whole = (is_number(cell) and float(cell).is_integer() for cell in table[name])
+        return bool(_INDEX.fullmatch(name)) and all(are_whole) and len(table) > 1
 
     ignored = [name for name in table if _REMARKS.fullmatch(name) or is_index(name)]
     tell_ignored(path, ignored)

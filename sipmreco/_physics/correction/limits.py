@@ -31,7 +31,7 @@ WATCH = np.dtype(
         ("emptying", "f8"),  # e-folds by which the stock fell within the memory
         ("fastest", "f8"),
         ("hidden_stock", "f8"),
-        ("flags", "i8"),
+        ("flag_bits", "i8"),
         ("first_sample", "i8"),  # the samples in which the flags hold
         ("stop_sample", "i8"),
     ],
@@ -68,8 +68,8 @@ def watch_step(
     flags = _OVERRANGE if watch.excess_pe > watch.allowed_pe else 0
     flags |= _UNRESOLVED if watch.emptying > FASTEST_EMPTYING or used > EMPTIEST_STEP else 0
     if flags:
-        watch.first_sample = watch.first_sample if watch.flags else sample
-        watch.stop_sample, watch.flags = sample + 1, watch.flags | flags
+        watch.first_sample = watch.first_sample if watch.flag_bits else sample
+        watch.stop_sample, watch.flag_bits = sample + 1, watch.flag_bits | flags
 
 
 @subroutine
@@ -80,7 +80,7 @@ def lower_bound(
 
     When the cells emptied is unknown, so for a while they may hold more than the model says.
     """
-    if not watch.flags & _UNRESOLVED:
+    if not watch.flag_bits & _UNRESOLVED:
         return per_cell
     hidden, held = watch.hidden_stock, stock + watch.hidden_stock
     most = -math.log(1 - min(EMPTIEST_STEP, abs(target) / held)) * held / (per_photon + hidden)

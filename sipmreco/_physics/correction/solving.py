@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.correction import limits, variance
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.sensor import cohorts
@@ -43,24 +44,28 @@ def corrected_light(
     table: PopulationTable,
     rows: Ints,
     charge_pe: Floats,
-    lengths: Ints,
+    extents: Ints,
     resolution: Floats,
     noise_pe: Floats,
     relative_err: Floats,
     *,
     profile: bool = False,
+    only_within_extents: bool = False,
 ) -> Corrected:
     """Undo saturation, crosstalk and afterpulses in each row of `charge_pe`.
 
     `resolution` is the number of samples over which the unfolding spreads an instant flash,
     `noise_pe` the noise on a running sum of the charge, and `relative_err` that of its total.
+    `extents` are [row, start or stop] of the samples that may hold charge. With
+    `only_within_extents`, the rest of the profiles is left unset, which saves writing it.
     """
     count, width = charge_pe.shape
-    profiles = np.zeros((2, count, width if profile else 0))
+    allocate = reused_array if only_within_extents else np.zeros
+    profiles = [allocate((count, width if profile else 0)) for _ in range(2)]
     result = Corrected(np.zeros(count), np.zeros(count), np.zeros(count, limits.WATCH), *profiles)
     result.watches["margin"] = 1 + np.minimum(1.0, _EMPTIER_SIGMAS * relative_err)
     memory = np.zeros(1, POPULATION), np.zeros(width + 1)
-    _invert_all(table, rows, charge_pe, lengths, resolution, noise_pe, *memory, result)
+    _invert_all(table, rows, charge_pe, extents, resolution, noise_pe, *memory, result)
     return result
 
 
@@ -127,19 +132,31 @@ def _summed_at(summed: Floats, position: int, split: int) -> float:
 
 @subroutine
 def _distribute(
-    amount: float, usual_per_pe: float, summed: Floats, start: int, stop: int, profile: Floats
+    photons: float,
+    spread: float,
+    usual_per_pe: float,
+    summed: Floats,
+    profile: Floats,
+    variances: Floats,
 ) -> None:
-    """Share a step's amount among its samples as their charge is.
+    """Share a step's photons and their variance among its samples as their charge is.
 
     Where that charge is mostly noise, its sum gives no ratio, and the usual one stands in.
     """
-    total, unsigned = summed[stop] - summed[start], 1e-300
-    for k in range(start, stop):
+    count, unsigned = len(summed) - 1, 1e-300
+    if count == 1:
+        profile[0], variances[0] = profile[0] + photons, variances[0] + spread
+        return
+    for k in range(count):
         unsigned += abs(summed[k + 1] - summed[k])
-    per_pe = amount / total if abs(total) > unsigned / 2 else usual_per_pe
-    for k in range(start, stop):
+    total = summed[count] - summed[0]
+    has_ratio, per_unsigned = abs(total) > unsigned / 2, 1 / unsigned
+    per_pe, spread_per_pe = (photons / total, spread / total) if has_ratio else (usual_per_pe, 0.0)
+    for k in range(count):
         charge = summed[k + 1] - summed[k]
-        profile[k] += per_pe * charge + (amount - per_pe * total) * (abs(charge) / unsigned)
+        share = abs(charge) * per_unsigned
+        profile[k] += per_pe * charge + (photons - per_pe * total) * share
+        variances[k] += spread_per_pe * charge + (spread - spread_per_pe * total) * share
 
 
 class _Solved(NamedTuple):
@@ -241,8 +258,8 @@ def _invert_one(
         if len(profile):
             first, after = position >> split, ((stop - 1) >> split) + 1
             usual_per_pe = 1 / (solved.per_photon * cells.boost[0])
-            _distribute(photons, usual_per_pe, summed, first, after, profile)
-            _distribute(spread, 0.0, summed, first, after, variances)
+            own = summed[first : after + 1]
+            _distribute(photons, spread, usual_per_pe, own, profile[first:], variances[first:])
         position = stop
     return total, max(0.0, total_variance)
 
@@ -252,17 +269,20 @@ def _invert_all(
     table: PopulationTable,
     rows: Ints,
     charge_pe: Floats,
-    lengths: Ints,
+    extents: Ints,
     resolution: Floats,
     noise_pe: Floats,
     population: Records,
     summed: Floats,
     out: Corrected,
 ) -> None:
+    has_profile = out.profile.shape[1] > 0
     for event in range(len(rows)):
         row, watch, charge = rows[event], out.watches[event], charge_pe[event]
         sensor, steps, split = table.sensors[row], table.steps[row], table.splits[row]
-        start, stop = _nonzero_range(charge, lengths[event])
+        start, stop = _nonzero_range(charge, extents[event, 0], extents[event, 1])
+        for k in range(extents[event, 0], extents[event, 1] if has_profile else 0):
+            out.profile[event, np.uint64(k)] = out.variance_profile[event, np.uint64(k)] = 0.0
         decaying_sum(charge[start:stop], 1.0, summed[1:])
         if not math.isfinite(summed[stop - start]):
             continue
@@ -292,9 +312,8 @@ def _invert_all(
 
 
 @subroutine
-def _nonzero_range(values: Floats, length: int) -> tuple[int, int]:
+def _nonzero_range(values: Floats, start: int, stop: int) -> tuple[int, int]:
     """From the first value that is not zero to the last. Groups of 32 are tested at once."""
-    start, stop = 0, length
     while start + 32 <= stop and dot(values, start, values, start, 32) == 0:
         start += 32
     while start + 32 <= stop and dot(values, stop - 32, values, stop - 32, 32) == 0:

@@ -4,6 +4,7 @@ from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.quality import FASTEST_EMPTYING
 
 PAIRS_FACTOR, EMPTIED_FACTOR = 0.15, 0.06
+"""Fitted to the Monte Carlo; benchmarks/refit_constants.py fits them again."""
 
 
 @subroutine
@@ -29,7 +30,7 @@ def of_crosstalk(per_cell: float, light_share: float) -> float:
 def of_timing(watch: Record, sensor: Record) -> float:
     """A flash may be sharper than it looks, and then the cells recharged less during it.
 
-    The factors and the steep power were chosen to cover what the Monte Carlo shows.
+    The steep power was chosen to cover what the Monte Carlo shows.
     """
     recharged = watch.memory_ns / sensor.tau_q_ns
     emptying = min(watch.fastest, FASTEST_EMPTYING)

@@ -1,8 +1,14 @@
-"""An estimate of what the digitizer cut off the top of a pulse."""
+"""An estimate of what the digitizer cut off the top of a pulse (docs/method.md, equation 19).
+
+Such a waveform is flagged, so the shares here are rules of thumb, and none was fitted.
+"""
 
 import math
 
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
+
+_DOUBT_OF_GUESS, _DOUBT_OF_RAIL = 0.3, 0.03
+"""The error of a restored sample, as shares of what was added and of the rail."""
 
 
 @kernel
@@ -37,7 +43,7 @@ def _restore_one(volts: Floats, rail_v: float, decay: float, most_v: float) -> f
             _limit_by_fall(volts, start, stop, rail_v, decay)
             for k in range(start, stop):
                 volts[k] = max(rail_v, min(volts[k], most_v))
-                error += 0.3 * (volts[k] - rail_v) + 0.03 * rail_v
+                error += _DOUBT_OF_GUESS * (volts[k] - rail_v) + _DOUBT_OF_RAIL * rail_v
         start = stop
     return error
 

@@ -1,4 +1,4 @@
-"""Even time steps for waveforms that were sampled unevenly."""
+"""Even time steps for waveforms that were sampled unevenly (docs/method.md, equation 20)."""
 
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
 

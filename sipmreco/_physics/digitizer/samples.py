@@ -1,4 +1,4 @@
-"""Finding and mending what is wrong with raw samples."""
+"""Finding and mending what is wrong with raw samples (docs/method.md, equation 21)."""
 
 import math
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._flags import Flag
+from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.digitizer.wrapping import unwrap_copies
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.quality import HARMLESS_SHARE
@@ -16,6 +17,8 @@ FEWEST_SAMPLES = 8
 _LARGEST = 1e30
 _SPIKE_SIGMAS, _EDGE_SIGMAS = 10.0, 5.0
 """Digitizers often spoil the first or the last sample, so less evidence suffices there."""
+_RMS_PER_BEND = 0.51
+"""White noise of 1 has second differences of a mean size of sqrt(6 * 2 / pi) = 1 / 0.51."""
 _PULSE_SIGMAS = 8.0
 """A trace that spans more than this holds more than noise."""
 _FLAT_SIGMAS = 6.0
@@ -40,7 +43,7 @@ DIGITIZED = np.dtype(
         ("spoilt_start", "i8"),  # found: the samples that the flags are about
         ("spoilt_stop", "i8"),
         ("rail", "f8"),  # found: the value at which the pulse clips, or NaN
-        ("flags", "i8"),  # found
+        ("flag_bits", "i8"),  # found
     ],
     align=True,
 )
@@ -48,8 +51,8 @@ DIGITIZED = np.dtype(
 
 @subroutine
 def _spoil(wave: Record, flag: int, start: int, stop: int) -> None:
-    wave.spoilt_start = min(start, wave.spoilt_start) if wave.flags else start
-    wave.spoilt_stop, wave.flags = max(stop, wave.spoilt_stop), wave.flags | flag
+    wave.spoilt_start = min(start, wave.spoilt_start) if wave.flag_bits else start
+    wave.spoilt_stop, wave.flag_bits = max(stop, wave.spoilt_stop), wave.flag_bits | flag
 
 
 @subroutine
@@ -105,7 +108,7 @@ def _roughness(values: Floats) -> float:
         for k in range(part):
             total += abs(left[k] - 2 * middle[k] + right[k])
         calmest = min(calmest, total / part)
-    return 0.51 * calmest
+    return _RMS_PER_BEND * calmest
 
 
 @subroutine
@@ -237,7 +240,7 @@ def _set_extremes(values: Floats, wave: Record) -> None:
 @subroutine
 def _mend_one(values: Floats, wave: Record) -> None:
     if len(values) < FEWEST_SAMPLES or not wave.lowest < wave.highest:
-        wave.flags |= _EMPTY
+        wave.flag_bits |= _EMPTY
         return
     roughness, step = _roughness(values), _smallest_step(values)
     if step < 30 * (roughness + 1e-300) or 4 * step <= wave.highest - wave.lowest:
@@ -310,8 +313,9 @@ def mend_samples(raw: NDArray[Any], waves: Records) -> Floats:
 
 def mend_values(raw: NDArray[Any], waves: Records) -> Floats:
     """The rows unwrapped, and with their gaps bridged. This needs no polarity and no pulse."""
+    samples = reused_array(raw.shape)
     with np.errstate(invalid="ignore"):
-        samples = raw.astype(np.float64)
+        samples[...] = raw
     unwrap_copies(samples, waves)
     lowest, highest, wrap = waves["lowest"], waves["highest"], waves["wrap"]
     has_gaps = ~((lowest > -_LARGEST) & (highest < _LARGEST))

@@ -21,6 +21,9 @@ def unwrap_copies(samples: Floats, waves: Records) -> None:
     chosen = np.flatnonzero((spans > _NEAR * _FEWEST_CODES) & (spans < _MOST_CODES))
     codes = 2.0 ** np.ceil(np.log2(spans[chosen] + 1))
     is_near = (spans[chosen] > _NEAR * codes) & (codes != waves["wrap"][chosen])
+    if is_near.any():  # most of these merely fill the range, and have no jump
+        jumps = np.abs(np.diff(samples[chosen[is_near]])).max(axis=1)
+        is_near[is_near] = jumps >= _NEAR * codes[is_near] - 1
     if not is_near.any():
         return
     chosen, codes = chosen[is_near], codes[is_near, None]

@@ -33,7 +33,8 @@ FEW_CELLS = 2e-4
 """Where a smaller share of the cells fires in a step, they get no cohort of their own."""
 SPREAD_IN_STEP = 1 / 3
 """Voltages rise all through a step, which acts as a variance of this share of the rise squared.
-The new cohort's ages give 1/12. The whole was fitted to the Monte Carlo."""
+The new cohort's ages give 1/12. The whole was fitted to the Monte Carlo;
+benchmarks/refit_constants.py fits it again."""
 
 _OF_COHORTS = "weight", "own", "level", "pde", "fired"
 POPULATION = np.dtype(
@@ -59,7 +60,11 @@ _STEP = np.dtype(
         ("own_mean", "f8"),
         ("trap_release", "f8"),
         ("self_drop", "f8"),  # the mean common voltage that a step's own charge causes within it
-        ("mode", "c16", (MAX_MODES, 3)),  # decay, mean over the step, what a p.e. adds
+        ("spread", "f8"),  # the variance that a step gives the cells which fire in it
+        # For each mode of the common voltage:
+        ("mode_decay", "c16", (MAX_MODES,)),
+        ("mode_mean", "c16", (MAX_MODES,)),  # its mean over the step
+        ("mode_per_pe", "c16", (MAX_MODES,)),  # what a p.e. adds to it
     ],
     align=True,
 )
@@ -98,7 +103,9 @@ def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTa
     poles = np.where(records["pole"] == 0, -1.0, records["pole"])
     exponent, residue = poles[:, None] * duration_ns[..., None], records["residue"][:, None]
     mean = np.expm1(exponent) / exponent
-    steps["mode"] = np.stack([np.exp(exponent), mean, residue * mean], axis=-1)
+    steps["mode_decay"], steps["mode_mean"] = np.exp(exponent), mean
+    steps["mode_per_pe"] = residue * mean
+    steps["spread"] = SPREAD_IN_STEP * (1 - steps["own_decay"]) ** 2
     steps["self_drop"] = np.sum(residue * (mean - 1) / exponent, axis=-1).real
     return PopulationTable(records, pde, steps, splits)
 
@@ -130,7 +137,7 @@ def expose(cells: Record, sensor: Record, curve: Floats, step: Record, charge_pe
     """Set each cohort's level and PDE for a step that releases `charge_pe`."""
     shared = 1 + step.self_drop * charge_pe
     for mode in range(sensor.n_modes):
-        shared += (cells.common[mode] * step.mode[mode, 1]).real
+        shared += (cells.common[mode] * step.mode_mean[mode]).real
     cells.shared = shared
     cells.background = sensor.background_per_ns * step.duration_ns * sensor.per_cell
     stock = steady = first = second = ramp(0, 0)
@@ -210,8 +217,8 @@ def commit(
     The charge of `more_photons` for each cell (noise, or a few photons) is taken from all cohorts.
     """
     for mode in range(sensor.n_modes):
-        decayed = cells.common[mode] * step.mode[mode, 0]
-        cells.common[mode] = decayed + charge_pe * step.mode[mode, 2]
+        decayed = cells.common[mode] * step.mode_decay[mode]
+        cells.common[mode] = decayed + charge_pe * step.mode_per_pe[mode]
     for zone in range(sensor.n_zones):
         more = more_photons * sensor.zone_light[zone] + (0.0 if fired else cells.background)
         drop = max(-0.5, min(1.0, more * cells.boost[zone])) * step.own_mean
@@ -226,7 +233,7 @@ def commit(
             if cells.unused:
                 weight, own = next_weight, next_own
             else:
-                spread = moved * SPREAD_IN_STEP * (cells.shared * (1 - step.own_decay)) ** 2
+                spread = moved * step.spread * cells.shared**2
                 weight, own = _merged(weight, own, next_weight, next_own, cells.shared, spread)
         _put(cells.weight, zone, weight)
         _put(cells.own, zone, own)

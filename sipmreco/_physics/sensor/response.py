@@ -199,7 +199,7 @@ def add_pulses(charge_pe: Floats, phases: Floats, first_sample: int, volts: Floa
     """Add the pulses of charge released on a grid `len(phases)` times finer than the samples.
 
     The charge starts with the step that ends at `first_sample`, and `phases[j]` is the sampled
-    response to the j-th fine step within a sample.
+    response to the j-th fine step within a sample. This is the sum in docs/method.md, equation 1.
     """
     for index in range(len(charge_pe)):
         charge = charge_pe[index]

@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from sipmreco._physics.jit import Floats, kernel, subroutine
-from sipmreco._physics.sums import decaying_sum
+from sipmreco._physics.lanes import WIDTH, highest, larger, load, ramp
+from sipmreco._physics.sums import decaying_sum, plain_sum
 
 GOOD_CHI2_NDF, LEAST_IMPROVEMENT = 2.0, 1e-3
 """The paper's two stopping rules."""
@@ -33,10 +34,10 @@ def unfold_informed(
     trace: Floats, decay: float, noise_pe: float, fit: Floats, charge_pe: Floats
 ) -> None:
     """Share out the prior `charge_pe` anew, keeping its sum. `trace` comes as a charge too."""
-    total, lowest = 0.0, 0.0
-    for k in range(len(trace)):
-        total, lowest = total + charge_pe[k], min(lowest, charge_pe[k])
-    steady = _STEADY_SIGMAS * noise_pe - lowest
+    total, deepest = plain_sum(charge_pe, 0, len(trace)), ramp(0, 0)
+    for k in range(0, len(trace), WIDTH):
+        deepest = larger(deepest, 0 - load(charge_pe, k, len(trace) - k))
+    steady = _STEADY_SIGMAS * noise_pe + highest(deepest)
     for k in range(len(trace)):
         trace[k], charge_pe[k] = trace[k] + steady, charge_pe[k] + steady
     decaying_sum(trace, decay, trace)
@@ -49,8 +50,7 @@ def unfold_informed(
         if not chi2_ndf < before * (1 - 100 * LEAST_IMPROVEMENT):
             break
         bayes_step(trace, fit, decay, charge_pe)
-    for k in range(len(trace)):
-        total -= charge_pe[k]
+    total -= plain_sum(charge_pe, 0, len(trace))
     for k in range(len(trace)):
         charge_pe[k] += total / len(trace)
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
-from sipmreco._physics.sums import correlate, dot, largest
+from sipmreco._physics.lanes import WIDTH, larger, load, ramp, smaller, store, total
+from sipmreco._physics.sums import correlate, dot, largest, plain_sum
 from sipmreco._physics.unfolding.bayes import unfold_informed
 from sipmreco._physics.unfolding.fit import Fitted
 from sipmreco._physics.unfolding.model import Models
@@ -25,14 +27,29 @@ class Charge(NamedTuple):
     """The noise that the detail adds to a running sum."""
     brightest_pe: Floats
     """The most in one sample."""
+    extents: Ints
+    """[trace, start or stop]: all other samples are zero."""
+
+
+class _Work(NamedTuple):
+    """The samples of one stretch of light."""
+
+    padded: Floats
+    inverse: Floats
+    """The trace through the inverse filter, and then what that adds to the fit."""
+    fitted_pe: Floats
+    lacking_pe: Floats
+    """The slow part that the inverse filter misses."""
+    faint: Floats
 
 
 def sampled_charge(
     models: Models, signal_v: Floats, fitted: Fitted, noise_pe: Floats, *, whole: bool
 ) -> Charge:
     """With `whole`, all detail is kept, also where there is no light."""
-    charge = Charge(np.zeros(signal_v.shape), *np.zeros((2, len(signal_v))))
-    work = np.zeros((3, signal_v.shape[1] + models.taps.shape[1] + 1))
+    noises_and_tops, extents = np.zeros((2, len(signal_v))), np.zeros((len(signal_v), 2), np.int64)
+    charge = Charge(reused_array(signal_v.shape), noises_and_tops[0], noises_and_tops[1], extents)
+    work = _Work(*np.zeros((5, signal_v.shape[1] + models.taps.shape[1] + 2 * WIDTH)))
     _share_out(models, signal_v, fitted, noise_pe, whole, work, charge)
     return charge
 
@@ -44,13 +61,15 @@ def _share_out(
     fitted: Fitted,
     noise_pe: Floats,
     whole: bool,
-    work: Floats,
+    work: _Work,
     out: Charge,
 ) -> None:
     for event in range(len(signal_v)):
         trace, found, light = fitted.traces[event], fitted.findings[event], fitted.light_pe[event]
         model, volts = models.records[trace.row], signal_v[event, : trace.length]
         charge = out.sampled_pe[event]
+        for k in range(len(charge)):
+            charge[k] = 0.0
         noise, floor = noise_pe[event], 0.0 if whole else noise_pe[event]
         # A stretch of light takes in the cells over which the inverse filter spreads its edges.
         margin, first, stop = int(2 * model.resolution / model.block), -1, 0
@@ -63,8 +82,24 @@ def _share_out(
                 shown, most = _share_stretch(
                     models, trace.row, volts, light[:stop], first, floor, work, charge
                 )
+                if out.extents[event, 1] == 0:
+                    out.extents[event, 0] = max(0, (first - 1) * model.block + 1)
+                out.extents[event, 1] = min(len(volts), stop * model.block)
                 out.edge_noise_pe[event] = max(out.edge_noise_pe[event], shown * noise)
                 out.brightest_pe[event], first = max(out.brightest_pe[event], most), -1
+
+
+@subroutine
+def _copy_padded(values: Floats, start: int, out: Floats) -> None:
+    """`values[start:]`, with zeros before the first value and the last one repeated."""
+    before, stop = min(len(out), max(0, -start)), min(len(out), len(values) - start)
+    for k in range(before):
+        out[k] = 0.0
+    inside, source = out[before:stop], values[start + before :]
+    for k in range(len(inside)):
+        inside[k] = source[k]
+    for k in range(max(before, stop), len(out)):
+        out[np.uint64(k)] = values[-1]
 
 
 @subroutine
@@ -75,7 +110,7 @@ def _share_stretch(
     light_pe: Floats,
     first: int,
     noise_pe: float,
-    work: Floats,
+    work: _Work,
     out: Floats,
 ) -> tuple[float, float]:
     """Fill in the stretch of cells from `first` on.
@@ -85,36 +120,40 @@ def _share_stretch(
     model, brightest = models.records[row], 1e-150
     block, taps = model.block, models.taps[row, : model.n_taps]
     start, stop = max(0, (first - 1) * block + 1), min(len(volts), len(light_pe) * block)
-    padded, inverse = work[0, : stop - start + len(taps)], work[1, : stop - start]
-    for k in range(len(padded)):
-        at = start - model.behind + k
-        padded[k] = volts[np.uint64(min(len(volts) - 1, at))] if at >= 0 else 0.0
+    padded, inverse = work.padded[: stop - start + len(taps)], work.inverse[: stop - start]
+    _copy_padded(volts, start - model.behind, padded)
     correlate(padded, taps, inverse)
-    charge = out[start:stop]
+    charge, faint = out[start:stop], work.faint[: stop - start]
+    fitted_pe, lacking_pe, before_pe, missed_before = work.fitted_pe, work.lacking_pe, 0.0, 0.0
     for cell in range(max(0, first - 1), len(light_pe) + 1):
         since = max(0, cell + 1 - model.n_missed)
         terms = min(cell + 1, len(light_pe)) - since
         missed = dot(models.missed[row], model.n_missed - 1 - cell + since, light_pe, since, terms)
-        # A cell has a share in the samples up to its neighbours, which falls with their distance.
-        centre, share = cell * block - start, 1 / block if cell else 2 / (block + 1)
         own = light_pe[cell] if first <= cell < len(light_pe) else 0.0
-        for k in range(max(0, centre - block + 1), min(len(charge), centre + block)):
-            weight = (1 - abs(k - centre) * (1 / block)) * share
-            charge[np.uint64(k)] += weight * own
-            inverse[np.uint64(k)] += weight * missed
-        brightest = max(brightest, abs(own))
+        brightest, share = max(brightest, abs(own)), 1 / block if cell else 2 / (block + 1)
+        # A cell has a share in the samples up to its neighbours, which falls with their distance.
+        own, missed, centre = own * share, missed * share, cell * block - start
+        for k in range(max(0, centre - block + 1), min(len(charge), centre + 1), WIDTH):
+            weight = ramp(centre - k, -1) * (1 / block)  # the next cell overwrites what is too many
+            store(fitted_pe, k, WIDTH, own + weight * (before_pe - own))
+            store(lacking_pe, k, WIDTH, missed + weight * (missed_before - missed))
+        before_pe, missed_before = own, missed
     # The inverse fades out towards both ends, and what it still adds to the fit's total is taken
     # away where there is little light. Else the noise of the ends would move the correction.
-    faint, excess, fading = work[2, : len(charge)], 0.0, 1 / block
-    opened = 1.0 if start else block
-    for k in range(len(charge)):
-        inverse[k] = inverse[k] * min(1.0, min(k + opened, len(charge) - k) * fading) - charge[k]
-        faint[k], excess = noise_pe / (abs(charge[k]) + noise_pe + 1e-300), excess + inverse[k]
-    excess /= faint.sum() + 1e-300
+    opened, excesses = 1.0 if start else block, ramp(0, 0)
+    for k in range(0, len(charge), WIDTH):
+        left = len(charge) - k
+        fading = smaller(1, smaller(ramp(k + opened, 1), ramp(left, -1)) * (1 / block))
+        fitted = load(fitted_pe, k, left)
+        added = (load(inverse, k, left) + load(lacking_pe, k, left)) * fading - fitted
+        store(work.inverse, k, WIDTH, added)
+        store(work.faint, k, WIDTH, noise_pe / (larger(fitted, 0 - fitted) + (noise_pe + 1e-300)))
+        excesses += added
+    excess = total(excesses) / (plain_sum(faint, 0, len(faint)) + 1e-300)
     shown = brightest**2 / (brightest**2 + (_DETAIL_SIGMAS * noise_pe) ** 2)
     for k in range(len(charge)):
         detail = inverse[k] - (excess * faint[k] if noise_pe else 0.0)
-        inverse[k], charge[k] = charge[k] + detail, charge[k] + shown * detail
+        inverse[k], charge[k] = fitted_pe[k] + detail, fitted_pe[k] + shown * detail
     if shown < _CONVERGED:
         unfold_informed(inverse, math.exp(-1 / model.tail), noise_pe, faint, charge)
     return shown, largest(charge)
@@ -122,12 +161,16 @@ def _share_stretch(
 
 @kernel
 def sum_spans(
-    per_sample: Floats, lengths: Ints, owners: Ints, start: Floats, stop: Floats, out: Floats
+    per_sample: Floats, extents: Ints, owners: Ints, start: Floats, stop: Floats, out: Floats
 ) -> None:
     """Sum each span of its owner's row. Sample k holds what arrived from the time k - 1 to k."""
     for span in range(len(owners)):
-        values, total = per_sample[owners[span]], 0.0
-        begin, end = start[span], min(stop[span], lengths[owners[span]] - 1.0)
-        for k in range(int(min(begin, end) + 1), math.ceil(end) + 1):
-            total += values[np.uint64(k)] * max(0.0, min(end, k) - max(begin, k - 1.0))
-        out[span] = total
+        values, extent = per_sample[owners[span]], extents[owners[span]]
+        begin, end = max(start[span], extent[0] - 1.0), min(stop[span], extent[1] - 1.0)
+        out[span] = 0.0
+        if begin < end:
+            first, last = int(begin + 1), math.ceil(end)
+            out[span] = values[first] * (min(end, first) - begin)
+            if last > first:
+                inner = plain_sum(values, first + 1, last - first - 1)
+                out[span] += inner + values[last] * (end - (last - 1))

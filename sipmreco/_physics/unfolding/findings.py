@@ -17,6 +17,7 @@ FINDINGS = np.dtype(
     [
         *((name, "f8") for name in ("level_v", "level_err_v", "slope_v", "slope_err_v")),
         *((name, "f8") for name in ("noise_v", "chi2_ndf", "lit_share")),
+        *((name, "f8") for name in ("ridge", "covariance")),  # for the errors of ranges
         ("is_unfinished", "?"),  # the search for light did not come to an end
         *((name, "i8") for name in ("first_cell", "stop_cell")),  # the cells that are counted
         ("last_share", "f8"),  # that of the last of them

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
+from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, store
 from sipmreco._physics.sums import block_sums, dot
 from sipmreco._physics.unfolding.findings import FINDINGS, note_findings
-from sipmreco._physics.unfolding.least_squares import Fit, light_between, make_fit, solve
+from sipmreco._physics.unfolding.least_squares import Fit, make_fit, solve, use_channel
 from sipmreco._physics.unfolding.model import EARLIER, Models, whiten
 from sipmreco._physics.unfolding.search import light_more, widen
 
@@ -42,14 +43,6 @@ TRACE = np.dtype(
 )
 
 
-class Ranges(NamedTuple):
-    """Ranges of samples whose light gets an error; trace i has `offsets[i]:offsets[i + 1]`."""
-
-    offsets: Ints
-    start: Floats
-    stop: Floats
-
-
 class Fitted(NamedTuple):
     """One row for each trace."""
 
@@ -61,7 +54,6 @@ class Fitted(NamedTuple):
     """In each cell of the window."""
     residual_v: Floats
     """Whitened block means; only where `draws` was given."""
-    range_err_pe: Floats
 
 
 def threshold_sigmas(blocks: Ints) -> Floats:
@@ -75,7 +67,6 @@ def fit_traces(
     traces: Records,
     *,
     lit: Marks | None = None,
-    ranges: Ranges | None = None,
     draws: Floats | None = None,
 ) -> Fitted:
     """Fit each row of `samples`, starting from the cells that are `lit` already.
@@ -83,17 +74,15 @@ def fit_traces(
     With `draws` (see `solve`; no columns for none), the residual is kept.
     """
     count, blocks = len(traces), models.expected.shape[1]
-    ranges = ranges or Ranges(np.zeros(count + 1, np.int64), np.zeros(0), np.zeros(0))
     fitted = Fitted(
         traces.copy(),
         np.zeros(count, FINDINGS),
         np.zeros((count, EARLIER + blocks), np.bool_) if lit is None else lit.copy(),
         np.zeros((count, blocks)),
         np.zeros((count, 0 if draws is None else blocks)),
-        np.zeros(len(ranges.start)),
     )
     draws = np.zeros((count, 0)) if draws is None else draws
-    _fit_all(models, make_fit(models), samples, ranges, draws, fitted)
+    _fit_all(models, make_fit(models), samples, draws, fitted)
     return fitted
 
 
@@ -106,9 +95,24 @@ def subtract_baselines(
         trace, slope_v = traces[event], findings[event].slope_v
         length, factor = trace.length, trace.volts_per_unit
         first_v = findings[event].level_v - slope_v * (length - 1) / 2
-        for k in range(samples.shape[1]):
-            above_v = samples[event, k] * factor - (first_v + slope_v * k)
-            signal_v[event, k] = above_v if k < length else 0.0
+        values, out = samples[event], signal_v[event]
+        for k in range(0, length, WIDTH):
+            above_v = load(values, k, length - k) * factor - (first_v + slope_v * ramp(k, 1))
+            store(out, k, length - k, above_v)
+        for k in range(length, len(out)):
+            out[np.uint64(k)] = 0.0
+
+
+@subroutine
+def _span_and_steepest_rise(values: Floats) -> tuple[float, float]:
+    up = down = rise = ramp(0, 0)
+    for t in range(1, len(values), WIDTH):
+        left = len(values) - t
+        own = load(values, t, left)
+        above_first = if_above(left, ramp(0, 1), own - values[0], 0)
+        up, down = larger(up, above_first), larger(down, 0 - above_first)
+        rise = larger(rise, own - load(values, t - 1, left))
+    return highest(up) + highest(down), highest(rise)
 
 
 @subroutine
@@ -118,25 +122,18 @@ def _load(fit: Fit, models: Models, samples: Floats, trace: Record) -> None:
     block, blocks = model.block, trace.length // model.block
     means = fit.scratch[:blocks]
     first_time = (block - trace.length) / 2  # of the first block, from the window's middle
-    if state.row != trace.row or state.length != trace.length:
-        state.row, state.length, state.blocks, state.count = trace.row, trace.length, blocks, 0
-        for t in range(blocks):
-            means[t], fit.spare[t] = 1.0, first_time + t * block
-        whiten(whitener, model.order, means, fit.level)
-        whiten(whitener, model.order, fit.spare[:blocks], fit.slope)
+    use_channel(fit, models, trace.row, trace.length)
     block_sums(samples, block, trace.volts_per_unit / block, means)
     first_v, step_v = trace.level_v + trace.slope_v * first_time, trace.slope_v * block
-    lowest, highest, steepest = np.inf, -np.inf, 0.0
-    for t in range(blocks):
-        means[t] -= first_v + step_v * t
-        lowest, highest = min(lowest, means[t]), max(highest, means[t])
-        steepest = max(steepest, means[t] - means[max(0, t - 1)])
+    for t in range(0, blocks, WIDTH):
+        store(means, t, blocks - t, load(means, t, blocks - t) - (first_v + step_v * ramp(t, 1)))
+    span_v, steepest = _span_and_steepest_rise(means)
     whiten(whitener, model.order, means, fit.trace)
     # What the cells cannot show of a sharp flash counts as noise. Else the search would chase it
     # through a short window, and leave no block for the baseline.
     spare = max(1, blocks - 6)  # the flash takes four, and the baseline two
     between_v = model.between * steepest / math.sqrt(spare) * min(1.0, _SHORT_WINDOW / blocks)
-    finest_v = max(_FINEST_NOISE * (highest - lowest), between_v)
+    finest_v = max(_FINEST_NOISE * span_v, between_v)
     finest_v *= whitener[model.order, model.order]
     state.noise_v = max(trace.noise_v, finest_v, 1e-150)
     state.calm, state.calm_weight = 0, (state.noise_v / (trace.noise_v + 1e-150)) ** 2 - 1
@@ -146,7 +143,7 @@ def _load(fit: Fit, models: Models, samples: Floats, trace: Record) -> None:
         ):
             state.calm += 1
         state.calm, state.calm_weight = state.calm * (state.calm > 1), min(state.calm_weight, 1e8)
-    height_v = max(highest - lowest, 3 * state.noise_v)
+    height_v = max(span_v, 3 * state.noise_v)
     state.ridge = (state.noise_v * model.peak_v / (_LIGHT_PRIOR * height_v)) ** 2
 
 
@@ -211,18 +208,17 @@ def _note(fit: Fit, models: Models, trace: Record, found: Record) -> None:
     found.level_v, found.slope_v = trace.level_v + state.level_v, trace.slope_v + state.slope_v
     found.level_err_v = state.noise_v * math.sqrt(state.level_variance)
     found.slope_err_v = state.noise_v * math.sqrt(state.slope_variance)
+    found.ridge, found.covariance = state.ridge, state.covariance
     note_findings(fit, models, found)
     if not found.stop_lit:  # where no light was found, this much may hide
         found.n_pe_err = trace.sigmas * found.cell_err_pe
 
 
 @kernel
-def _fit_all(
-    models: Models, fit: Fit, samples: Floats, ranges: Ranges, draws: Floats, out: Fitted
-) -> None:
+def _fit_all(models: Models, fit: Fit, samples: Floats, draws: Floats, out: Fitted) -> None:
     for event in range(len(samples)):
         if out.traces[event].length >= 4 * models.records[out.traces[event].row].block:
-            _fit_one(models, fit, samples, ranges, draws, out, event)
+            _fit_one(models, fit, samples, draws, out, event)
 
 
 @subroutine
@@ -230,13 +226,11 @@ def _fit_one(
     models: Models,
     fit: Fit,
     samples: Floats,
-    ranges: Ranges,
     draws: Floats,
     out: Fitted,
     event: int,
 ) -> None:
     trace, state, found = out.traces[event], fit.states[0], out.findings[event]
-    block = models.records[trace.row].block
     _load(fit, models, samples[event], trace)
     lit, expected, inside = out.lit[event], models.expected[trace.row], fit.lit[EARLIER:]
     for index in range(EARLIER + state.blocks):
@@ -253,7 +247,3 @@ def _fit_one(
     out.light_pe[event, found.stop_cell - 1] *= found.last_share
     for t in range(min(state.blocks, out.residual_v.shape[1])):
         out.residual_v[event, t] = fit.residual[t]
-    for index in range(ranges.offsets[event], ranges.offsets[event + 1]):
-        start = max(found.first_cell - 0.5, ranges.start[index] / block)
-        stop = min(found.stop_cell - 1.5 + found.last_share, ranges.stop[index] / block)
-        out.range_err_pe[index] = max(light_between(fit, start, stop)[1], found.cell_err_pe)

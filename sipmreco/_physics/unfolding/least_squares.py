@@ -12,7 +12,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, subroutine
 from sipmreco._physics.sums import add_scaled, dot
-from sipmreco._physics.unfolding.model import EARLIER, EARLIER_CELLS, Models
+from sipmreco._physics.unfolding.model import EARLIER, EARLIER_CELLS, Models, whiten
 
 _MOST_VALUES = 2**26
 _EARLIER_RIDGE = 1e-4
@@ -61,8 +61,10 @@ class Fit(NamedTuple):
     gram: Floats
     """The products of the columns, laid out as their Cholesky factor is."""
     factor: Floats
-    along: Floats
-    """The trace, the level and the slope along each orthonormalised column."""
+    trace_along: Floats
+    """The trace along each orthonormalised column; likewise the level and the slope."""
+    level_along: Floats
+    slope_along: Floats
     scratch: Floats
     spare: Floats
     widths: Ints
@@ -74,11 +76,25 @@ def make_fit(models: Models) -> Fit:
     room = min(_MOST_VALUES, cells * (min(cells, models.head.shape[1]) + EARLIER + 3))
     trace, level, slope, residual, scratch, spare = np.zeros((6, cells))
     values, gram, factor = np.empty((3, room))
+    trace_along, level_along, slope_along = np.zeros((3, cells))
     return Fit(
         *(np.zeros(1, _STATE), np.zeros(cells, np.bool_), trace, level, slope, residual),
-        *(np.zeros(cells, _COLUMN), values, gram, factor, np.zeros((3, cells))),
+        *(np.zeros(cells, _COLUMN), values, gram, factor, trace_along, level_along, slope_along),
         *(scratch, spare, np.zeros(cells, np.int64)),
     )
+
+
+@subroutine
+def use_channel(fit: Fit, models: Models, row: int, length: int) -> None:
+    """Set up the whitened level and slope, unless the last trace had the same."""
+    state, model = fit.states[0], models.records[row]
+    if state.row != row or state.length != length:
+        blocks, first_time = length // model.block, (model.block - length) / 2
+        state.row, state.length, state.blocks, state.count = row, length, blocks, 0
+        for t in range(blocks):
+            fit.scratch[t], fit.spare[t] = 1.0, first_time + t * model.block
+        whiten(models.whitener[row], model.order, fit.scratch[:blocks], fit.level)
+        whiten(models.whitener[row], model.order, fit.spare[:blocks], fit.slope)
 
 
 @subroutine
@@ -145,7 +161,7 @@ def _fill_column(fit: Fit, models: Models, i: int) -> None:
 @subroutine
 def _factorise_row(fit: Fit, i: int) -> None:
     """Add a row to the Cholesky factor, and project trace and baseline on its direction."""
-    columns, factor, along, column = fit.columns, fit.factor, fit.along, fit.columns[i]
+    columns, factor, column = fit.columns, fit.factor, fit.columns[i]
     start, first, norm = column.start, column.first, column.norm
     # The prior on the light is for cells, which are differences of columns.
     ridge = fit.states[0].ridge * (_EARLIER_RIDGE if column.cell < 0 else 1.0)
@@ -159,34 +175,50 @@ def _factorise_row(fit: Fit, i: int) -> None:
         for k in range(np.uint64(first), j):
             overlap -= factor[np.uint64(column.row_at) + k] * factor[np.uint64(other.row_at) + k]
         factor[at] = element = overlap * other.pivot
-        left, trace = left - element * element, trace - element * along[0, j]
-        level, slope = level - element * along[1, j], slope - element * along[2, j]
+        left, trace = left - element * element, trace - element * fit.trace_along[j]
+        level, slope = level - element * fit.level_along[j], slope - element * fit.slope_along[j]
     column.pivot = pivot = 1 / math.sqrt(max(left, 1e-12 * norm + 1e-3 * ridge))
-    along[0, i], along[1, i], along[2, i] = trace * pivot, level * pivot, slope * pivot
+    fit.trace_along[i] = trace * pivot
+    fit.level_along[i], fit.slope_along[i] = level * pivot, slope * pivot
 
 
 @subroutine
-def _unexplained(fit: Fit, one: Floats, i: int, other: Floats, j: int) -> float:
+def factorise(fit: Fit, models: Models) -> bool:
+    """Cholesky's factor for the lit cells. Returns False, and lights none, without the memory."""
+    state, is_same = fit.states[0], _list_columns(fit)
+    fits = is_same or _lay_out_columns(fit, models.records[state.row])
+    state.count = state.count if fits else 0
+    for i in range(state.count):
+        if not is_same:
+            _fill_column(fit, models, i)
+        _factorise_row(fit, i)
+    return fits
+
+
+@subroutine
+def _unexplained(
+    fit: Fit, one: Floats, one_along: Floats, other: Floats, other_along: Floats
+) -> float:
     """The product of two vectors, once the lit cells have taken what they can of each."""
     state = fit.states[0]
     product = dot(one, 0, other, 0, state.blocks)
     if state.calm and not (state.count and fit.columns[0].cell < 0):
         product += state.calm_weight * dot(one, 0, other, 0, state.calm)
-    return product - dot(fit.along[i], 0, fit.along[j], 0, state.count)
+    return product - dot(one_along, 0, other_along, 0, state.count)
 
 
 @subroutine
 def _solve_baseline(fit: Fit, draws: Floats) -> None:
     state = fit.states[0]
-    level_data = max(0.0, _unexplained(fit, fit.level, 1, fit.level, 1))
-    slope_data = max(0.0, _unexplained(fit, fit.slope, 2, fit.slope, 2))
+    level_data = max(0.0, _unexplained(fit, fit.level, fit.level_along, fit.level, fit.level_along))
+    slope_data = max(0.0, _unexplained(fit, fit.slope, fit.slope_along, fit.slope, fit.slope_along))
     level, slope = level_data + state.level_weight, slope_data + state.slope_weight
-    both = _unexplained(fit, fit.level, 1, fit.slope, 2)
+    both = _unexplained(fit, fit.level, fit.level_along, fit.slope, fit.slope_along)
     determinant = max(level * slope - both * both, 1e-12 * level * slope)
     state.level_variance, state.slope_variance = slope / determinant, level / determinant
     state.covariance = -both / determinant
-    on_level = _unexplained(fit, fit.trace, 0, fit.level, 1)
-    on_slope = _unexplained(fit, fit.trace, 0, fit.slope, 2)
+    on_level = _unexplained(fit, fit.trace, fit.trace_along, fit.level, fit.level_along)
+    on_slope = _unexplained(fit, fit.trace, fit.trace_along, fit.slope, fit.slope_along)
     if len(draws):
         on_level += math.sqrt(level) * draws[0] * state.noise_v
         own = both * draws[0] + math.sqrt(determinant) * draws[1]
@@ -215,19 +247,15 @@ def solve(fit: Fit, models: Models, draws: Floats) -> bool:
     False, and leaves no light, where there is not the memory.
     """
     state, columns, amounts = fit.states[0], fit.columns, fit.scratch
-    is_same = _list_columns(fit)
-    fits = is_same or _lay_out_columns(fit, models.records[state.row])
-    state.count = state.count if fits else 0
-    for i in range(state.count):
-        if not is_same:
-            _fill_column(fit, models, i)
-        _factorise_row(fit, i)
+    fits = factorise(fit, models)
     _solve_baseline(fit, draws)
     level_v, slope_v = state.level_v, state.slope_v
     for t in range(state.blocks):
         fit.residual[t] = fit.trace[t] - level_v * fit.level[t] - slope_v * fit.slope[t]
     for i in range(state.count):
-        amounts[i] = fit.along[0, i] - level_v * fit.along[1, i] - slope_v * fit.along[2, i]
+        amounts[i] = (
+            fit.trace_along[i] - level_v * fit.level_along[i] - slope_v * fit.slope_along[i]
+        )
         amounts[i] += draws[2 + i] * state.noise_v if len(draws) else 0.0
     for i in range(state.count - 1, -1, -1):
         column = columns[i]
@@ -270,8 +298,8 @@ def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
         weights[i] = weight = ((weights[i] if i < after else 0.0) - earlier) * column.pivot
         variance += weight * weight
         on_level, on_slope = (
-            on_level + weight * fit.along[1, i],
-            on_slope + weight * fit.along[2, i],
+            on_level + weight * fit.level_along[i],
+            on_slope + weight * fit.slope_along[i],
         )
         faded = faded + 1 if i >= after and weight * weight < 1e-8 * variance else 0
         if faded > i - column.first:  # light this much later has no bearing on the range

@@ -30,8 +30,10 @@ class Groups(NamedTuple):
 
     def medians(self, values: Floats) -> Floats:
         """For each trace, the median of its channel."""
-        medians = [np.median(own) for own in np.split(values, self.starts[1:-1])]
-        return np.repeat(medians, np.diff(self.starts))
+        counts, first = np.diff(self.starts), self.starts[:-1]
+        ordered = values[np.lexsort((values, np.repeat(first, counts)))]
+        lower, upper = ordered[first + (counts - 1) // 2], ordered[first + counts // 2]
+        return np.repeat((lower + upper) / 2, counts)
 
     def means(self, values: Floats) -> Floats:
         """[channel, column]."""

@@ -1,4 +1,7 @@
-"""Dividing a trace's charge into pulses, and finding when each begins. Times are in samples."""
+"""Dividing a trace's charge into pulses, and finding when each begins. Times are in samples.
+
+Equations are those of docs/method.md.
+"""
 
 import math
 from typing import NamedTuple
@@ -102,7 +105,7 @@ def _reaches(summed: Floats, before: int, level: float) -> tuple[float, int]:
 
 @subroutine
 def _onset(summed: Floats, noise_pe: float) -> float:
-    """On the line through two low levels of the running sum that clear its noise."""
+    """Equation 11: on the line through two low levels of the running sum that clear its noise."""
     total, middle = summed[-1] - summed[0], 0
     while summed[middle + 1] < summed[0] + 0.5 * total:
         middle += 1

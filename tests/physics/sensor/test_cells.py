@@ -52,9 +52,9 @@ def test_population_follows_the_monte_carlo_both_ways(name, photons_per_cell):
     expected = expected_charge(cells, light, 1.0)
     assert np.abs(np.cumsum(expected - simulated)).max() < 0.008 * simulated.sum()
     table, row, one = population_table([cells], 1.0), np.zeros(1, int), np.ones(1)
-    found = corrected_light(table, row, simulated[None], np.array([1024]), one, one, 0 * one)
+    found = corrected_light(table, row, simulated[None], np.array([[0, 1024]]), one, one, 0 * one)
     assert found.photons[0] == pytest.approx(photons, rel=0.01)
-    assert found.watches["flags"][0] == 0
+    assert found.watches["flag_bits"][0] == 0
 
 
 def test_an_instant_flash_follows_the_static_formula():

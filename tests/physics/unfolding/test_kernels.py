@@ -12,6 +12,7 @@ from sipmreco._physics.digitizer.samples import DIGITIZED, mend_samples
 from sipmreco._physics.sensor.response import Response, Template, sampled
 from sipmreco._physics.unfolding import bayes, detail, fit, noise, pulses
 from sipmreco._physics.unfolding.model import EARLIER, Channel, make_models
+from sipmreco._physics.unfolding.range_errors import Ranges, range_errors
 
 TIMES = np.arange(600.0)
 SHAPES = {
@@ -75,17 +76,16 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections):
 
     lit = np.zeros((1, EARLIER + 256 // block), bool)
     lit[0, EARLIER + cells] = True
-    gate = fit.Ranges(np.array([0, 1]), np.array([15.0 * block]), np.array([30.0 * block]))
-    fitted = fit.fit_traces(
-        models, np.repeat(means, block)[None], traces(1, 0), lit=lit, ranges=gate
-    )
+    gate = Ranges(np.array([0, 1]), np.array([15.0 * block]), np.array([30.0 * block]))
+    fitted = fit.fit_traces(models, np.repeat(means, block)[None], traces(1, 0), lit=lit)
     found = fitted.findings[0]
     assert fitted.light_pe[0, cells] == pytest.approx(expected[:6], abs=0.01)
     assert [found["level_v"], 100 * found["slope_v"]] == pytest.approx(
         expected[6:] * [1, 100], abs=0.02
     )
     assert found["n_pe_err"] == pytest.approx(errors[:6, :6].sum() ** 0.5, rel=0.02)
-    assert fitted.range_err_pe[0] == pytest.approx(errors[3:5, 3:5].sum() ** 0.5, rel=0.02)
+    (error_pe,) = range_errors(models, fitted, gate)
+    assert error_pe == pytest.approx(errors[3:5, 3:5].sum() ** 0.5, rel=0.02)
 
 
 @pytest.mark.parametrize("reflections", [(), REFLECTIONS], ids=["white", "coloured"])
@@ -144,7 +144,9 @@ def test_the_charge_in_each_sample_is_the_light_that_made_the_trace(name, block)
 
 def test_a_span_takes_its_share_of_the_samples_at_its_edges(random):
     values, out = random.random((1, 30)), np.zeros(1)
-    detail.sum_spans(values, np.array([30]), np.array([0]), np.array([3.25]), np.array([17.5]), out)
+    detail.sum_spans(
+        values, np.array([[0, 30]]), np.array([0]), np.array([3.25]), np.array([17.5]), out
+    )
     assert out == pytest.approx(np.diff(np.interp([3.25, 17.5], range(30), values[0].cumsum())))
 
 

@@ -1,0 +1,26 @@
+"""Large arrays whose memory is used again, since fresh pages cost more than most kernels."""
+
+import math
+import weakref
+from collections import deque
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats
+
+_SMALLEST, _LARGEST = 2**16, 2**20 + 2**16
+"""In values. The largest is a batch, with room for its last waveform."""
+_idle: deque[memoryview] = deque(maxlen=32)
+
+
+def reused_array(shape: tuple[int, ...]) -> Floats:
+    """Like `np.empty`. The memory goes to the next caller once no array looks at it any more."""
+    if not _SMALLEST <= (size := math.prod(shape)) <= _LARGEST:
+        return np.empty(shape)
+    try:
+        memory = _idle.pop()
+    except IndexError:
+        memory = np.empty(_LARGEST).data
+    array = np.frombuffer(memory, np.float64, size)
+    weakref.finalize(array, _idle.append, memory).atexit = False
+    return array.reshape(shape)

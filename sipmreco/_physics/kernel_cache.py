@@ -1,0 +1,202 @@
+"""Compiled kernels on disk: never stale, never used when damaged, and fit for other machines.
+
+numba writes and reads the files. This module chooses their folder, keeps a checksum beside them,
+and moves them between machines as a zip archive.
+"""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import logging
+import os
+import platform
+import sys
+import tempfile
+import time
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+COMMON_CPU = "x86-64-v3"
+"""Servers have had these instructions since about 2015."""
+_COMMON_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
+INSTALLED_ARCHIVE = Path(__file__).with_name("kernels.zip")
+_LONGEST_WAIT_S = 120
+
+_offered_archives: list[Path] = []
+
+
+def choose_processor() -> None:
+    """Compile for the common level where this machine has it, unless the user names a processor.
+
+    This sets no environment variable, because batch systems would pass that on to older nodes.
+    """
+    if numba.config.CPU_NAME is None and numba.config.CPU_FEATURES is None:
+        with contextlib.suppress(RuntimeError):  # LLVM does not know this machine's features
+            features = llvmlite.binding.get_host_cpu_features()
+            if numba.config.ENABLE_AVX and all(map(features.get, _COMMON_FEATURES)):
+                numba.config.CPU_NAME, numba.config.CPU_FEATURES = COMMON_CPU, ""
+
+
+def offer_archive(path: Path) -> None:
+    """Take kernels from there, if it exists and they fit this machine and these versions."""
+    _offered_archives.append(path)
+
+
+def write_archive(path: Path) -> int:
+    """Pack the sound kernels of the cache, and return their number."""
+    folder = cache_folder()
+    entries = [Entry(folder, one.stem) for one in sorted(folder.glob("*.sum"))] if folder else []
+    entries = [entry for entry in entries if entry.is_sound()]
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
+        for file in (file for entry in entries for file in entry.files()):
+            archive.write(file, f"{_fingerprint()}/{file.name}")
+    return len(entries)
+
+
+class Locator:
+    """Tells numba where a kernel's files are, whatever the path of this installation is."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._py_file = function, inspect.getfile(function)
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], _: str) -> "Locator":
+        return cls(function)
+
+    def ensure_cache_path(self) -> None:
+        Path(self.get_cache_path()).mkdir(parents=True, exist_ok=True)
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder())
+
+    def get_source_stamp(self) -> int:
+        return zlib.crc32(Path(self._py_file).read_bytes())
+
+    def get_disambiguator(self) -> str:
+        return "0"
+
+
+class Entry:
+    """The files of one kernel. numba names them after its module and its function."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self._folder, self._name, self._sum = folder, name, folder / f"{name}.sum"
+
+    def files(self) -> list[Path]:
+        """The index, and the code for each set of argument types."""
+        return sorted(self._folder.glob(f"{self._name}-*.nb[ic]"))
+
+    def is_sound(self) -> bool:
+        """Damaged code would abort the process while it is loaded."""
+        try:
+            return bool(self.files()) and self._sum.read_bytes() == self._checksum()
+        except OSError:
+            return False
+
+    @contextlib.contextmanager
+    def made_sound(self) -> Iterator[None]:
+        """While numba loads or compiles. Of many jobs, one compiles and the others wait for it."""
+        with contextlib.ExitStack() as held:
+            if not self.is_sound():
+                held.enter_context(self._turn())
+            if not self.is_sound():
+                for file in self.files():
+                    file.unlink(missing_ok=True)
+                if not any(map(self._unpack, _archives())):
+                    _say_that_it_compiles()
+            yield
+            with contextlib.suppress(OSError):
+                if not self.is_sound():
+                    self._sum.write_bytes(self._checksum())
+
+    def _checksum(self) -> bytes:
+        return repr([(file.name, zlib.crc32(file.read_bytes())) for file in self.files()]).encode()
+
+    def _unpack(self, path: Path) -> bool:
+        try:
+            with zipfile.ZipFile(path) as archive:
+                start = f"{_fingerprint()}/{self._name}-"
+                found = {n: archive.read(n) for n in archive.namelist() if n.startswith(start)}
+            for name, content in found.items():
+                with tempfile.NamedTemporaryFile(dir=self._folder, delete=False) as partial:
+                    partial.write(content)
+                Path(partial.name).replace(self._folder / Path(name).name)
+        except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+            return False
+        return bool(found)
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        with contextlib.ExitStack() as held:
+            with contextlib.suppress(OSError, ImportError):
+                import fcntl
+
+                lock = held.enter_context((self._folder / f"{self._name}.lock").open("w"))
+                for _ in range(10 * _LONGEST_WAIT_S):  # a job that hangs must not stop the others
+                    with contextlib.suppress(BlockingIOError):
+                        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                        break
+                    time.sleep(0.1)
+            yield
+
+
+def _archives() -> list[Path]:
+    named = os.environ.get("SIPMRECO_KERNELS")
+    return [*_offered_archives, *([Path(named)] if named else []), INSTALLED_ARCHIVE]
+
+
+@functools.cache
+def _say_that_it_compiles() -> None:
+    logging.getLogger("sipmreco").info("compiling for this machine; later runs start sooner")
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first place that can be written."""
+    name = _fingerprint()
+    for parent in _cache_parents():
+        try:
+            parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # Cached code is run, so another user's folder is not trusted.
+            if hasattr(os, "getuid") and parent.stat().st_uid != os.getuid():
+                continue
+            (parent / name).mkdir(exist_ok=True)
+            with tempfile.TemporaryFile(dir=parent / name, buffering=0) as probe:
+                probe.write(bytes(4096))
+        except OSError:
+            continue
+        return parent / name
+    return None
+
+
+def _cache_parents() -> Iterator[Path]:
+    for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
+        if folder := os.environ.get(variable):
+            yield Path(folder, "sipmreco")
+    if (home := os.environ.get("HOME")) and os.path.isdir(home):  # noqa: PTH112 - never raises
+        yield Path(home, ".cache", "sipmreco")
+    try:
+        temporary = tempfile.gettempdir()
+    except OSError:
+        return
+    yield Path(temporary, f"sipmreco-{os.getuid() if hasattr(os, 'getuid') else 'cache'}")
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """Changes with any kernel's source: numba misses changes to a callee in another file."""
+    here = Path(__file__).parent
+    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version_info[:2]
+    digest = hashlib.sha256(f"{versions} {platform.machine()} {processor}".encode())
+    for path in (here.parent / "_flags.py", *sorted(here.rglob("*.py"))):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]

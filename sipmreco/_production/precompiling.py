@@ -1,0 +1,55 @@
+"""Compiling all kernels of a reconstruction once, for machines that then need not."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sipmreco._chain.chain import Chain
+from sipmreco._errors import SettingsError
+from sipmreco._io.arrays import ArraySource
+from sipmreco._io.output import whole_file
+from sipmreco._io.root.nested import gather
+from sipmreco._physics import kernel_cache
+from sipmreco._production.arrays import reconstruct_array
+from sipmreco._settings.loading import load_tables
+
+_SAMPLES = 256
+_EVERY_FEATURE = {
+    "input": {"sample_ns": 1.0, "volts_per_count": 1e-4, "adc_range": [-100, 900]},
+    "sipm": {"type": "S13360-6025PE"},
+    "readout": {"compression_v": 10.0},
+    "gates": {"all": [0, _SAMPLES]},
+    "output": {"pulses": True},
+}
+
+
+def write_kernels(output: Path | None = None, *, preset: str = "default") -> Path:
+    """Write the archive; by default into this installation, where every run looks for it."""
+    if kernel_cache.cache_folder() is None:
+        raise SettingsError("compiling needs a folder that can be written; set NUMBA_CACHE_DIR")
+    output = output or kernel_cache.INSTALLED_ARCHIVE
+    with whole_file(output, overwrite=True) as partial:
+        _call_every_kernel(preset)
+        kernel_cache.write_archive(partial)
+    return output
+
+
+def _call_every_kernel(preset: str) -> None:
+    """numba compiles what is called, so these made-up waveforms have each fault that is mended."""
+    since = np.arange(_SAMPLES) - 100.0
+    samples = np.outer([300, 600, 1200, 300], np.exp(-np.abs(since) / 30) * (since >= 0))
+    samples = np.minimum(samples + np.random.default_rng(0).normal(0, 2, samples.shape), 900)
+    samples[-1, 10] = np.nan
+    source, log = ArraySource(samples), logging.getLogger("sipmreco")
+    log.addFilter(quiet := lambda record: record.levelno < logging.WARNING)
+    try:
+        chain: Chain = reconstruct_array(
+            source, load_tables([_EVERY_FEATURE, {"reco.preset": preset}])
+        )[2]
+    finally:
+        log.removeFilter(quiet)
+    uneven_ns = np.tile(since + 0.3 * np.sin(since), len(samples))
+    chain.process(replace(source.read(0, len(samples)), times_ns=uneven_ns), 0)
+    gather(samples.ravel(), np.array([5, 0]), np.array([3, 2]))

@@ -1,0 +1,8 @@
+"""The plugins that are used where the settings name none. Only here does the core know them."""
+
+SOURCE = "root"
+SENSOR = "custom"
+READOUT = "shunt"
+STAGES = ("pedestal", "unfold", "correct")
+STAND_IN_SENSOR = "ideal"
+"""For a dead channel, and for a calibration that was given no sensor."""

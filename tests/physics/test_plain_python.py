@@ -1,0 +1,26 @@
+"""The kernels also run without the compiler, for a debugger."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+SCRIPT = """
+import json, sipmreco
+events = sipmreco.simulate({"sipm": {"type": "S13360-6025PE", "cells": 400}}, photons=300, events=2, samples=256)
+parts = {"gates.first": [0, 150], "output.pulses": True, "input.adc_range": [0, 9000]}
+print(json.dumps(sipmreco.reconstruct(events, parts).to_list()))
+"""
+
+
+@pytest.mark.long
+def test_plain_python_gives_the_compiled_result():
+    compiled, plain = (
+        json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT], env=os.environ | more))
+        for more in ({}, {"NUMBA_DISABLE_JIT": "1"})
+    )
+    for one, other in zip(compiled, plain, strict=True):
+        assert one["n_photons"] > 100
+        assert other == {name: pytest.approx(value, rel=1e-5) for name, value in one.items()}
