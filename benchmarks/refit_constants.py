@@ -55,31 +55,28 @@ def timing_terms(events):
 
 
 def timing_factors():
-    """One value must cover every kind of flash, so the worst kind decides."""
-    kinds = [
-        timing_terms(
-            sipmreco.simulate(
-                {"input.sample_ns": step}, photons=(1e4, 3e5), light=light, jitter_ns=2, events=300
-            )
+    """The values that make the deviations of all kinds of flash most likely."""
+    flashes = {"photons": (1e4, 3e5), "jitter_ns": 2, "events": 300}
+    kinds = {
+        f"{light} at {step} ns": timing_terms(
+            sipmreco.simulate({"input.sample_ns": step}, light=light, **flashes)
         )
         for step, light in itertools.product((1, 4), ("box:0.05", "exponential:3.44", "box:10"))
-    ]
+    }
 
-    def worst_width(pairs, emptied):
-        return max(
-            np.sqrt(np.mean(off**2 / (other + pairs**2 * one + emptied**2 * two)))
-            for off, other, one, two in kinds
-        )
+    def variances(terms, point):
+        return terms[1] + np.square(point) @ terms[2:]
 
-    grid = itertools.product(np.arange(0, 0.5, 0.01), np.arange(0, 0.3, 0.01))
-    covering = [point for point in grid if worst_width(*point) < 1.1]
-    smallest = min(covering, key=lambda point: np.hypot(*point), default=(np.nan, np.nan))
-    for name, point in (
-        ("the least for pulls under 1.1", smallest),
-        ("in use", (variance.PAIRS_FACTOR, variance.EMPTIED_FACTOR)),
-    ):
-        print(f"PAIRS_FACTOR {point[0]:.2f}, EMPTIED_FACTOR {point[1]:.2f}, {name}: ", end="")
-        print(f"the widest pulls are {worst_width(*point):.2f}")
+    def cost(point):
+        terms = np.hstack(list(kinds.values()))
+        return np.sum(terms[0] ** 2 / variances(terms, point) + np.log(variances(terms, point)))
+
+    in_use = variance.PAIRS_FACTOR, variance.EMPTIED_FACTOR
+    fitted = min(itertools.product(np.arange(0, 0.5, 0.005), repeat=2), key=cost)
+    for name, point in (("fitted", fitted), ("in use", in_use)):
+        print(f"PAIRS_FACTOR {point[0]:.3f}, EMPTIED_FACTOR {point[1]:.3f}, {name}; RMS of pulls:")
+        for kind, terms in kinds.items():
+            print(f"  {kind:26}{np.sqrt(np.mean(terms[0] ** 2 / variances(terms, point))):.2f}")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from sipmreco._settings.config import OutputSettings, RecoSettings
 from sipmreco._settings.stage_order import FLAGS
 from sipmreco._simulation.settings import SimulateSettings
 
-PAGES = [Path(__file__).with_name(name) for name in ("settings.md", "output.md")]
+PAGES = [Path(__file__).with_name(name) for name in ("settings.md", "output.md", "conditions.md")]
 MODELS = {
     "input": plugin.sipmreco_sources()["root"].Settings,
     "sipm": SensorSettings,

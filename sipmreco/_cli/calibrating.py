@@ -44,8 +44,8 @@ def run_calibration(
     plot: str | None,
     config: list[Path] | None,
     overwrite: bool,
-    conditions: Path | None,
-    runs: str | None,
+    conditions: Path | None = None,
+    runs: str | None = None,
 ) -> None:
     """Check the outputs, calibrate with the expanded inputs, then print, write and draw."""
     from sipmreco._calibration.labels import expand_with_tables

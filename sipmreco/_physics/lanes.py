@@ -19,21 +19,28 @@ WIDTH = 8
 Lanes = Any
 
 
+class _Value(np.ndarray):
+    """As with a number, `+=` leaves other names of the same lanes alone."""
+
+    __iadd__, __isub__ = np.ndarray.__add__, np.ndarray.__sub__  # type: ignore[assignment]
+
+
 def load(values: Floats, start: int, count: int) -> Lanes:
     """`values[start:]`, with zeros after the first `count`."""
-    places = np.arange(max(0, min(WIDTH, count)))
-    return np.pad(values[start + places], (0, WIDTH - len(places)))
+    lanes, count = np.zeros(WIDTH), max(0, min(WIDTH, count))
+    lanes[:count] = values[start : start + count]
+    return lanes
 
 
 def store(values: Floats, start: int, count: int, lanes: Lanes) -> None:
     """Write the first `count` lanes to `values[start:]`."""
-    places = np.arange(max(0, min(WIDTH, count)))
-    values[start + places] = lanes[places]
+    count = max(0, min(WIDTH, count))
+    values[start : start + count] = lanes[:count]
 
 
 def ramp(first: float, step: float) -> Lanes:
     """`first`, `first + step`, and so on."""
-    return first + step * np.arange(WIDTH, dtype=np.float64)
+    return (first + step * np.arange(WIDTH, dtype=np.float64)).view(_Value)
 
 
 def shifted(lanes: Lanes, last: float) -> Lanes:

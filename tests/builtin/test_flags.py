@@ -18,6 +18,7 @@ def has(counts, flag):
 
 @pytest.mark.parametrize("sample_ns", [1, 4])
 @pytest.mark.parametrize("light", ["box:0.05", "exponential:3.44"])
+@pytest.mark.long
 def test_no_short_flash_is_wrong_and_trusted(light, sample_ns):
     settings = {"input.sample_ns": sample_ns}
     dim = counted(flashes(1e4, light, settings, events=40, jitter_ns=3))

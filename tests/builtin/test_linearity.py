@@ -109,6 +109,7 @@ def test_the_paper_preset_is_seeded_by_entry():
 
 
 @pytest.mark.parametrize(("photons", "events"), [(1e3, 400), (1e4, 400), (1e5, 300), (1e6, 150)])
+@pytest.mark.long
 def test_pulls_have_unit_width(photons, events):
     counts = counted(flashes(photons, events=events, jitter_ns=1))
     assert 0.8 < np.std((counts.n_photons - photons) / counts.n_photons_err) < 1.2

@@ -203,6 +203,7 @@ def peak(values, centre):
         ("umd_low_light", "DataTree/waveforms", 4, 129.3),
     ],
 )
+@pytest.mark.long
 def test_a_real_low_light_run(cli, real_data, tmp_path, name, branch, empty_sum, sum_per_pe):
     path, scale = real_data(f"{name}.root"), ["input.sample_ns=2", "input.volts_per_count=7.874e-4"]
     cli("calibrate", "spe", path, "-o", "spe.toml", *(f"--set={key}" for key in scale))

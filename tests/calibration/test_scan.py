@@ -71,6 +71,7 @@ def test_shape_alone_brings_the_count_within_two_percent(
         assert abs(parameter.value - truth) < 3 * parameter.error < 0.04 * truth
 
 
+@pytest.mark.long
 def test_one_file_for_each_level_on_the_command_line(cli, tmp_path):
     for index, photons in enumerate(LEVELS):
         write_run(tmp_path / f"level{index}.root", level("box:100", photons)[0])
@@ -123,6 +124,7 @@ def test_template_keeps_the_charge_of_a_pe(tmp_path):
 WIDENING = ["box:100", "box:103", "box:106", "box:110"]
 
 
+@pytest.mark.long
 def test_changing_shape_warns(tmp_path):
     result = scanned(tmp_path, flashes(WIDENING)[0])
     assert result.verdict == "doubtful"
@@ -135,6 +137,7 @@ def test_very_different_shapes_write_nothing(tmp_path):
     assert "shape changes with brightness" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_monitor_needs_no_constant_shape(tmp_path):
     waveforms, photons = flashes(WIDENING)
     monitor = -3e-4 * photons * np.random.default_rng(1).normal(1, 0.01, len(photons))
@@ -143,6 +146,7 @@ def test_monitor_needs_no_constant_shape(tmp_path):
     assert worst_bias(waveforms, photons, result.settings) < 0.02
 
 
+@pytest.mark.long
 def test_monitor_is_checked(tmp_path):
     waveforms, photons = flashes("box:100")
     result = scanned(tmp_path, waveforms, diode=7 * photons)

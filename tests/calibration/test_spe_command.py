@@ -27,6 +27,7 @@ def real_waveforms(path, count=None):
     return uproot.open(path)["DataTree/waveforms"].array(entry_stop=count).to_numpy().astype(int)
 
 
+@pytest.mark.long
 def test_the_real_run(cli, real_data, tmp_path):
     path = real_data("umd_low_light.root")
     scales = ("--set", "input.sample_ns=2", "--set", "input.volts_per_count=0.7874e-3")
@@ -55,6 +56,7 @@ def test_the_real_run_changed(change, real_data, tmp_path):
     assert_counts_like_the_gated_sum(n_pe, original)
 
 
+@pytest.mark.long
 def test_each_channel_has_its_own_gain_and_a_dead_one_has_none(cli, tmp_path):
     runs = [low_light_run(1500), low_light_run(1500, 0), low_light_run(1500, height=17, sign=-1)]
     broken = np.full(runs[0][0].shape, np.nan)

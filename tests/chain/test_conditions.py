@@ -163,6 +163,7 @@ def test_bias_and_temperature_from_branches(shuffled):
     assert ak.to_numpy(counts.n_photons[2:]) == pytest.approx(1e5, rel=0.025)
 
 
+@pytest.mark.long
 def test_a_large_table_is_recorded_once_for_many_inputs(shuffled, cli):
     values = np.random.default_rng(1).normal(5, 0.01, 8000)
     rows = "".join(f"{run},{run},{value}\n" for run, value in enumerate(values))
@@ -174,6 +175,7 @@ def test_a_large_table_is_recorded_once_for_many_inputs(shuffled, cli):
     assert read("copy.root").to_list() == read("out.root").to_list()
 
 
+@pytest.mark.long
 def test_calibrations_enter_their_files_into_the_table(cli):
     runs = {}
     Path("runs.csv").unlink()

@@ -16,6 +16,7 @@ def report_on(tmp_path, **branches):
     return inspect_input(str(write_trees(tmp_path / "a.root", t=branches)), {})
 
 
+@pytest.mark.long
 def test_the_report_is_a_settings_file_that_lacks_only_the_units(cli, tmp_path):
     report = cli("inspect", FIXTURES / "cycles.root").stdout
     expected = {"tree": "run/board/events", "branch": "wave", "polarity": "positive"}

@@ -9,7 +9,8 @@ import pytest
 
 SCRIPT = """
 import json, sipmreco
-events = sipmreco.simulate({"sipm": {"type": "S13360-6025PE", "cells": 400}}, photons=300, events=2, samples=256)
+sensor = {"sipm": {"type": "S13360-6025PE", "cells": 400}}
+events = sipmreco.simulate(sensor, photons=300, events=1, samples=256)
 parts = {"gates.first": [0, 150], "output.pulses": True, "input.adc_range": [0, 9000]}
 print(json.dumps(sipmreco.reconstruct(events, parts).to_list()))
 """

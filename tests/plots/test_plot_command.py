@@ -54,6 +54,7 @@ def pair(tmp_path_factory):
     return path, {name: runs[0].attrs["settings"][name] for name in ("input", "sipm")}
 
 
+@pytest.mark.long
 def test_each_picture_from_the_command_line(cli, pair, tmp_path):
     output = counted(pair[0], "cli.root", pair[1])
     assert "entry 17, channel 1" in cli("plot", "event", output, "--entry=17", "--channel=1").stdout
@@ -184,6 +185,7 @@ def test_several_outputs_are_joined_and_a_profile_is_no_number(single):
         results.values(["profile"], None)
 
 
+@pytest.mark.long
 def test_gates_and_pulses_are_drawn(cli, tmp_path):
     sipmreco.simulate_file(
         tmp_path / "in.root", photons=900, light="double:300", events=6, channels=2

@@ -50,6 +50,7 @@ def test_merged_parts_equal_a_plain_run(data_set, cut):
         assert read("out.root", "meta")[name].to_list() == read(plain, "meta")[name].to_list()
 
 
+@pytest.mark.long
 def test_empty_skipped_and_damaged_inputs_are_as_in_a_plain_run():
     sizes = {"empty.root": 0, "a.root": 30, "broken.root": 6000, "b.root": 20, "last.root": 0}
     for name, size in sizes.items():
@@ -163,6 +164,7 @@ def test_a_job_refuses_what_has_changed_since_it_was_prepared(parts, tmp_path):
         JobFolder(Path("jobs"))
 
 
+@pytest.mark.long
 def test_awkward_names_stay_text_and_only_missing_parts_are_prepared_again():
     name = "a b'\"$(touch hit)`touch hit`;%a{x}\nEOF"
     write_input(f"{name}.root", pulses(60))

@@ -30,6 +30,7 @@ def test_a_refused_credential_ends_the_run(tmp_path, status):
     assert not (tmp_path / "out.root").exists()
 
 
+@pytest.mark.long
 def test_a_part_whose_input_has_gone_is_not_finished(cli, tmp_path):
     sipmreco.simulate_file(tmp_path / "a.root", events=3)
     cli("jobs", "prepare", "a.root", "-o", "jobs", "--set=input.skip_bad_inputs=true")

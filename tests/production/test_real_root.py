@@ -11,7 +11,7 @@ from production_support import EXAMPLES, bits, pulses, read, settings, write_inp
 import sipmreco
 from sipmreco._production.run import reconstruct_files
 
-pytestmark = pytest.mark.external
+pytestmark = [pytest.mark.external, pytest.mark.long]
 
 
 @pytest.fixture

@@ -56,6 +56,7 @@ def test_memory_requests():
 
 
 @pytest.mark.external
+@pytest.mark.long
 def test_htcondor_parses_the_description_and_its_job_runs_in_an_empty_folder(htcondor):
     source = write_input('it\'s $(a), "b".root', pulses(60))
     run("jobs", source, "-o", "job $s", "--batch", "htcondor", "--entries-per-job", 40, *FLAGS)

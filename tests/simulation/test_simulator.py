@@ -94,6 +94,7 @@ def test_channels_that_are_counted_otherwise_are_pointed_out(caplog):
     assert "lists [2], but the input shows [0]" in caplog.text
 
 
+@pytest.mark.long
 def test_the_file_needs_no_settings(cli, tmp_path):
     light = ("--photons", "2e5", "--light", "box:80", "--events", 3)
     cli("simulate", "-o", "s.root", *light, "--sipm", "s13360-3025", "--set", "readout.gain=4")

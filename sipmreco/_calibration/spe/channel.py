@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sipmreco._calibration.flash import Flash, find_flash
 from sipmreco._calibration.result import NotMeasurableError, Panel, Series
-from sipmreco._calibration.spe.gates import best_gate, histogram_range
+from sipmreco._calibration.spe.gates import Gated, best_gate, histogram_range
 from sipmreco._calibration.spe.spectrum import Spectrum, fit_spectrum
 from sipmreco._calibration.templates.averaging import NEAR_PEAK_PE, clean_pulses
 from sipmreco._calibration.templates.channels import ChannelRun, template_panel
@@ -14,10 +15,13 @@ from sipmreco._calibration.templates.check import check_template
 from sipmreco._calibration.templates.tail import PulseTemplate, make_template
 from sipmreco._calibration.traces import are_clipped, digitizer_step
 from sipmreco._hooks.settings import Tables
+from sipmreco._physics.jit import Floats, Ints
 
 _FEWEST_WAVEFORMS = 100
 _ROUGH_GAIN, _ROUGHEST_GAIN = 0.0125, 0.1
 """With the first as its error, a gain is rarely 3 % off."""
+_BENDING_SHARE, _NOISE_SPAN_SIGMAS = 0.5, 15.0
+"""The outline is read at half the height. Noise alone spans about half of so many sigmas."""
 _LEAST_NOISE = 0.15
 """In steps of the digitizer."""
 
@@ -41,13 +45,10 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
         raise NotMeasurableError("few_events", reason)
     flash, polarity = run.flash(samples, panels)
     signals = samples * flash.sign
-    gated = best_gate(signals, flash)
-    counts, edges = np.histogram(gated.charges, 150, histogram_range(gated.charges))
-    raw = Series("", (edges[:-1] + edges[1:]) / 2, counts, style="steps")
-    panels.insert(0, Panel("gated sum / counts", "events", [raw]))
-    clipped = np.flatnonzero(are_clipped(samples[:, : flash.stop + 8], flash.sign, run.adc_range))
-    spectrum = fit_spectrum(gated, clipped)
-    panels[0] = _spectrum_panel(spectrum)
+    gated, spectrum, clipped = _fitted(run, flash, panels)
+    if (pickup := _strong_pickup(signals, spectrum)) is not None:
+        flash = find_flash(signals - pickup, sign=1.0)._replace(sign=flash.sign)
+        gated, spectrum, clipped = _fitted(run, flash, panels)
 
     charges_pe = spectrum.charges_pe.copy()
     charges_pe[clipped] = np.nan
@@ -84,6 +85,31 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
         "template_up_to_pe": pulses.highest_pe,
     }
     return Measured(polarity, spectrum, template, record | check.record(), doubts)
+
+
+def _fitted(run: ChannelRun, flash: Flash, panels: list[Panel]) -> tuple[Gated, Spectrum, Ints]:
+    """The best gate, its spectrum and the clipped waveforms. The spectrum is the first panel."""
+    gated = best_gate(run.samples * flash.sign, flash)
+    counts, edges = np.histogram(gated.charges, 150, histogram_range(gated.charges))
+    raw = Series("", (edges[:-1] + edges[1:]) / 2, counts, style="steps")
+    panels[:-1] = [Panel("gated sum / counts", "events", [raw])]
+    lit_part = run.samples[:, : flash.stop + 8]
+    clipped = np.flatnonzero(are_clipped(lit_part, flash.sign, run.adc_range))
+    spectrum = fit_spectrum(gated, clipped)
+    panels[0] = _spectrum_panel(spectrum)
+    return gated, spectrum, clipped
+
+
+def _strong_pickup(signals: Floats, spectrum: Spectrum) -> Floats | None:
+    """The mean of the empty waveforms, if it is large enough to bend the outline of the flash."""
+    empty = signals[np.abs(spectrum.charges_pe) < NEAR_PEAK_PE]
+    if len(empty) < _FEWEST_WAVEFORMS:
+        return None
+    pattern = empty.mean(axis=0)
+    noise = np.median(empty.std(axis=0)) / math.sqrt(len(empty))
+    light = np.ptp(signals.mean(axis=0) - pattern)
+    is_strong = np.ptp(pattern) > max(_BENDING_SHARE * light, _NOISE_SPAN_SIGMAS * noise)
+    return pattern if is_strong else None
 
 
 def _doubts(spectrum: Spectrum, template: PulseTemplate) -> list[str]:

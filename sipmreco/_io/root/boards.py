@@ -7,7 +7,7 @@ import numpy as np
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.source import BOARD_NAMES, BOARD_STRIDE
 from sipmreco._io.root.settings import RootSettings
-from sipmreco._io.root.tables import Table
+from sipmreco._io.root.tables import InputColumn, Table
 from sipmreco._physics.jit import Ints
 
 _ENTRIES_READ = 2**20
@@ -16,14 +16,15 @@ _ENTRIES_READ = 2**20
 class Boards:
     """The branch that names the board: the user's, or the usual one beside channel numbers."""
 
-    def __init__(self, table: Table, settings: RootSettings, has_channel_branch: bool) -> None:
+    def __init__(self, table: Table, settings: RootSettings, channels: InputColumn | None) -> None:
         self._table, self._stride = table, settings.board_stride
         usual = [
             column
             for column in table.columns
             if column.name.rpartition(".")[2].lower() in BOARD_NAMES and column.dtype.kind in "iu"
+            if column is not channels
         ]
-        self._column = usual[0] if has_channel_branch and len(usual) == 1 else None
+        self._column = usual[0] if channels is not None and len(usual) == 1 else None
         if settings.board_branch is not None:
             self._column = table.column(settings.board_branch)
             if self._column.dtype.kind not in "iu":

@@ -33,7 +33,7 @@ class WaveformReader:
         self._path, self.n_entries = table.path, table.n_entries
         self._times = self._time_columns()
         self._numbers = self._channel_column()
-        self.boards = Boards(table, settings, self._numbers is not None)
+        self.boards = Boards(table, settings, self._numbers)
         self._labels = self._fixed_channels()
         self._is_single = self._holds_one_waveform()
         for column in columns:
