@@ -12,6 +12,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -30,7 +31,7 @@ from timing import (
 
 import sipmreco
 
-FEW, MANY, REPEATS = 10_000, 60_000, 7
+FEW, MANY, REPEATS = 10_000, 60_000, 5
 FILTERS = {"readout.bandwidth_mhz": 350, "readout.coupling_ns": 500}
 GATES_AND_PULSES = {"gates": {"prompt": [90, 230], "late": [230, 900]}, "output.pulses": True}
 
@@ -112,10 +113,14 @@ def threads_and_channels(folder):
         for number in range(1000)
     }
     files, wide = two_files(folder, waveforms), two_files(folder, waveforms, channels=1000)
+    # Learning so many channels takes seconds, whose scatter would hide the difference.
+    reco(wide[0], [settings, {"channels": own}])
+    with uproot.open(wide[0].with_name("out.root")) as file:
+        learnt = tomllib.loads(file["meta/settings"].array()[0])
     one, two, many, parts = per_further_waveform(
         (functools.partial(reco, settings=settings), files),
         (functools.partial(reco, settings=settings, jobs=2), files),
-        (functools.partial(reco, settings=[settings, {"channels": own}]), wide),
+        (functools.partial(reco, settings=learnt), wide),
         (functools.partial(reco, settings=[settings, GATES_AND_PULSES]), files),
     )
     report("two gates and pulses / without", parts / one, "x", 1.3, 1.1)

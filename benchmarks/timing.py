@@ -33,8 +33,9 @@ def least_seconds(*actions, repeats=5):
 
 def spread_waveforms(settings=None, samples=SAMPLES, brightest=2e6):
     """Flashes of 100 ns from 100 photons up, even in the logarithm, and their settings."""
+    count = max(500, 2**16 // samples)  # so that ZLIB, which looks back 32 kB, sees no repetition
     events = sipmreco.simulate(
-        settings, photons=(1e2, brightest), events=500, samples=samples, seed=1
+        settings, photons=(1e2, brightest), events=count, samples=samples, seed=1
     )
     return events.waveform.to_numpy(), events.attrs["settings"]
 

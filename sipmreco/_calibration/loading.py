@@ -11,7 +11,8 @@ from sipmreco._errors import InputError, SettingsError, may_be_skipped
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._settings.config import check_tables, open_source, with_source
-from sipmreco._settings.stored import over_stored
+from sipmreco._settings.merging import merge
+from sipmreco._settings.stored import numbering_of, over_stored
 from sipmreco._survey.sampler import spread_evenly
 from sipmreco.plugin import Waveforms
 
@@ -29,6 +30,12 @@ class Piece:
     tables: Tables
     """The user's settings over those that this input carries; no type has filled them in."""
 
+    @property
+    def numbering(self) -> Tables:
+        """A result for a channel needs this too, or an input with one board would number anew."""
+        stride = self.tables.get("input", {}).get("board_stride")
+        return {"input": {"board_stride": stride}} if stride else {}
+
 
 class _Range(NamedTuple):
     path: str
@@ -36,6 +43,7 @@ class _Range(NamedTuple):
     start: int
     stop: int
     samples_per_entry: int
+    boards: set[int]
 
 
 def read_pieces(
@@ -54,7 +62,9 @@ def read_pieces(
         raise InputError(f"{input_names(paths)}: there are no entries to calibrate with")
     total = sum((one.stop - one.start) * one.samples_per_entry for one in ranges)
     share = min(1.0, max_samples / total)
-    for path, own_tables, start, stop, samples_per_entry in ranges:
+    numbering = numbering_of(set().union(*(one.boards for one in ranges)))
+    for path, own_tables, start, stop, samples_per_entry, _ in ranges:
+        own_tables = merge(numbering, own_tables)
         wanted = max(1, round(share * (stop - start)))
         places = max(-(-wanted * samples_per_entry // _PIECE_SAMPLES), _PLACES if share < 1 else 1)
         with open_source(path, own_tables) as source:
@@ -81,10 +91,12 @@ def _ranges(paths: Sequence[str], tables: Tables, branches: tuple[str, ...]) -> 
                 stop, passed = min(stop, count), passed + count
                 if start >= stop:
                     continue
-                probe = source.read(start, min(start + 8, stop), branches)
+                probe, boards = source.read(start, min(start + 8, stop), branches), source.boards()
         except InputError as error:
             if not settings.skip_bad_inputs or not may_be_skipped(error):
                 raise
             logging.getLogger("sipmreco").warning("skipped: %s", error)
             continue
-        yield _Range(path, merged, start, stop, max(16, len(probe.samples) // probe.n_entries))
+        yield _Range(
+            path, merged, start, stop, max(16, len(probe.samples) // probe.n_entries), boards
+        )

@@ -38,6 +38,7 @@ class Channel:
         self.number: int = seen[0] if number is None else number
         own = tables.get("channels", {}).get(str(self.number), {})
         self.is_one_of_many = len(seen) > 1 or "sipm" in own
+        self.numbering = survey[0].numbering
         self.given = channel_tables(tables, self.number)
         self.detector = make_detector(self.given)[0]
         pieces = [(piece.waveforms, piece.first_entry) for piece in survey]

@@ -78,6 +78,11 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
     for link in make_links(config, config.stages, [*_FIELDS, *parts]):
         batch = link(batch)
 
+    low_gain = config.low_gain_of.get(channel)
+    if low_gain in channels and batch["flags"][row] & (Flag.CLIPPED | Flag.EMPTY):
+        logging.getLogger("sipmreco").warning(
+            "the count of this entry is from the low gain; draw that with --channel %d", low_gain
+        )
     length = int(batch.lengths[row])
     found: dict[str, Any] = {
         name: batch[name][row, :length] if batch[name].ndim == 2 else float(batch[name][row])

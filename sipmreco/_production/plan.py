@@ -149,7 +149,8 @@ def make_plan(paths: Sequence[str], tables: Tables) -> tuple[Plan, Config, Chain
     inputs = _Inputs(paths, check_tables(tables, paths[0]).skip_bad_inputs)
     config = inputs.learn(tables)
     if live := [row.tables for row in config.rows if not row.input.dead]:
-        _log.info("%s", describe_detectors(live))
+        when = "at first, " if "conditions" in config.tables else ""
+        _log.info("%s%s", when, describe_detectors(live))
     for note in config.notes:
         _log.warning("%s", note)
     chain = make_chain(config)

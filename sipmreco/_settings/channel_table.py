@@ -35,10 +35,10 @@ class KeyColumn(NamedTuple):
         return value if self.factor == 1 else float(f"{value * self.factor:.12g}")
 
 
-def read_channel_table(path: Path) -> Tables:
-    """`{channel: {"table.key": value}}` from the columns `channel` and `key` or `table.key`."""
+def read_channel_table(path: Path) -> tuple[Tables, bool]:
+    """`{channel: {"table.key": value}}` from the table's columns, and whether it names boards."""
     table = read_table(path, CHANNEL_HEADINGS)
-    numbers = channel_cells(table, path, set())
+    has_boards, numbers = names_boards(table), channel_cells(table, path)
     columns = key_columns(table, path)
     channels: Tables = {}
     for row, number in enumerate(numbers or ()):
@@ -47,24 +47,27 @@ def read_channel_table(path: Path) -> Tables:
         if str(number) in channels:
             raise SettingsError(f"{path}: channel {number} has two rows")
         channels[str(number)] = {c.key: c.value(row, path) for c in columns if c.cells[row]}
-    return channels
+    return channels, has_boards
 
 
-def channel_cells(
-    table: dict[str, list[str]], path: Path, boards_seen: set[int]
-) -> list[int | None] | None:
+def names_boards(table: dict[str, list[str]]) -> bool:
+    """Such a table numbers its channels with `BOARD_STRIDE`, whichever boards an input holds."""
+    return any(parse_heading(heading).name in BOARD_NAMES for heading in table)
+
+
+def channel_cells(table: dict[str, list[str]], path: Path) -> list[int | None] | None:
     """Take the columns `channel` and `board` out of the table; None stands for an empty cell."""
     channels, boards = (_taken(table, names, path) for names in (CHANNEL_HEADINGS, BOARD_NAMES))
-    if channels is None or boards is None:
+    if boards is None:
         return channels
-    boards_seen.update(board for board in boards if board is not None)
+    channels = channels or [None] * len(boards)
     if any(n is not None and b is None for n, b in zip(channels, boards, strict=True)):
         raise SettingsError(f"{path}: a row has a channel, but no board")
     if any(n is None and b is not None for n, b in zip(channels, boards, strict=True)):
         raise SettingsError(f"{path}: a row has a board, but no channel")
-    stride = BOARD_STRIDE * (len(boards_seen) > 1)
     return [
-        n if n is None else n + stride * (b or 0) for n, b in zip(channels, boards, strict=True)
+        n if n is None else n + BOARD_STRIDE * (b or 0)
+        for n, b in zip(channels, boards, strict=True)
     ]
 
 

@@ -1,5 +1,7 @@
 """Channels that record one sensor twice, with a high and a low gain."""
 
+import numpy as np
+
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._settings.merging import merge
@@ -19,8 +21,13 @@ def with_low_gains(tables: Tables) -> tuple[Tables, dict[int, int]]:
         if not isinstance(low, int | float) or low < 0 or low % 1:
             raise SettingsError(f"channels.{number}.input.{_KEY} = {low!r} is no channel number")
         low_of[int(number)] = low = int(low)
-        sensor = {"sipm": own["sipm"]} if "sipm" in own else {}
-        channels[str(low)] = merge(sensor, channels.get(str(low), {}))
+        partner = dict(channels.get(str(low), {}))
+        if not own["input"].get("dead"):  # the settings of a dead channel hold no sensor
+            partner.pop("sipm", None)
+        channels[str(low)] = merge({"sipm": own["sipm"]} if "sipm" in own else {}, partner)
+    selected = np.ravel(tables.get("input", {}).get("select_channels") or []).tolist()
+    for pair in (pair for pair in low_of.items() if (pair[0] in selected) != (pair[1] in selected)):
+        raise SettingsError(f"input.select_channels must name both gains of {pair}, or neither")
     numbers = [*low_of, *low_of.values()]
     if len(set(numbers)) < len(numbers):
         twice = next(number for number in numbers if numbers.count(number) > 1)

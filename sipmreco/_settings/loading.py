@@ -11,6 +11,7 @@ import numpy as np
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.text import read_toml
 from sipmreco._settings import defaults
 from sipmreco._settings.channel_table import INPUT_KEYS, read_channel_table
@@ -40,6 +41,7 @@ def load_tables(layers: Iterable[Layer]) -> Tables:
         if _has_stand_in_sensor(layer):
             has_stand_in = bool(layer.pop("sipm"))
         _drop_replaced_sensor(tables, layer)
+        _refuse_two_numberings(tables, layer)
         tables = merge(tables, layer)
         if "calibration" not in layer:
             users_scales |= _scales(layer)
@@ -53,6 +55,17 @@ def load_tables(layers: Iterable[Layer]) -> Tables:
     if has_stand_in and not any("cells" in sipm for sipm in _sensor_tables(tables)):
         tables = merge({"sipm": STAND_IN}, tables)
     return tables
+
+
+def _refuse_two_numberings(one: Tables, other: Tables) -> None:
+    first, second = (
+        as_table(t.get("input", {}), "input").get("board_stride") for t in (one, other)
+    )
+    if None not in (first, second) and first != second:
+        raise SettingsError(
+            f"input.board_stride is given as {first} and as {second}, so a channel's number would "
+            f"be unclear; a table with a column 'board' sets it to {BOARD_STRIDE}"
+        )
 
 
 def _scales(tables: Tables) -> Tables:
@@ -121,17 +134,27 @@ def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
         )
     if isinstance(tables.get("channels"), str):
         raise SettingsError(f"{origin}: name a table of channels with channels.table")
+    has_boards = False
     if "channels" in tables:
         channels, listed = as_table(tables["channels"], "channels"), {}
         if "table" in channels:
-            listed = _nested(read_channel_table(folder / str(channels.pop("table"))), origin)
+            rows, has_boards = read_channel_table(folder / str(channels.pop("table")))
+            listed = _nested(rows, origin)
         numbered = {_channel_number(n): as_table(t, f"channels.{n}") for n, t in channels.items()}
         if len(numbered) < len(channels):
             raise SettingsError(f"{origin}: a channel is given twice, in different spellings")
         tables["channels"] = merge(listed, numbered)
     if "table" in (conditions := as_table(tables.get("conditions", {}), "conditions")):
         path = folder / str(conditions.pop("table"))
-        tables["conditions"] = conditions | {"rows": read_conditions(path, _constants_in)}
+        blocks, has_own_boards = read_conditions(path, _constants_in)
+        tables["conditions"], has_boards = (
+            conditions | {"rows": blocks},
+            has_boards or has_own_boards,
+        )
+    if has_boards:
+        numbering = {"input": {"board_stride": BOARD_STRIDE}}
+        _refuse_two_numberings(tables, numbering)
+        tables = merge(tables, numbering)
     for part in (tables, *tables.get("channels", {}).values()):
         _locate_files(part, folder)
     return tables
@@ -147,7 +170,8 @@ def _constants_in(files: list[Path]) -> Tables:
             del layer["sipm"]
         tables = merge(tables, layer)
     if "input" in tables:
-        tables["input"] = {k: v for k, v in tables["input"].items() if k in INPUT_KEYS}
+        kept = (*INPUT_KEYS, "board_stride")
+        tables["input"] = {k: v for k, v in tables["input"].items() if k in kept}
     return {name: table for name, table in tables.items() if name not in _RUN_TABLES}
 
 

@@ -60,5 +60,9 @@ def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:
             "%d boards: a channel's number is %d times its board, plus its number there",
             *(len(boards), BOARD_STRIDE),
         )
-    stride = {"input": {"board_stride": BOARD_STRIDE * (len(boards) > 1)}} if boards else {}
-    return merge(first, stride)
+    return merge(first, numbering_of(boards))
+
+
+def numbering_of(boards: set[int]) -> Tables:
+    """The settings that tell the channels of these boards apart."""
+    return {"input": {"board_stride": BOARD_STRIDE}} if len(boards) > 1 else {}

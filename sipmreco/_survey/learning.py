@@ -121,11 +121,11 @@ def _learnt(config: Config, given: Tables, survey: Survey) -> Tables:
 def _warn_of_other_numbers(config: Config, batches: Sequence[Batch]) -> None:
     seen = {channel for batch in batches for channel in np.unique(batch["channel"]).tolist()}
     unseen, unlisted = config.channels.keys() - seen, seen - config.channels.keys()
-    if unseen and unlisted:
+    if unseen and (unlisted or seen == {0}):
         logging.getLogger("sipmreco").warning(
             "warning: [channels] lists %s, but the input shows %s instead; are they counted alike?",
             sorted(unseen)[:8],
-            sorted(unlisted)[:8],
+            sorted(unlisted or seen)[:8],
         )
 
 

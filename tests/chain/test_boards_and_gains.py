@@ -19,16 +19,19 @@ def counted(folder, files, settings):
         with uproot.recreate(path) as file:
             file.mktree("Data_R", {n: ak.Array(b).type.content for n, b in branches.items()})
             file["Data_R"].extend(branches)
-    named = {"input.branch": "Samples", "input.channel_branch": "Channel"}
-    sipmreco.reconstruct_files(paths, folder / "out.root", [BASE, named, settings], overwrite=True)
+    sipmreco.reconstruct_files(paths, folder / "out.root", [BASE, settings], overwrite=True)
     with uproot.open(folder / "out.root") as file:
         return file["reco"].arrays()
 
 
-def board(number, gain=1):
-    events = sipmreco.simulate([BASE, {"readout.gain": gain}], photons=2e4, events=30, samples=512)
-    numbers = {"Board": np.full(30, number, np.uint16), "Channel": np.full(30, 3, np.uint16)}
-    return {"Samples": events.waveform.to_numpy(), **numbers}
+def board(number, gain=1, events=30, photons=2e4):
+    keys = {"photons": photons, "events": events, "samples": 512}
+    flashes = sipmreco.simulate([BASE, {"readout.gain": gain}], **keys)
+    numbers = {
+        "Board": np.full(events, number, np.uint16),
+        "Channel": np.full(events, 3, np.uint16),
+    }
+    return {"Samples": flashes.waveform.to_numpy(), **numbers}
 
 
 @pytest.mark.parametrize("in_one_file", [True, False])
@@ -40,6 +43,24 @@ def test_two_boards_do_not_share_a_channel(tmp_path, in_one_file):
     counts = counted(tmp_path, joined if in_one_file else files, table)
     assert counts.channel.to_list() == [3] * 30 + [2003] * 30
     assert ak.to_numpy(counts.n_photons) == pytest.approx(2e4, rel=0.03)
+
+
+@pytest.mark.parametrize("rows", ["2,3,2\n", "0,3,1\n2,3,2\n"])
+@pytest.mark.parametrize("gains", [{0: 1}, {2: 2}, {0: 1, 2: 2}])
+def test_a_row_reaches_its_own_board_whichever_boards_there_are(tmp_path, rows, gains):
+    (tmp_path / "channels.csv").write_text(f"board,channel,readout.gain\n{rows}")
+    table = {"channels.table": tmp_path / "channels.csv"}
+    counts = counted(tmp_path, [board(*one) for one in gains.items()], table)
+    assert ak.to_numpy(counts.n_photons) == pytest.approx(2e4, rel=0.03)
+    with pytest.raises(sipmreco.SettingsError, match="as 16 and as 1000"):
+        counted(tmp_path, [board(0)], table | {"input.board_stride": 16})
+
+
+def test_a_calibration_of_two_boards_keeps_their_numbers(tmp_path):
+    counted(tmp_path, [board(0, events=200, photons=2000), board(2, 2, 200, 2000)], {})
+    files = [tmp_path / "0.root", tmp_path / "1.root"]
+    found = sipmreco.calibrate.pulse(files, BASE, gain=1).settings
+    assert (list(found["channels"]), found["input"]["board_stride"]) == (["3", "2003"], 1000)
 
 
 def test_one_board_keeps_its_numbers_unless_asked(tmp_path):
@@ -56,6 +77,7 @@ def test_the_low_gain_counts_only_where_the_high_gain_has_clipped():
     noisy = 200 + above + np.random.default_rng(1).normal(0, 3, above.shape)
     waveforms = np.clip(np.rint(noisy), 0, 32000).astype(np.int16).transpose(1, 0, 2)
     pair = {"0": {"input.low_gain_channel": 1, "readout.gain": 20}}
+    pair["1"] = {"sipm.overvoltage_v": 4}  # one sensor has one voltage, so this has no effect
     counts = sipmreco.reconstruct(waveforms, [BASE, {"channels": pair, "output.pulses": True}])
     assert counts.channel.to_list() == [[0]] * 40
     assert counts.low_gain.to_list() == [[False]] * 20 + [[True]] * 20

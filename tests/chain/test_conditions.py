@@ -192,3 +192,19 @@ def test_calibrations_enter_their_files_into_the_table(cli):
     waveforms = ak.concatenate([run.waveform for run in runs.values()])
     counts = counted({"waveform": waveforms, "run": np.repeat([1, 2], 3000)})
     assert ak.to_numpy(counts.n_photons).reshape(2, -1).mean(axis=1) == pytest.approx(2, rel=0.05)
+
+
+def test_a_last_date_includes_its_day_and_needs_a_branch_in_seconds(shuffled):
+    Path("runs.csv").write_text("start,end,overvoltage_v\n2026-05-01,2026-05-01,5\n2026-05-02,,4\n")
+    branches = {"waveform": shuffled["waveform"][:2], "run": 1777593600 + np.array([0, 86399])}
+    counted(branches)
+    assert len(recorded()["conditions"]["learnt"]) == 1
+    with pytest.raises(SettingsError, match="no time in seconds"):
+        counted(branches | {"run": 1000 * branches["run"]})
+
+
+def test_one_row_for_each_run_and_a_warning_of_what_it_replaces(shuffled, caplog):
+    Path("runs.csv").write_text("run,overvoltage_v\n10,4.7\n20,5\n30,5.3\n")
+    counts = counted(shuffled, [*CONDITIONS, {"channels.0.sipm.overvoltage_v": 3}])
+    assert ak.to_numpy(counts.n_photons) == pytest.approx(1e5, rel=0.025)
+    assert "replace the channels' own sipm.overvoltage_v" in caplog.text

@@ -65,3 +65,9 @@ def test_units_in_a_table_of_channels_and_of_pde(tmp_path):
     )
     assert tables["channels"]["4"]["sipm"] == {"breakdown_v": 51.9, "rq_kohm": 800, "pde": 0.25}
     assert tables["sipm"]["pde_table"] == [[1.5, 0.1], [5, 0.2]]
+
+
+def test_units_in_wide_brackets(tmp_path):
+    (tmp_path / "a.csv").write_text("in\uff08mV\uff09,out\uff08mV\uff09\n100,1000\n200,1900\n")
+    tables = load_tables([{"readout.linearity_table": tmp_path / "a.csv"}])
+    assert tables["readout"]["linearity_table"][0] == [0.1, 1.0]

@@ -73,13 +73,14 @@ def _judged(outcome: Outcome, reference: str | None) -> Calibration:
         "chi2": result.chi2,
         "ndf": ndf,
     }
+    for_channel = {"channels": {str(own.number): tables}, **own.numbering}
     return Calibration(
         kind="scan",
         parameters=parameters,
         covariance=covariance if outcome.fits else None,
         failures=_failures(outcome, np.sqrt(relative.diagonal())),
         warnings=_warnings(outcome, reference, checked, limit) + _scale_doubts(outcome),
-        settings={"channels": {str(own.number): tables}} if own.is_one_of_many else tables,
+        settings=for_channel if own.is_one_of_many else tables,
         record=record,
         panels=panels(result, own.detector, reference),
     )

@@ -115,7 +115,7 @@ def calibrate_channels(
 ) -> Calibration:
     """Measure every channel. One that fails gets no template; if all fail, so does the whole."""
     channels, first = _read_channels(paths, tables)
-    settings, covariance = _carried_over(tables, first.tables), None
+    settings, covariance = merge(_carried_over(tables, first.tables), first.numbering), None
     record: Tables = {}
     parameters, warnings, failed = [], [], {}
     panels: dict[int | None, list[Panel]] = {}

@@ -22,7 +22,8 @@ _STEP_TOLERANCE = 0.02
 def is_compass(table: Table) -> bool:
     """Whether this is the tree of CAEN's CoMPASS, which has one channel in each entry."""
     names = {column.name for column in table.columns}
-    return table.name.startswith("Data") and {"Channel", "Timestamp"} <= names
+    is_whole = table.name.startswith("Data") and {"Channel", "Timestamp"} <= names
+    return is_whole or {"Board", "Channel", "Samples"} <= names
 
 
 class WaveformReader:

@@ -19,6 +19,7 @@ _LOOKALIKES = {
     **dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000, 0x0B, 0x0C], " "),
     **dict.fromkeys([0xAD, *range(0x200B, 0x2010), 0x2060], ""),
     **dict.fromkeys([0x2010, 0x2011, 0x2012, 0x2013, 0x2212], "-"),
+    **{0xFEE0 + ord(bracket): bracket for bracket in "()[]"},  # as East Asian keyboards type them
 }
 
 
@@ -45,7 +46,7 @@ def read_text(path: str | Path, *, error: type[SipmrecoError] = SettingsError) -
 
 
 def plain(text: str) -> str:
-    """The text with typographic spaces and minus signs replaced by those of a keyboard."""
+    """The text with the spaces, minus signs and brackets of a plain keyboard."""
     return text.translate(_LOOKALIKES)
 
 

@@ -30,7 +30,7 @@ class NewRow:
         if len(self._edges) == 1:
             self._edges *= 2
         try:
-            self._first, self._last = map(edge_value, self._edges)
+            self._first, self._last = map(edge_value, self._edges, ["first", "last", ""])
         except ValueError:
             raise SettingsError(f"--runs {span}: write one run, or FIRST:LAST") from None
         self._table = table
@@ -49,7 +49,7 @@ class NewRow:
         if not self._table.exists():
             Rows([self._as_block()])
             return f"first,last,{FILES_COLUMN}\n{_line([*self._edges, self._name], ',')}\n"
-        blocks = read_conditions(self._table, lambda files: {})
+        blocks, _ = read_conditions(self._table, lambda files: {})
         lines = read_lines(self._table, SettingsError)
         position, delimiter = find_header(self._table, lines, EDGE_HEADINGS["first"], SettingsError)
         if delimiter == WHITESPACE:

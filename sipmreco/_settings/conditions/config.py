@@ -20,6 +20,9 @@ from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import validate
 
+_FIRST_DATE_S, _LAST_DATE_S = 6e8, 4e9
+"""The years 1989 and 2096."""
+
 
 class State(NamedTuple):
     """All that decides a waveform's constants, beside its channel."""
@@ -52,7 +55,14 @@ class Conditions:
         """The run number or time of each entry."""
         if (name := self.settings.branch) is None:
             return np.zeros(n_entries, np.int64)
-        return _spread(name, branches[name], np.ones(n_entries, np.int64))
+        values = _spread(name, branches[name], np.ones(n_entries, np.int64))
+        if self.rows.has_dates:
+            for odd in values[(values < _FIRST_DATE_S) | (values > _LAST_DATE_S)][:1]:
+                raise SettingsError(
+                    f"conditions: the table holds dates, but {name} = {odd} is no time in seconds "
+                    "since 1970; write `first` and `last` as numbers in the unit of that branch"
+                )
+        return values
 
     def states(
         self, branches: Mapping[str, Any], per_entry: Ints
@@ -101,6 +111,29 @@ class ConditionedConfig(Config):
         super().__init__(conditions.settled_at(value, first.get("monitored", {})))
         self._whole = tables
 
+    @property
+    def notes(self) -> list[str]:
+        """Also each setting that has no effect."""
+        conditions, notes = self.conditions, super().notes
+        own, shared = conditions.settings, conditions.rows.shared_settings()
+        replaced = {
+            f"{name}.{key}"
+            for channel in conditions.base.get("channels", {}).values()
+            for name in channel.keys() & shared.keys()
+            for key, value in channel[name].items()
+            if merge(channel[name], shared[name], name).get(key) != value
+        }
+        if replaced:
+            notes.append(
+                "warning: rows of the conditions that hold for all channels replace the channels' "
+                f"own {', '.join(sorted(replaced))}; give those channels rows of their own"
+            )
+        if own.bias_branch and conditions.rows.keys & {"sipm.overvoltage_v", "sipm.bias_v"}:
+            notes.append("warning: conditions.bias_branch replaces the voltages of the table")
+        if own.temperature_branch and not any("bias_v" in row.given_sipm for row in self.rows):
+            notes.append("warning: without a bias, the temperature does not move the overvoltage")
+        return notes
+
     @functools.cached_property
     def tables(self) -> Tables:
         """A type's values stay out, so that they follow each range's overvoltage."""
@@ -142,5 +175,5 @@ def _spread(name: str, branch: Any, per_entry: Ints) -> NDArray[Any]:
             return values
     raise SettingsError(
         f"conditions: the branch '{name}' holds {array.type.content}; it must hold one number for "
-        "each entry or, for a bias or temperature, one for each waveform"
+        "each entry or, for a bias or temperature, one for each waveform that is selected"
     )

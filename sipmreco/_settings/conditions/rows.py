@@ -30,12 +30,14 @@ class Rows:
         self._block = functools.lru_cache(maxsize=2)(lambda index: unpacked(blocks[index]))
         parts: list[list[NDArray[Any]]] = [[np.zeros(0, EXACT)] * 3]
         self.keys: set[str] = set()
+        self.has_dates = False
         try:
             for block in map(self._block, range(len(blocks))):
                 parts.append(
                     [np.array(block[name], EXACT) for name in ("first", "last", "channel")]
                 )
                 self.keys.update(block["keys"])
+                self.has_dates |= "units" in block
         except (LookupError, TypeError, ValueError):
             raise SettingsError("conditions.rows is written by sipmreco; give a table") from None
         self._first, self._last, channel = map(np.concatenate, zip(*parts, strict=True))
@@ -73,6 +75,11 @@ class Rows:
             else:
                 channels[str(self._channel[row])] = self._settings_of(row)
         return merge(shared, {"channels": channels} if channels else {})
+
+    def shared_settings(self) -> Tables:
+        """Those of the first row for all channels."""
+        rows = np.flatnonzero(self._channel == ALL_CHANNELS)
+        return self._settings_of(int(rows[0])) if len(rows) else {}
 
     def _covering(self, value: Any) -> Ints:
         return np.flatnonzero((self._first <= EXACT(value)) & (EXACT(value) <= self._last))

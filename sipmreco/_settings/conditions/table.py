@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -10,61 +10,85 @@ from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.text.headings import parse_heading
 from sipmreco._io.text.tables import read_table_in_blocks
-from sipmreco._settings.channel_table import KeyColumn, channel_cells, key_columns, number_or_text
+from sipmreco._settings.channel_table import (
+    KeyColumn,
+    channel_cells,
+    key_columns,
+    names_boards,
+    number_or_text,
+)
 from sipmreco._settings.conditions.packing import packed
 from sipmreco._settings.curves import FILE_KEYS
 
 ALL_CHANNELS = -1
 FILES_COLUMN, FILES_JOINER = "settings", " + "
-_EDGE_WORDS = {"first": ("first", "from", "start", "since"), "last": ("last", "to", "until")}
+_EDGE_WORDS = {"first": ("first", "from", "start", "since"), "last": ("last", "to", "until", "end")}
 EDGE_HEADINGS = {
     edge: [form.format(word) for word in words for form in ("{}", "{}_run", "run_{}", "{}_time")]
     for edge, words in _EDGE_WORDS.items()
 }
+_ONE_RUN = "run"
 _BLOCK_ROWS = 50_000
 
 
-def read_conditions(path: Path, read_files: Callable[[list[Path]], Tables]) -> list[Any]:
-    """Each block has `first`, `last` and `channel`, the names in `keys`, and their `values`."""
-    known = [*EDGE_HEADINGS["first"], *EDGE_HEADINGS["last"]]
-    blocks, boards = [], set[int]()
+def read_conditions(
+    path: Path, read_files: Callable[[list[Path]], Tables]
+) -> tuple[list[Any], bool]:
+    """The blocks, and whether the table or its files number channels by their boards.
+
+    Each block has `first`, `last` and `channel`, the names in `keys`, and their `values`.
+    """
+    known = [*EDGE_HEADINGS["first"], *EDGE_HEADINGS["last"], _ONE_RUN]
+    blocks, has_boards = [], False
     for table in read_table_in_blocks(path, known, _BLOCK_ROWS):
-        first, last = (_edges(table, edge, path) for edge in EDGE_HEADINGS)
-        channels = channel_cells(table, path, boards) or [None] * len(first)
+        if _ONE_RUN in table and not table.keys() & EDGE_HEADINGS.keys():
+            table["first"] = table["last"] = table.pop(_ONE_RUN)
+        (first, has_dates), (last, ends_by_date) = (_edges(table, e, path) for e in EDGE_HEADINGS)
+        has_boards |= names_boards(table)
+        channels = channel_cells(table, path) or [None] * len(first)
         files = table.pop(FILES_COLUMN, None)
         columns = key_columns(table, path)
         keys, values = [column.key for column in columns], [_values(c, path) for c in columns]
         if files:
             keys.insert(0, FILES_COLUMN)
             values.insert(0, [cell and read_files(_files(cell, path)) for cell in files])
+            has_boards |= any(own.get("input", {}).get("board_stride") for own in values[0] if own)
         block = {"first": first, "last": last, "keys": keys, "values": values}
+        block |= {"units": ["unix seconds"]} if has_dates or ends_by_date else {}
         blocks.append(
             packed(block | {"channel": [ALL_CHANNELS if n is None else n for n in channels]})
         )
-    return blocks
+    return blocks, has_boards
 
 
-def edge_value(text: str) -> int | float:
-    """A number, or a date and time as seconds since 1970; UTC unless it names a zone."""
+def edge_value(text: str, edge: str) -> int | float:
+    """A number, or a date and time as seconds since 1970; UTC unless it names a zone.
+
+    As the `last` edge, a date alone includes its whole day.
+    """
     if not isinstance(number := number_or_text(text), str) and not math.isnan(number):
         return number  # type: ignore[no-any-return]
     moment = datetime.fromisoformat(text)
+    if edge == "last" and len(text) <= len("2026-05-01"):
+        return math.nextafter((moment + timedelta(days=1)).replace(tzinfo=UTC).timestamp(), 0)
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
-def _edges(table: dict[str, list[str]], edge: str, path: Path) -> list[int | float]:
+def _edges(table: dict[str, list[str]], edge: str, path: Path) -> tuple[list[int | float], bool]:
+    """Take that column out of the table, and say whether it holds dates."""
     found = [heading for heading in table if parse_heading(heading).name in EDGE_HEADINGS[edge]]
     if len(found) != 1:
         raise SettingsError(f"{path}: needs one column '{edge}', and has {', '.join(table)}")
     cells, by_text = table.pop(found[0]), {"": math.inf if edge == "last" else -math.inf}
     for text in set(cells) - {""}:
         try:
-            by_text[text] = edge_value(text)
+            by_text[text] = edge_value(text, edge)
         except ValueError:
             raise SettingsError(
                 f"{path}: '{text}' in the column '{edge}' is no number, and no date as 2026-05-01"
             ) from None
-    return [by_text[text] for text in cells]
+    has_dates = any(text and isinstance(number_or_text(text), str) for text in by_text)
+    return [by_text[text] for text in cells], has_dates
 
 
 def _values(column: KeyColumn, path: Path) -> list[Any]:
