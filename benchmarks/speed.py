@@ -8,6 +8,7 @@ does not count. Run it on an idle machine with two cores or more.
 
 import contextlib
 import functools
+import logging
 import os
 import subprocess
 import sys
@@ -208,6 +209,7 @@ def linearity():
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch:
         against_reading(Path(scratch))
         with_a_spot(Path(scratch))
