@@ -64,6 +64,16 @@ def test_a_trigger_on_the_signal_leaves_the_peaks_numbered(lowest):
     assert not found.spectrum.poissonian
 
 
+def test_dark_counts_in_the_baseline_make_no_empty_events_in_a_self_triggered_run():
+    """They bring some lit events to zero charge, and the mean of those is no pickup."""
+    shape = {"rise": 4, "decay": 22}
+    run = {"crosstalk": 0.25, "dark": 3e-3, "drift": 3, "noise": 0.4, "start": 96, "length": 300}
+    waveforms, pe = low_light_run(25_000, 0.7, **run, **shape)
+    found = measured(waveforms[pe >= 1])
+    assert found.template.area == pytest.approx(true_area(**shape), rel=0.015)
+    assert found.template.values.max() == pytest.approx(10, rel=0.04)
+
+
 def test_pick_up_from_the_pulser_is_no_part_of_the_template():
     waveforms = low_light_run(light=1)[0].astype(float)
     waveforms[:, 26:38] += 15 * np.tile([-1, 1], 6)

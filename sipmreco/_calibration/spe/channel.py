@@ -9,7 +9,7 @@ from sipmreco._calibration.flash import Flash, find_flash
 from sipmreco._calibration.result import NotMeasurableError, Panel, Series
 from sipmreco._calibration.spe.gates import Gated, best_gate, histogram_range
 from sipmreco._calibration.spe.spectrum import Spectrum, fit_spectrum
-from sipmreco._calibration.templates.averaging import NEAR_PEAK_PE, clean_pulses
+from sipmreco._calibration.templates.averaging import NEAR_PEAK_PE, clean_pulses, empty_waveforms
 from sipmreco._calibration.templates.channels import ChannelRun, template_panel
 from sipmreco._calibration.templates.check import check_template
 from sipmreco._calibration.templates.tail import PulseTemplate, make_template
@@ -46,7 +46,7 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
     flash, polarity = run.flash(samples, panels)
     signals = samples * flash.sign
     gated, spectrum, clipped = _fitted(run, flash, panels)
-    if (pickup := _strong_pickup(signals, spectrum)) is not None:
+    if (pickup := _strong_pickup(signals, spectrum, flash)) is not None:
         flash = find_flash(signals - pickup, sign=1.0)._replace(sign=flash.sign)
         gated, spectrum, clipped = _fitted(run, flash, panels)
 
@@ -100,9 +100,9 @@ def _fitted(run: ChannelRun, flash: Flash, panels: list[Panel]) -> tuple[Gated, 
     return gated, spectrum, clipped
 
 
-def _strong_pickup(signals: Floats, spectrum: Spectrum) -> Floats | None:
+def _strong_pickup(signals: Floats, spectrum: Spectrum, flash: Flash) -> Floats | None:
     """The mean of the empty waveforms, if it is large enough to bend the outline of the flash."""
-    empty = signals[np.abs(spectrum.charges_pe) < NEAR_PEAK_PE]
+    empty = signals[empty_waveforms(signals, spectrum.charges_pe, flash)]
     if len(empty) < _FEWEST_WAVEFORMS:
         return None
     pattern = empty.mean(axis=0)

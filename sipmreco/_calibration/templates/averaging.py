@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import fftconvolve
 
 from sipmreco._calibration.flash import Flash
@@ -18,6 +19,8 @@ _NOISE_WANTED = 0.008
 """On each sample of the mean, as a share of its height."""
 _PASSES = 8
 _MANY_UNCLEAN = 0.25
+_MOST_SCATTER = 1.5
+"""Of empty waveforms, over that of lit ones. True ones scatter no more; the rest is for chance."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,29 @@ class Pulses:
         return mean, self.error_factor * np.sqrt(variance)
 
 
+def empty_waveforms(signals: Floats, charges_pe: Floats, flash: Flash) -> Ints:
+    """The rows that hold no flash, whose mean is therefore the pulser's pickup.
+
+    A dark count in the baseline can cancel a flash's charge. With a trigger on the signal, all
+    events at zero are of that kind. They then differ more from each other than lit events do.
+    """
+    numbers = np.rint(charges_pe)
+    in_a_peak = np.abs(charges_pe - numbers) < NEAR_PEAK_PE
+    at_zero, lit = np.flatnonzero(in_a_peak & (numbers == 0)), numbers[in_a_peak & (numbers >= 1)]
+    if len(at_zero) == 0 or len(lit) == 0:
+        return at_zero
+
+    def scatter(rows: Ints) -> float:
+        smooth = uniform_filter1d(signals[rows[:1000]], flash.width, axis=1)
+        return float(np.quantile((smooth - np.median(smooth, axis=0)).std(axis=1), 0.25))
+
+    fullest = np.flatnonzero(in_a_peak & (numbers == np.argmax(np.bincount(lit.astype(int)))))
+    return at_zero if scatter(at_zero) <= _MOST_SCATTER * scatter(fullest) else at_zero[:0]
+
+
 def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash) -> Pulses:
     """Choose from `signals`, which are above their baselines; NaN charges are left out."""
+    unlit = empty_waveforms(signals, charges_pe, flash)
     first, after = flash.surroundings()
     signals = signals[:, first:after]
     start, most = flash.start - first, max(2 * _ENOUGH_PULSES, _MOST_SAMPLES // signals.shape[1])
@@ -65,7 +89,7 @@ def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash) -> Pulses:
     chosen = chosen[: min(most, _enough(numbers[chosen], weight_wanted, spare=4))]
     pe, lit = numbers[chosen], signals[chosen]
 
-    empty, empties = signals[np.flatnonzero(numbers == 0)[:most]], math.inf
+    empty, empties = signals[unlit[:most]], math.inf
     empty_mean = np.zeros(0)
     if len(empty) >= max(_ENOUGH_PULSES, weight_wanted):  # they show the pick-up from the pulser
         quiet = empty
