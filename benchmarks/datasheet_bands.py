@@ -56,19 +56,13 @@ def band(truth, datasheet, photons):
     return *(np.mean(counts[name]) / photons for name in names), bool(np.any(counts.flags))
 
 
-def _shown(high):
-    """The output writes a band without an upper end as 1e30 photons."""
-    return high if high < 1e12 else np.inf
-
-
 def main():
     missed = 0
     for name, truth, datasheet in sensors():
         bands = [band(truth, datasheet, photons) for photons in PHOTONS]
         missed += sum(not low <= 1 <= high for low, _, high, _ in bands)
         cells = (
-            f"{low:5.2f} <{mid:5.2f} <{_shown(high):6.2f}{' F'[flag]}"
-            for low, mid, high, flag in bands
+            f"{low:5.2f} <{mid:5.2f} <{high:8.3g}{' F'[flag]}" for low, mid, high, flag in bands
         )
         print(f"{name:42}", *cells)
     print(f"F: flagged. The band misses {missed} times.")

@@ -9,7 +9,7 @@ from sipmreco._calibration.flash import Flash, find_flash
 from sipmreco._calibration.result import NotMeasurableError, Panel, Series
 from sipmreco._calibration.spe.gates import Gated, best_gate, histogram_range
 from sipmreco._calibration.spe.spectrum import Spectrum, fit_spectrum
-from sipmreco._calibration.templates.averaging import NEAR_PEAK_PE, clean_pulses, empty_waveforms
+from sipmreco._calibration.templates.averaging import clean_pulses, empty_waveforms, peak_numbers
 from sipmreco._calibration.templates.channels import ChannelRun, template_panel
 from sipmreco._calibration.templates.check import check_template
 from sipmreco._calibration.templates.tail import PulseTemplate, make_template
@@ -61,14 +61,13 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
             "there is too little noise to average out the rounding, which biases the gain"
         )
 
-    numbers = np.rint(charges_pe)
-    in_a_peak = (numbers >= 1) & (np.abs(charges_pe - numbers) < NEAR_PEAK_PE)
+    numbers = peak_numbers(charges_pe)
     onset = min(flash.start, flash.surroundings()[0] + template.first)
     arrivals = onset - flash.width - 1, max(flash.top + flash.width, gated.gate[1])
     # Whole steps, since the reconstruction takes its least noise from the digitizer's step.
     pickup = pulses.pickup(signals.shape[1], flash)
     signals = signals - (step * np.rint(pickup / step) if step else pickup)
-    check = check_template(signals, run.sample_ns, template.values, numbers, in_a_peak, arrivals)
+    check = check_template(signals, run.sample_ns, template.values, numbers, numbers >= 1, arrivals)
     doubts += check.doubts()
     # Where the run's own peaks miss the whole numbers, the gain is at least so uncertain.
     missed = abs(check.ratio - 1) * template.area

@@ -12,7 +12,7 @@ from sipmreco._calibration.flash import Flash
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._physics.jit import Floats, Ints
 
-NEAR_PEAK_PE = 0.35
+_NEAR_PEAK_PE = 0.35
 _FEWEST_PULSES, _ENOUGH_PULSES = 20, 150
 _MOST_SAMPLES = 2**22
 _NOISE_WANTED = 0.008
@@ -51,15 +51,20 @@ class Pulses:
         return mean, self.error_factor * np.sqrt(variance)
 
 
+def peak_numbers(charges_pe: Floats) -> Floats:
+    """The p.e. peak that each charge lies in, or -1 if it lies between two or is NaN."""
+    nearest = np.rint(charges_pe)
+    return np.where(np.abs(charges_pe - nearest) < _NEAR_PEAK_PE, nearest, -1.0)
+
+
 def empty_waveforms(signals: Floats, charges_pe: Floats, flash: Flash) -> Ints:
     """The rows that hold no flash, whose mean is therefore the pulser's pickup.
 
     A dark count in the baseline can cancel a flash's charge. With a trigger on the signal, all
     events at zero are of that kind. They then differ more from each other than lit events do.
     """
-    numbers = np.rint(charges_pe)
-    in_a_peak = np.abs(charges_pe - numbers) < NEAR_PEAK_PE
-    at_zero, lit = np.flatnonzero(in_a_peak & (numbers == 0)), numbers[in_a_peak & (numbers >= 1)]
+    numbers = peak_numbers(charges_pe)
+    at_zero, lit = np.flatnonzero(numbers == 0), numbers[numbers >= 1]
     if len(at_zero) == 0 or len(lit) == 0:
         return at_zero
 
@@ -67,7 +72,7 @@ def empty_waveforms(signals: Floats, charges_pe: Floats, flash: Flash) -> Ints:
         smooth = uniform_filter1d(signals[rows[:1000]], flash.width, axis=1)
         return float(np.quantile((smooth - np.median(smooth, axis=0)).std(axis=1), 0.25))
 
-    fullest = np.flatnonzero(in_a_peak & (numbers == np.argmax(np.bincount(lit.astype(int)))))
+    fullest = np.flatnonzero(numbers == np.argmax(np.bincount(lit.astype(int))))
     return at_zero if scatter(at_zero) <= _MOST_SCATTER * scatter(fullest) else at_zero[:0]
 
 
@@ -77,8 +82,7 @@ def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash) -> Pulses:
     first, after = flash.surroundings()
     signals = signals[:, first:after]
     start, most = flash.start - first, max(2 * _ENOUGH_PULSES, _MOST_SAMPLES // signals.shape[1])
-    numbers = np.rint(charges_pe)
-    numbers[~(np.abs(charges_pe - numbers) < NEAR_PEAK_PE)] = -1
+    numbers = peak_numbers(charges_pe)
     chosen = np.flatnonzero(numbers >= 1)
     _require_pulses(len(chosen))
     chosen = chosen[np.argsort(numbers[chosen], kind="stable")]
