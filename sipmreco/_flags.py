@@ -18,6 +18,7 @@ class Flag(IntFlag):
     OVERRANGE = 128
     UNCHECKED = 256
     UNCOVERED = 512
+    NOISY = 1024
 
     @property
     def dtype(self) -> Any:
@@ -43,4 +44,5 @@ FLAG_MEANINGS = {
     Flag.OVERRANGE: "more charge than this sensor can give: check the scale and the overvoltage",
     Flag.UNCHECKED: "brighter than a scan has shown this set-up to count right",
     Flag.UNCOVERED: "the conditions give no constants for this waveform",
+    Flag.NOISY: "noise that the channel's model lacks, or light that it cannot tell from noise",
 }

@@ -19,6 +19,8 @@ from sipmreco._calibration.double_pulse.verdict import calibrate_double_pulse
 from sipmreco._calibration.double_pulse.waveforms import Branches
 from sipmreco._calibration.labels import expand_with_tables
 from sipmreco._calibration.pde.run import calibrate_pde
+from sipmreco._calibration.pedestal.dark_run import parse_where
+from sipmreco._calibration.pedestal.run import calibrate_pedestal
 from sipmreco._calibration.pulse.run import calibrate_pulse
 from sipmreco._calibration.report import as_table, as_toml, refusal
 from sipmreco._calibration.result import Calibration
@@ -34,7 +36,7 @@ from sipmreco._settings.conditions.adding import NewRow
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Result", "double_pulse", "pde", "pulse", "scan", "spe"]
+__all__ = ["Result", "double_pulse", "pde", "pedestal", "pulse", "scan", "spe"]
 
 
 class Result(GivesSettings):
@@ -126,6 +128,23 @@ class Result(GivesSettings):
         for p in parameters:
             by_name.setdefault(p.name, {})[p.channel] = float(getattr(p, part))
         return by_name
+
+
+@speaks_python
+def pedestal(
+    inputs: Any,
+    settings: SettingsLike = None,
+    *,
+    where: Mapping[str, str | float] | str | Sequence[str] = (),
+) -> Result:
+    """Each channel's noise, level and fixed pattern, from waveforms without light.
+
+    `where` chooses the triggers by their branches, as in `{"trigger": 2}` or `"trigger=2"`.
+    """
+    names = _named(inputs)
+    if not isinstance(where, Mapping):
+        where = parse_where([where] if isinstance(where, str) else list(where or ()))
+    return _reported(calibrate_pedestal(names, tables_of(settings), where), names)
 
 
 @speaks_python

@@ -3,6 +3,7 @@
 from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import Avalanche, Detector
+from sipmreco._hooks.noise import Noise
 from sipmreco._hooks.readout import Readout
 from sipmreco._hooks.sensor import Estimated, Sensor, SensorType, Sourced
 from sipmreco._hooks.settings import Settings
@@ -21,6 +22,7 @@ __all__ = [
     "Flag",
     "InputError",
     "InputSettings",
+    "Noise",
     "Readout",
     "Run",
     "Sensor",

@@ -1,28 +1,51 @@
 """The pedestal stage: the baseline that is fitted together with the light."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any, Self
 
 import numpy as np
+import pydantic
 from numpy.typing import NDArray
 
-from sipmreco._builtin.baselines import (
-    FEWEST_FOR_OWN_NOISE,
-    Baselines,
-    FirstFit,
-    PedestalSettings,
-    light_range,
-    set_noise,
-)
-from sipmreco._builtin.learning import learn_models
+from sipmreco._builtin.front_end import FrontEnd, Prepared, light_range
+from sipmreco._hooks.detector import compression_of
+from sipmreco._hooks.noise import Spread, Window
 from sipmreco._physics import quality
 from sipmreco._physics.buffers import reused_array
-from sipmreco._physics.jit import Floats, Records
-from sipmreco._physics.unfolding.fit import fit_traces, subtract_baselines
-from sipmreco.plugin import Batch, Field, Flag, Run, Stage
+from sipmreco._physics.jit import Floats, Marks
+from sipmreco._physics.unfolding.fit import Samples, fit_traces, subtract_baselines
+from sipmreco._physics.unfolding.lit_samples import as_samples
+from sipmreco.plugin import Batch, Field, Flag, Noise, Run, Settings, Stage
 
-_NOISIER_SIGMAS = 6.0
-"""A waveform this much rougher than its run is fitted with a noise of its own."""
+_Factors = Annotated[tuple[pydantic.PositiveFloat, ...], pydantic.Field(min_length=5, max_length=5)]
+
+
+class PedestalSettings(Settings):
+    """Without `value` or `window`, each waveform's baseline is fitted together with its light."""
+
+    value: float | None = pydantic.Field(None, description="A fixed pedestal, in raw counts")
+    window: tuple[pydantic.NonNegativeInt, pydantic.PositiveInt] | None = pydantic.Field(
+        None, description="Take the mean of these samples: [first, after the last]"
+    )
+    light_window_ns: Window | None = pydantic.Field(
+        None, description="Always fit light here, however faint"
+    )
+    run_values: dict[int, Spread] | None = pydantic.Field(
+        None, description="From earlier releases: each channel's `level` in `[noise_models]`"
+    )
+    models: dict[int, Noise] | None = pydantic.Field(
+        None, description="From earlier releases: the rest of `[noise_models]`"
+    )
+    noise_factors: dict[int, _Factors] | None = pydantic.Field(
+        None, description="For a channel without a model: its noise is taken times the largest"
+    )
+
+    @pydantic.model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.value is not None and self.window:
+            raise ValueError("give value or window, not both")
+        if any(w and w[0] >= w[1] for w in (self.window, self.light_window_ns)):
+            raise ValueError("a window must end after it starts")
+        return self
 
 
 class Pedestal(Stage):
@@ -30,85 +53,92 @@ class Pedestal(Stage):
 
     Settings = PedestalSettings
     channel_keys = ("value",)
-    needs = ("samples", "polarity", "volts_per_count", "quantum", "roughness", "channel")
+    needs = (
+        *("samples", "missing", "n_missing", "polarity", "volts_per_count", "quantum"),
+        *("roughness", "rail", "channel"),
+    )
     gives = (
         Field("pedestal", "counts", "The baseline in the middle of the window"),
         Field("noise", "counts", "The baseline's RMS", "float32"),
         Field("signal_v", "V", "Above the baseline, positive", per_sample=True, stored=False),
         Field("pedestal_slope", "counts", "The baseline's rise for each sample", stored=False),
         Field("pedestal_err_v", "V", "The baseline's error", stored=False),
+        Field("pedestal_is_fixed", "", "Later fits must keep the baseline", "bool", stored=False),
         Field("slow_noise_v", "V", "White noise that would disturb sums as much", stored=False),
         Field("shot_noise", "p.e.^2/ns", "What steady light adds to the run's noise", stored=False),
         Field("shot_noise_err", "p.e.^2/ns", "Its error", stored=False),
         Field("light_start", "samples", "Light arrives from here", "int64", stored=False),
         Field("light_stop", "samples", "No light arrives from here on", "int64", stored=False),
+        Field("lit", "", "Light was fitted here", "bool", per_sample=True, stored=False),
+        Field("lit_before", "bits", "The same for times before the window", "int64", stored=False),
     )
 
     def __init__(self, settings: PedestalSettings, run: Run) -> None:
         super().__init__(settings, run)
         self._fixed = np.array([s.value for s in run.settings], dtype=np.float64)
-        self._baselines = Baselines(run, run.settings)
+        self._compresses = np.array([bool(compression_of(d)) for d in run.detectors])
+        self._front_end = FrontEnd(run, [s.light_window_ns for s in run.settings])
 
     def process(self, batch: Batch) -> dict[str, NDArray[Any]]:
-        models, traces, known = prepared = self._baselines.prepare(batch)
-        blocks, scale = models.records["block"][traces["row"]], batch["volts_per_count"]
-        sample_rms, white_rms = _noise_of(batch, known, blocks)
-        set_noise(prepared, white_rms * scale)
-        lacks_window = self._fix_levels(batch, traces, white_rms * scale)
-        fitted = fit_traces(models, batch["samples"], traces)
-        found, factor = fitted.findings, traces["volts_per_unit"]
-        start, stop = light_range(found, blocks, batch.lengths)
+        prepared = self._front_end.prepare(batch, self._least_white_v(batch))
+        lacks_window = self._fix_levels(batch, prepared)
+        models, traces, known, sample_rms, white_v = prepared
+        fitted = fit_traces(models, Samples(batch["samples"], batch["missing"]), traces)
+        found = fitted.findings
+        start, stop = light_range(traces, found, models.records["block"][traces["row"]])
         signal_v = reused_array(batch["samples"].shape)
         subtract_baselines(batch["samples"], traces, found, signal_v)
-        batch._memo["fit"] = FirstFit(signal_v, self.run.detectors, models, fitted)
-        is_missing = quality.lacks_baseline(found) & ~traces["is_fixed"] | lacks_window
+        lit, lit_before = as_samples(models, fitted, signal_v.shape[1])
+
+        noise_v = sample_rms * batch["volts_per_count"]
+        evidence = self._front_end.evidence(batch, prepared, fitted, signal_v, noise_v)
+        counted = quality.whole(batch.lengths, found["n_pe"], found["n_pe_err"])
+        # A clipped or compressed pulse misfits until the unfolding has restored it.
+        is_linear = np.isnan(batch["rail"]) & ~self._compresses[batch.rows]
+        doubts = quality.judge_baseline(evidence, counted) * is_linear
+        doubts |= lacks_window * int(Flag.NO_BASELINE) | known["is_unseen"] * int(Flag.NOISY)
         return {
-            "pedestal": found["level_v"] / factor,
+            "pedestal": found["level_v"] / traces["volts_per_unit"],
             "noise": np.minimum(sample_rms, 1e30) * (batch.lengths > 0),
             "signal_v": signal_v,
-            "pedestal_slope": found["slope_v"] / factor,
+            "pedestal_slope": found["slope_v"] / traces["volts_per_unit"],
             "pedestal_err_v": found["level_err_v"],
-            "slow_noise_v": white_rms * scale,
+            "pedestal_is_fixed": traces["is_fixed"],
+            "slow_noise_v": white_v,
             "shot_noise": known["shot_noise"],
             "shot_noise_err": known["shot_noise_err"],
             "light_start": start,
             "light_stop": stop,
-            "flags": (is_missing & (batch.lengths > 0)) * int(Flag.NO_BASELINE),
+            "lit": lit,
+            "lit_before": lit_before,
+            "flags": doubts * (batch.lengths > 0),
         }
 
-    def _fix_levels(self, batch: Batch, traces: Records, white_v: Floats) -> NDArray[np.bool_]:
-        """Put in the user's own pedestal; return which waveforms are too short for it."""
-        level, error_v, is_short = self._fixed[batch.rows], 0 * white_v, np.zeros(len(batch), bool)
-        if window := self.settings.window:
-            is_short, part = batch.lengths < window[1], batch["samples"][:, window[0] : window[1]]
-            level = np.where(is_short, np.nan, part.sum(axis=1) / max(1, part.shape[1]))
-            error_v = white_v / np.sqrt(window[1] - window[0])
+    def _least_white_v(self, batch: Batch) -> Floats:
+        """What `noise_factors` say of the channels that have no noise model."""
+        factors = np.zeros(len(batch))
+        for number, given in (self.settings.noise_factors or {}).items():
+            if number not in (self.run.noise or ()):
+                factors[batch["channel"] == number] = max(given)
+        return np.asarray(factors * batch["roughness"] * batch["volts_per_count"])
+
+    def _fix_levels(self, batch: Batch, prepared: Prepared) -> Marks:
+        """Put in the user's own pedestal. Returns which waveforms lack the samples for it."""
+        level = self._fixed[batch.rows]
+        error_v = np.zeros(len(batch))
+        is_lacking = np.zeros(len(batch), np.bool_)
+        if self.settings.window:
+            window = slice(*self.settings.window)
+            is_there = ~batch["missing"][:, window]
+            counts = np.maximum(is_there.sum(axis=1), 1)
+            is_lacking = (batch.lengths < window.stop) | ~is_there.any(axis=1)
+            means = (batch["samples"][:, window] * is_there).sum(axis=1) / counts
+            level = np.where(is_lacking, np.nan, means)
+            error_v = prepared.white_v / np.sqrt(counts)
+        traces = prepared.traces
         traces["is_fixed"] = is_fixed = ~np.isnan(level)
         if is_fixed.any():
             traces["level_v"][is_fixed] = (level * traces["volts_per_unit"])[is_fixed]
-            traces["level_spread_v"][is_fixed], traces["slope_v"][is_fixed] = error_v[is_fixed], 0.0
-        return is_short
-
-    def learn(self, batches: Sequence[Batch]) -> dict[str, Any]:
-        """Each channel's model, unless the settings bring them."""
-        if self.settings.models is not None:
-            return {}
-        learnt = learn_models(self._baselines, batches)
-        return {
-            key: value
-            for key, value in learnt.items()
-            if value and getattr(self.settings, key) is None
-        }
-
-
-def _noise_of(batch: Batch, known: Records, blocks: NDArray[np.int64]) -> tuple[Floats, Floats]:
-    """Each waveform's RMS, and the white noise that would disturb its blocks as much."""
-    roughness = batch["roughness"]
-    ratio = np.where(batch.lengths >= FEWEST_FOR_OWN_NOISE, roughness / known["roughness"], 1.0)
-    excess = np.maximum(1.0, ratio / (1 + _NOISIER_SIGMAS / np.sqrt(np.maximum(batch.lengths, 1))))
-    is_learnt = ~np.isnan(known["roughness"])
-    white_rms = known["block_rms"] * np.sqrt(blocks) * excess
-    return (
-        np.where(is_learnt, known["sample_rms"] * ratio, roughness),
-        np.where(is_learnt, white_rms, roughness * known["noise_factor"]),
-    )
+            traces["level_spread_v"][is_fixed] = error_v[is_fixed]
+            traces["slope_v"][is_fixed] = 0.0
+        return is_lacking

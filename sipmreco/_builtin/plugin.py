@@ -1,6 +1,7 @@
 """Registers the built-ins, through the same entry point and hooks as any other package."""
 
 from sipmreco._builtin.correct import Correct
+from sipmreco._builtin.gates_and_pulses import GatesAndPulses
 from sipmreco._builtin.pedestal import Pedestal
 from sipmreco._builtin.readouts import PolesZeros, Shunt, Transimpedance
 from sipmreco._builtin.root_source import RootSource
@@ -27,7 +28,12 @@ def sipmreco_readouts() -> dict[str, type[Readout]]:
 
 @hookimpl
 def sipmreco_stages() -> dict[str, type[Stage]]:
-    return {"pedestal": Pedestal, "unfold": Unfold, "correct": Correct}
+    return {
+        "pedestal": Pedestal,
+        "unfold": Unfold,
+        "gates_and_pulses": GatesAndPulses,
+        "correct": Correct,
+    }
 
 
 @hookimpl

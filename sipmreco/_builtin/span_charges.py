@@ -4,46 +4,89 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pydantic
 
-from sipmreco._builtin.spans import Spans
+from sipmreco._builtin.front_end import light_range
+from sipmreco._builtin.refitting import Refit
+from sipmreco._builtin.spans import Spans, gate_spans, pulse_spans
 from sipmreco._physics import quality
-from sipmreco._physics.jit import Floats, Ints, Records
-from sipmreco._physics.unfolding.fit import Fitted
-from sipmreco._physics.unfolding.model import Models
+from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.unfolding import pulses
 from sipmreco._physics.unfolding.range_errors import Ranges, range_errors
-from sipmreco.plugin import Batch, Flag
+from sipmreco.plugin import Batch, Field, Flag, Run, Settings
 
+FIELDS = (
+    Field("gate_n_pe", "p.e.", "Released by the light that arrived in the gate", per="gate"),
+    Field("gate_n_pe_err", "p.e.", "From noise and the pedestal", stored=False, per="gate"),
+    Field("gate_flags", "bits", "0 means that the gate can be trusted", "uint32", per="gate"),
+    Field("pulse_time_ns", "ns", "The pulse's onset", "float32", per="pulse"),
+    Field("pulse_n_pe", "p.e.", "Released by the pulse, uncorrected", per="pulse"),
+    Field("pulse_flags", "bits", "0 means that the pulse can be trusted", "uint32", per="pulse"),
+    Field("pulse_n_pe_err", "p.e.", "From noise and the pedestal", stored=False, per="pulse"),
+    Field("pulse_start", "samples", "Light counts to it from here", stored=False, per="pulse"),
+)
 _OF_SAMPLES = int(Flag.BAD_SAMPLES | Flag.CLIPPED)
+_USUAL_GAP_NS = 50.0
+_SHORTEST_GAP_SAMPLES = 3
+
+
+class PulseSettings(Settings):
+    """How light is divided into pulses."""
+
+    pulse_gap_ns: float | None = pydantic.Field(
+        None,
+        gt=0,
+        le=1e12,
+        description="So long without light separates two pulses. By default 50 ns, and longer "
+        "in the faint tail of a long pulse",
+    )
 
 
 class Unfolded(NamedTuple):
     """A batch after its unfolding."""
 
-    models: Models
-    fitted: Fitted
+    refit: Refit
     charge_pe: Floats
     extents: Ints
     edge_noise_pe: Floats
     extra_variance: Floats
     """Of the whole count, beside what the fit knows."""
-    evidence: quality.Evidence
-    undone: Records
-    """What undoing the compression has found."""
 
 
-def count_spans(batch: Batch, unfolded: Unfolded, kinds: Sequence[Spans]) -> dict[str, Any]:
-    """The fields `n_pe`, `n_pe_err` and `flags` of each kind."""
+def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pulses.Pulses:
+    """Divide each waveform's charge where no light arrives for a while."""
+    evidence = unfolded.refit.evidence
+    searches = np.zeros(len(batch), pulses.SEARCH)
+    searches["start"], searches["stop"] = light_range(
+        evidence.traces, evidence.findings, evidence.models["block"]
+    )
+    gap = max(1, round((settings.pulse_gap_ns or _USUAL_GAP_NS) / batch.sample_ns))
+    searches["gap"] = gap if settings.pulse_gap_ns else max(gap, _SHORTEST_GAP_SAMPLES)
+    searches["joins_tails"] = settings.pulse_gap_ns is None
+    searches["tail"] = evidence.models["tail"]
+    searches["err_pe"] = evidence.findings["bin_err_pe"]
+    searches["edge_noise_pe"] = unfolded.edge_noise_pe
+    return pulses.find_pulses(unfolded.charge_pe, searches)
+
+
+def count_spans(run: Run, batch: Batch, unfolded: Unfolded, found: pulses.Pulses) -> dict[str, Any]:
+    """Those of `FIELDS` that the run wants."""
     fields: dict[str, Any] = {}
-    for spans, fit_err_pe in zip(kinds, _fit_errors(unfolded, kinds), strict=True):
+    kinds = [gate_spans(run, batch)] if run.gates else []
+    if any(name.startswith("pulse_") for name in run.wanted):
+        spans = pulse_spans(found.start, found.counts, batch.lengths)
+        fields |= spans.fields(time_ns=found.onset * batch.sample_ns, start=spans.start)
+        kinds.append(spans)
+    for spans, fit_err_pe in zip(kinds, _fit_errors(batch, unfolded.refit, kinds), strict=True):
         n_pe = spans.sums(unfolded.charge_pe, unfolded.extents)
         n_pe_err = np.sqrt(fit_err_pe**2 + _further_variance(batch, unfolded, spans, n_pe))
         counted = quality.Counted(spans.owners, spans.start, spans.stop, n_pe, n_pe_err)
-        flags = _flags(batch, unfolded, spans, counted)
+        flags = _flags(batch, unfolded.refit, spans, counted)
         fields |= spans.fields(n_pe=n_pe, n_pe_err=n_pe_err, flags=flags)
     return fields
 
 
-def _fit_errors(unfolded: Unfolded, kinds: Sequence[Spans]) -> list[Floats]:
+def _fit_errors(batch: Batch, refit: Refit, kinds: Sequence[Spans]) -> list[Floats]:
     if not kinds:
         return []
     owners, start, stop = (
@@ -52,18 +95,20 @@ def _fit_errors(unfolded: Unfolded, kinds: Sequence[Spans]) -> list[Floats]:
     order = np.argsort(owners, kind="stable")
     offsets = np.append(0, np.cumsum(sum(spans.counts for spans in kinds)))
     # A sample stands for the step that ends with it, so its middle is half a step earlier.
-    ranges, errors = Ranges(offsets, start[order] + 0.5, stop[order] + 0.5), np.empty(len(order))
-    errors[order] = range_errors(unfolded.models, unfolded.fitted, ranges)
+    ranges = Ranges(offsets, start[order] + 0.5, stop[order] + 0.5)
+    errors = np.empty(len(order))
+    errors[order] = range_errors(refit.models, refit.fitted, batch["missing"], ranges)
     return np.split(errors, np.cumsum([len(spans.owners) for spans in kinds])[:-1])
 
 
 def _further_variance(batch: Batch, unfolded: Unfolded, spans: Spans, n_pe: Floats) -> Floats:
-    owners, last = spans.owners, batch.lengths[spans.owners] - 1
-    share = np.abs(n_pe) / np.maximum(
-        np.abs(n_pe), np.abs(unfolded.fitted.findings["n_pe"][owners]) + 1e-300
-    )
+    owners = spans.owners
+    evidence = unfolded.refit.evidence
+    last = batch.lengths[owners] - 1
+    whole_pe = np.abs(evidence.findings["n_pe"][owners]) + 1e-300
+    share = np.abs(n_pe) / np.maximum(np.abs(n_pe), whole_pe)
     variance = share**2 * unfolded.extra_variance[owners]
-    spread = (unfolded.evidence.models["resolution"][owners] - 1) / 4
+    spread = (evidence.models["resolution"][owners] - 1) / 4
     for edge in (spans.start, spans.stop):  # light at an edge may belong to either side
         sample = np.clip(np.ceil(edge), 0, np.maximum(last, 0)).astype(np.int64)
         rate_pe = np.abs(unfolded.charge_pe[owners, sample]) * (edge > 0) * (edge < last)
@@ -73,17 +118,22 @@ def _further_variance(batch: Batch, unfolded: Unfolded, spans: Spans, n_pe: Floa
     return np.asarray(variance)
 
 
-def _flags(batch: Batch, unfolded: Unfolded, spans: Spans, counted: quality.Counted) -> Any:
-    evidence, undone = unfolded.evidence, unfolded.undone
-    lengths, lasting = batch.lengths[spans.owners], quality.LASTING_TAILS * evidence.models["tail"]
-    own = quality.judge(evidence, counted) | (spans.stop > lengths) * int(Flag.TRUNCATED)
+def _flags(batch: Batch, refit: Refit, spans: Spans, counted: quality.Counted) -> Any:
+    tail = refit.evidence.models["tail"]
+    lasting = quality.LASTING_TAILS * tail
+    lengths = batch.lengths[spans.owners]
+    is_cut = spans.stop > lengths
+    if spans.per == "gate":  # a whole pulse may hide in the samples that `sample_range` leaves out
+        hiding = np.maximum(1, tail / 2)
+        is_cut |= spans.start < (batch["range_start"] - 1 - hiding)[spans.owners]
+        is_cut |= spans.stop > (batch["range_stop"] + hiding)[spans.owners]
+    undone = refit.undone
     flat_stop = np.where(undone["flat_stop"], undone["flat_stop"] + lasting, -np.inf)
-    own |= spans.overlap(undone["flat_start"] - evidence.models["tail"], flat_stop) * int(
-        Flag.CLIPPED
+    is_flat = spans.overlap(undone["flat_start"] - tail, flat_stop)
+    flags = quality.judge(refit.evidence, counted)
+    flags |= is_cut * int(Flag.TRUNCATED) | is_flat * int(Flag.CLIPPED)
+    is_spoilt = spans.overlap(batch["spoilt_start"] - tail, batch["spoilt_stop"] + lasting)
+    inherited = batch["flags"][spans.owners] & np.where(
+        is_spoilt | (lengths == 0), -1, ~_OF_SAMPLES
     )
-    is_spoilt = spans.overlap(
-        batch["spoilt_start"] - evidence.models["tail"], batch["spoilt_stop"] + lasting
-    )
-    return own * (lengths > 0) | batch["flags"][spans.owners] & np.where(
-        is_spoilt, -1, ~_OF_SAMPLES
-    )
+    return flags * (lengths > 0) | inherited

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._io.columns import as_lists, from_lists
 from sipmreco._physics.jit import Floats, Ints, Marks
-from sipmreco._physics.unfolding.detail import sum_spans
+from sipmreco._physics.unfolding.span_sums import find_extents, sum_spans
 from sipmreco.plugin import Batch, Run
 
 
@@ -50,9 +50,10 @@ def whole_extents(batch: Batch) -> Ints:
 
 
 def charge_extents(batch: Batch) -> Ints:
-    """The same for the part of `charge_pe` that is not zero, where the unfolding has told it."""
-    charge_pe, extents = batch._memo.get("extents", (None, None))
-    return np.asarray(extents) if charge_pe is batch["charge_pe"] else whole_extents(batch)
+    """The same for the part of `charge_pe` that is not zero."""
+    extents = np.zeros((len(batch), 2), np.int64)
+    find_extents(batch["charge_pe"], batch.lengths, extents)
+    return extents
 
 
 def gate_spans(run: Run, batch: Batch) -> Spans:

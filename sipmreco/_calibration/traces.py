@@ -7,6 +7,7 @@ import numpy as np
 
 from sipmreco._calibration.loading import Piece
 from sipmreco._chain.batching import channel_numbers
+from sipmreco._chain.digitizers import Digitizers
 from sipmreco._chain.time_steps import even_steps
 from sipmreco._physics.digitizer.resampling import resample
 from sipmreco._physics.digitizer.samples import describe_raw, mend_samples, mend_values
@@ -49,8 +50,11 @@ def traces_of(piece: Piece, *, needs_time: bool = True) -> Iterator[Traces]:
             continue
         first, positions = group[0], waveforms.offsets[group, None] + np.arange(lengths[group[0]])
         raw = waveforms.samples[positions]
-        samples = mend_values(raw, describe_raw(raw, lengths[group]))
-        samples[~np.isfinite(raw).all(axis=1)] = np.nan
+        channel_input = settings[rows[first]]
+        waves = Digitizers(settings).describe(raw, lengths[group], rows[group])
+        kept = slice(waves["first"][0], waves["stop"][0])
+        samples, missing = mend_values(raw, waves)
+        samples[missing[:, kept].any(axis=1)] = np.nan
         if uneven[first] and waveforms.times_ns is not None:
             samples = _evenly(
                 samples, waveforms.times_ns[positions], steps_ns[first], counts[group]
@@ -61,7 +65,7 @@ def traces_of(piece: Piece, *, needs_time: bool = True) -> Iterator[Traces]:
                 int(channels[first]) if numbered else None,
                 samples[usable],
                 float(steps_ns[first]),
-                settings[rows[first]],
+                channel_input,
                 group[usable],
             )
 

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sipmreco._chain.digitizers import Digitizers
+from sipmreco._chain.patterns import Patterns
 from sipmreco._chain.time_steps import even_steps, resampled
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
-from sipmreco._physics.digitizer.samples import describe_raw, mend_samples
+from sipmreco._physics.digitizer.samples import mend_samples
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import outline
 from sipmreco._physics.unfolding.pulse import width_class
@@ -50,8 +52,8 @@ class Batcher:
         self._volts_per_count = np.array([settings.volts_per_count for settings in inputs])
         self._sample_ns = np.array([settings.sample_ns for settings in inputs], dtype=np.float64)
         self._dead = np.array([settings.dead for settings in inputs])
-        self._polarity = np.array([-1.0 if s.polarity == "negative" else 1.0 for s in inputs])
-        self._rails = np.array([s.adc_range or (np.nan, np.nan) for s in inputs], dtype=np.float64)
+        self._digitizers = Digitizers(inputs)
+        self._patterns = Patterns(config.noise_models or {})
         self._compresses = np.array([bool(compression_of(d)) for d in config.detectors])
         self._falls_and_widths = functools.lru_cache(maxsize=64)(self._describe_pulses)
 
@@ -105,6 +107,7 @@ class Batcher:
                 if uneven[chosen[0]] and waveforms.times_ns is not None:
                     times_ns = padded(waveforms.times_ns, waveforms.offsets[chosen], usable)
                     batch = resampled(batch, times_ns, counts[chosen])
+                self._patterns.subtract(batch)
                 yield chosen, batch
 
     def _mended(
@@ -117,16 +120,36 @@ class Batcher:
         known: dict[str, Ints],
     ) -> Batch:
         raw = padded(waveforms.samples, waveforms.offsets[chosen], lengths)
-        waves = describe_raw(raw, lengths, self._rails[rows])
-        waves["polarity"], waves["compresses"] = self._polarity[rows], self._compresses[rows]
+        waves = self._digitizers.describe(raw, lengths, rows)
+        waves["compresses"] = self._compresses[rows]
         waves["steepest_fall"], waves["pulse_width"] = self._falls_and_widths(sample_ns)[rows].T
-        samples = mend_samples(raw, waves)
-        lengths = np.where(waves["flag_bits"] & Flag.EMPTY, 0, lengths)
+        known = known | {"range_start": waves["first"].copy(), "range_stop": waves["stop"].copy()}
+        samples, missing = mend_samples(raw, waves)
+        is_empty = waves["flag_bits"] & Flag.EMPTY != 0
+        # A waveform that was suppressed as a whole is not broken: it holds no light.
+        is_suppressed = (waves["n_missing"] == lengths) & ~np.isnan(waves["missing_value"])
+        is_suppressed &= (waves["flag_bits"] == Flag.EMPTY) & (
+            known["range_stop"] > known["range_start"]
+        )
+        waves["flag_bits"][is_suppressed] = 0
+        lengths = np.where(is_empty, 0, lengths)
         if lengths.min() < samples.shape[1]:
             samples[np.arange(samples.shape[1]) >= lengths[:, None]] = 0.0
-        found = "polarity", "quantum", "rail", "roughness", "spoilt_start", "spoilt_stop"
+        found: tuple[str, ...] = (
+            "polarity",
+            "quantum",
+            "rail",
+            "roughness",
+            "spoilt_start",
+            "spoilt_stop",
+        )
+        found += "n_missing", "filler"
         fields = {name: np.ascontiguousarray(waves[name]) for name in found}
-        fields |= {"samples": samples, "volts_per_count": self._volts_per_count[rows]}
+        fields |= {
+            "samples": samples,
+            "missing": missing,
+            "volts_per_count": self._volts_per_count[rows],
+        }
         fields["flags"] = waves["flag_bits"].astype(np.uint32)
         return Batch(fields | known, sample_ns, lengths, rows)
 

@@ -16,6 +16,24 @@ from sipmreco._settings.registry import registry
 from sipmreco.plugin import Batch, Detector, Run, Stage
 
 
+def make_run(
+    config: Config, name: str, detectors: Sequence[Detector], wanted: frozenset[str]
+) -> Run:
+    """The constants of the run, as the named stage sees them."""
+    settings = {stage: [row.stages[stage] for row in config.rows] for stage in config.stages}
+    return Run(
+        detectors=detectors,
+        settings=settings[name],
+        wanted=wanted,
+        preset=config.reco.preset,
+        seed=config.reco.seed,
+        channels=tuple(config.channels),
+        gates={gate: np.array([row.gates[gate] for row in config.rows]) for gate in config.gates},
+        stage_settings=settings,
+        noise=config.noise_models,
+    )
+
+
 class Link:
     """One stage, with an instance for each group of channels that share its settings."""
 
@@ -23,21 +41,8 @@ class Link:
         self, config: Config, name: str, detectors: Sequence[Detector], wanted: frozenset[str]
     ) -> None:
         self.name, self.kind, self._wanted = name, config.stages[name], wanted
-        settings = [row.stages[name] for row in config.rows]
-        run = Run(
-            detectors=detectors,
-            settings=settings,
-            wanted=wanted,
-            preset=config.reco.preset,
-            seed=config.reco.seed,
-            channels=tuple(config.channels),
-            gates={
-                gate: np.array([row.gates[gate] for row in config.rows]) for gate in config.gates
-            },
-            stage_settings={
-                other: [row.stages[other] for row in config.rows] for other in config.stages
-            },
-        )
+        run = make_run(config, name, detectors, wanted)
+        settings = run.settings
         self._n_gates, common = len(config.gates), set(config.common_keys[name])
         shared = [s.model_dump_json(exclude={*self.kind.channel_keys, *common}) for s in settings]
         groups = dict(zip(shared, settings, strict=True))

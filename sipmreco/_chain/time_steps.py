@@ -55,4 +55,12 @@ def resampled(batch: Batch, times_ns: Floats, counts: Ints) -> Batch:
     samples = np.zeros((len(batch), max(1, counts.max())))
     times_ns = np.array(times_ns, np.float64)
     resample(batch["samples"], times_ns, batch.lengths, batch.sample_ns, samples, counts)
-    return dataclasses.replace(batch, fields={**batch.fields, "samples": samples}, lengths=counts)
+    missing_share = np.zeros(samples.shape)
+    if batch["n_missing"].any():
+        was_missing = batch["missing"].astype(np.float64)
+        resample(was_missing, times_ns, batch.lengths, batch.sample_ns, missing_share, counts)
+    missing = missing_share > 0.5
+    fields = {"samples": samples, "missing": missing, "n_missing": missing.sum(axis=1)}
+    for name in ("range_start", "range_stop"):
+        fields[name] = batch[name] * counts // np.maximum(batch.lengths, 1)
+    return dataclasses.replace(batch, fields={**batch.fields, **fields}, lengths=counts)

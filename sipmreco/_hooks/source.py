@@ -33,6 +33,12 @@ class InputSettings(Settings):
     adc_range: tuple[float, float] | None = Field(
         None, description="Raw values at which the digitizer clips; without it, flat tops count"
     )
+    sample_range: tuple[int, int] | None = Field(
+        None, description="Use only these samples: [first, after the last], as a Python slice"
+    )
+    missing_value: float | None = Field(
+        None, description="Samples with this raw value were not recorded, and hold no light"
+    )
     dead: bool = Field(False, description="For a channel: keep its rows, but flag them EMPTY")
     low_gain_channel: int | None = Field(
         None, ge=0, description="For a channel: another that records its sensor with less gain"
@@ -54,6 +60,12 @@ class InputSettings(Settings):
     def _ranges_ascend(self) -> Self:
         if self.adc_range is not None and self.adc_range[0] >= self.adc_range[1]:
             raise ValueError("adc_range must be [lowest, highest]")
+        if self.sample_range is not None:
+            first, stop = self.sample_range
+            if first >= stop and (first < 0) == (stop < 0):
+                raise ValueError(
+                    "sample_range holds no samples; to keep the end, give a number beyond it"
+                )
         if self.entry_stop is not None and self.entry_stop < self.entry_start:
             raise ValueError("entry_stop is before entry_start")
         return self

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sipmreco._hooks import settings as _settings
 from sipmreco._hooks.detector import Detector
+from sipmreco._hooks.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,6 @@ class Batch:
     lengths: NDArray[np.int64]
     rows: NDArray[np.int64]
     """Each waveform's index into `Run.detectors`."""
-    _memo: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
-    """Work that a later stage would otherwise do again. A part of a batch starts without it."""
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         values: NDArray[Any] = self.fields[name]
@@ -81,6 +80,11 @@ class Run:
     """For each gate, [detector, start or stop] in ns after the first sample."""
     stage_settings: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     """The `settings` of every stage of the run, by its name."""
+    noise: Mapping[int, Noise] | None = None
+    """The noise of each channel, by its number. A channel that has never been seen has no entry.
+
+    It is None before the noise is learnt, and for settled settings that bring none.
+    """
 
 
 class Stage(ABC):
@@ -95,6 +99,9 @@ class Stage(ABC):
     channel_keys: ClassVar[tuple[str, ...]] = ()
     """Keys that the stage looks up in `Run.settings` itself. Channels that differ in any other
     key get an instance, and batches, of their own."""
+    fills_in: ClassVar[bool] = False
+    """Whether it joins a chain unasked, where no listed stage gives a field that the output needs.
+    It then runs as soon as its `needs` are met."""
 
     def __init__(self, settings: Any, run: Run) -> None:
         self.settings = settings

@@ -57,7 +57,7 @@ def _look_at_rows(rows: list[NDArray[Any]]) -> Look:
     length = f"length {shortest}" + (f" to {longest}" if longest > shortest else "") + " samples"
     raw = padded(np.concatenate(rows), offsets_of(lengths)[:-1], lengths)
     waves = describe_raw(raw, lengths)
-    values = mend_values(raw, waves)
+    values, _ = mend_values(raw, waves)
     is_alive = (lengths >= FEWEST_SAMPLES) & (np.ptp(values, axis=1) > 0)
     alive = [row[:n] for row, n in zip(values[is_alive], lengths[is_alive], strict=True)]
     if not alive:

@@ -6,15 +6,38 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.sensor.response import Response, Shape, duration_ns, outline, sampled
+from sipmreco._physics.unfolding.fit import Fitted
+from sipmreco._physics.unfolding.lit_samples import as_samples
+from sipmreco._physics.unfolding.model import Models
 
-_SIGMAS, _SHAPE_TOLERANCE = 4.0, 0.25
-"""Steady light must be this significant, and describe each variance within this share and error."""
+_SIGMAS = 4.0
+"""Steady light must be this significant, and the variances must not refute it by as much."""
 _LEAST_WHOLE = 0.6
 """The dark samples must show this share of the whole variance that the light would give them."""
+_FLASH_SIGMAS = 8.0
+"""Light of this significance is a flash, and no fluctuation of steady light."""
 _FEWEST_BENDS = 20
 _OUTLIER_SIGMAS = 5.0
 _FADED = 2e-4
 """A flash disturbs the bends until its pulse, or its undershoot, has fallen to this share."""
+
+
+def since_flashes(models: Models, fitted: Fitted, missing: Marks) -> Floats:
+    """[trace, sample]: the samples since the last one in which a flash arrived or rose.
+
+    It is zero for samples that were not fitted. All traces have the first row of the `models`.
+    """
+    found = fitted.findings
+    model = models.records[0]
+    has_flash = found["n_pe"] > _FLASH_SIGMAS * found["n_pe_err"]
+    lit = as_samples(models, fitted, missing.shape[1])[0] & has_flash[:, None]
+    places = np.arange(missing.shape[1])
+    for start, stop in models.expected[0]:
+        lit |= (places >= start) & (places <= stop)
+    since = places - np.maximum.accumulate(np.where(lit, places, -(2**30)), axis=1)
+    is_usable = ~missing & (places < fitted.traces["stop"][:, None])
+    is_usable &= ~np.roll(lit, -model["block"], axis=1)
+    return np.asarray(np.maximum(0.0, since - model["rise"] * model["block"]) * is_usable)
 
 
 def shot_noise(
@@ -43,7 +66,8 @@ def shot_noise(
     sizes = np.linalg.norm(parts, axis=0)
     solver = np.linalg.pinv(parts / sizes) / sizes[:, None]
     (rate, white), error = solver @ weights, float(np.linalg.norm(solver[0]))
-    fits = np.all(np.abs(parts @ [rate, white] - weights) < _SHAPE_TOLERANCE * weights + _SIGMAS)
+    chi2 = np.sum((parts @ [rate, white] - weights) ** 2)
+    fits = chi2 < (_SIGMAS + np.sqrt(len(rows) - 2)) ** 2
     # Quick noise of the electronics bends alike, but moves the baseline less between events.
     whole = np.var(volts[since_flash > lasting]) / (abs(rate) * energy * response.scale**2 + 1e-300)
     fits &= whole > _LEAST_WHOLE * (1 - np.sqrt(2 / len(volts)))

@@ -11,7 +11,7 @@ from sipmreco._loop import event_loop
 from sipmreco._settings.config import Config
 from sipmreco._settings.stored import over_stored
 from sipmreco._survey.learning import learn, learn_for_each_range
-from sipmreco._survey.sampler import take_survey
+from sipmreco._survey.sampler import survey_of
 
 
 def reconstruct_array(source: ArraySource, tables: Tables) -> tuple[ak.Array, Config, Chain]:
@@ -20,7 +20,7 @@ def reconstruct_array(source: ArraySource, tables: Tables) -> tuple[ak.Array, Co
     if tables.get("conditions"):
         config = learn_for_each_range(tables, [InMemory(source)])
     else:
-        config = learn(Config(tables), tables, take_survey(source))
+        config = learn(Config(tables), tables, survey_of(source))
     chain, whole = make_chain(config), ChunkSize(max(1, source.n_entries))
     (records,) = event_loop(source, chain, 0, source.n_entries, whole)
     return records, config, chain

@@ -129,6 +129,8 @@ def prepare_jobs(
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise SettingsError(f"{path}: exists already; a job folder must be new or empty")
     whole, config, _ = make_plan(expand_inputs(inputs), tables)
+    for remark in config.remarks:
+        _log.warning("warning: %s", remark)
     spans = [span.portable() for span in whole.spans]
     for span in spans:
         if span.skip_reason:

@@ -94,6 +94,7 @@ def execute(plan: Plan, config: Config, chain: Chain, output: str, how: Executio
         summary = _write(plan, [*finished, *outcomes], output, how.overwrite, folder)
     if plan.job_set and summary.skipped:
         refuse_late_skips(read_sections(output))
+    summary.remarks = config.remarks
     summary.n_resumed = min(n_resumed, summary.n_entries)
     summary.seconds = time.perf_counter() - began
     return summary

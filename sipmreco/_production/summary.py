@@ -19,6 +19,7 @@ from sipmreco._physics.quality import is_unchecked
 from sipmreco._settings.config import Config
 
 _MANY_MISFITS = 0.2
+_MANY_NOISY = 0.05
 _LARGE_CORRECTION = 2.0
 
 _Checked = tuple[bool, list[int]]
@@ -43,6 +44,8 @@ class Summary:
     seconds: float = 0.0
     n_unchecked: int = 0
     """Waveforms corrected by more than a factor of two, in channels that no scan has checked."""
+    remarks: list[str] = field(default_factory=list)
+    """What the survey of the inputs has found, such as light that single waveforms lose."""
 
     def __str__(self) -> str:
         first = f"{self.output}: {self.n_entries} events, {self.n_waveforms} waveforms"
@@ -61,12 +64,18 @@ class Summary:
 
     def warnings(self) -> list[str]:
         """What puts the counts in doubt beyond their flags, and what was left out."""
-        lines = []
+        lines = list(self.remarks)
         if self.flags.get("MISFIT", 0) > _MANY_MISFITS * self.n_waveforms:
             lines.append(
                 "so many misfits put the other counts in doubt too; "
                 "`sipmreco calibrate spe` measures the pulse of unknown electronics, "
                 "and so does `sipmreco calibrate pulse` where no single p.e. shows"
+            )
+        n_noisy = self.flags.get("NOISY", 0) - self.flags.get("MISFIT", 0)
+        if n_noisy > _MANY_NOISY * self.n_waveforms and not self.remarks:
+            lines.append(
+                "so many waveforms have other noise than their channel's model; measure it with "
+                "`sipmreco calibrate pedestal`, on a run without light from the same time"
             )
         if self.n_unchecked:
             lines.append(
@@ -91,7 +100,7 @@ def tally(summary: Summary, row: MetaRow, pieces: Iterable[Rows]) -> Iterator[Ro
 
 def summarize_records(records: ak.Array, config: Config) -> Summary:
     """The same for counts that are in memory."""
-    summary = Summary("the array", len(records))
+    summary = Summary("the array", len(records), remarks=config.remarks)
     names = {"flags", "channel", "n_photons", "n_pe"}.intersection(records.fields)
     rows = {name: ak.ravel(records[name]).to_numpy() for name in names}
     _count(summary, rows, lambda: _checked_channels(config.tables))

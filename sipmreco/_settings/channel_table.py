@@ -12,7 +12,10 @@ from sipmreco._io.text.headings import Heading, parse_heading, readings, unit_fa
 from sipmreco._settings.curves import FILE_KEYS
 from sipmreco._settings.hints import SYNONYMS, advice, key_homes
 
-INPUT_KEYS = ("sample_ns", "volts_per_count", "polarity", "adc_range", "dead", "low_gain_channel")
+INPUT_KEYS = (
+    *("sample_ns", "volts_per_count", "polarity", "adc_range", "dead", "low_gain_channel"),
+    *("sample_range", "missing_value"),
+)
 """The keys of `[input]` that a channel may have of its own."""
 CHANNEL_HEADINGS = ("channel", "ch", "chan", "channel_id", "channel_number", "channel_no")
 _SHARES = ("pde", "crosstalk", "afterpulse", "gain_spread", "illuminated_fraction")

@@ -12,7 +12,7 @@ from sipmreco._hooks.settings import Settings, Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.reach import is_in_reach
 from sipmreco._io.urls import is_url, public_name
-from sipmreco._settings import defaults
+from sipmreco._settings import defaults, noise_models
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.conditions.settings import ConditionsSettings
 from sipmreco._settings.detectors import make_detector, make_readout
@@ -24,7 +24,7 @@ from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.remarks import sensor_notes
 from sipmreco._settings.sensor_errors import varied_keys
-from sipmreco._settings.stage_order import check_chain
+from sipmreco._settings.stage_order import check_chain, completed_chain
 from sipmreco._settings.validation import MissingSettingError, as_table, dump, validate
 from sipmreco.plugin import Detector, InputSettings, Source, Stage
 
@@ -40,6 +40,7 @@ _OTHER_TABLES = (
     "conditions",
     "simulate",
     "calibration",
+    noise_models.TABLE,
 )
 
 
@@ -116,6 +117,12 @@ class Config:
             raise self.unlisted_error if is_shared else faults[0]
         self.rows = [*self.channels.values(), *([self.default] if self.default else [])]
         self.detectors = [row.detector for row in self.rows]
+        self._given_noise = noise_models.check_noise_models(tables)
+        pedestals = [row.stages.get("pedestal") for row in self.rows]
+        self.noise_models = noise_models.with_stored_models(self._given_noise, pedestals)
+        """Each channel's noise; None where the settings bring none."""
+        self.remarks: list[str] = []
+        """What the survey has found that the summary of the run should say."""
         self._given_sipm = tables.get("sipm", {})
         self.varied = varied_keys([row.tables for row in self.rows])
         if not (self.reco.systematics or self.reco.shares):
@@ -166,6 +173,11 @@ class Config:
                 shared[name] = shared.get(name, {}) | {key: settings[key] for key in keys}
         if self.gates:
             shared["gates"] = {name: list(gate) for name, gate in self.gates.items()}
+        if self._given_noise is not None:
+            shared[noise_models.TABLE] = {
+                str(number): noise_models.dump_model(model)
+                for number, model in self._given_noise.items()
+            }
         return {
             "format_version": FORMAT_VERSION,
             **shared,
@@ -267,7 +279,9 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     gates = check_gates(tables.get("gates", {}), "gates")
     asked = {"profile": output.profile, "n_photons": reco.systematics or reco.shares}
     asked |= {"pulse_n_pe": output.pulses, "gate_n_pe": bool(gates)}
-    check_chain(names, offers.by_name, [field for field, is_asked in asked.items() if is_asked])
+    asked_for = [field for field, is_asked in asked.items() if is_asked]
+    names = completed_chain(names, offers.by_name, asked_for)
+    check_chain(names, offers.by_name, asked_for)
     for name, stage in offers.by_name.items():
         if name in tables and name not in names:
             raise SettingsError(f"[{name}] has settings, but reco.stages does not list '{name}'")

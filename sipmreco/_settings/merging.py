@@ -59,6 +59,7 @@ def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
     merged = {key: value for key, value in earlier.items() if key not in replaced}
     for key, value in later.items():
         both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        both_tables &= name != "noise_models"  # a channel's noise holds only as a whole
         merged[key] = merge(merged[key], value, key) if both_tables else value
     return merged
 

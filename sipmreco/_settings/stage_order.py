@@ -8,7 +8,17 @@ from sipmreco.plugin import Field, Stage
 CHANNEL = Field("channel", "", "The channel, where entries hold several or name theirs", "int64")
 FLAGS = Field("flags", "bits", "0 means that the count can be trusted", "uint32")
 INPUT_FIELDS = (
-    Field("samples", "counts", "As recorded, with gaps and spikes mended", per_sample=True),
+    Field(
+        "samples",
+        "counts",
+        "As recorded, with missing ones bridged and the fixed pattern removed",
+        per_sample=True,
+    ),
+    Field("missing", "", "No signal: the fit leaves these samples out", "bool", per_sample=True),
+    Field("n_missing", "samples", "How many they are", "int64"),
+    Field("range_start", "samples", "`input.sample_range` keeps those from here", "int64"),
+    Field("range_stop", "samples", "It leaves out those from here on", "int64"),
+    Field("filler", "counts", "The value of undeclared zero suppression, or NaN"),
     Field("polarity", "", "1 or -1"),
     Field("volts_per_count", "V", "The scale"),
     Field("quantum", "counts", "The step between the digitizer's values"),
@@ -21,6 +31,26 @@ INPUT_FIELDS = (
     FLAGS,
 )
 """What the first stage gets."""
+
+
+def completed_chain(
+    names: Sequence[str], stages: Mapping[str, type[Stage]], asked_for: Sequence[str]
+) -> list[str]:
+    """The chain, with each stage that fills in a field which is asked for and not given."""
+    chain = list(names)
+    for name, stage in stages.items():
+        lacking = set(asked_for) - _fields_after(chain, stages)
+        if stage.fills_in and lacking.intersection(field.name for field in stage.gives):
+            for place in range(len(chain) + 1):
+                if _fields_after(chain[:place], stages).issuperset(stage.needs):
+                    chain.insert(place, name)
+                    break
+    return chain
+
+
+def _fields_after(names: Sequence[str], stages: Mapping[str, type[Stage]]) -> set[str]:
+    given = [field for name in names for field in stages[name].gives]
+    return {field.name for field in (*INPUT_FIELDS, *given)}
 
 
 def check_chain(

@@ -1,14 +1,15 @@
 """What is learnt from the data, once and before the loop, from a fixed part of the input."""
 
+import functools
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import make_links
-from sipmreco._errors import InputError, SettingsError, may_be_skipped
+from sipmreco._errors import SettingsError, blaming
 from sipmreco._hooks.settings import Tables
 from sipmreco._settings.conditions.config import Conditions, State, make_config
 from sipmreco._settings.conditions.packing import packed
@@ -18,12 +19,21 @@ from sipmreco._settings.loading import load_tables
 from sipmreco._settings.merging import merge
 from sipmreco._settings.stored import with_stored_settings
 from sipmreco._survey import background
-from sipmreco._survey.polarity import count_votes
+from sipmreco._survey.batches import survey_batches
+from sipmreco._survey.noise import survey_noise
+from sipmreco._survey.polarity import find_polarities
 from sipmreco._survey.ranges import survey_ranges
-from sipmreco._survey.sampler import Survey, take_survey
+from sipmreco._survey.remarks import remarks_on_fillers
+from sipmreco._survey.sampler import (
+    Survey,
+    read_spread,
+    some_inputs,
+    survey_entries,
+    with_every_channel,
+)
 from sipmreco.plugin import Batch, Stage
 
-_INPUTS_TRIED = 4
+_MOST_REMARKS = 8
 _FINEST_COUNT, _MOST_VOLTS = 0.1, 5.0
 _SETTLED = {"reco": {"settled": True}}
 
@@ -38,39 +48,56 @@ def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
     if tables.get("conditions"):
         return learn_for_each_range(tables, paths)
     config = Config(tables)
-    batcher, survey = Batcher(config), []
-    for path in paths[:_INPUTS_TRIED]:
-        try:
-            with open_source(path, tables) as source:
-                survey += take_survey(source)
-        except InputError as error:
-            if not config.input.skip_bad_inputs or not may_be_skipped(error):
-                raise
-        if any(map(any, count_votes(_batches(batcher, survey)).values())):
+    Batcher(config)  # refuses a missing scale
+    # In the order of their names, so that the order in which they are given changes nothing.
+    take = functools.partial(_read_inputs, sorted(paths), tables)
+    return learn(config, tables, with_every_channel(take))
+
+
+def _read_inputs(paths: Sequence[str], tables: Tables, times: float) -> Survey:
+    """A survey of so many `times` the usual size."""
+    wanted = 0
+    for path in paths:  # an input without entries does not show how large they are
+        with blaming(path), open_source(path, tables) as source:
+            wanted = survey_entries(source) if source.n_entries else 0
+        if wanted:
             break
-    return learn(config, tables, survey)
+    survey: Survey = []
+    for path, share in some_inputs(paths, times * max(1, wanted)):
+        with blaming(path), open_source(path, tables) as source:
+            survey += read_spread(source, share)
+    return survey
 
 
 def learn(config: Config, tables: Tables, survey: Survey) -> Config:
-    """`config`, which was made from `tables`, with the polarity and the stages' constants."""
+    """`config`, which was made from `tables`, with polarity, noise and stages' constants."""
     if config.reco.settled:
         return _usable(config)
-    return Config(merge(merge(tables, _learnt(config, tables, survey)), _SETTLED))
+    remarks: list[str] = []
+    config = Config(merge(merge(tables, _learnt(config, tables, survey, remarks)), _SETTLED))
+    config.remarks = remarks
+    return config
 
 
 def learn_for_each_range(tables: Tables, paths: Sequence[str]) -> Config:
     """The same for settings with conditions."""
     if tables.get("reco", {}).get("settled"):
         return _usable(make_config(tables))
-    conditions, learnt = Conditions(tables), []
+    conditions = Conditions(tables)
+    learnt = []
+    remarks: list[str] = []
     is_whole = not tables.get("input", {}).keys() & {"entry_start", "entry_stop"}
     for value, survey in survey_ranges(conditions, paths, conditions.base, is_whole):
-        if record := _learnt_in_range(conditions, value, survey):
+        if record := _learnt_in_range(conditions, value, survey, remarks):
             learnt.append(record)
-    return make_config(merge(tables, {"conditions": {"learnt": learnt}, **_SETTLED}))
+    config = make_config(merge(tables, {"conditions": {"learnt": learnt}, **_SETTLED}))
+    config.remarks = list(dict.fromkeys(remarks))[:_MOST_REMARKS]
+    return config
 
 
-def _learnt_in_range(conditions: Conditions, value: int | float, survey: Survey) -> Tables:
+def _learnt_in_range(
+    conditions: Conditions, value: int | float, survey: Survey, remarks: list[str]
+) -> Tables:
     """With the monitors' most frequent values that are possible. Noise hardly depends on them."""
     frequency: Counter[State] = Counter()
     for waveforms, _ in survey:
@@ -85,7 +112,8 @@ def _learnt_in_range(conditions: Conditions, value: int | float, survey: Survey)
         # Their waveforms are refused or flagged later, so they need no constants now.
         tables = merge(tables, {"channels": {str(n): {"input": {"dead": True}} for n in uncovered}})
         try:
-            found = merge(with_readout_files_read(tables), _learnt(Config(tables), tables, survey))
+            found = _learnt(Config(tables), tables, survey, remarks)
+            found = merge(with_readout_files_read(tables), found)
         except SettingsError as error:
             faults.append(f"at {conditions.describe(value, monitored)}: {error}")
         else:
@@ -95,27 +123,39 @@ def _learnt_in_range(conditions: Conditions, value: int | float, survey: Survey)
     return {}
 
 
-def _learnt(config: Config, given: Tables, survey: Survey) -> Tables:
-    """The settings to add to `given`, from which `config` was made."""
-    votes = count_votes(_batches(Batcher(config), survey))
-    if found := _polarities(config, votes):
+def _learnt(config: Config, given: Tables, survey: Survey, remarks: list[str]) -> Tables:
+    """The settings to add to `given`, from which `config` was made. Adds to the `remarks`."""
+    found = find_polarities(config, survey)
+    if found:
         config = Config(merge(given, found))
-    batches = _batches(Batcher(config), survey)
+    batches = survey_batches(config, survey)
     _warn_of_other_numbers(config, batches)
     _warn_of_volts(batches)
+    remarks += remarks_on_fillers(batches)
+    givers = _stages_that_give(config, background.FIELD)
+    subtracters = _stages_that_give(config, "signal_v")[:1]
+    learners = [name for name, stage in config.stages.items() if stage.learn is not Stage.learn]
     names = list(config.stages)
-    givers = [n for n in names if background.FIELD in (f.name for f in config.stages[n].gives)]
-    learners = [n for n in names if config.stages[n].learn is not Stage.learn or n in givers]
-    for name in names[: names.index(learners[-1]) + 1] if learners else ():
-        needs = [need for stage in config.stages.values() for need in stage.needs]
-        (link,) = make_links(config, [name], needs)
-        if learnt := link.shared_instance.learn(batches):
-            found = merge(found, load_tables([{name: learnt}]))
-        if name != learners[-1] or name in givers:
+    last = max(map(names.index, [*learners, *givers, *subtracters]), default=-1)
+    needs = [need for stage in config.stages.values() for need in stage.needs]
+    for name in names[: last + 1]:
+        # The noise is that of the samples as the first stage that gives the signal gets them.
+        learnt = survey_noise(config, name, batches, remarks) if name in subtracters else {}
+        if learnt:
+            found = merge(found, learnt)
             config = Config(merge(given, found))
+        if name in learners:
+            (link,) = make_links(config, [name], needs)
+            found = merge(found, load_tables([{name: link.shared_instance.learn(batches)}]))
+            config = Config(merge(given, found))
+        if name != names[last] or name in givers:
             (link,) = make_links(config, [name], [*needs, background.FIELD, background.ERROR_FIELD])
             batches = [link(batch) for batch in batches]
     return merge(found, background.measured_backgrounds(config, batches))
+
+
+def _stages_that_give(config: Config, field: str) -> list[str]:
+    return [n for n, stage in config.stages.items() if field in (f.name for f in stage.gives)]
 
 
 def _warn_of_other_numbers(config: Config, batches: Sequence[Batch]) -> None:
@@ -148,41 +188,3 @@ def _usable(config: Config) -> Config:
     if any(map(background.is_measured, config.rows)):
         raise SettingsError("sipm.background_ghz cannot be measured with reco.settled: remove that")
     return config
-
-
-def _batches(batcher: Batcher, survey: Survey) -> list[Batch]:
-    return list(_joined(batch for piece in survey for _, batch in batcher.batches(*piece)))
-
-
-def _joined(batches: Iterator[Batch]) -> Iterator[Batch]:
-    """One batch for each time step and width."""
-    groups: dict[tuple[float, int], list[Batch]] = {}
-    for batch in batches:
-        groups.setdefault((batch.sample_ns, batch["samples"].shape[1]), []).append(batch)
-    for (sample_ns, _), group in groups.items():
-        fields = {
-            name: np.concatenate([batch[name] for batch in group]) for name in group[0].fields
-        }
-        lengths = np.concatenate([batch.lengths for batch in group])
-        yield Batch(fields, sample_ns, lengths, np.concatenate([batch.rows for batch in group]))
-
-
-def _polarities(config: Config, votes: dict[int, tuple[int, int]]) -> Tables:
-    """Settings for all that is "auto": the majority's, and that of channels that clearly differ."""
-
-    def is_auto(channel: int) -> bool:
-        own = config.channels.get(channel)
-        return (own.input if own else config.input).polarity == "auto"
-
-    votes = {channel: counts for channel, counts in votes.items() if is_auto(channel)}
-    balance = sum((up - down) / (up + down + 1) for up, down in votes.values())
-    common, other = ("negative", "positive") if balance < 0 else ("positive", "negative")
-    channels = {}
-    for channel in {*votes, *filter(is_auto, config.channels)}:
-        up, down = votes.get(channel, (0, 0))
-        agreeing, against = (down, up) if balance < 0 else (up, down)
-        if against > 2 * agreeing or config.input.polarity != "auto":
-            polarity = other if against > 2 * agreeing else common
-            channels[str(channel)] = {"input": {"polarity": polarity}}
-    shared = {"input": {"polarity": common}} if config.input.polarity == "auto" else {}
-    return shared | ({"channels": channels} if channels else {})

@@ -1,62 +1,113 @@
-"""Telling which way the pulses point."""
+"""Telling which way the pulses point.
+
+Each waveform with a clear pulse votes. Noise votes both ways, so a channel's votes count only where
+their sum is significant.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Ints, Marks
+from sipmreco._hooks.settings import Tables
+from sipmreco._physics.jit import Floats, Ints
+from sipmreco._settings.config import Config
+from sipmreco._survey.batches import by_channel, survey_batches
+from sipmreco._survey.sampler import Survey
 from sipmreco.plugin import Batch
 
+_NAMES = {1: "positive", -1: "negative"}
 _SURE = 10
 """The votes of a waveform whose baseline is seen before its pulse."""
+_SIGMAS = 3.0
+_PULSE_SIGMAS = 8.0
+"""A waveform votes if it leans so far to one side."""
+_PLAIN_SIGMAS = 30.0
+"""A few votes that agree suffice if one of their pulses is so high."""
 
 
-def count_votes(batches: Sequence[Batch]) -> dict[int, tuple[int, int]]:
-    """For each channel, the votes for pulses that point up and for those that point down."""
-    counts: dict[int, tuple[int, int]] = {}
+def find_polarities(config: Config, survey: Survey) -> Tables:
+    """Settings for all that is "auto": the majority's, and that of channels that clearly differ."""
+
+    def is_auto(channel: int) -> bool:
+        listed = config.channels.get(channel)
+        return (listed.input if listed else config.input).polarity == "auto"
+
+    if not any(
+        inputs.polarity == "auto" for inputs in (config.input, *(r.input for r in config.rows))
+    ):
+        return {}
+    signs = _channel_signs(survey_batches(config, survey))
+    signs = {channel: sign for channel, sign in signs.items() if is_auto(channel)}
+    common = -1 if sum(signs.values()) < 0 else 1
+    channels = {}
+    for channel in {*signs, *filter(is_auto, config.channels)}:
+        sign = signs.get(channel) or common
+        if sign != common or config.input.polarity != "auto":
+            channels[str(channel)] = {"input": {"polarity": _NAMES[sign]}}
+    shared = {"input": {"polarity": _NAMES[common]}} if config.input.polarity == "auto" else {}
+    return shared | ({"channels": channels} if channels else {})
+
+
+def _channel_signs(batches: Sequence[Batch]) -> dict[int, int]:
+    """For each channel, 1 if its pulses point up, -1 if they point down, and 0 if none shows."""
+    balances: dict[int, int] = {}
     for batch in batches:
-        usable = batch.lengths > 0
-        if not usable.any():
-            continue
-        samples = batch["samples"][usable, : batch.lengths[usable].min()]
-        channels, quantum = batch["channel"][usable], float(np.median(batch["quantum"][usable]))
-        votes = _votes(samples, quantum)
-        for channel in np.unique(channels):
-            own = _with_the_means(votes[channels == channel], samples, channels == channel, quantum)
-            up, down = counts.get(int(channel), (0, 0))
-            counts[int(channel)] = (up + int(own[own > 0].sum()), down - int(own[own < 0].sum()))
-    return counts
+        for number, chosen in by_channel(batch):
+            samples = batch["samples"][chosen, : batch.lengths[chosen].min()]
+            sign = _sign_of(samples, float(np.median(batch["quantum"][chosen])))
+            balances[number] = balances.get(number, 0) + sign * len(chosen)
+    return {number: int(np.sign(balance)) for number, balance in balances.items()}
 
 
 def polarity_of(samples: Floats, quantum: float) -> str | None:
     """For the mended waveforms of one channel; None if they show no pulse."""
-    balance = _with_the_means(_votes(samples, quantum), samples, slice(None), quantum).sum()
-    return "positive" if balance > 0 else "negative" if balance < 0 else None
+    return _NAMES.get(_sign_of(samples, quantum))
 
 
-def _with_the_means(votes: Ints, samples: Floats, chosen: Marks | slice, quantum: float) -> Ints:
-    """Where no single waveform is sure, their mean may show more."""
-    if np.abs(votes).max() >= _SURE or len(votes) == 1:
-        return votes
-    mean = samples[chosen].mean(axis=0, keepdims=True)
-    fine, coarse = (_votes(mean, quantum / len(votes), n_blocks) for n_blocks in (128, 32))
-    return np.append(votes, np.where(fine, fine, coarse) * len(votes))  # long blocks hide pickup
+def _sign_of(samples: Floats, quantum: float) -> int:
+    means, noise = _block_means(samples, quantum, 128)
+    votes = _votes(samples, means, noise, quantum)
+    balance = votes.sum()
+    is_high = np.ptp(means, axis=1) > _PLAIN_SIGMAS * noise
+    is_plain = votes.all() or is_high[votes != 0].any()
+    is_agreed = abs(balance) > 0.8 * np.abs(votes).sum() and is_plain
+    is_decided = is_agreed or abs(balance) > _SIGMAS * np.linalg.norm(votes)
+    if is_decided and np.abs(votes).max() == _SURE:
+        return int(np.sign(balance))
+    return _sign_of_mean(samples, quantum) or int(np.sign(balance)) * int(is_decided)
 
 
-def _votes(samples: Floats, quantum: float, n_blocks: int = 128) -> Ints:
-    """Positive or negative, by how sure each waveform is; zero where it has no clear pulse."""
+def _sign_of_mean(samples: Floats, quantum: float) -> int:
+    """Light at a fixed time shows in the mean of many waveforms, however faint it is."""
+    mean = samples.mean(axis=0, keepdims=True)
+    for n_blocks in (128, 32):  # long blocks hide pickup
+        means, noise = _block_means(mean, quantum / len(samples), n_blocks)
+        each = _block_means(samples, quantum, n_blocks)[0]
+        scatter = (each - each.mean(axis=1, keepdims=True)).std(axis=0).min()
+        noise = np.maximum(noise, scatter / np.sqrt(len(samples)))
+        if vote := _votes(mean, means, noise, quantum / len(samples))[0]:
+            return int(np.sign(vote))
+    return 0
+
+
+def _block_means(samples: Floats, quantum: float, n_blocks: int) -> tuple[Floats, Floats]:
+    """[waveform, block], and each waveform's noise in them."""
     block = max(1, samples.shape[1] // n_blocks)
     count = samples.shape[1] // block
     means = samples[:, : count * block].reshape(len(samples), count, block).mean(axis=2)
-    noise = np.maximum(np.median(np.abs(np.diff(means)), axis=1), 0.3 * quantum / block**0.5)
+    return means, np.maximum(np.median(np.abs(np.diff(means)), axis=1), 0.3 * quantum / block**0.5)
+
+
+def _votes(samples: Floats, means: Floats, noise: Floats, quantum: float) -> Ints:
+    """Positive or negative, by how sure each waveform is; zero where it has no clear pulse."""
+    count = means.shape[1]
     highest, lowest = means.max(axis=1), means.min(axis=1)
     span = highest - lowest
 
     def seen_from(baseline: Floats) -> Ints:
         lean = (highest - baseline) - (baseline - lowest)
-        return np.where(np.abs(lean) > np.maximum(8 * noise, 0.2 * span), np.sign(lean), 0).astype(
-            int
-        )
+        is_clear = np.abs(lean) > np.maximum(_PULSE_SIGMAS * noise, 0.2 * span)
+        return np.asarray(np.sign(lean) * is_clear, np.int64)
 
     # A flat start is the baseline. Otherwise the window may open on light, so three places vote.
     start = means[:, : max(3, count // 16)]
@@ -68,7 +119,12 @@ def _votes(samples: Floats, quantum: float, n_blocks: int = 128) -> Ints:
     returns = np.abs(means[:, -1] - samples[:, 0]) < 0.9 * span
     ends_flat = np.ptp(means[:, count // 2 :], axis=1) < 0.2 * span
     sure *= np.where(returns, _SURE, np.where(ends_flat, -1, 1))
-    return np.where(starts_flat | _has_early_onset(samples, quantum), sure, np.sign(three))
+    votes = np.where(starts_flat | _has_early_onset(samples, quantum), sure, np.sign(three))
+    # Pickup swings to and fro about its middle, wherever it starts.
+    swings = np.diff(means > (highest + lowest)[:, None] / 2).sum(axis=1)
+    return np.asarray(
+        votes * ((swings < 3) | (seen_from(np.median(means, axis=1)) != 0) | starts_flat)
+    )
 
 
 def _has_early_onset(samples: Floats, quantum: float) -> np.typing.NDArray[np.bool_]:

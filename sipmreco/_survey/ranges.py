@@ -1,6 +1,7 @@
 """A survey of its own for each range of a table of conditions."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,10 +16,18 @@ from sipmreco._physics.jit import Ints
 from sipmreco._settings.conditions.config import Conditions
 from sipmreco._settings.conditions.rows import plain_number
 from sipmreco._settings.config import open_source
-from sipmreco._survey.sampler import Survey, spread_over, survey_entries
+from sipmreco._survey.sampler import (
+    Survey,
+    some_inputs,
+    spread_over,
+    survey_entries,
+    with_every_channel,
+)
 from sipmreco.plugin import Source, Waveforms
 
 _SCANNED_ENTRIES = 2**20
+_KEPT_ENTRIES = 2**12
+"""Of each range in each input, so many entries are candidates."""
 _NEAR_ENTRIES = 256
 """Entries this near to each other are read in one piece, unless the survey itself is smaller."""
 
@@ -34,11 +43,12 @@ def survey_ranges(
     conditions: Conditions, paths: Sequence[str], tables: Tables, is_whole: bool
 ) -> Iterator[RangeSurvey]:
     """For each range that the inputs hold. If all entries are to be done, all must be covered."""
-    chosen: dict[int, list[tuple[str, Ints]]] = {}
+    found: dict[int, list[tuple[str, Ints]]] = {}
     values: dict[int, int | float] = {}
+    wanted = 0
     for path in paths:
         with blaming(path), open_source(path, tables) as source:
-            wanted = survey_entries(source)
+            wanted = max(wanted, survey_entries(source))
             for number, value, entries in _ranges_in(source, conditions):
                 if number not in values and conditions.rows.uncovered_channels(value) is None:
                     if is_whole and conditions.settings.uncovered == "refuse":
@@ -47,15 +57,26 @@ def survey_ranges(
                         )
                     continue
                 values.setdefault(number, value)
-                missing = wanted - sum(len(own) for _, own in chosen.setdefault(number, []))
-                if missing > wanted // 2:
-                    chosen[number].append((path, spread_over(entries, missing)))
-    for number in sorted(chosen):
-        survey: Survey = []
-        for path, entries in chosen[number]:
-            with blaming(path), open_source(path, tables) as source:
-                survey += _read_entries(source, entries, conditions.branches)
-        yield RangeSurvey(values[number], survey)
+                found.setdefault(number, []).append((path, spread_over(entries, _KEPT_ENTRIES)))
+    for number in sorted(found):
+        inputs = sorted(found[number], key=lambda one: one[0])
+        take = functools.partial(_read_range, inputs, tables, conditions.branches, wanted)
+        yield RangeSurvey(values[number], with_every_channel(take))
+
+
+def _read_range(
+    inputs: Sequence[tuple[str, Ints]],
+    tables: Tables,
+    branches: tuple[str, ...],
+    wanted: int,
+    times: float,
+) -> Survey:
+    """So many `times` the `wanted` entries, from inputs that each have the given entries."""
+    survey: Survey = []
+    for (path, entries), share in some_inputs(inputs, times * wanted):
+        with blaming(path), open_source(path, tables) as source:
+            survey += _read_entries(source, spread_over(entries, share), branches)
+    return survey
 
 
 def _ranges_in(source: Source, conditions: Conditions) -> Iterator[tuple[int, int | float, Ints]]:

@@ -50,7 +50,9 @@ def test_a_gate_has_the_light_that_arrived_in_it(gate, true):
 
 
 def test_the_tail_of_a_pulse_is_no_light_in_a_later_gate():
-    assert np.abs(three_flashes().dark_n_photons).to_numpy().mean() < 1
+    photons = three_flashes().dark_n_photons.to_numpy()
+    assert abs(photons.mean()) < 1
+    assert photons.std() < 1.2 * np.mean(three_flashes().dark_n_photons_err)
 
 
 def test_a_gate_that_cuts_a_flash():
@@ -110,7 +112,10 @@ def test_lists_of_several_channels_reach_the_file_whatever_the_chunks(tmp_path):
     assert trees[0].tolist() == trees[1].tolist()
     assert trees[0].pulse_channel.tolist() == [[0, 0, 1, 1, 2, 2]] * 9
     in_gates = trees[0].pulse_n_photons[:, [0, 3, 4]]
-    assert ak.to_numpy(trees[0].a_n_photons) == pytest.approx(ak.to_numpy(in_gates), abs=2)
+    # A gate and a pulse take in different dark samples, and so different noise.
+    errors = np.hypot(trees[0].a_n_photons_err, trees[0].pulse_n_photons_err[:, [0, 3, 4]])
+    assert ak.all(abs(trees[0].a_n_photons - in_gates) < 3 * errors)
+    assert np.median(ak.to_numpy(abs(trees[0].a_n_photons - in_gates))) < 2
 
 
 def test_an_empty_waveform_has_no_pulses():

@@ -66,10 +66,8 @@ def test_three_shuffled_runs_are_each_within_a_percent(shuffled):
         assert np.mean(counts.n_photons[shuffled["run"] == run]) == pytest.approx(1e5, rel=0.01)
     assert not ak.any(counts.flags)
     assert np.mean(unconditioned.n_photons[shuffled["run"] == 30]) > 1.05e5
-    learnt = [
-        one["settings"]["pedestal"]["run_values"] for one in recorded()["conditions"]["learnt"]
-    ]
-    assert np.diff([own["0"][0] for own in learnt]) == pytest.approx([10, 10], abs=0.1)
+    learnt = [one["settings"]["noise_models"] for one in recorded()["conditions"]["learnt"]]
+    assert np.diff([own["0"]["level"][0] for own in learnt]) == pytest.approx([10, 10], abs=0.1)
 
 
 def test_threads_arrays_and_the_recorded_settings_give_the_same_bits(shuffled):

@@ -24,7 +24,7 @@ def test_one_error_gives_the_counts_of_the_shifted_sensor():
     events = flashes(1e6)
     counts = counted(events, {"reco.systematics": True, "sipm.errors.rq_kohm": 31})
     for end, rq_kohm in ((counts.n_photons_up, 781), (counts.n_photons_down, 719)):
-        same_noise = {"pedestal": counts.settings["pedestal"]}
+        same_noise = {"noise_models": counts.settings["noise_models"]}
         shifted = counted(events, same_noise, {"sipm.rq_kohm": rq_kohm})
         assert end == pytest.approx(shifted.n_photons, rel=1e-3)
 

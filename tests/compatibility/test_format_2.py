@@ -23,6 +23,15 @@ def branch(path, name="n_photons"):
         return ak.ravel(file["reco"][name].array()).to_numpy()
 
 
+def assert_same_counts(now, stored, column="n_photons"):
+    """Within 1 %, but for dim counts whose own noise is more than that."""
+    counts = branch(stored, column)
+    errors = np.hypot(branch(stored, f"{column}_err"), branch(now, f"{column}_err"))
+    assert np.all(np.abs(branch(now, column) - counts) < np.maximum(0.01 * counts, 3 * errors))
+    assert branch(now, column)[counts > 2000] == pytest.approx(counts[counts > 2000], rel=0.01)
+    assert np.mean(branch(now, column) / counts) == pytest.approx(1, abs=0.003)
+
+
 def settings_in(path):
     with uproot.open(path) as file:
         return tomllib.loads(file["meta/settings"].array()[0])
@@ -44,8 +53,7 @@ def test_the_settings_of_a_stored_output_give_its_counts(tmp_path, name, inputs)
     sipmreco.reconstruct_files(inputs, tmp_path / "now.root", settings_in(STORED / name))
     assert not branch(tmp_path / "now.root", "flags").any()
     for column in ("n_photons", "first_n_photons"):
-        stored = branch(STORED / name, column)
-        assert branch(tmp_path / "now.root", column) == pytest.approx(stored, rel=0.01)
+        assert_same_counts(tmp_path / "now.root", STORED / name, column)
 
 
 def test_a_stored_job_folder_can_be_finished_and_merged(cli, tmp_path):
@@ -53,8 +61,7 @@ def test_a_stored_job_folder_can_be_finished_and_merged(cli, tmp_path):
     (tmp_path / "jobs/parts/part-00001.root").unlink()
     cli("jobs", "run", "jobs", 1)
     cli("merge", "jobs", "-o", "merged.root")
-    stored = branch(STORED / "learnt.root")
-    assert branch(tmp_path / "merged.root") == pytest.approx(stored, rel=0.01)
+    assert_same_counts(tmp_path / "merged.root", STORED / "learnt.root")
 
 
 @pytest.mark.parametrize(

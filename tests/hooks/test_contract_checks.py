@@ -28,7 +28,7 @@ def test_built_in_readouts(name):
     check_readout(name, {"readout": READOUT_KEYS[name]})
 
 
-@pytest.mark.parametrize("name", builtin.sipmreco_stages())
+@pytest.mark.parametrize("name", ["pedestal", "unfold", "correct"])
 def test_built_in_stages(name):
     check_stage(name)
 

@@ -8,78 +8,17 @@ from numpy.typing import NDArray
 
 from sipmreco._flags import Flag
 from sipmreco._physics.buffers import reused_array
+from sipmreco._physics.digitizer import gaps, rails
+from sipmreco._physics.digitizer.waves import DIGITIZED, LARGEST, set_extremes
 from sipmreco._physics.digitizer.wrapping import unwrap_copies
-from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
-from sipmreco._physics.quality import HARMLESS_SHARE
+from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
 
-_EMPTY, _BAD_SAMPLES, _CLIPPED = int(Flag.EMPTY), int(Flag.BAD_SAMPLES), int(Flag.CLIPPED)
+_EMPTY = int(Flag.EMPTY)
 FEWEST_SAMPLES = 8
-_LARGEST = 1e30
-_SPIKE_SIGMAS, _EDGE_SIGMAS = 10.0, 5.0
-"""Digitizers often spoil the first or the last sample, so less evidence suffices there."""
+_FEWEST_LEFT = 4
+"""Of a waveform with missing samples."""
 _RMS_PER_BEND = 0.51
 """White noise of 1 has second differences of a mean size of sqrt(6 * 2 / pi) = 1 / 0.51."""
-_PULSE_SIGMAS = 8.0
-"""A trace that spans more than this holds more than noise."""
-_FLAT_SIGMAS = 6.0
-"""The samples of a flat top lie within this of the highest."""
-
-DIGITIZED = np.dtype(
-    [
-        ("length", "i8"),
-        ("polarity", "f8"),
-        ("lowest", "f8"),
-        ("highest", "f8"),
-        ("rail_low", "f8"),
-        ("rail_high", "f8"),
-        ("rails_known", "?"),
-        ("compresses", "?"),  # a flat top with noise on it is then expected, and undone later
-        ("wrapped", "?"),  # found
-        ("wrap", "f8"),  # the number of codes of an unsigned type, or zero
-        ("quantum", "f8"),  # found: the step between values; at least 1 for integers
-        ("steepest_fall", "f8"),
-        ("pulse_width", "f8"),  # the area of one p.e. over its height, in samples
-        ("roughness", "f8"),  # found: the white part of the noise
-        ("spoilt_start", "i8"),  # found: the samples that the flags are about
-        ("spoilt_stop", "i8"),
-        ("rail", "f8"),  # found: the value at which the pulse clips, or NaN
-        ("flag_bits", "i8"),  # found
-    ],
-    align=True,
-)
-
-
-@subroutine
-def _spoil(wave: Record, flag: int, start: int, stop: int) -> None:
-    wave.spoilt_start = min(start, wave.spoilt_start) if wave.flag_bits else start
-    wave.spoilt_stop, wave.flag_bits = max(stop, wave.spoilt_stop), wave.flag_bits | flag
-
-
-@subroutine
-def _bridge(values: Floats, start: int, stop: int, wave: Record) -> None:
-    """Replace samples by a line between their neighbours; flag that if it may move the count."""
-    right = values[stop] if stop < len(values) else values[start - 1] if start > 0 else 0.0
-    left = values[start - 1] if start > 0 else right
-    for k in range(start, stop):
-        values[k] = left + (right - left) * (k + 1 - start) / (stop + 1 - start)
-    hides_pulse = stop - start > max(1.0, wave.pulse_width / 2)
-    unknown_area = (stop - start) * (abs(right - left) - _PULSE_SIGMAS * wave.roughness)
-    if (
-        hides_pulse
-        or unknown_area > HARMLESS_SHARE * (wave.highest - wave.lowest) * wave.pulse_width
-    ):
-        _spoil(wave, _BAD_SAMPLES, start, stop)
-
-
-@subroutine
-def _bridge_gaps(values: Floats, wave: Record) -> None:
-    """Bridge samples that are not numbers."""
-    start = 0
-    for k in range(len(values) + 1):
-        if k == len(values) or abs(values[k]) < _LARGEST:
-            if start < k:
-                _bridge(values, start, k, wave)
-            start = k + 1
 
 
 @subroutine
@@ -125,201 +64,131 @@ def _smallest_step(values: Floats) -> float:
 
 
 @subroutine
-def _remove_spikes(values: Floats, wave: Record, noise: float) -> None:
-    """Mend single samples that stand out further than any pulse could rise and fall."""
-    middle, right, limit, candidates = values[1:], values[2:], _SPIKE_SIGMAS * noise, 0
-    for k in range(len(values) - 2):
-        height = abs(middle[k] - 0.5 * (values[k] + right[k]))
-        candidates += height > limit + 1.5 * abs(right[k] - values[k])
-    found, base = False, wave.lowest if wave.polarity > 0 else wave.highest
-    for k in range(len(values) - 2 if candidates else 0):
-        height = abs(middle[k] - 0.5 * (values[k] + right[k]))
-        if height > limit + 1.5 * abs(right[k] - values[k]):
-            pulse = max(wave.polarity * (middle[k] - base), wave.polarity * (values[k] - base))
-            if height > limit + 1.5 * wave.steepest_fall * pulse:
-                _bridge(values, k + 1, k + 2, wave)
-                found = True
-    last_rise = wave.polarity * (values[-1] - values[-2])
-    for edge, inward in ((0, 1), (len(values) - 1, -1)):
-        inner, far = values[edge + inward], values[len(values) - 1 - edge - inward]
-        jump, step = values[edge] - inner, inner - values[edge + 2 * inward]
-        # Light may rise right after the first sample, which then lies on the baseline.
-        is_baseline = (
-            edge == 0 and wave.polarity * jump < 0 and abs(values[0] - far) < abs(inner - far)
-        )
-        if abs(jump) > _EDGE_SIGMAS * noise + 2 * abs(step) and not is_baseline:
-            values[edge], found = inner + (step if abs(step) > _EDGE_SIGMAS * noise else 0.0), True
-    if found:
-        _set_extremes(values, wave)
-        if last_rise > 2 * (wave.highest - wave.lowest):  # a flash may have begun just then
-            _spoil(wave, _BAD_SAMPLES, len(values) - 1, len(values))
-
-
-@subroutine
-def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float:
-    """Where an amplifier limits the pulse, or NaN. Noise that is added later stays on the top."""
-    band, first = _FLAT_SIGMAS * noise, 0
-    while values[first] != top:
-        first += 1
-    last = first
-    while first > 1 and min(abs(top - values[first - 1]), abs(top - values[first - 2])) < band:
-        first -= 1
-    while (
-        last < len(values) - 2
-        and min(abs(top - values[last + 1]), abs(top - values[last + 2])) < band
-    ):
-        last += 1
-    # Half a run further out, a round peak has fallen by four bands. Steady light has no kink.
-    run = last + 1 - first
-    before, after = values[max(0, first - run // 2)], values[min(len(values) - 1, last + run // 2)]
-    has_kink = abs(top - values[max(0, first - 1 - run // 8)]) > 2.5 * band
-    is_flat = run >= 4 and has_kink and min(abs(top - before), abs(top - after)) > 10 * band
-    # A saturated sensor's own plateau drifts through the band, where a limit stays level.
-    third = max(1, run // 3)
-    early, late = values[first : first + third].mean(), values[last + 1 - third : last + 1].mean()
-    middle = values[first + run // 3 : first + run // 3 + third].mean()
-    is_flat &= max(abs(middle - early), abs(middle - late)) < noise * (0.3 + 5 / math.sqrt(third))
-    inner = values[first + run // 8 : last + 1 - run // 8]  # and its avalanches add to the noise
-    is_flat &= inner.var() < noise**2 * (1 + 4 * math.sqrt(2 / len(inner)))
-    return float(top - wave.polarity * band) if is_flat else np.nan
-
-
-@subroutine
-def _has_flat_top(values: Floats, top: float, wave: Record, noise: float) -> bool:
-    """Whether more samples share the extreme value than noise or a round peak would allow."""
-    matches = 0
-    for k in range(len(values)):
-        matches += values[k] == top
-    code = abs(top) + 1
-    usual_rail = wave.quantum == 1 and (
-        top == 0 or (code >= 128 and min(_off_power_of_two(code), _off_power_of_two(code - 1)) == 0)
-    )
-    if matches < 2:
-        return False
-    chance = max(1e-3, 0.4 * wave.quantum / (noise + 1e-300))  # that the next sample is the same
-    run, steep = 0, 16 * (wave.quantum + 3 * noise)
-    for k in range(len(values) + 1):
-        if k < len(values) and values[k] == top:
-            run += 1
-            continue
-        if run >= 3:
-            before, after = values[max(0, k - 2 * run)], values[min(len(values) - 1, k + run - 1)]
-            if min(abs(top - before), abs(top - after)) > steep:
-                return True
-        if run >= 2 and (usual_rail or (chance < 0.7 and chance ** (run - 1) < 1e-5)):
-            return True
-        run = 0
-    return False
-
-
-@subroutine
-def _has_flat_bottom(values: Floats, bottom: float, quantum: float) -> bool:
-    """Whether the baseline's noise is cut off on the side away from the pulse."""
-    middle, right, matches, blips = values[1:], values[2:], 0, 0
-    for k in range(len(values) - 2):
-        matches += values[k] == bottom
-        blips += (
-            (values[k] == bottom) & (right[k] == bottom) & (abs(middle[k] - bottom) > 2.5 * quantum)
-        )
-    return matches > len(values) // 8 and blips >= 3
-
-
-@subroutine
-def _off_power_of_two(code: float) -> float:
-    return code - 2.0 ** math.floor(math.log2(code) + 0.5)
-
-
-@subroutine
-def _set_extremes(values: Floats, wave: Record) -> None:
-    wave.lowest, wave.highest = np.inf, -np.inf
-    for k in range(len(values)):
-        if abs(values[k]) < _LARGEST:
-            wave.lowest, wave.highest = min(wave.lowest, values[k]), max(wave.highest, values[k])
-
-
-@subroutine
-def _mend_one(values: Floats, wave: Record) -> None:
-    if len(values) < FEWEST_SAMPLES or not wave.lowest < wave.highest:
-        wave.flag_bits |= _EMPTY
-        return
-    roughness, step = _roughness(values), _smallest_step(values)
-    if step < 30 * (roughness + 1e-300) or 4 * step <= wave.highest - wave.lowest:
+def _measure_noise(values: Floats, missing: Marks, wave: Record, room: Floats) -> float:
+    """Fill in the quantum and the roughness. Returns the latter without its floor."""
+    there = values[wave.first : wave.stop]
+    if wave.n_missing:
+        count = 0
+        for k in range(wave.first, wave.stop):
+            room[count] = values[k]
+            count += not missing[k]
+        there = room[:count]
+    roughness = _roughness(there)
+    step = _smallest_step(there)
+    span = wave.highest - wave.lowest
+    if step < 30 * (roughness + 1e-300) or 4 * step <= span:
         wave.quantum = max(wave.quantum, step)
-    wave.roughness = noise = max(roughness, 0.4 * wave.quantum, 1e-5 * (wave.highest - wave.lowest))
-    bottom = wave.lowest if wave.polarity > 0 else wave.highest
-    cuts_baseline = not wave.rails_known and _has_flat_bottom(values, bottom, wave.quantum)
-    _remove_spikes(values, wave, noise)
+    wave.roughness = max(roughness, 0.4 * wave.quantum, 1e-5 * span)
+    return roughness
 
-    top, bottom = (wave.highest, wave.lowest) if wave.polarity > 0 else (wave.lowest, wave.highest)
-    at_low, at_high = wave.lowest <= wave.rail_low, wave.highest >= wave.rail_high
-    has_pulse = wave.highest - wave.lowest > max(30 * noise, 50 * wave.quantum)
-    seeks_rails = has_pulse and not wave.rails_known
-    if (at_high if wave.polarity > 0 else at_low) or (
-        seeks_rails and _has_flat_top(values, top, wave, roughness)
-    ):
-        wave.rail = top
-    elif has_pulse and not wave.compresses:
-        wave.rail = _noisy_rail(values, top, wave, noise)
-    for k in range(0 if math.isnan(wave.rail) else len(values)):
-        if wave.polarity * (values[k] - wave.rail) >= 0:
-            _spoil(wave, _CLIPPED, k, k + 1)
-    is_undershoot = seeks_rails and abs(values[0] - bottom) > 20 * noise
-    cuts_undershoot = is_undershoot and _has_flat_top(values, bottom, wave, roughness)
-    if cuts_baseline or cuts_undershoot or (at_low if wave.polarity > 0 else at_high):
-        _spoil(wave, _CLIPPED, 0, len(values))
+
+@subroutine
+def _mend_one(values: Floats, missing: Marks, wave: Record, room: Floats) -> None:
+    roughness = 0.0
+    for attempt in range(2):  # the second follows once a filler has been left out
+        is_short = wave.length < FEWEST_SAMPLES or wave.length - wave.n_missing < _FEWEST_LEFT
+        if is_short or not wave.lowest < wave.highest:
+            wave.flag_bits |= _EMPTY
+            return
+        roughness = _measure_noise(values, missing, wave, room)
+        if attempt == 0:
+            wave.filler = gaps.find_filler(values, wave)
+        if attempt or math.isnan(wave.filler):
+            break
+        gaps.leave_out_filler(values, missing, wave)
+        gaps.trim(values, missing, wave)
+        set_extremes(values, wave)
+    rails.flag_jumps(values, wave)
+    bottom = wave.lowest if wave.polarity > 0 else wave.highest
+    used = values[wave.first : wave.stop]
+    cuts_baseline = not wave.rails_known and rails.has_flat_bottom(used, bottom, wave.quantum)
+    gaps.leave_out_spikes(values, missing, wave)
+    if wave.n_missing:
+        gaps.flag_cut_pulses(values, missing, wave)
+    rails.flag_clipping(values, wave, roughness, cuts_baseline)
 
 
 @kernel
-def _mend_values(samples: Floats, waves: Records, chosen: Ints) -> None:
+def _mend_values(samples: Floats, missing: Marks, waves: Records, chosen: Ints) -> None:
     for event in chosen:
         wave = waves[event]
         values = samples[event, : wave.length]
         if wave.wrap:
-            _unwrap(values, wave)
-        _set_extremes(values, wave)
-        _bridge_gaps(values, wave)
+            _unwrap(values[wave.first : wave.stop], wave)
+        set_extremes(values, wave)
+        gaps.bridge_gaps(values, missing[event], wave)
+        gaps.trim(values, missing[event], wave)
 
 
 @kernel
-def _mend_shapes(samples: Floats, waves: Records) -> None:
+def _mend_shapes(samples: Floats, missing: Marks, waves: Records, room: Floats) -> None:
     for event in range(len(samples)):
-        _mend_one(samples[event, : waves[event].length], waves[event])
+        _mend_one(samples[event, : waves[event].length], missing[event], waves[event], room)
 
 
-def describe_raw(raw: NDArray[Any], lengths: Ints, rails: Floats | None = None) -> Records:
-    """What `mend_samples` must know of each row. `rails` are pairs, or NaN where unknown.
+def describe_raw(raw: NDArray[Any], lengths: Ints, adc_ranges: Floats | None = None) -> Records:
+    """What `mend_samples` must know of each row. `adc_ranges` are pairs, or NaN where unknown.
 
-    Until the caller says more, pulses point up and may have any shape.
+    Until the caller says more, all samples are used, and pulses point up and may have any shape.
     """
-    waves, type_range = np.zeros(len(raw), DIGITIZED), (-np.inf, np.inf)
-    rails = np.full((len(raw), 2), np.nan) if rails is None else rails
-    waves["length"], waves["polarity"], waves["rail"] = lengths, 1.0, np.nan
-    waves["steepest_fall"] = waves["pulse_width"] = 1.0
-    waves["lowest"], waves["highest"] = raw.min(axis=1), raw.max(axis=1)
-    waves["rails_known"] = ~np.isnan(rails[:, 0])
+    waves = np.zeros(len(raw), DIGITIZED)
+    type_range = (-np.inf, np.inf)
+    given = np.full((len(raw), 2), np.nan) if adc_ranges is None else adc_ranges
+    waves["length"] = waves["stop"] = lengths
+    waves["polarity"] = waves["steepest_fall"] = waves["pulse_width"] = 1.0
+    waves["rail"] = waves["missing_value"] = waves["filler"] = np.nan
+    waves["lowest"] = raw.min(axis=1)
+    waves["highest"] = raw.max(axis=1)
+    waves["rails_known"] = ~np.isnan(given[:, 0])
     if raw.dtype.kind in "iu":
         type_range = (np.iinfo(raw.dtype).min, np.iinfo(raw.dtype).max)
-        waves["quantum"], waves["wrap"] = 1.0, (type_range[1] + 1.0) * (raw.dtype.kind == "u")
-    waves["rail_low"], waves["rail_high"] = np.where(np.isnan(rails), type_range, rails).T
+        waves["quantum"] = 1.0
+        waves["wrap"] = (type_range[1] + 1.0) * (raw.dtype.kind == "u")
+    waves["rail_low"], waves["rail_high"] = np.where(np.isnan(given), type_range, given).T
     return waves
 
 
-def mend_samples(raw: NDArray[Any], waves: Records) -> Floats:
-    """The mended rows. Fills in each one's flags, and the rail at which it clips."""
-    samples = mend_values(raw, waves)
-    _mend_shapes(samples, waves)
-    return samples
+def mend_samples(raw: NDArray[Any], waves: Records) -> tuple[Floats, Marks]:
+    """The mended rows, and which of their samples are missing.
+
+    Fills in each row's flags, and the rail at which it clips.
+    """
+    samples, missing = mend_values(raw, waves)
+    _mend_shapes(samples, missing, waves, np.zeros(raw.shape[1] + 1))
+    return samples, missing
 
 
-def mend_values(raw: NDArray[Any], waves: Records) -> Floats:
-    """The rows unwrapped, and with their gaps bridged. This needs no polarity and no pulse."""
+def mend_values(raw: NDArray[Any], waves: Records) -> tuple[Floats, Marks]:
+    """The same, but only unwrapped and bridged. This needs no polarity and no pulse."""
     samples = reused_array(raw.shape)
     with np.errstate(invalid="ignore"):
         samples[...] = raw
+    missing = _declared_missing(raw, waves)
+    is_declared = waves["n_missing"] > 0
+    if is_declared.any():
+        is_there = ~missing & (np.arange(raw.shape[1]) < waves["length"][:, None])
+        waves["lowest"] = samples.min(axis=1, where=is_there, initial=np.inf)
+        waves["highest"] = samples.max(axis=1, where=is_there, initial=-np.inf)
+        samples[missing] = np.nan
     unwrap_copies(samples, waves)
-    lowest, highest, wrap = waves["lowest"], waves["highest"], waves["wrap"]
-    has_gaps = ~((lowest > -_LARGEST) & (highest < _LARGEST))
-    may_wrap = (wrap > 0) & (highest > lowest + 0.5 * wrap)
-    if (chosen := np.flatnonzero(has_gaps | may_wrap)).size:  # rare, so compiled only when met
-        _mend_values(samples, waves, chosen)
-    return samples
+    has_gaps = is_declared | ~((waves["lowest"] > -LARGEST) & (waves["highest"] < LARGEST))
+    may_wrap = (waves["wrap"] > 0) & (waves["highest"] > waves["lowest"] + 0.5 * waves["wrap"])
+    chosen = np.flatnonzero(has_gaps | may_wrap)
+    if len(chosen):  # rare, so compiled only when met
+        _mend_values(samples, missing, waves, chosen)
+    return samples, missing
+
+
+def _declared_missing(raw: NDArray[Any], waves: Records) -> Marks:
+    """The samples that lie outside the range, or have the missing value. Counts them too."""
+    is_cut = (waves["first"] > 0) | (waves["stop"] < waves["length"])
+    if not is_cut.any() and np.isnan(waves["missing_value"]).all():
+        return np.zeros(raw.shape, np.bool_)
+    places = np.arange(raw.shape[1])
+    values = waves["missing_value"][:, None]
+    with np.errstate(over="ignore"):  # a float32 sample equals its value only as a float32
+        missing: Marks = raw == (values.astype(raw.dtype) if raw.dtype.kind == "f" else values)
+    missing |= (places < waves["first"][:, None]) | (places >= waves["stop"][:, None])
+    missing &= places < waves["length"][:, None]
+    waves["n_missing"] = missing.sum(axis=1)
+    return missing

@@ -1,4 +1,4 @@
-"""From the light in each cell to the charge in each sample (docs/method.md, equation 10)."""
+"""From the light in each bin to the charge in each sample (docs/method.md, equation 10)."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from sipmreco._physics.unfolding.fit import Fitted
 from sipmreco._physics.unfolding.model import Models
 
 _DETAIL_SIGMAS = 3.0
-"""A cell with this much light, over the noise of one sample, shows half of its inner detail."""
+"""A bin with this much light, over the noise of one sample, shows half of its inner detail."""
 _CONVERGED = 0.99
 """A prior with this share of the detail is already the fixed point of Bayes' iteration."""
 
@@ -66,25 +66,25 @@ def _share_out(
 ) -> None:
     for event in range(len(signal_v)):
         trace, found, light = fitted.traces[event], fitted.findings[event], fitted.light_pe[event]
-        model, volts = models.records[trace.row], signal_v[event, : trace.length]
-        charge = out.sampled_pe[event]
-        for k in range(len(charge)):
-            charge[k] = 0.0
+        model, volts = models.records[trace.row], signal_v[event, trace.first : trace.stop]
+        for k in range(signal_v.shape[1]):
+            out.sampled_pe[event, k] = 0.0
+        charge = out.sampled_pe[event, trace.first :]
         noise, floor = noise_pe[event], 0.0 if whole else noise_pe[event]
-        # A stretch of light takes in the cells over which the inverse filter spreads its edges.
+        # A stretch of light takes in the bins over which the inverse filter spreads its edges.
         margin, first, stop = int(2 * model.resolution / model.block), -1, 0
-        last = found.stop_cell if whole else min(found.stop_cell, found.stop_lit + 2 * margin)
-        for cell in range(found.first_cell if whole else found.first_lit, last + 1):
-            if cell < found.stop_cell and (whole or light[cell] != 0):
-                first = max(found.first_cell, cell - margin) if first < 0 else first
-                stop = min(found.stop_cell, cell + 1 + margin)
-            elif first >= 0 and (cell >= stop + margin or cell == last):
+        last = found.stop_bin if whole else min(found.stop_bin, found.stop_lit + 2 * margin)
+        for j in range(found.first_bin if whole else found.first_lit, last + 1):
+            if j < found.stop_bin and (whole or light[j] != 0):
+                first = max(found.first_bin, j - margin) if first < 0 else first
+                stop = min(found.stop_bin, j + 1 + margin)
+            elif first >= 0 and (j >= stop + margin or j == last):
                 shown, most = _share_stretch(
                     models, trace.row, volts, light[:stop], first, floor, work, charge
                 )
                 if out.extents[event, 1] == 0:
-                    out.extents[event, 0] = max(0, (first - 1) * model.block + 1)
-                out.extents[event, 1] = min(len(volts), stop * model.block)
+                    out.extents[event, 0] = trace.first + max(0, (first - 1) * model.block + 1)
+                out.extents[event, 1] = trace.first + min(len(volts), stop * model.block)
                 out.edge_noise_pe[event] = max(out.edge_noise_pe[event], shown * noise)
                 out.brightest_pe[event], first = max(out.brightest_pe[event], most), -1
 
@@ -113,7 +113,7 @@ def _share_stretch(
     work: _Work,
     out: Floats,
 ) -> tuple[float, float]:
-    """Fill in the stretch of cells from `first` on.
+    """Fill in the stretch of bins from `first` on.
 
     Returns the share of the detail that is shown, and the most light in a sample.
     """
@@ -125,16 +125,16 @@ def _share_stretch(
     correlate(padded, taps, inverse)
     charge, faint = out[start:stop], work.faint[: stop - start]
     fitted_pe, lacking_pe, before_pe, missed_before = work.fitted_pe, work.lacking_pe, 0.0, 0.0
-    for cell in range(max(0, first - 1), len(light_pe) + 1):
-        since = max(0, cell + 1 - model.n_missed)
-        terms = min(cell + 1, len(light_pe)) - since
-        missed = dot(models.missed[row], model.n_missed - 1 - cell + since, light_pe, since, terms)
-        own = light_pe[cell] if first <= cell < len(light_pe) else 0.0
-        brightest, share = max(brightest, abs(own)), 1 / block if cell else 2 / (block + 1)
-        # A cell has a share in the samples up to its neighbours, which falls with their distance.
-        own, missed, centre = own * share, missed * share, cell * block - start
+    for j in range(max(0, first - 1), len(light_pe) + 1):
+        since = max(0, j + 1 - model.n_missed)
+        terms = min(j + 1, len(light_pe)) - since
+        missed = dot(models.missed[row], model.n_missed - 1 - j + since, light_pe, since, terms)
+        own = light_pe[j] if first <= j < len(light_pe) else 0.0
+        brightest, share = max(brightest, abs(own)), 1 / block if j else 2 / (block + 1)
+        # A bin has a share in the samples up to its neighbours, which falls with their distance.
+        own, missed, centre = own * share, missed * share, j * block - start
         for k in range(max(0, centre - block + 1), min(len(charge), centre + 1), WIDTH):
-            weight = ramp(centre - k, -1) * (1 / block)  # the next cell overwrites what is too many
+            weight = ramp(centre - k, -1) * (1 / block)  # the next bin overwrites what is too many
             store(fitted_pe, k, WIDTH, own + weight * (before_pe - own))
             store(lacking_pe, k, WIDTH, missed + weight * (missed_before - missed))
         before_pe, missed_before = own, missed
@@ -157,20 +157,3 @@ def _share_stretch(
     if shown < _CONVERGED:
         unfold_informed(inverse, math.exp(-1 / model.tail), noise_pe, faint, charge)
     return shown, largest(charge)
-
-
-@kernel
-def sum_spans(
-    per_sample: Floats, extents: Ints, owners: Ints, start: Floats, stop: Floats, out: Floats
-) -> None:
-    """Sum each span of its owner's row. Sample k holds what arrived from the time k - 1 to k."""
-    for span in range(len(owners)):
-        values, extent = per_sample[owners[span]], extents[owners[span]]
-        begin, end = max(start[span], extent[0] - 1.0), min(stop[span], extent[1] - 1.0)
-        out[span] = 0.0
-        if begin < end:
-            first, last = int(begin + 1), math.ceil(end)
-            out[span] = values[first] * (min(end, first) - begin)
-            if last > first:
-                inner = plain_sum(values, first + 1, last - first - 1)
-                out[span] += inner + values[last] * (end - (last - 1))

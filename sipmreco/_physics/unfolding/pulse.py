@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import Shape, duration_ns, outline, sampled
@@ -14,18 +15,21 @@ FEWEST_BLOCKS = 48
 _BLOCK_LOSS = 0.06
 """The share of a pulse's squared significance that averaging into blocks may cost."""
 _BLOCK_MISFIT = 0.02
-"""Blocks may show a flash between two cells this badly, or as badly as single samples do."""
+"""Blocks may show a flash between two bins this badly, or as badly as single samples do."""
 _TAIL_PRECISION = 2e-5
 """As a share of the height: from where the pulse is taken for one exponential."""
 _FAINT_END = 3e-4
 """A template that ends below this share of its height is taken to go on as it was decaying."""
+_SHORT_WIDTH = 64
+"""Shorter waveforms are fitted as if they had so many samples."""
+_PHASES = 8
 _WEAKEST_RESTORED = 0.04
 """Frequencies that the readout passes less than this are not restored in full."""
 
 
 def width_class(lengths: Ints) -> Ints:
     """Waveforms are fitted as if this long, so that a result does not depend on its batch."""
-    return np.asarray(np.int64(1) << np.frexp(np.maximum(lengths, 64) - 1)[1])
+    return np.asarray(np.int64(1) << np.frexp(np.maximum(lengths, _SHORT_WIDTH) - 1)[1])
 
 
 @functools.lru_cache(maxsize=4096)
@@ -52,14 +56,15 @@ class BlockPulse(NamedTuple):
     """The block in which it is highest."""
     lobe: int
     """The number of blocks in which it exceeds half its height."""
-    between: float
-    """What four cells leave of a flash in their middle, over its steepest step."""
 
 
 @functools.lru_cache(maxsize=4096)
-def block_pulse(shape: Shape, sample_ns: float, block: int, count: int) -> BlockPulse:
-    """The first `count` blocks, with the `decay` that leaves the shortest head."""
+def block_pulse(shape: Shape, sample_ns: float, block: int, width: int) -> BlockPulse:
+    """The blocks of twice a `width` of samples, with the `decay` that leaves the shortest head."""
+    count = 2 * (width // block)
     means = sampled(shape, sample_ns, count * block).reshape(count, block).mean(axis=1)
+    if width <= _SHORT_WIDTH and _between(shape, sample_ns, 1, count) > _BLOCK_MISFIT:
+        means = _sharpened(shape, sample_ns, count)
     precision = _TAIL_PRECISION * np.abs(means).max()
     last = int(np.flatnonzero(np.abs(means) >= precision)[-1])
     head, decay = means[: last + 1], 0.0
@@ -74,14 +79,36 @@ def block_pulse(shape: Shape, sample_ns: float, block: int, count: int) -> Block
         if (length := int(np.flatnonzero(np.append(1.0, error > precision))[-1])) <= last:
             head, decay = rest[: max(1, length)], float(slowest)
     rise, lobe = int(np.argmax(means)), int(np.sum(means >= means.max() / 2))
-    return BlockPulse(head, decay, rise, lobe, _between(shape, sample_ns, block, rise + 8))
+    return BlockPulse(head, decay, rise, lobe)
+
+
+def _sharpened(shape: Shape, sample_ns: float, count: int) -> Floats:
+    """The pulse of a bin in a short window, where samples are few and the pulse is fast.
+
+    A flash that is sharper than a bin's pulse makes the bins before and after it ring, and a short
+    window needs those samples for its baseline. So the bins get the pulse without the start of its
+    rise: as much as lets four bins show a flash best, whenever it comes. They sum to its light.
+    """
+    fine = sampled(shape, sample_ns / _PHASES, _PHASES * (count + 2))
+    flashes = fine[: _PHASES * count].reshape(count, _PHASES)
+    best = np.inf, flashes.mean(axis=1)
+    onset = int(np.argmax(fine > _TAIL_PRECISION * fine.max()))
+    for skipped in range(onset + _PHASES - 1, min(onset + 2 * _PHASES, 3 * _PHASES)):
+        pulse = fine[skipped::_PHASES][:count]
+        bins = scipy.linalg.toeplitz(pulse, np.zeros(4))
+        light = np.linalg.lstsq(bins, flashes)[0]
+        misfit = float(np.linalg.norm(flashes - bins @ light))
+        if misfit < 0.9 * best[0] - _TAIL_PRECISION * fine.max():
+            best = misfit, pulse * light.sum(axis=0).mean()
+    return np.asarray(best[1])
 
 
 def _between(shape: Shape, sample_ns: float, block: int, count: int) -> float:
+    """What four bins leave of a flash in their middle, over its steepest step."""
     fine = np.append(np.zeros(6 * block), sampled(shape, sample_ns / 2, 2 * block * count))
     delayed = [fine[(6 - halves) * block :][: 2 * block * count] for halves in (0, 2, 4, 6, 3)]
-    *cells, flash = np.reshape(delayed, (5, count, -1)).mean(axis=2)
-    left = flash - np.linalg.lstsq(np.transpose(cells), flash)[0] @ cells
+    *bins, flash = np.reshape(delayed, (5, count, -1)).mean(axis=2)
+    left = flash - np.linalg.lstsq(np.transpose(bins), flash)[0] @ bins
     return float(np.linalg.norm(left) / np.abs(np.diff(flash)).max())
 
 
@@ -97,7 +124,7 @@ class Inverse(NamedTuple):
     noise_gain: float
     """What white noise of 1 adds to the running sum of the result."""
     missed: Floats
-    """The light that the result lacks in a cell, for light that came 0, 1, ... cells earlier."""
+    """The light that the result lacks in a bin, for light that came 0, 1, ... bins earlier."""
 
 
 @functools.lru_cache(maxsize=4096)

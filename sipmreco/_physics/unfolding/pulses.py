@@ -81,7 +81,7 @@ def _divide(summed: Floats, search: Record, cuts: Ints) -> int:
             is_faint = since_pe * gap < (_CHANCE_PE + 2 * dark_pe) * (light_to - ended)
             is_pulse = not (search.joins_tails and is_faint and pause < 2 * (ended - began))
             is_pulse &= light_pe > _SHAPE_ERROR * before_pe or pause > 3 * search.tail
-        # Where a cut runs through fitted cells, the noise of single samples moves light across it.
+        # Where a cut runs through fitted bins, the noise of single samples moves light across it.
         is_cut = (cut > 0 and summed[cut] != summed[cut - 1]) or (
             next_cut < length and summed[next_cut] != summed[next_cut - 1]
         )

@@ -8,9 +8,10 @@ import scipy.signal
 
 from sipmreco._physics import sums
 from sipmreco._physics.digitizer.declip import restore_clipped
-from sipmreco._physics.digitizer.samples import DIGITIZED, mend_samples
+from sipmreco._physics.digitizer.samples import describe_raw, mend_samples
+from sipmreco._physics.noise import autoregression
 from sipmreco._physics.sensor.response import Response, Template, sampled
-from sipmreco._physics.unfolding import bayes, detail, fit, noise, pulses
+from sipmreco._physics.unfolding import bayes, detail, fit, pulses, span_sums
 from sipmreco._physics.unfolding.model import EARLIER, Channel, make_models
 from sipmreco._physics.unfolding.range_errors import Ranges, range_errors
 
@@ -48,9 +49,15 @@ def set_up(name, block, reflections=()):
     return models, scipy.linalg.toeplitz(means, 0 * means)
 
 
+def whole(values):
+    return fit.Samples(values, np.zeros(values.shape, bool))
+
+
 def traces(count, rounds):
     made = np.zeros(count, fit.TRACE)
-    made["length"], made["rounds"], made["sigmas"] = LENGTH, rounds, 4.5
+    made["length"] = made["stop"] = LENGTH
+    made["sigmas"] = made["negative_sigmas"] = 4.5
+    made["rounds"] = rounds
     made["volts_per_unit"] = made["noise_v"] = 1.0
     made["level_spread_v"], made["slope_spread_v"] = 3.0, 0.01
     return made
@@ -59,7 +66,8 @@ def traces(count, rounds):
 @pytest.mark.parametrize("reflections", [(), REFLECTIONS], ids=["white", "coloured"])
 @pytest.mark.parametrize("block", [1, 3])
 @pytest.mark.parametrize("name", SHAPES)
-def test_the_fit_is_generalised_least_squares(random, name, block, reflections):
+@pytest.mark.parametrize("gap", [[], [24, 25, 26]], ids=["whole", "with a gap"])
+def test_the_fit_is_generalised_least_squares(random, name, block, reflections, gap):
     models, response = set_up(name, block, reflections)
     cells, blocks = np.array([5, 6, 7, 20, 21, 50]), LENGTH // block
     times = np.arange(LENGTH).reshape(-1, block).mean(axis=1) - (LENGTH - 1) / 2
@@ -69,7 +77,9 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections):
     )
     means = design @ [30, 90, 20, 50, 10, 70, 2, 0.01]
     means += 0.5 * random.multivariate_normal(np.zeros(blocks), noises)
-    weights = np.linalg.inv(noises)
+    weights = np.zeros_like(noises)
+    for piece in (slice(gap[0]), slice(gap[-1] + 1, None)) if gap else [slice(None)]:
+        weights[piece, piece] = np.linalg.inv(noises[piece, piece])
     priors = np.array([2 * np.ptp(means) / models.records["peak_v"][0]] * 6 + [3.0, 0.01])
     errors = np.linalg.inv(design.T @ weights @ design + np.diag(priors**-2))
     expected = errors @ design.T @ weights @ means
@@ -77,14 +87,18 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections):
     lit = np.zeros((1, EARLIER + 256 // block), bool)
     lit[0, EARLIER + cells] = True
     gate = Ranges(np.array([0, 1]), np.array([15.0 * block]), np.array([30.0 * block]))
-    fitted = fit.fit_traces(models, np.repeat(means, block)[None], traces(1, 0), lit=lit)
+    missing = np.repeat(np.isin(range(blocks), gap), block)[None]
+    given = traces(1, 0)
+    given["has_gaps"] = bool(gap)
+    samples = fit.Samples(np.repeat(means, block)[None], missing)
+    fitted = fit.fit_traces(models, samples, given, lit=lit)
     found = fitted.findings[0]
     assert fitted.light_pe[0, cells] == pytest.approx(expected[:6], abs=0.01)
     assert [found["level_v"], 100 * found["slope_v"]] == pytest.approx(
         expected[6:] * [1, 100], abs=0.02
     )
     assert found["n_pe_err"] == pytest.approx(errors[:6, :6].sum() ** 0.5, rel=0.02)
-    (error_pe,) = range_errors(models, fitted, gate)
+    (error_pe,) = range_errors(models, fitted, missing, gate)
     assert error_pe == pytest.approx(errors[3:5, 3:5].sum() ** 0.5, rel=0.02)
 
 
@@ -95,14 +109,14 @@ def test_light_is_found_from_its_likelihood_ratio(reflections, sigmas, is_found)
     pulse, given = response[:, 100], traces(1, fit.MOST_ROUNDS)
     given["is_fixed"], given["level_spread_v"] = True, 0.0
     size = sigmas / np.sqrt(pulse @ np.linalg.solve(covariance(reflections, LENGTH), pulse))
-    fitted = fit.fit_traces(models, size * pulse[None], given)
+    fitted = fit.fit_traces(models, whole(size * pulse[None]), given)
     assert fitted.lit[0, EARLIER + 100] == fitted.lit.any() == is_found
 
 
 def test_noise_alone_seldom_gets_light(random):
     given = traces(4000, fit.MOST_ROUNDS)
-    given["sigmas"] = fit.threshold_sigmas(given["length"])
-    fitted = fit.fit_traces(set_up("tail", 1)[0], random.normal(size=(4000, LENGTH)), given)
+    given["sigmas"] = given["negative_sigmas"] = fit.threshold_sigmas(given["length"])
+    fitted = fit.fit_traces(set_up("tail", 1)[0], whole(random.normal(size=(4000, LENGTH))), given)
     assert np.mean(fitted.lit.any(axis=1)) < 2 * fit.FALSE_ALARMS
 
 
@@ -114,21 +128,18 @@ def test_the_baseline_is_subtracted(random):
     assert signal_v[0] == pytest.approx(np.pad(expected, (0, 256 - LENGTH)))
 
 
-def test_burg_finds_an_autoregressive_process(random):
-    made = 2 * random.multivariate_normal(np.zeros(LENGTH), covariance(REFLECTIONS, LENGTH), 300)
-    rms, reflections = np.zeros(1), np.zeros((1, 64))
-    noise.burg(
-        made, made.copy(), np.array([0, 300]), np.full(300, LENGTH), np.ones(1), rms, reflections
-    )
-    assert rms[0] == pytest.approx(2, rel=0.02)
-    assert reflections[0] == pytest.approx(np.pad(REFLECTIONS, (0, 62)), abs=0.015)
+def test_reflections_and_correlations_give_each_other():
+    lags = covariance(REFLECTIONS, 40)[0]
+    assert autoregression.autocorrelation(REFLECTIONS, 40) == pytest.approx(lags)
+    assert autoregression.from_covariance(lags, 1e4) == pytest.approx(REFLECTIONS)
 
 
-def test_unwhitening_is_the_cholesky_factor(random):
-    white = random.normal(size=(1, LENGTH))
-    expected = np.linalg.cholesky(covariance(REFLECTIONS, LENGTH)) @ white[0]
-    noise.unwhiten(set_up("tail", 1, REFLECTIONS)[0], np.array([0, 1]), np.array([LENGTH]), white)
-    assert white[0] == pytest.approx(expected)
+def test_the_noise_of_block_means_follows_from_that_of_the_samples():
+    averaging = np.kron(np.eye(LENGTH // 4), np.full(4, 1 / 4))
+    expected = (averaging @ covariance((0.9, 0.2), LENGTH) @ averaging.T)[0, :10]
+    rms, reflections = autoregression.of_means(1.0, (0.9, 0.2), 4)
+    found = rms**2 * autoregression.autocorrelation(reflections, 10)
+    assert found == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize("block", [1, 3])
@@ -137,14 +148,14 @@ def test_the_charge_in_each_sample_is_the_light_that_made_the_trace(name, block)
     light = 1e4 * np.exp(-0.5 * ((np.arange(LENGTH) - 80) / 5) ** 2)
     volts = set_up(name, 1)[1] @ light
     models = set_up(name, block)[0]
-    fitted = fit.fit_traces(models, volts[None], traces(1, fit.MOST_ROUNDS))
+    fitted = fit.fit_traces(models, whole(volts[None]), traces(1, fit.MOST_ROUNDS))
     charge = detail.sampled_charge(models, volts[None], fitted, np.ones(1), whole=False)
     assert charge.sampled_pe[0] == pytest.approx(light, abs=0.01 * light.max())
 
 
 def test_a_span_takes_its_share_of_the_samples_at_its_edges(random):
     values, out = random.random((1, 30)), np.zeros(1)
-    detail.sum_spans(
+    span_sums.sum_spans(
         values, np.array([[0, 30]]), np.array([0]), np.array([3.25]), np.array([17.5]), out
     )
     assert out == pytest.approx(np.diff(np.interp([3.25, 17.5], range(30), values[0].cumsum())))
@@ -176,11 +187,12 @@ def test_pulses_are_cut_at_gaps():
 
 def test_gaps_and_spikes_are_bridged_by_lines(random):
     clean = random.normal(size=100)
-    samples, waves = clean[None].copy(), np.zeros(1, DIGITIZED)
+    samples = clean[None].copy()
     samples[0, [20, 21, 60]] = np.nan, np.nan, 500
-    waves["length"], waves["polarity"], waves["lowest"], waves["pulse_width"] = 100, 1, np.nan, 9
-    waves["rail_low"], waves["rail_high"] = -np.inf, np.inf
-    samples = mend_samples(samples, waves)
+    waves = describe_raw(samples, np.array([100]))
+    waves["pulse_width"], waves["steepest_fall"] = 9, 0.2
+    samples, missing = mend_samples(samples, waves)
+    assert np.flatnonzero(missing).tolist() == [20, 21, 60]
     good = np.setdiff1d(range(100), [20, 21, 60])
     assert samples[0] == pytest.approx(np.interp(range(100), good, clean[good]))
 

@@ -1,0 +1,200 @@
+"""Setting up the fit of a batch from the run's detectors and noise models."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._physics import quality
+from sipmreco._physics.jit import Floats, Ints, Records
+from sipmreco._physics.noise.autoregression import of_means
+from sipmreco._physics.sensor.steady import steady_state
+from sipmreco._physics.unfolding.edges import look_at_edges
+from sipmreco._physics.unfolding.fit import Fitted, new_traces
+from sipmreco._physics.unfolding.model import Channel, Models, make_models
+from sipmreco._physics.unfolding.pulse import block_size, inverse_filter, width_class
+from sipmreco.plugin import Batch, Noise, Run
+
+FEWEST_FOR_ROUGHNESS = 64
+"""In fewer samples, the roughness of a waveform is mostly that of its light."""
+_NOISIER_SIGMAS = 6.0
+"""A waveform this much rougher than its channel is fitted with more noise."""
+_FEWEST_BLOCKS = 16
+"""Short waveforms of a run that also has long ones cannot afford the blocks of those."""
+
+_KNOWN = np.dtype(
+    [
+        ("is_unseen", "?"),  # the run has noise models, but none for this channel
+        ("is_calibrated", "?"),
+        *((name, "f8") for name in ("block_rms", "sample_rms", "roughness")),  # NaN if unknown
+        *((name, "f8") for name in ("level", "level_spread")),  # likewise
+        *((name, "f8") for name in ("slope", "slope_spread")),
+        *((name, "f8") for name in ("shot_noise", "shot_noise_err", "hidden_pe")),
+    ]
+)
+
+
+class Prepared(NamedTuple):
+    """A batch that is ready for `fit_traces`, with the priors of its raw samples."""
+
+    models: Models
+    traces: Records
+    known: Records
+    """For each waveform, what its channel's noise model says, in counts and samples."""
+    sample_rms: Floats
+    """The noise of a sample, in counts."""
+    white_v: Floats
+    """The white noise that would disturb the blocks as much as the real one does."""
+
+
+class FrontEnd:
+    """The tables of the fit for all channels of a run.
+
+    Light is always fitted in the run's gates, in each channel's learnt window, and in `windows_ns`,
+    which has a range or None for each detector.
+    """
+
+    def __init__(self, run: Run, windows_ns: Sequence[tuple[float, float] | None] = ()) -> None:
+        self._run = run
+        self._windows_ns = windows_ns or [None] * len(run.detectors)
+        rows = {channel: row for row, channel in enumerate(run.channels)}
+        if len(rows) < len(run.detectors):  # the last detector serves all other channels
+            rows = dict.fromkeys([*(run.noise or ()), np.iinfo(np.int64).max], len(rows)) | rows
+        self._rows = sorted(rows.items())
+        self._numbers = np.array([channel for channel, _ in self._rows])
+        sensors = [cells_of(detector) for detector in run.detectors]
+        self.cells = np.array([sensor.lit if sensor.saturates else np.inf for sensor in sensors])
+        """For each detector, the cells that light reaches; infinite if it never saturates."""
+        self.steady_pe_per_ns = np.array([steady_state(sensor).pe_per_ns for sensor in sensors])
+        self._tables = functools.lru_cache(maxsize=64)(self._make_tables)
+
+    def channel(self, row: int, sample_ns: float, width: int) -> Channel:
+        """What is known of the detector `row` without a noise model."""
+        response = response_of(self._run.detectors[row], sample_ns)
+        block = block_size(response.shape, sample_ns, width)
+        window_ns = self._windows_ns[row]
+        expected = [(window_ns[0] / sample_ns, window_ns[1] / sample_ns)] if window_ns else []
+        # The unfolding spreads each bin over its neighbours, and the noise of that cancels only in
+        # the whole. So a gate's bins keep that far from its edges, and take up the light there.
+        resolution = inverse_filter(response.shape, sample_ns, block, width).resolution
+        reach = block * (1 + int(2 * resolution / block))
+        for gate_ns in self._run.gates.values():
+            start, stop = gate_ns[row] / sample_ns
+            middle = (start + stop + 1) / 2
+            expected.append((min(middle, start + 1 + reach), max(middle, stop - reach)))
+        return Channel(response, block, (), expected)
+
+    def channel_with_noise(self, number: int, batch: Batch) -> Channel:
+        """All that the fit knows of a channel, to which the `batch` belongs."""
+        width = width_of(batch)
+        channel = self.channel(batch.rows[0], batch.sample_ns, width)
+        noise = (self._run.noise or {}).get(number)
+        if noise is None:
+            return channel
+        return _with_noise(channel, noise, batch.sample_ns, width, np.zeros(1, _KNOWN)[0])
+
+    def _make_tables(self, sample_ns: float, width: int) -> tuple[Models, Records]:
+        channels = []
+        known = np.zeros(len(self._rows), _KNOWN)
+        known["block_rms"] = known["sample_rms"] = known["roughness"] = known["level"] = np.nan
+        for record, (number, row) in zip(known, self._rows, strict=True):
+            channel = self.channel(row, sample_ns, width)
+            noise = (self._run.noise or {}).get(number)
+            record["is_unseen"] = noise is None and self._run.noise is not None
+            if noise is not None:
+                channel = _with_noise(channel, noise, sample_ns, width, record)
+            channels.append(channel)
+        return make_models(channels, sample_ns, width), known
+
+    def prepare(self, batch: Batch, least_white_v: Floats | float = 0.0) -> Prepared:
+        """The noise is that of the channel's model, or more where the waveform is rougher."""
+        models, known = self._tables(batch.sample_ns, width_of(batch))
+        rows = np.minimum(np.searchsorted(self._numbers, batch["channel"]), len(known) - 1)
+        rows[self._numbers[rows] != batch["channel"]] = len(known) - 1
+        known = known.take(rows)
+        scale = batch["volts_per_count"]
+        blocks = models.records["block"][rows]
+        sample_rms, white_rms = _noise_of(batch, known, blocks)
+        white_v = np.maximum(white_rms * scale, least_white_v)
+
+        traces = new_traces(batch.lengths, batch["missing"], batch["n_missing"], blocks)
+        traces["row"] = rows
+        traces["volts_per_unit"] = factor = batch["polarity"] * scale
+        traces["noise_v"] = white_v / np.sqrt(blocks)
+        has_level = ~np.isnan(known["level"])
+        traces["level_v"] = np.where(has_level, known["level"], batch["samples"][:, 0]) * factor
+        traces["level_spread_v"] = np.where(has_level, known["level_spread"] * scale, np.inf)
+        traces["slope_v"] = known["slope"] * factor
+        traces["slope_spread_v"] = known["slope_spread"] * scale
+        return Prepared(models, traces, known, sample_rms, white_v)
+
+    def evidence(
+        self, batch: Batch, prepared: Prepared, fitted: Fitted, signal_v: Floats, noise_v: Floats
+    ) -> quality.Evidence:
+        """What the flags are judged by. The onsets are left at zero."""
+        model = prepared.models.records.take(fitted.traces["row"])
+        return quality.Evidence(
+            traces=fitted.traces,
+            findings=fitted.findings,
+            models=model,
+            edges=look_at_edges(signal_v, fitted.traces, model["block"]),
+            cells=self.cells[batch.rows],
+            noise_v=noise_v,
+            onset=np.zeros(len(batch)),
+            steady_pe=self.steady_pe_per_ns[batch.rows] * batch.sample_ns,
+            hidden_pe=prepared.known["hidden_pe"],
+        )
+
+
+def _with_noise(
+    channel: Channel, noise: Noise, sample_ns: float, width: int, known: np.void
+) -> Channel:
+    """Add a noise model to a channel, and fill in the record `known`."""
+    windows = [(start / sample_ns, stop / sample_ns) for start, stop in noise.light_ns]
+    known["level"], known["level_spread"] = noise.level or (np.nan, 0.0)
+    known["slope"], known["slope_spread"] = np.multiply(noise.slope_per_ns, sample_ns)
+    known["hidden_pe"] = noise.hidden_pe_per_ns * sample_ns
+    for name in ("is_calibrated", "sample_rms", "roughness", "shot_noise", "shot_noise_err"):
+        known[name] = getattr(noise, name)
+    block = channel.block
+    reflections = noise.reflections
+    is_affordable = noise.block == 1 or _FEWEST_BLOCKS * noise.block <= width
+    if not (is_affordable and noise.holds_at(sample_ns)):
+        known["block_rms"] = noise.block_rms * max(1, noise.block / block) ** 0.5
+        reflections = ()
+    elif noise.is_calibrated:  # it was measured for any pulse
+        size = max(1, block // noise.block)
+        known["block_rms"], reflections = of_means(noise.block_rms, reflections, size)
+        block = size * noise.block
+    else:
+        known["block_rms"] = noise.block_rms
+        block = noise.block
+    return Channel(channel.response, block, reflections, [*channel.expected, *windows])
+
+
+def _noise_of(batch: Batch, known: Records, blocks: Ints) -> tuple[Floats, Floats]:
+    """Each waveform's RMS, and the white noise that would disturb its blocks as much, in counts."""
+    roughness = batch["roughness"]
+    n_samples = np.maximum(batch.lengths - batch["n_missing"], 1)
+    ratio = np.where(n_samples >= FEWEST_FOR_ROUGHNESS, roughness / known["roughness"], 1.0)
+    excess = np.maximum(1.0, ratio / (1 + _NOISIER_SIGMAS / np.sqrt(n_samples)))
+    has_model = ~np.isnan(known["roughness"])
+    return (
+        np.where(has_model, known["sample_rms"] * ratio, roughness),
+        np.where(has_model, known["block_rms"] * np.sqrt(blocks) * excess, roughness),
+    )
+
+
+def width_of(batch: Batch) -> int:
+    """The length for which the tables of a batch are made."""
+    return int(width_class(np.array(batch["samples"].shape[1])))
+
+
+def light_range(traces: Records, findings: Records, blocks: Ints) -> tuple[Ints, Ints]:
+    """The first sample that has a share in a counted bin, and the one after the last."""
+    has_light = findings["stop_lit"] > 0
+    start = traces["first"] + np.maximum(0, (findings["first_lit"] - 1) * blocks + 1)
+    stop = np.minimum(traces["stop"], traces["first"] + findings["stop_lit"] * blocks)
+    return start * has_light, stop * has_light

@@ -1,0 +1,129 @@
+"""The fit of `signal_v`, on which the unfolding, the gates and the pulses rest."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._builtin.front_end import FrontEnd
+from sipmreco._hooks.detector import compression_of, response_of
+from sipmreco._physics import quality
+from sipmreco._physics.digitizer.compression import (
+    UNDONE,
+    Amplifiers,
+    amplifier_table,
+    undo_compression,
+)
+from sipmreco._physics.digitizer.declip import restore_clipped
+from sipmreco._physics.jit import Floats, Ints, Records
+from sipmreco._physics.sensor.response import steady_volts
+from sipmreco._physics.unfolding.fit import Fitted, Samples, fit_traces
+from sipmreco._physics.unfolding.lit_samples import as_bins
+from sipmreco._physics.unfolding.model import Models
+from sipmreco.plugin import Batch, Detector, Run
+
+NEEDS = (
+    *("signal_v", "samples", "missing", "n_missing", "roughness", "rail", "polarity"),
+    *("volts_per_count", "channel", "spoilt_start", "spoilt_stop", "range_start", "range_stop"),
+)
+"""Any further field of the pedestal stage is used where it is given."""
+_MOST_CELLS_RESTORED = 0.7
+"""Nearer to saturation, a guess at a clipped top would be magnified without bound."""
+
+
+class Refit(NamedTuple):
+    """A batch after the fit."""
+
+    models: Models
+    fitted: Fitted
+    signal_v: Floats
+    """With any compression undone, and with a guess at what was clipped."""
+    undone: Records
+    """What undoing the compression has found."""
+    restoring_variance: Floats
+    """What these two steps add to the variance of the count, in p.e. squared."""
+    white_v: Floats
+    evidence: quality.Evidence
+
+
+class Refitter:
+    """Fits the signal that any pedestal stage gives, with the run's noise models."""
+
+    def __init__(self, run: Run) -> None:
+        self._front_end = FrontEnd(run)
+        self._amplifiers = _amplifiers(run.detectors, self._front_end.steady_pe_per_ns)
+
+    def fit(self, batch: Batch) -> Refit:
+        """Fit, restore what the electronics have distorted, and fit that again."""
+        prepared = self._front_end.prepare(batch, batch.fields.get("slow_noise_v", 0.0))
+        models, traces, _, sample_rms, white_v = prepared
+        _refer_to_signal(batch, traces)
+        lit = None
+        if "lit" in batch.fields:
+            lit = as_bins(models, traces, batch["lit"], batch["lit_before"])
+        started = traces.copy()
+        started["is_grown"] = lit is not None
+        signal_v = batch["signal_v"]
+        fitted = fit_traces(models, Samples(signal_v, batch["missing"]), started, lit=lit)
+
+        model = models.records.take(traces["row"])
+        area_v = model["peak_v"] * model["tail"]
+        noise_v = batch.fields.get("noise", sample_rms) * batch["volts_per_count"]
+        undone = np.zeros(len(batch), UNDONE)
+        clipping_err_v = np.zeros(len(batch))
+        if self._amplifiers:
+            signal_v = signal_v.copy()
+            undo_compression(self._amplifiers, batch.rows, batch.lengths, signal_v, undone)
+        if not np.isnan(batch["rail"]).all():
+            signal_v = signal_v.copy()
+            self._restore_clipped(batch, signal_v, model, clipping_err_v)
+        changed = np.flatnonzero((undone["steepest"] != 0) | (clipping_err_v != 0))
+        if len(changed):
+            samples = Samples(signal_v, batch["missing"]).take(changed)
+            _replace_rows(fitted, changed, fit_traces(models, samples, traces[changed]))
+        variance = (clipping_err_v**2 + undone["added_variance"] * noise_v**2) / area_v**2
+        evidence = self._front_end.evidence(batch, prepared, fitted, signal_v, noise_v)
+        return Refit(models, fitted, signal_v, undone, variance, white_v, evidence)
+
+    def _restore_clipped(
+        self, batch: Batch, signal_v: Floats, model: Records, error_v: Floats
+    ) -> None:
+        """Put a guess at what was clipped into `signal_v`, and its error into `error_v`."""
+        at_rail = (batch["samples"] - batch["rail"][:, None]) * batch["polarity"][:, None] >= 0
+        at_rail &= (np.arange(signal_v.shape[1]) < batch.lengths[:, None]) & ~batch["missing"]
+        rail_v = signal_v.min(axis=1, where=at_rail, initial=np.inf)
+        most_v = _MOST_CELLS_RESTORED * self._front_end.cells[batch.rows] * model["peak_v"]
+        decays = np.exp(-1 / model["tail"])
+        restore_clipped(signal_v, batch.lengths, rail_v, decays, most_v, error_v)
+
+
+def _refer_to_signal(batch: Batch, traces: Records) -> None:
+    """Turn the priors of the raw samples into those of `signal_v`, whose baseline is subtracted.
+
+    A stage that states its baseline's error, and does not say otherwise, has the last word on it.
+    """
+    fields = batch.fields
+    factor = traces["volts_per_unit"].copy()
+    traces["volts_per_unit"] = 1.0
+    traces["is_fixed"] = fields.get("pedestal_is_fixed", "pedestal_err_v" in fields)
+    is_free = ~traces["is_fixed"]
+    if "pedestal" not in fields:
+        traces["level_spread_v"] = np.inf
+    has_level = is_free & np.isfinite(traces["level_spread_v"])
+    traces["level_v"] = has_level * (traces["level_v"] - fields.get("pedestal", 0.0) * factor)
+    traces["slope_v"] = is_free * (traces["slope_v"] - fields.get("pedestal_slope", 0.0) * factor)
+    error_v = fields.get("pedestal_err_v", 0.0)
+    traces["level_spread_v"] = np.where(is_free, traces["level_spread_v"], error_v)
+
+
+def _amplifiers(detectors: Sequence[Detector], steady_pe_per_ns: Floats) -> Amplifiers | None:
+    compressions = [compression_of(detector) for detector in detectors]
+    if not any(compressions):
+        return None
+    volts = [scale * steady_volts(shape) for shape, scale in map(response_of, detectors)]
+    return amplifier_table(compressions, volts * steady_pe_per_ns)
+
+
+def _replace_rows(fitted: Fitted, chosen: Ints, again: Fitted) -> None:
+    for whole, part in zip(fitted, again, strict=True):
+        whole[chosen] = part

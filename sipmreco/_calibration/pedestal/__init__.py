@@ -1,0 +1,1 @@
+"""`calibrate pedestal`: the noise, level and fixed pattern of each channel."""

@@ -1,0 +1,98 @@
+"""The noise model of one channel, from waveforms without light."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._calibration.pedestal import flashes, pattern
+from sipmreco._calibration.result import NotMeasurableError
+from sipmreco._physics.jit import Floats, Marks
+from sipmreco._physics.noise.autoregression import MOST_STORED_TERMS
+from sipmreco._physics.noise.learner import Learnt, learn
+from sipmreco._physics.noise.spectrum import trace_weights
+from sipmreco._physics.unfolding.model import Channel
+from sipmreco._survey.noise import as_noise, sample_of
+from sipmreco.plugin import Batch, Noise
+
+_PATTERN_TURNS = 3
+_WITHOUT_LIGHT = "record the run with the light off, or choose the triggers without it by --where"
+
+
+class Measured(NamedTuple):
+    """One channel's result."""
+
+    noise: Noise
+    learnt: Learnt
+    batch: Batch
+    """The waveforms, without their fixed pattern."""
+
+
+def measure_channel(batch: Batch, channel: Channel, knows_pulse: bool) -> Measured | None:
+    """Measure the noise of single samples, so that it serves for any pulse.
+
+    Dark counts are fitted as light. None means that no waveform has enough samples.
+    """
+    channel = Channel(channel.response, block=1)
+    learnt = learn(sample_of(batch, channel), MOST_STORED_TERMS)
+    if learnt is None:
+        return None
+    _refuse_flashes(learnt, batch.sample_ns, knows_pulse)
+    fixed = np.zeros(0)
+    is_there = samples_there(batch)
+    if pattern.has_pattern(batch["samples"], is_there):
+        fixed = pattern.first_pattern(batch["samples"], is_there)
+        fixed = _refined(fixed, batch, channel)
+        batch = _less(batch, fixed)
+        learnt = learn(sample_of(batch, channel), MOST_STORED_TERMS) or learnt
+    noise = as_noise(learnt, batch)
+    digits = 2 - int(np.floor(np.log10(noise.sample_rms)))
+    known = {
+        "is_calibrated": True,
+        "pattern": tuple((fixed.round(digits) + 0.0).tolist()),
+        "light_ns": (),
+        "hidden_pe_per_ns": 0.0,
+        **({} if knows_pulse else {"shot_noise": 0.0, "shot_noise_err": 0.0}),
+    }
+    return Measured(noise.model_copy(update=known), learnt, batch)
+
+
+def samples_there(batch: Batch) -> Marks:
+    """[waveform, sample]: those that were recorded, and are signal."""
+    places = np.arange(batch["samples"].shape[1])
+    return np.asarray(~batch["missing"] & (places < batch.lengths[:, None]))
+
+
+def _refuse_flashes(learnt: Learnt, sample_ns: float, knows_pulse: bool) -> None:
+    sample = flashes.triggered_light_at(learnt)
+    if sample is not None:
+        raise NotMeasurableError(
+            "flashes",
+            f"light comes in step with the trigger, near {sample * sample_ns:.4g} ns; "
+            f"{_WITHOUT_LIGHT}",
+        )
+    share = flashes.share_with_flashes(learnt) if knows_pulse else 0.0
+    if share:
+        raise NotMeasurableError(
+            "flashes",
+            f"{share:.0%} of the waveforms hold flashes, too bright for dark counts; "
+            f"{_WITHOUT_LIGHT}",
+        )
+
+
+def _refined(fixed: Floats, batch: Batch, channel: Channel) -> Floats:
+    """Add what the mean residual shows once the dark counts are fitted, and take out the line."""
+    learnt = learn(sample_of(_less(batch, fixed), channel), MOST_STORED_TERMS)
+    assert learnt is not None
+    factor = batch["polarity"][0] * batch["volts_per_count"][0]
+    for _ in range(_PATTERN_TURNS):
+        samples = learnt.sample.samples._replace(values=batch["samples"] - fixed)
+        fitted = dataclasses.replace(learnt.sample, samples=samples).search()
+        fixed = fixed + pattern.mean_residual_v(fitted, trace_weights(fitted), len(fixed)) / factor
+    return np.asarray(
+        pattern.without_lines(fixed[None], np.atleast_2d(samples_there(batch).any(axis=0)))[0]
+    )
+
+
+def _less(batch: Batch, fixed: Floats) -> Batch:
+    return dataclasses.replace(batch, fields={**batch.fields, "samples": batch["samples"] - fixed})

@@ -1,0 +1,192 @@
+"""Samples that are no signal: unrecorded ones, those that are no numbers, and spikes.
+
+Each is marked as missing, so that the fit leaves it out. Its place is filled with a straight line
+for the steps that need an unbroken waveform.
+"""
+
+import numpy as np
+
+from sipmreco._flags import Flag
+from sipmreco._physics.digitizer.waves import LARGEST, set_extremes, spoil
+from sipmreco._physics.jit import Floats, Marks, Record, subroutine
+from sipmreco._physics.quality import HARMLESS_SHARE
+
+_BAD_SAMPLES = int(Flag.BAD_SAMPLES)
+_SPIKE_SIGMAS = 10.0
+_EDGE_SIGMAS = 5.0
+"""Digitizers often spoil the first or the last sample, so less evidence suffices there."""
+_PULSE_SIGMAS = 8.0
+"""A step of more than this is more than noise."""
+_RUN = 8
+"""So many equal samples, right after as many noisy ones, were filled in."""
+
+
+@subroutine
+def _bridge(values: Floats, missing: Marks, start: int, stop: int, wave: Record) -> None:
+    """Mark samples as missing, and fill them with the line between their neighbours."""
+    right = values[stop] if stop < wave.stop else values[start - 1] if start > wave.first else 0.0
+    left = values[start - 1] if start > wave.first else right
+    for k in range(start, stop):
+        values[k] = left + (right - left) * (k + 1 - start) / (stop + 1 - start)
+        wave.n_missing += not missing[k]
+        missing[k] = True
+
+
+@subroutine
+def _hides_pulse(start: int, stop: int, wave: Record) -> bool:
+    return bool(stop - start > max(1.0, wave.pulse_width / 2))
+
+
+@subroutine
+def _cuts_pulse(values: Floats, start: int, stop: int, wave: Record) -> bool:
+    """Whether a bridged gap lies where the waveform is so high or steep that it moves the count."""
+    step = abs(values[stop] - values[start - 1])
+    if _hides_pulse(start, stop, wave):
+        baseline = min(wave.polarity * values[wave.first], wave.polarity * values[wave.stop - 1])
+        step = max(wave.polarity * values[start - 1], wave.polarity * values[stop]) - baseline
+    unknown_area = min(stop - start, wave.pulse_width) * (step - _PULSE_SIGMAS * wave.roughness)
+    return bool(unknown_area > HARMLESS_SHARE * (wave.highest - wave.lowest) * wave.pulse_width)
+
+
+@subroutine
+def bridge_gaps(values: Floats, missing: Marks, wave: Record) -> None:
+    """Bridge the samples that are no numbers.
+
+    Those that are marked as `missing` already were not recorded, and hold no light. The others
+    were lost, and are flagged where a pulse may hide in them.
+    """
+    start = wave.first
+    lost = 0
+    for k in range(wave.first, wave.stop + 1):
+        if k == wave.stop or abs(values[k]) < LARGEST:
+            if start < k:
+                _bridge(values, missing, start, k, wave)
+                if _hides_pulse(0, lost, wave):
+                    spoil(wave, _BAD_SAMPLES, start, k)
+            start = k + 1
+            lost = 0
+        else:
+            lost += not missing[k]
+
+
+@subroutine
+def trim(values: Floats, missing: Marks, wave: Record) -> None:
+    """Narrow the used samples to the first and the last that is there, and extend those two."""
+    while wave.first < wave.stop and missing[wave.first]:
+        wave.first += 1
+    while wave.first < wave.stop and missing[wave.stop - 1]:
+        wave.stop -= 1
+    is_empty = wave.first == wave.stop
+    for k in range(wave.first):
+        values[k] = 0.0 if is_empty else values[wave.first]
+    for k in range(wave.stop, len(values)):
+        values[k] = 0.0 if is_empty else values[wave.stop - 1]
+
+
+@subroutine
+def flag_cut_pulses(values: Floats, missing: Marks, wave: Record) -> None:
+    """Flag each gap within the used samples that cuts a pulse."""
+    start = wave.first
+    for k in range(wave.first, wave.stop):
+        if not missing[k]:
+            if start < k and _cuts_pulse(values, start, k, wave):
+                spoil(wave, _BAD_SAMPLES, start, k)
+            start = k + 1
+
+
+@subroutine
+def _is_noisy_away_from(values: Floats, start: int, filler: float, quantum: float) -> bool:
+    """Whether the `_RUN` samples from `start` on jitter as noise does, away from `filler`."""
+    turns = away = 0
+    for k in range(start, start + _RUN):
+        away += abs(values[k] - filler) > 2.5 * quantum
+    for k in range(start + 1, start + _RUN - 1):
+        turns += (values[k] - values[k - 1]) * (values[k + 1] - values[k]) < 0
+    return turns >= 2 and away >= _RUN - 1
+
+
+@subroutine
+def find_filler(values: Floats, wave: Record) -> float:
+    """The value that zero suppression or padding has filled in, or NaN.
+
+    Noise does not stop, so a noisy waveform never turns constant, unless a pulse rises to a rail.
+    """
+    top = wave.highest if wave.polarity > 0 else wave.lowest
+    for k in range(wave.first + _RUN, wave.stop - _RUN + 1, _RUN // 2):
+        filler = values[k]
+        is_constant = (values[k + 1] == filler) & (values[k + 2] == filler)
+        if not (is_constant & (values[k + 3] == filler) & (values[k - _RUN // 2] != filler)):
+            continue
+        start = stop = k
+        while values[start - 1] == filler:
+            start -= 1
+        while stop < wave.stop and values[stop] == filler:
+            stop += 1
+        before = start - _RUN
+        if stop - start >= _RUN * (1 if stop == wave.stop else 2) and before >= wave.first:
+            drift = abs(values[start - 1] - values[before])
+            is_clipped = filler == top and abs(filler - values[start - 1]) < 5 * drift
+            is_clipped |= filler == top and stop < wave.stop and values[wave.first] != filler
+            if _is_noisy_away_from(values, before, filler, wave.quantum) and not is_clipped:
+                return float(filler)
+    return np.nan
+
+
+@subroutine
+def leave_out_filler(values: Floats, missing: Marks, wave: Record) -> None:
+    """Treat long runs of `wave.filler` as not recorded, and flag that nobody has said so."""
+    start = wave.first
+    for k in range(wave.first, wave.stop + 1):
+        if k == wave.stop or values[k] != wave.filler:
+            if k - start >= _RUN:
+                _bridge(values, missing, start, k, wave)
+            start = k + 1
+    spoil(wave, _BAD_SAMPLES, 0, wave.length)
+
+
+@subroutine
+def _leave_out_edges(values: Floats, missing: Marks, wave: Record) -> bool:
+    """Leave out a first or last sample that stands apart. Returns whether there was one."""
+    limit = _EDGE_SIGMAS * wave.roughness
+    last = wave.stop - 1
+    is_found = False
+    for edge, far, inward in ((wave.first, last - 1, 1), (last, wave.first + 1, -1)):
+        inner = values[edge + inward]
+        jump = values[edge] - inner
+        step = inner - values[edge + 2 * inward]
+        # Light may rise right after the first sample, which then lies on the baseline.
+        is_baseline = inward > 0 and wave.polarity * jump < 0
+        is_baseline &= abs(values[edge] - values[far]) < abs(inner - values[far])
+        if abs(jump) > limit + 2 * abs(step) and not is_baseline:
+            wave.n_missing += not missing[edge]
+            missing[edge] = is_found = True
+    return is_found
+
+
+@subroutine
+def leave_out_spikes(values: Floats, missing: Marks, wave: Record) -> None:
+    """Leave out single samples that stand out further than any pulse could rise and fall."""
+    left = values[wave.first : wave.stop - 2]
+    middle = values[wave.first + 1 :]
+    right = values[wave.first + 2 :]
+    limit = _SPIKE_SIGMAS * wave.roughness
+    candidates = 0
+    for k in range(len(left)):
+        height = abs(middle[k] - 0.5 * (left[k] + right[k]))
+        candidates += height > limit + 1.5 * abs(right[k] - left[k])
+    is_found = False
+    base = wave.lowest if wave.polarity > 0 else wave.highest
+    for k in range(len(left) if candidates else 0):
+        height = abs(middle[k] - 0.5 * (left[k] + right[k]))
+        if height > limit + 1.5 * abs(right[k] - left[k]):
+            pulse = max(wave.polarity * (middle[k] - base), wave.polarity * (left[k] - base))
+            if height > limit + 1.5 * wave.steepest_fall * pulse:
+                _bridge(values, missing, wave.first + k + 1, wave.first + k + 2, wave)
+                is_found = True
+    stop = wave.stop
+    last_rise = wave.polarity * (values[stop - 1] - values[stop - 2])
+    if _leave_out_edges(values, missing, wave) or is_found:
+        trim(values, missing, wave)
+        set_extremes(values, wave)
+        if last_rise > 2 * (wave.highest - wave.lowest):  # a flash may have begun just then
+            spoil(wave, _BAD_SAMPLES, stop - 1, stop)

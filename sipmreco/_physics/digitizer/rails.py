@@ -1,0 +1,136 @@
+"""Finding where a digitizer or an amplifier has reached the end of its range."""
+
+import math
+
+import numpy as np
+
+from sipmreco._flags import Flag
+from sipmreco._physics.digitizer.waves import spoil
+from sipmreco._physics.jit import Floats, Record, subroutine
+
+_BAD_SAMPLES = int(Flag.BAD_SAMPLES)
+_CLIPPED = int(Flag.CLIPPED)
+_FLAT_SIGMAS = 6.0
+"""The samples of a flat top lie within this of the highest."""
+_FEWEST_CODES = 256
+
+
+@subroutine
+def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float:
+    """Where an amplifier limits the pulse, or NaN. Noise that is added later stays on the top."""
+    band, first = _FLAT_SIGMAS * noise, 0
+    while values[first] != top:
+        first += 1
+    last = first
+    while first > 1 and min(abs(top - values[first - 1]), abs(top - values[first - 2])) < band:
+        first -= 1
+    while (
+        last < len(values) - 2
+        and min(abs(top - values[last + 1]), abs(top - values[last + 2])) < band
+    ):
+        last += 1
+    # Half a run further out, a round peak has fallen by four bands. Steady light has no kink.
+    run = last + 1 - first
+    before, after = values[max(0, first - run // 2)], values[min(len(values) - 1, last + run // 2)]
+    has_kink = abs(top - values[max(0, first - 1 - run // 8)]) > 2.5 * band
+    is_flat = run >= 4 and has_kink and min(abs(top - before), abs(top - after)) > 10 * band
+    # A saturated sensor's own plateau drifts through the band, where a limit stays level.
+    third = max(1, run // 3)
+    early, late = values[first : first + third].mean(), values[last + 1 - third : last + 1].mean()
+    middle = values[first + run // 3 : first + run // 3 + third].mean()
+    is_flat &= max(abs(middle - early), abs(middle - late)) < noise * (0.3 + 5 / math.sqrt(third))
+    inner = values[first + run // 8 : last + 1 - run // 8]  # and its avalanches add to the noise
+    is_flat &= inner.var() < noise**2 * (1 + 4 * math.sqrt(2 / len(inner)))
+    return float(top - wave.polarity * band) if is_flat else np.nan
+
+
+@subroutine
+def _has_flat_top(values: Floats, top: float, wave: Record, noise: float) -> bool:
+    """Whether more samples share the extreme value than noise or a round peak would allow."""
+    matches = 0
+    for k in range(len(values)):
+        matches += values[k] == top
+    code = abs(top) + 1
+    usual_rail = wave.quantum == 1 and (
+        top == 0 or (code >= 128 and min(_off_power_of_two(code), _off_power_of_two(code - 1)) == 0)
+    )
+    if matches < 2:
+        return False
+    chance = max(1e-3, 0.4 * wave.quantum / (noise + 1e-300))  # that the next sample is the same
+    run, steep = 0, 16 * (wave.quantum + 3 * noise)
+    for k in range(len(values) + 1):
+        if k < len(values) and values[k] == top:
+            run += 1
+            continue
+        if run >= 3:
+            before, after = values[max(0, k - 2 * run)], values[min(len(values) - 1, k + run - 1)]
+            if min(abs(top - before), abs(top - after)) > steep:
+                return True
+        if run >= 2 and (usual_rail or (chance < 0.7 and chance ** (run - 1) < 1e-5)):
+            return True
+        run = 0
+    return False
+
+
+@subroutine
+def has_flat_bottom(values: Floats, bottom: float, quantum: float) -> bool:
+    """Whether the baseline's noise is cut off on the side away from the pulse."""
+    middle, right, matches, blips = values[1:], values[2:], 0, 0
+    for k in range(len(values) - 2):
+        matches += values[k] == bottom
+        blips += (
+            (values[k] == bottom) & (right[k] == bottom) & (abs(middle[k] - bottom) > 2.5 * quantum)
+        )
+    return matches > len(values) // 8 and blips >= 3
+
+
+@subroutine
+def _off_power_of_two(code: float) -> float:
+    return code - 2.0 ** math.floor(math.log2(code) + 0.5)
+
+
+@subroutine
+def flag_jumps(values: Floats, wave: Record) -> None:
+    """Flag a waveform that keeps jumping by half of the digitizer's range, as no signal does."""
+    codes = wave.rail_high - wave.rail_low
+    are_codes = wave.lowest >= 0 and wave.lowest % 1 == 0 and wave.highest % 1 == 0
+    if are_codes and not wave.rails_known:
+        codes = max(_FEWEST_CODES, 2.0 ** math.ceil(math.log2(wave.highest + 1)))
+    if 2 * (wave.highest - wave.lowest) <= codes:
+        return
+    rises = falls = 0
+    for k in range(wave.first + 1, wave.stop):
+        rises += 2 * (values[k] - values[k - 1]) > codes
+        falls += 2 * (values[k - 1] - values[k]) > codes
+    if min(rises, falls) >= 1 and rises + falls >= max(3, (wave.stop - wave.first) // 16):
+        spoil(wave, _BAD_SAMPLES, 0, wave.length)
+
+
+@subroutine
+def flag_clipping(values: Floats, wave: Record, roughness: float, cuts_baseline: bool) -> None:
+    """Find the rail at which the pulse clips, and flag the samples there.
+
+    `roughness` is the noise as the samples show it, which is zero in a waveform without any.
+    """
+    used = values[wave.first : wave.stop]
+    noise = wave.roughness
+    points_up = wave.polarity > 0
+    top = wave.highest if points_up else wave.lowest
+    bottom = wave.lowest if points_up else wave.highest
+    at_low = wave.lowest <= wave.rail_low
+    at_high = wave.highest >= wave.rail_high
+    has_pulse = wave.highest - wave.lowest > max(30 * noise, 50 * wave.quantum)
+    seeks_rails = has_pulse and not wave.rails_known
+    if (at_high if points_up else at_low) or (
+        seeks_rails and _has_flat_top(used, top, wave, roughness)
+    ):
+        wave.rail = top
+    elif has_pulse and not wave.compresses:
+        wave.rail = _noisy_rail(used, top, wave, noise)
+    for k in range(wave.first, wave.first if math.isnan(wave.rail) else wave.stop):
+        if wave.polarity * (values[k] - wave.rail) >= 0:
+            spoil(wave, _CLIPPED, k, k + 1)
+    is_undershoot = seeks_rails and abs(used[0] - bottom) > 20 * noise
+    cuts_undershoot = is_undershoot and _has_flat_top(used, bottom, wave, roughness)
+    if cuts_baseline or cuts_undershoot or (at_low if points_up else at_high):
+        spoil(wave, _CLIPPED, 0, wave.length)

@@ -1,0 +1,1 @@
+"""Measuring the noise of a channel, with or without light in its run."""

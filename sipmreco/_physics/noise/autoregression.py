@@ -1,0 +1,91 @@
+"""Autoregressive noise (docs/method.md, equation 2), given by its partial autocorrelations.
+
+These are also called reflections. Any values between -1 and 1 describe a possible noise.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats, kernel, subroutine
+
+MOST_TERMS = 64
+"""In the fit, where each term costs time."""
+MOST_STORED_TERMS = 256
+"""In a pedestal calibration, which describes single samples."""
+_COST_OF_COLOUR = 12.0
+_COST_OF_TERM = 2.5
+"""In chi2: what the model must gain for not being white, and for each of its terms."""
+_NEGLIGIBLE_VARIANCE = 0.02
+_NEGLIGIBLE_SLOW_RMS = 0.05
+"""As shares of the whitened noise, and of the noise in long sums."""
+_LARGEST_REFLECTION = 0.9999
+
+
+def from_covariance(covariance: Floats, n_values: float) -> tuple[float, ...]:
+    """The reflections that give an autocovariance, as far as `n_values` prove them."""
+    reflections = np.zeros(len(covariance) - 1)
+    _convert(reflections, covariance / covariance[0], False, np.zeros((2, len(reflections))))
+    gains = np.cumsum(-n_values * np.log(1 - reflections**2) - _COST_OF_TERM) - _COST_OF_COLOUR
+    return tuple(reflections[: np.argmax(np.append(0.0, gains))].round(5).tolist())
+
+
+def shortened(reflections: Sequence[float]) -> tuple[float, ...]:
+    """Without the last terms, as far as they hardly add noise, slow or fast."""
+    backwards = np.array(reflections[::-1])
+    matters = (backwards**2).cumsum() > _NEGLIGIBLE_VARIANCE
+    matters |= backwards.cumsum() > _NEGLIGIBLE_SLOW_RMS
+    count = int(np.logical_or.accumulate(matters).sum())
+    return tuple(reflections[:count])
+
+
+def autocorrelation(reflections: Sequence[float], n_lags: int) -> Floats:
+    """The correlation of two values that are 0, 1, ... steps apart."""
+    lags = np.zeros(max(n_lags, len(reflections) + 1))
+    _convert(np.array(reflections, np.float64), lags, True, np.zeros((2, len(reflections))))
+    return lags[:n_lags]
+
+
+def of_means(
+    rms: float, reflections: Sequence[float], size: int
+) -> tuple[float, tuple[float, ...]]:
+    """The RMS and the reflections of the means of `size` successive values."""
+    if not reflections:
+        return rms / size**0.5, ()
+    lags = autocorrelation(reflections, (MOST_TERMS + 2) * size)
+    offsets = np.arange(1 - size, size)
+    pairs = np.abs(size * np.arange(MOST_TERMS + 1)[:, None] + offsets)
+    covariance = lags[pairs] @ (size - np.abs(offsets)) / size**2
+    found = np.zeros(MOST_TERMS)
+    _convert(found, covariance / covariance[0], False, np.zeros((2, MOST_TERMS)))
+    return rms * float(covariance[0]) ** 0.5, shortened(found.round(5).tolist())
+
+
+@subroutine
+def _predicted(weights: Floats, terms: int, lags: Floats, lag: int) -> float:
+    total = 0.0
+    for k in range(terms):
+        total += weights[k] * lags[lag - 1 - k]
+    return total
+
+
+@kernel
+def _convert(reflections: Floats, lags: Floats, fills_lags: bool, work: Floats) -> None:
+    """Levinson's recursion, from the reflections to the correlations or the other way."""
+    weights, before = work[0], work[1]
+    unpredicted = lags[0] = 1.0
+    for k in range(len(reflections)):
+        predicted = _predicted(weights, k, lags, k + 1)
+        if fills_lags:
+            lags[k + 1] = predicted + reflections[k] * unpredicted
+        else:
+            exact = (lags[k + 1] - predicted) / unpredicted
+            reflections[k] = max(-_LARGEST_REFLECTION, min(_LARGEST_REFLECTION, exact))
+        for j in range(k):
+            before[j] = weights[j]
+        for j in range(k):
+            weights[j] -= reflections[k] * before[k - 1 - j]
+        weights[k] = reflections[k]
+        unpredicted *= 1 - reflections[k] ** 2
+    for lag in range(len(reflections) + 1, len(lags) if fills_lags else 0):
+        lags[lag] = _predicted(weights, len(reflections), lags, lag)

@@ -1,0 +1,114 @@
+"""Light that single traces lose, but that the sum over a run shows (docs/method.md)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats
+from sipmreco._physics.noise.sample import Sample
+from sipmreco._physics.noise.spectrum import trace_weights
+from sipmreco._physics.unfolding.findings import SEEN_SIGMAS
+from sipmreco._physics.unfolding.fit import Fitted
+from sipmreco._physics.unfolding.growth import MARGIN
+
+_NEGLIGIBLE_SHARE = 0.003
+"""A loss of no more than this share of the light needs no window."""
+_MIRROR_SHARE = 0.5
+"""Where the negative side reaches this share of the positive one, that is pickup and no light."""
+_MOST_STEPS = 4
+_TYPICAL_SIGMAS = 1.5
+"""The significance of a hidden flash that is brighter than one p.e."""
+
+
+class Window(NamedTuple):
+    """Where a triggered run has light that its single traces lose."""
+
+    start: float
+    stop: float
+    """In samples."""
+    lost_pe: float
+    """What an average trace gains if light is always fitted there."""
+    lost_err_pe: float
+    found_pe: float
+    """What it holds without that."""
+
+
+class _Box(NamedTuple):
+    sigmas: float
+    first_bin: int
+    bins: int
+
+
+def find_window(sample: Sample, fitted: Fitted) -> Window | None:
+    """Grow one window over the boxes in which the sum of the residuals shows light."""
+    weights = trace_weights(fitted)
+    threshold = sample.traces["sigmas"].max()
+    model = sample.models.records[0]
+    last_free = sample.traces["stop"].max() // model["block"] - 1 - model["rise"] - model["lobe"]
+    best, _ = _extremes(sample, fitted, weights)
+    window = None
+    start, stop = np.inf, -np.inf
+    for _ in range(_MOST_STEPS):
+        if best.sigmas < threshold:
+            break
+        end = max(best.first_bin + best.bins, min(last_free, best.first_bin + MARGIN * best.bins))
+        start = min(start, max(0, best.first_bin - 1 - best.bins // 2) * model["block"])
+        stop = max(stop, end * model["block"])
+        wider = with_window(sample, start, stop)
+        again = wider.search()
+        following, lowest = _extremes(wider, again, weights)
+        if -lowest > max(threshold, _MIRROR_SHARE * best.sigmas):
+            break
+        gains_pe = again.findings["n_pe"] - fitted.findings["n_pe"]
+        lost_pe = np.average(gains_pe, weights=weights)
+        lost_err_pe = np.linalg.norm(weights * (gains_pe - lost_pe)) / weights.sum()
+        found_pe = np.average(fitted.findings["n_pe"], weights=weights)
+        if lost_pe > max(SEEN_SIGMAS * lost_err_pe, _NEGLIGIBLE_SHARE * abs(found_pe)):
+            window = Window(float(start), float(stop), lost_pe, lost_err_pe, found_pe)
+        best = following
+    return window
+
+
+def with_window(sample: Sample, start: float, stop: float) -> Sample:
+    """The sample, with light always fitted in these samples too."""
+    expected = (*sample.channel.expected, (start, stop))
+    return replace(sample, channel=replace(sample.channel, expected=expected))
+
+
+def _extremes(sample: Sample, fitted: Fitted, weights: Floats) -> tuple[_Box, float]:
+    """The most significant box in the sum of the residuals, and the most negative significance."""
+    best = _Box(0.0, 0, 1)
+    lowest = 0.0
+    shifts = np.rint(sample.traces["first"] / sample.channel.block).astype(np.int64)
+    for scale in range(sample.models.energy.shape[1]):
+        scores = sample.box_scores(fitted, scale) * weights[:, None]
+        if shifts.any():  # bins count from the first sample that is there
+            places = (np.arange(scores.shape[1]) - shifts[:, None]) % scores.shape[1]
+            scores = np.take_along_axis(scores, places, axis=1)
+        # Lit bins have next to no scores, which say nothing however alike they are.
+        sigmas = scores.sum(axis=0) / np.sqrt(np.sum(scores**2, axis=0) + 1e-3 * weights.sum())
+        best = max(best, _Box(sigmas.max(), int(sigmas.argmax()), 1 << scale))
+        lowest = min(lowest, sigmas.min())
+    return best, lowest
+
+
+def hidden_light(sample: Sample, fitted: Fitted) -> float:
+    """The p.e. in each sample that pass for noise, from the skew that they give the residuals.
+
+    By Campbell's theorem (equation 23), flashes of the significance m at the rate r for each bin
+    give the scores a third moment of about r m**3.
+    """
+    weights = trace_weights(fitted)
+    scores = sample.box_scores(fitted, 0)
+    scores -= np.average(scores, axis=0, weights=weights)  # what all traces share is not random
+    cubes = weights * np.sum(scores**3, axis=1)
+    if cubes.sum() <= sample.traces["sigmas"].max() * np.linalg.norm(cubes):
+        return 0.0
+    third_moment = cubes.sum() / (weights @ fitted.findings["ndf"])
+    energy = sample.models.energy[0, 0]
+    pe_sigmas = np.sqrt(energy.max()) / sample.noise_v
+    flash_sigmas = max(pe_sigmas, _TYPICAL_SIGMAS)
+    correlations = [np.sum(scores[:, lag:] * scores[:, :-lag]) for lag in range(1, 16)]
+    overlap = 1 + 2 * np.sum((np.array(correlations) / np.sum(scores**2)).clip(0) ** 3)
+    return float(third_moment / (overlap * flash_sigmas**2 * pe_sigmas) / sample.channel.block)

@@ -1,0 +1,79 @@
+"""Measuring the noise in the residuals of a fit (docs/method.md, equation 22)."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from sipmreco._physics.jit import Floats
+from sipmreco._physics.noise import autoregression
+from sipmreco._physics.noise.sample import Sample
+from sipmreco._physics.unfolding.fit import SIMULATED, WHITE, Fitted
+
+OUTLIER_SIGMAS = 4.0
+"""A trace that lies further from the others loses its weight."""
+_FEWEST_SPECTRA = 32
+"""With fewer traces, neighbouring frequencies are averaged too."""
+_LEAST_KEPT = 0.02
+"""Where the fit leaves less than this share of the noise, the model hardly changes."""
+
+
+def trace_weights(fitted: Fitted) -> Floats:
+    """1 for each trace, but less for those whose residual is far larger than the others'."""
+    ndf = fitted.findings["ndf"] + 1e-9
+    variances = np.sum(fitted.residuals_v[:, WHITE] ** 2, axis=1) / ndf + 1e-200
+    tolerated = 1 + OUTLIER_SIGMAS * np.sqrt(2 / ndf)
+    usual = np.exp(np.average(np.log(variances), weights=ndf))
+    for _ in range(4):
+        weights = np.minimum(1, tolerated * usual / variances) ** 2
+        usual = np.average(variances, weights=weights * ndf)
+    return np.asarray(weights * fitted.findings["is_fitted"])
+
+
+def with_measured_noise(sample: Sample, fitted: Fitted, least_v: float, most_terms: int) -> Sample:
+    """The sample with the noise that the residuals show.
+
+    A fit takes up noise wherever it is free. So the spectrum of the residuals is compared with what
+    the same fit leaves of simulated noise, and the model's spectrum is multiplied by the ratio.
+    """
+    weights = trace_weights(fitted)
+    blocks = int((sample.traces["stop"] - sample.traces["first"]).max()) // sample.channel.block
+    white_v = fitted.residuals_v[:, WHITE, :blocks]
+    simulated = fitted.residuals_v[:, SIMULATED, :blocks]
+    is_seen = simulated != 0
+    shown = _power(white_v, weights) / (weights @ is_seen.sum(axis=1))
+    kept = _power(simulated, weights) / _power(sample.draws[:, :blocks] * is_seen, weights)
+    overall = shown.sum() / kept.sum()
+    ratio = (shown + _LEAST_KEPT * overall) / (kept + _LEAST_KEPT)
+    # Where the fit leaves little, a misfit would be magnified. So an excess is only added.
+    ratio = np.minimum(ratio, shown + overall * np.maximum(0.0, 1 - kept))
+
+    # A product of spectra is a convolution of autocovariances.
+    terms = min(most_terms, blocks // 2)
+    of_ratio = scipy.fft.irfft(ratio)[:blocks]
+    of_model = autoregression.autocorrelation(sample.channel.reflections, blocks + terms)
+    covariance = np.correlate(
+        np.append(of_model[blocks - 1 : 0 : -1], of_model), np.append(of_ratio[:0:-1], of_ratio)
+    )
+    covariance[0] += max(0.0, least_v**2 - _white_variance(covariance))
+    reflections = autoregression.from_covariance(covariance, weights @ fitted.findings["ndf"])
+    channel = replace(sample.channel, reflections=autoregression.shortened(reflections))
+    return replace(sample, channel=channel).having(noise_v=np.sqrt(covariance[0]))
+
+
+def _white_variance(covariance: Floats) -> float:
+    """About the variance of the part of a noise that is new in each block."""
+    return float(
+        covariance[0] - min(covariance[0], abs(covariance[1])) ** 2 / (covariance[0] + 1e-300)
+    )
+
+
+def _power(values: Floats, weights: Floats) -> Floats:
+    """The weighted sum of the rows' periodograms."""
+    spectra = scipy.fft.rfft(values, 2 * values.shape[1])
+    power = weights @ (spectra.real**2 + spectra.imag**2)
+    neighbours = _FEWEST_SPECTRA // (2 * len(values))
+    if neighbours:
+        power = scipy.ndimage.convolve1d(power, np.ones(2 * neighbours + 1), mode="mirror")
+    return np.asarray(power / (2 * neighbours + 1) + 1e-300)

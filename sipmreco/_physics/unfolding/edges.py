@@ -1,0 +1,55 @@
+"""What the single samples at the ends of a trace show, and its blocks do not."""
+
+import math
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats, Ints, Records, kernel
+from sipmreco._physics.sums import plain_sum
+
+EDGES = np.dtype(
+    [
+        ("first_v", "f8"),  # the first sample
+        # How far the samples after the last whole block lie above it, and the error of that
+        # in units of a sample's noise.
+        *((name, "f8") for name in ("end_rise_v", "end_rise_err")),
+        # The same for the rest of the first block and the next, above the first samples.
+        *((name, "f8") for name in ("start_rise_v", "start_rise_err")),
+    ],
+    align=True,
+)
+
+
+def look_at_edges(signal_v: Floats, traces: Records, blocks: Ints) -> Records:
+    """One record for each trace, whose blocks have so many samples."""
+    edges = np.zeros(len(traces), EDGES)
+    _look_at_all(signal_v, traces, np.ascontiguousarray(blocks), edges)
+    return edges
+
+
+@kernel
+def _look_at_all(signal_v: Floats, traces: Records, blocks: Ints, edges: Records) -> None:
+    for event in range(len(traces)):
+        volts = signal_v[event, traces[event].first : traces[event].stop]
+        block = blocks[event]
+        edge = edges[event]
+        edge.end_rise_err = edge.start_rise_err = 1.0
+        if len(volts) < 2 * block:
+            continue
+        edge.first_v = volts[0]
+        left_over = len(volts) % block
+        last_block_v = plain_sum(volts, len(volts) - left_over - block, block) / block
+        second_block_v = plain_sum(volts, block, block) / block
+        early_v = late_v = 0.0
+        for count in range(1, block):
+            error = math.sqrt(1 / count + 1 / block)
+            early_v += volts[count - 1]
+            rise_v = second_block_v - early_v / count
+            if rise_v / error > edge.start_rise_v / edge.start_rise_err:
+                edge.start_rise_v = rise_v
+                edge.start_rise_err = error
+            late_v += volts[len(volts) - count]
+            rise_v = late_v / count - last_block_v
+            if count <= left_over and rise_v / error > edge.end_rise_v / edge.end_rise_err:
+                edge.end_rise_v = rise_v
+                edge.end_rise_err = error

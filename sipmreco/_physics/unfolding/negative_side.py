@@ -1,0 +1,91 @@
+"""Testing the noise model by the negative side of a trace (docs/method.md, equation 24).
+
+Light is positive, so whatever is negative beyond the model's noise is noise that the model lacks.
+"""
+
+import math
+
+import numpy as np
+
+from sipmreco._physics.jit import Floats, Record, subroutine
+from sipmreco._physics.unfolding.least_squares import column_at, light_between
+from sipmreco._physics.unfolding.model import Models
+from sipmreco._physics.unfolding.workspace import Fit
+
+_RINGING_BINS = 6
+_RINGING_SHARE = 0.1
+"""A sharp flash between two bins makes the light beside it ring by about this share."""
+_LISTED_SIGMAS = 2.0
+"""From here on, a negative box adds to the negative light."""
+
+
+@subroutine
+def _excess_sigmas(squares: float, count: float) -> float:
+    """By how much the negative side of `count` independent values exceeds that of unit Gaussians.
+
+    `squares` is the sum of the negative ones' squares. Its root is nearly Gaussian.
+    """
+    return (math.sqrt(squares) - math.sqrt(0.5 * count)) / 0.8
+
+
+@subroutine
+def judge_dark_bins(fit: Fit, models: Models, summed_scores: Floats, found: Record) -> None:
+    """The scores of single bins should be unit Gaussians. Overlapping pulses share their noise."""
+    state = fit.states[0]
+    energies = models.energy[state.row, 0, models.energy.shape[2] - state.blocks :]
+    squares = 0.0
+    for j in range(state.blocks):
+        score = min(0.0, summed_scores[np.uint64(j)] - summed_scores[np.uint64(j + 1)])
+        squares += score * score / (energies[np.uint64(j)] + 1e-300)
+    dark = max(1, state.seen_blocks - state.count)
+    shared = models.records[state.row].score_overlap
+    squares /= state.noise_v**2
+    found.dark_excess_sigmas = _excess_sigmas(squares / shared, max(1.0, dark / shared))
+    found.dark_noise_ratio = math.sqrt(2 * squares / dark)
+
+
+@subroutine
+def _box_sigmas(fit: Fit, first: int, last: int, least_pe: float) -> tuple[float, float]:
+    """The negative light from one column to another, and its significance; or zeros.
+
+    Both of these count half, which cancels light that alternates from bin to bin.
+    """
+    columns = fit.columns
+    light = -0.5 * (columns[first].light_pe + columns[last].light_pe)
+    for i in range(first, last + 1):
+        light += columns[i].light_pe
+    if light > -least_pe:
+        return 0.0, 0.0
+    brightest = 0.0
+    for i in range(max(1, first - _RINGING_BINS), min(fit.states[0].count, last + _RINGING_BINS)):
+        brightest = max(brightest, columns[i - 1].light_pe + columns[i].light_pe)
+    error = light_between(fit, columns[first].bin, columns[last].bin)[1]
+    return -light, -light / math.hypot(error, _RINGING_SHARE * brightest)
+
+
+@subroutine
+def judge_lit_bins(fit: Fit, found: Record) -> None:
+    """Cut the lit bins into boxes of 2, 4, 8, ..., and note the width that is most negative."""
+    begin = column_at(fit, 0)
+    last_column = fit.states[0].count - 1
+    width = 2
+    while width < 2 * (last_column - begin):
+        squares = worst = negative_pe = 0.0
+        n_boxes = first_bin = stop_bin = 0
+        for first in range(begin, last_column, width):
+            last = min(last_column, first + width)
+            light_pe, sigmas = _box_sigmas(fit, first, last, found.bin_err_pe)
+            n_boxes += 1
+            squares += sigmas * sigmas
+            worst = max(worst, sigmas)
+            if sigmas > _LISTED_SIGMAS:
+                negative_pe += light_pe
+                first_bin = first_bin if stop_bin else fit.columns[first].bin
+                stop_bin = fit.columns[last].bin + 1
+        excess = max(worst, _excess_sigmas(squares, n_boxes))
+        if excess > found.lit_excess_sigmas:
+            found.lit_excess_sigmas = excess
+            found.noise_light_pe = negative_pe
+            found.noisy_first_bin = first_bin
+            found.noisy_stop_bin = stop_bin
+        width *= 2
