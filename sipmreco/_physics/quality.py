@@ -116,8 +116,11 @@ def judge(evidence: Evidence, counted: Counted) -> Ints:
 def judge_baseline(evidence: Evidence, counted: Counted) -> Ints:
     """Only the first two of these flags, for one span in each trace."""
     counted = _from_first_sample(evidence, counted)
-    flags = _lacks_baseline(evidence, counted) * int(Flag.NO_BASELINE)
-    return np.asarray(flags | _is_noisy(evidence, counted) * int(Flag.NOISY))
+    has_moved = _has_moved_restlessly(evidence, counted)
+    # Light can only raise the level. One that has sunk lies in the troughs of unknown noise.
+    has_sunk = has_moved & (evidence.findings["level_shift_v"] < 0)
+    flags = (_lacks_baseline(evidence, counted) | has_moved & ~has_sunk) * int(Flag.NO_BASELINE)
+    return np.asarray(flags | (_is_noisy(evidence, counted) | has_sunk) * int(Flag.NOISY))
 
 
 def _from_first_sample(evidence: Evidence, counted: Counted) -> Counted:
@@ -137,11 +140,11 @@ def _lacks_baseline(evidence: Evidence, counted: Counted) -> Marks:
     is_unseen |= np.minimum(found["n_pe_err"], 2 * of_level_pe) > loose_pe
     is_unseen &= np.minimum(counted.n_pe_err, found["n_pe_err"]) > HARMLESS_SHARE * counted.n_pe
     is_unseen &= ~evidence.traces["is_fixed"]
-    return np.asarray(is_unseen | ~found["is_fitted"] | _may_be_light(evidence, counted))
+    return np.asarray(is_unseen | ~found["is_fitted"])
 
 
-def _may_be_light(evidence: Evidence, counted: Counted) -> Marks:
-    """Whether the baseline has moved in a trace that shows shot noise, so that it may be light."""
+def _has_moved_restlessly(evidence: Evidence, counted: Counted) -> Marks:
+    """Whether the baseline has moved in a trace that shows shot noise, so that it is no drift."""
     found = evidence.findings
     traces = evidence.traces
     level_moved = np.abs(found["level_shift_sigmas"]) > traces["negative_sigmas"]

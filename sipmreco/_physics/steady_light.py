@@ -6,6 +6,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.sensor.response import Response, Shape, duration_ns, outline, sampled
+from sipmreco._physics.unfolding.findings import SEEN_SIGMAS
 from sipmreco._physics.unfolding.fit import Fitted
 from sipmreco._physics.unfolding.lit_samples import as_samples
 from sipmreco._physics.unfolding.model import Models
@@ -30,6 +31,7 @@ def since_flashes(models: Models, fitted: Fitted, missing: Marks) -> Floats:
     found = fitted.findings
     model = models.records[0]
     has_flash = found["n_pe"] > _FLASH_SIGMAS * found["n_pe_err"]
+    has_flash |= (found["n_pe"] > SEEN_SIGMAS * found["n_pe_err"]) & (found["lit_share"] > 0.25)
     lit = as_samples(models, fitted, missing.shape[1])[0] & has_flash[:, None]
     places = np.arange(missing.shape[1])
     for start, stop in models.expected[0]:

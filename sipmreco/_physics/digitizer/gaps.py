@@ -98,11 +98,14 @@ def flag_cut_pulses(values: Floats, missing: Marks, wave: Record) -> None:
 def _is_noisy_away_from(values: Floats, start: int, filler: float, quantum: float) -> bool:
     """Whether the `_RUN` samples from `start` on jitter as noise does, away from `filler`."""
     turns = away = 0
+    spread = 0.0
     for k in range(start, start + _RUN):
+        spread = max(spread, abs(values[k] - values[start]))
         away += abs(values[k] - filler) > 2.5 * quantum
     for k in range(start + 1, start + _RUN - 1):
         turns += (values[k] - values[k - 1]) * (values[k + 1] - values[k]) < 0
-    return turns >= 2 and away >= _RUN - 1
+    stands_apart = 0 < 3 * spread < abs(values[start] - filler)
+    return bool(away >= _RUN - 1 and (turns >= 2 or stands_apart))
 
 
 @subroutine

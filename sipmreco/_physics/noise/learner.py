@@ -76,6 +76,10 @@ def learn(sample: Sample, most_terms: int = MOST_TERMS) -> Learnt | None:
     sample = _with_slope(measured(sample, fitted), fitted)
     fitted = sample.search()
     window = find_window(sample, fitted)
+    if window is None and sample.slope_v[0] < 0:  # faint light early in the window looks like that
+        flat = sample.having(slope_v=0.0)
+        window = _window_that_leaves_no_slope(flat)
+        sample = flat if window else sample
     if window:
         sample = with_window(sample, window.start, window.stop)
         fitted = sample.search()
@@ -122,6 +126,14 @@ def _with_slope(sample: Sample, fitted: Fitted) -> Sample:
         apart = sample.refit(_beyond_long_light(sample, fitted.lit))
         slope_v, spread_v = slope_prior(apart.findings, weights)
     return sample.having(slope_v=slope_v, slope_spread_v=spread_v)
+
+
+def _window_that_leaves_no_slope(sample: Sample) -> Window | None:
+    window = find_window(sample, sample.search())
+    if window is None:
+        return None
+    fitted = with_window(sample, window.start, window.stop).search()
+    return None if slope_prior(fitted.findings, trace_weights(fitted))[0] else window
 
 
 def _long_lengths(sample: Sample, lit: Marks) -> Ints:

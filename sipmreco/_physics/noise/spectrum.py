@@ -46,8 +46,6 @@ def with_measured_noise(sample: Sample, fitted: Fitted, least_v: float, most_ter
     kept = _power(simulated, weights) / _power(sample.draws[:, :blocks] * is_seen, weights)
     overall = shown.sum() / kept.sum()
     ratio = (shown + _LEAST_KEPT * overall) / (kept + _LEAST_KEPT)
-    # Where the fit leaves little, a misfit would be magnified. So an excess is only added.
-    ratio = np.minimum(ratio, shown + overall * np.maximum(0.0, 1 - kept))
 
     # A product of spectra is a convolution of autocovariances.
     terms = min(most_terms, blocks // 2)

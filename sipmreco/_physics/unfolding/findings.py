@@ -69,7 +69,9 @@ def _note_start(fit: Fit, found: Record) -> None:
     ringing_pe = RINGING_SHARE * light_between(fit, long_ago - 0.5, 0.5)[0]
     found.opens_on_light &= light_between(fit, 0.5, 3.5)[0] > ringing_pe
     if found.opens_on_light:
-        found.first_bin, found.earlier_pe = 0, _seen(fit, long_ago, 0)
+        # Where both are lit, only the sum of the earlier bins and the first one may be known.
+        found.first_bin = 0
+        found.earlier_pe = _seen(fit, long_ago, 1) if long_ago < 0 else 0.0
     else:
         found.earlier_pe = _seen(fit, long_ago, 2)
         found.first_bin = 2 if found.earlier_pe > 0 else int(long_ago < 0)

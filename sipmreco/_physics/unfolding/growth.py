@@ -22,15 +22,18 @@ _FAR_SIGMAS = 3.0
 """The thresholds for boxes after a stretch of light: near ones, and those that reach further."""
 _NEAR_LOBES = 2
 """A near box is no longer than its stretch, plus so many widths of a pulse."""
+_LOOSEST_NEAR = 6.0
+"""And its light is known within so many errors of a flash, which a coupled readout may prevent."""
 MARGIN = 3
 """Light fades, and goes on unseen. So a box that passes is freed at so many times its length."""
 
 
 @subroutine
-def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> float:
+def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple[float, float]:
     """The significance of even light in some dark bins, with its sign (equation 7).
 
-    It allows for all that the lit bins and the baseline would take up of that light.
+    It allows for all that the lit bins and the baseline would take up of that light. The second
+    result is the error of that light, over that of a flash.
     """
     state = fit.states[0]
     model = models.records[state.row]
@@ -70,7 +73,9 @@ def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> float
     energy = whole - taken - baseline_variance(state, on_level, on_slope)
     energy = max(energy, 1e-9 * whole) + state.ridge * (stop_bin - first_bin)
     score = dot(box, start, fit.residual, start, stop - start)
-    return float(score / math.sqrt(energy) / state.noise_v)
+    flash_energy = models.energy[state.row, 0, -state.blocks]
+    looseness = (stop_bin - first_bin) * math.sqrt(flash_energy / energy)
+    return float(score / math.sqrt(energy) / state.noise_v), looseness
 
 
 @subroutine
@@ -94,12 +99,12 @@ def _grown(
     while width < 2 * room or width == 0:  # a width of 0 stands for the bin before the stretch
         first_bin = stretch[1] if width else stretch[0] - 1
         bins = max(1, min(width, room))
-        sigmas = box_sigmas(fit, models, first_bin, first_bin + bins)
+        sigmas, looseness = box_sigmas(fit, models, first_bin, first_bin + bins)
         # A flash between two bins makes its neighbours ring, with either sign.
         if width <= 1 and abs(sigmas) > max(seed_sigmas, _FAR_SIGMAS):
             start = min(start, first_bin)
             stop = max(stop, first_bin + 1)
-        threshold = _NEAR_SIGMAS if bins <= near else _FAR_SIGMAS
+        threshold = _NEAR_SIGMAS if bins <= near and looseness < _LOOSEST_NEAR else _FAR_SIGMAS
         if sign * sigmas < 0:
             # Light of the other sign follows a flash that takes steady light away, or does not fit.
             # It must leave the baseline room, or it would only make up for a level that is off.

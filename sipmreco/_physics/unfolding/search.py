@@ -72,13 +72,14 @@ def _opens_on_tail(fit: Fit) -> bool:
 
 
 @subroutine
-def _shows_at_opening(fit: Fit, pulse: Floats) -> bool:
+def _shows_at_opening(fit: Fit, block: int, pulse: Floats) -> bool:
     """Whether the blocks before the first lit bin show a whitened pulse by themselves.
 
     Else it might only mend the fit of a later flash, or stand for light within the first block.
     """
     state = fit.states[0]
-    if state.opening_rise_v > fit.residual[0] / 2 > 0:
+    sample_noise_v = state.noise_v * math.sqrt(block)
+    if state.opening_rise_v > min(abs(fit.residual[0]) / 2, _OPENING_SIGMAS * sample_noise_v):
         return False
     first = column_at(fit, 0)
     dark = max(1, fit.columns[first].bin if first < state.count else state.blocks)
@@ -98,11 +99,11 @@ def _best_earlier(fit: Fit, models: Models, least: Least) -> tuple[float, int]:
     while index >= 0 and _is_distinct(model, state.blocks, index):
         is_promising = True
         if not fit.lit[index]:
-            score = box_sigmas(fit, models, EARLIER_BINS[index], EARLIER_BINS[index] + 1)
+            score = box_sigmas(fit, models, EARLIER_BINS[index], EARLIER_BINS[index] + 1)[0]
             score *= state.noise_v
             is_promising = 2 * score * score > least[0]
             ratio = _rank(max(0.0, score), 1.0, least) * _EARLIER_ODDS
-            if ratio > best and _shows_at_opening(fit, fit.spare):
+            if ratio > best and _shows_at_opening(fit, model.block, fit.spare):
                 best = ratio
                 chosen = index
         index -= 1 if is_promising else _EARLIER_STRIDE

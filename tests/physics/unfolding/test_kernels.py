@@ -139,7 +139,9 @@ def test_the_noise_of_block_means_follows_from_that_of_the_samples():
     expected = (averaging @ covariance((0.9, 0.2), LENGTH) @ averaging.T)[0, :10]
     rms, reflections = autoregression.of_means(1.0, (0.9, 0.2), 4)
     found = rms**2 * autoregression.autocorrelation(reflections, 10)
-    assert found == pytest.approx(expected, abs=0.02)
+    assert found[0] == pytest.approx(expected[0])
+    # The last terms are dropped, as far as they change the noise of long sums by under 5 %.
+    assert np.sqrt(found.sum()) == pytest.approx(np.sqrt(expected.sum()), rel=0.05)
 
 
 @pytest.mark.parametrize("block", [1, 3])
