@@ -107,13 +107,22 @@ def _refer_to_signal(batch: Batch, traces: Records) -> None:
     traces["volts_per_unit"] = 1.0
     traces["is_fixed"] = fields.get("pedestal_is_fixed", "pedestal_err_v" in fields)
     is_free = ~traces["is_fixed"]
-    if "pedestal" not in fields:
-        traces["level_spread_v"] = np.inf
+    pedestal = fields["pedestal"] if "pedestal" in fields else _subtracted(batch, traces, factor)
+    traces["level_spread_v"][np.isnan(pedestal)] = np.inf
     has_level = is_free & np.isfinite(traces["level_spread_v"])
-    traces["level_v"] = has_level * (traces["level_v"] - fields.get("pedestal", 0.0) * factor)
+    traces["level_v"] = np.where(has_level, traces["level_v"] - pedestal * factor, 0.0)
     traces["slope_v"] = is_free * (traces["slope_v"] - fields.get("pedestal_slope", 0.0) * factor)
     error_v = fields.get("pedestal_err_v", 0.0)
     traces["level_spread_v"] = np.where(is_free, traces["level_spread_v"], error_v)
+
+
+def _subtracted(batch: Batch, traces: Records, factor: Floats) -> Floats:
+    """The constant that a stage has taken from the samples, or NaN if it has done more."""
+    rows = np.arange(len(batch))[:, None]
+    last = np.maximum(traces["first"], traces["stop"] - 1)
+    places = np.linspace(traces["first"], last, 5, axis=1).astype(np.int64)
+    taken = batch["samples"][rows, places] - batch["signal_v"][rows, places] / factor[:, None]
+    return np.where(np.ptp(taken, axis=1) < 0.01 * batch["roughness"], taken[:, 0], np.nan)
 
 
 def _amplifiers(detectors: Sequence[Detector], steady_pe_per_ns: Floats) -> Amplifiers | None:

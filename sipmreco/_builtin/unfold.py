@@ -11,6 +11,7 @@ from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.unfolding.bayes import unfold_flat
 from sipmreco._physics.unfolding.detail import sampled_charge
+from sipmreco._physics.unfolding.model import EARLIER
 from sipmreco.plugin import Batch, Field, Flag, Run, Stage
 
 NO_TIME = -1.0
@@ -63,6 +64,7 @@ class Unfold(Stage):
         # The area of a pulse that is too fast for the digitizer depends on when it arrives.
         flash_pe = np.minimum(brightest_pe * model["resolution"], np.abs(n_pe))
         extra_variance = extra_variance + (model["aliasing"] * flash_pe) ** 2
+        extra_variance += _opening_variance(refit)
         n_pe_err = np.sqrt(found["n_pe_err"] ** 2 + extra_variance)
 
         unfolded = Unfolded(refit, charge_pe, extents, edge_noise_pe, extra_variance)
@@ -82,6 +84,13 @@ class Unfold(Stage):
             "flags": flags * (batch.lengths > 0),
             **count_spans(self.run, batch, unfolded, pulses),
         }
+
+
+def _opening_variance(refit: refitting.Refit) -> Floats:
+    """Where light arrives as the window opens, what passes for earlier light may belong to it."""
+    evidence = refit.evidence
+    is_unclear = evidence.findings["opens_on_light"] & refit.fitted.lit[:, :EARLIER].any(axis=1)
+    return np.asarray((is_unclear * evidence.edges["first_v"] / evidence.models["peak_v"]) ** 2)
 
 
 def _dark_variance(batch: Batch, refit: refitting.Refit) -> Floats:

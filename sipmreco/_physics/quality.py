@@ -218,9 +218,13 @@ def _is_cut_at_start(evidence: Evidence, counted: Counted) -> Marks:
     edges = evidence.edges
     earlier_pe = np.maximum(found["earlier_pe"], _shown_pe(evidence, edges["first_v"], 1.0))
     # Light may straddle the start. And light in the first block may have passed for earlier light.
-    rising_pe = _shown_pe(evidence, edges["start_rise_v"], edges["start_rise_err"])
+    # That light is already seen, so half the usual significance shows that it rises.
+    rising_pe = _shown_pe(evidence, edges["start_rise_v"], edges["start_rise_err"] / 2)
     doubt_pe = np.where(found["opens_on_light"], earlier_pe, np.minimum(earlier_pe, rising_pe))
-    is_cut = (doubt_pe > counted.tolerance_pe) & ~_is_dark_count(evidence, doubt_pe)
+    # Such light also makes the error large, which must not excuse it.
+    hidden_pe = evidence.traces["sigmas"] * found["bin_err_pe"]
+    tolerance_pe = np.maximum(HARMLESS_SHARE * np.abs(counted.n_pe), hidden_pe)
+    is_cut = (doubt_pe > tolerance_pe) & ~_is_dark_count(evidence, doubt_pe)
     is_cut |= earlier_pe > np.maximum(_DARK_COUNT_PE, _MISSED_FLASH * found["n_pe"])
     is_cut &= counted.start < evidence.models["block"]
     # The correction does not know which cells the earlier light has emptied.
