@@ -22,6 +22,7 @@ from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 _HOPELESS = Flag.UNRESOLVED | Flag.OVERRANGE
 _NO_LIMIT = 1e100
 """Where no scan has set one. Infinity times a charge of zero would be no number."""
+_FAINT_SAMPLES = 512
 _STOPPING_ERROR = 0.003
 """The RMS that the paper's stopping rule leaves; its last simulation doubles the variance."""
 
@@ -60,6 +61,17 @@ class Correct(Stage):
         self._checked = np.nan_to_num(np.array(limits, np.float64), nan=_NO_LIMIT)
         self._tails_ns = np.array([outline(response_of(d).shape, 1.0).tail for d in run.detectors])
         self._table = functools.lru_cache(maxsize=64)(functools.partial(population_table, cells))
+        self._photons_per_pe = functools.lru_cache(maxsize=64)(self._faint_photons_per_pe)
+
+    def _faint_photons_per_pe(self, sample_ns: float) -> Floats:
+        """For each detector, the photons that one more p.e. of faint light stands for."""
+        rows = np.repeat(np.arange(len(self._cells)), 2)
+        total_pe = np.tile([1.0, 2.0], len(self._cells))
+        charge_pe = np.outer(total_pe, np.full(_FAINT_SAMPLES, 1 / _FAINT_SAMPLES))
+        extents = np.tile([0, _FAINT_SAMPLES], (len(rows), 1))
+        ones = np.ones(len(rows))
+        light = corrected_light(self._table(sample_ns), rows, charge_pe, extents, ones, ones, ones)
+        return np.asarray(light.photons[1::2] - light.photons[::2])
 
     def process(self, batch: Batch) -> dict[str, Any]:
         paper, spans = self.run.preset == "paper", list(self._spans(batch))
@@ -100,6 +112,9 @@ class Correct(Stage):
     def _count(self, batch: Batch, light: Corrected, extents: Ints, spans: Spans) -> dict[str, Any]:
         """The photons, their error and the flags of each gate or pulse."""
         photons, watches = spans.sums(light.profile, extents), light.watches
+        if f"{spans.per}_faint_pe" in batch.fields:
+            per_pe = self._photons_per_pe(batch.sample_ns)[batch.rows[spans.owners]]
+            photons += per_pe * spans.values(batch, "faint_pe")
         variance = np.maximum(0.0, spans.sums(light.variance_profile, extents))
         if self.run.preset == "paper":
             variance = _paper_variance(variance, photons)
@@ -107,7 +122,8 @@ class Correct(Stage):
         lasting = quality.LASTING_TAILS * self._tails_ns[batch.rows] / batch.sample_ns
         start = watches["first_sample"] - 1 - 2 * batch["resolution"]
         is_hit = spans.overlap(start, watches["stop_sample"] + lasting)
-        error, samples = _error(photons, variance, n_pe, n_pe_err), 0 * spans.start
+        error = _error(photons, variance, n_pe, n_pe_err)
+        samples = np.minimum(spans.stop, batch.lengths[spans.owners]) - spans.start
         doubts = self._doubts(batch, spans.owners, samples, n_pe, photons, error)
         flags = watches["flag_bits"][spans.owners] * is_hit | doubts
         return {"n_photons": photons, "n_photons_err": error, "flags": flags}
@@ -126,10 +142,11 @@ class Correct(Stage):
             )
         if np.any(batch.fields.get("shot_noise", 0.0)):
             pe_per_ns = unexplained_noise(batch["shot_noise"][owners], self._shot_noise[rows])
-            loss, steady_pe = (
-                pe_per_ns * self._loss_per_pe_ns()[rows],
-                pe_per_ns * samples * batch.sample_ns,
-            )
+            loss = pe_per_ns * self._loss_per_pe_ns()[rows]
+            steady_pe = pe_per_ns * samples * batch.sample_ns
+            # What a run without light shows belongs to the baseline, and no count misses it.
+            measured = [n for n, noise in (self.run.noise or {}).items() if noise.is_calibrated]
+            steady_pe[np.isin(batch["channel"][owners], measured)] = 0.0
             is_moved = quality.is_moved_by_steady_light(loss, steady_pe, n_pe, photons, error)
             flags |= is_moved * int(Flag.NO_BASELINE)
         return flags

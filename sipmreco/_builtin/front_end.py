@@ -27,7 +27,6 @@ _FEWEST_BLOCKS = 16
 _KNOWN = np.dtype(
     [
         ("is_unseen", "?"),  # the run has noise models, but none for this channel
-        ("is_calibrated", "?"),
         *((name, "f8") for name in ("block_rms", "sample_rms", "roughness")),  # NaN if unknown
         *((name, "f8") for name in ("level", "level_spread")),  # likewise
         *((name, "f8") for name in ("slope", "slope_spread")),
@@ -156,7 +155,7 @@ def _with_noise(
     known["level"], known["level_spread"] = noise.level or (np.nan, 0.0)
     known["slope"], known["slope_spread"] = np.multiply(noise.slope_per_ns, sample_ns)
     known["hidden_pe"] = noise.hidden_pe_per_ns * sample_ns
-    for name in ("is_calibrated", "sample_rms", "roughness", "shot_noise", "shot_noise_err"):
+    for name in ("sample_rms", "roughness", "shot_noise", "shot_noise_err"):
         known[name] = getattr(noise, name)
     block = channel.block
     reflections = noise.reflections
