@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from sipmreco._physics.sensor.steady import steady_state
 from sipmreco._physics.unfolding.edges import look_at_edges
 from sipmreco._physics.unfolding.fit import Fitted, new_traces
 from sipmreco._physics.unfolding.model import Channel, Models, make_models
-from sipmreco._physics.unfolding.pulse import block_size, inverse_filter, width_class
+from sipmreco._physics.unfolding.pulse import block_size, width_class
 from sipmreco.plugin import Batch, Noise, Run
 
 FEWEST_FOR_ROUGHNESS = 64
@@ -51,8 +52,8 @@ class Prepared(NamedTuple):
 class FrontEnd:
     """The tables of the fit for all channels of a run.
 
-    Light is always fitted in the run's gates, in each channel's learnt window, and in `windows_ns`,
-    which has a range or None for each detector.
+    Light is always fitted in each channel's learnt window, and in `windows_ns`, which has a
+    range or None for each detector.
     """
 
     def __init__(self, run: Run, windows_ns: Sequence[tuple[float, float] | None] = ()) -> None:
@@ -75,14 +76,6 @@ class FrontEnd:
         block = block_size(response.shape, sample_ns, width)
         window_ns = self._windows_ns[row]
         expected = [(window_ns[0] / sample_ns, window_ns[1] / sample_ns)] if window_ns else []
-        # The unfolding spreads each bin over its neighbours, and the noise of that cancels only in
-        # the whole. So a gate's bins keep that far from its edges, and take up the light there.
-        resolution = inverse_filter(response.shape, sample_ns, block, width).resolution
-        reach = block * (1 + int(2 * resolution / block))
-        for gate_ns in self._run.gates.values():
-            start, stop = gate_ns[row] / sample_ns
-            middle = (start + stop + 1) / 2
-            expected.append((min(middle, start + 1 + reach), max(middle, stop - reach)))
         return Channel(response, block, (), expected)
 
     def channel_with_noise(self, number: int, batch: Batch) -> Channel:
@@ -170,7 +163,9 @@ def _with_noise(
     else:
         known["block_rms"] = noise.block_rms
         block = noise.block
-    return Channel(channel.response, block, reflections, [*channel.expected, *windows])
+    return replace(
+        channel, block=block, reflections=reflections, expected=[*channel.expected, *windows]
+    )
 
 
 def _noise_of(batch: Batch, known: Records, blocks: Ints) -> tuple[Floats, Floats]:

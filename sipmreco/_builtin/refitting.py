@@ -61,10 +61,8 @@ class Refitter:
         lit = None
         if "lit" in batch.fields:
             lit = as_bins(models, traces, batch["lit"], batch["lit_before"])
-        started = traces.copy()
-        started["is_grown"] = lit is not None
         signal_v = batch["signal_v"]
-        fitted = fit_traces(models, Samples(signal_v, batch["missing"]), started, lit=lit)
+        fitted = fit_traces(models, Samples(signal_v, batch["missing"]), traces, lit=lit)
 
         model = models.records.take(traces["row"])
         area_v = model["peak_v"] * model["tail"]

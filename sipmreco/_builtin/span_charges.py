@@ -1,23 +1,24 @@
 """The unfolded charge of gates and pulses, with its error and its flags."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pydantic
 
 from sipmreco._builtin.front_end import light_range
+from sipmreco._builtin.gate_fits import fit_gates
 from sipmreco._builtin.refitting import Refit
 from sipmreco._builtin.spans import Spans, gate_spans, pulse_spans
 from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.unfolding import pulses
-from sipmreco._physics.unfolding.range_errors import Ranges, range_errors
+from sipmreco._physics.unfolding.range_light import Ranges, range_light
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings
 
 FIELDS = (
     Field("gate_n_pe", "p.e.", "Released by the light that arrived in the gate", per="gate"),
     Field("gate_n_pe_err", "p.e.", "From noise and the pedestal", stored=False, per="gate"),
+    Field("gate_faint_pe", "p.e.", "The part that `charge_pe` lacks", stored=False, per="gate"),
     Field("gate_flags", "bits", "0 means that the gate can be trusted", "uint32", per="gate"),
     Field("pulse_time_ns", "ns", "The pulse's onset", "float32", per="pulse"),
     Field("pulse_n_pe", "p.e.", "Released by the pulse, uncorrected", per="pulse"),
@@ -51,6 +52,8 @@ class Unfolded(NamedTuple):
     edge_noise_pe: Floats
     extra_variance: Floats
     """Of the whole count, beside what the fit knows."""
+    is_searched: bool = False
+    """Whether the charge holds only the light that the fit's search has found."""
 
 
 def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pulses.Pulses:
@@ -72,50 +75,63 @@ def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pu
 def count_spans(run: Run, batch: Batch, unfolded: Unfolded, found: pulses.Pulses) -> dict[str, Any]:
     """Those of `FIELDS` that the run wants."""
     fields: dict[str, Any] = {}
-    kinds = [gate_spans(run, batch)] if run.gates else []
+    if run.gates:
+        fields |= _count_gates(batch, unfolded, gate_spans(run, batch))
     if any(name.startswith("pulse_") for name in run.wanted):
         spans = pulse_spans(found.start, found.counts, batch.lengths)
         fields |= spans.fields(time_ns=found.onset * batch.sample_ns, start=spans.start)
-        kinds.append(spans)
-    for spans, fit_err_pe in zip(kinds, _fit_errors(batch, unfolded.refit, kinds), strict=True):
-        n_pe = spans.sums(unfolded.charge_pe, unfolded.extents)
-        n_pe_err = np.sqrt(fit_err_pe**2 + _further_variance(batch, unfolded, spans, n_pe))
-        counted = quality.Counted(spans.owners, spans.start, spans.stop, n_pe, n_pe_err)
-        flags = _flags(batch, unfolded.refit, spans, counted)
-        fields |= spans.fields(n_pe=n_pe, n_pe_err=n_pe_err, flags=flags)
+        fields |= _count_pulses(batch, unfolded, spans)
     return fields
 
 
-def _fit_errors(batch: Batch, refit: Refit, kinds: Sequence[Spans]) -> list[Floats]:
-    if not kinds:
-        return []
-    owners, start, stop = (
-        np.concatenate([getattr(k, name) for k in kinds]) for name in ("owners", "start", "stop")
-    )
-    order = np.argsort(owners, kind="stable")
-    offsets = np.append(0, np.cumsum(sum(spans.counts for spans in kinds)))
+def _count_gates(batch: Batch, unfolded: Unfolded, gates: Spans) -> dict[str, Any]:
+    n_pe = gates.sums(unfolded.charge_pe, unfolded.extents)
+    fit = fit_gates(unfolded.refit, batch["missing"], gates, n_pe, unfolded.edge_noise_pe)
+    added_pe = fit.added_pe * unfolded.is_searched
+    fields = _judged(batch, unfolded, gates, n_pe + added_pe, fit.variance)
+    return fields | gates.fields(faint_pe=added_pe)
+
+
+def _count_pulses(batch: Batch, unfolded: Unfolded, spans: Spans) -> dict[str, Any]:
+    refit = unfolded.refit
+    n_pe = spans.sums(unfolded.charge_pe, unfolded.extents)
+    offsets = np.append(0, np.cumsum(spans.counts))
     # A sample stands for the step that ends with it, so its middle is half a step earlier.
-    ranges = Ranges(offsets, start[order] + 0.5, stop[order] + 0.5)
-    errors = np.empty(len(order))
-    errors[order] = range_errors(refit.models, refit.fitted, batch["missing"], ranges)
-    return np.split(errors, np.cumsum([len(spans.owners) for spans in kinds])[:-1])
+    ranges = Ranges(offsets, spans.start + 0.5, spans.stop + 0.5, np.ones((len(n_pe), 2)))
+    variance = range_light(refit.models, refit.fitted, batch["missing"], ranges).err_pe ** 2
+    tail_variance = refit.fitted.findings["tail_variance"][spans.owners]
+    variance += _share_of_whole(unfolded, spans, n_pe) ** 2 * tail_variance
+    for edge in (spans.start, spans.stop):
+        cuts_light = _charge_at(batch, unfolded, spans, edge) > 0
+        variance += cuts_light * unfolded.edge_noise_pe[spans.owners] ** 2
+    return _judged(batch, unfolded, spans, n_pe, variance)
 
 
-def _further_variance(batch: Batch, unfolded: Unfolded, spans: Spans, n_pe: Floats) -> Floats:
-    owners = spans.owners
-    evidence = unfolded.refit.evidence
-    last = batch.lengths[owners] - 1
-    whole_pe = np.abs(evidence.findings["n_pe"][owners]) + 1e-300
-    share = np.abs(n_pe) / np.maximum(np.abs(n_pe), whole_pe)
-    variance = share**2 * unfolded.extra_variance[owners]
-    spread = (evidence.models["resolution"][owners] - 1) / 4
+def _judged(
+    batch: Batch, unfolded: Unfolded, spans: Spans, n_pe: Floats, noise_variance: Floats
+) -> dict[str, Any]:
+    """The fields of the spans' charge, its whole error and its flags."""
+    share = _share_of_whole(unfolded, spans, n_pe)
+    variance = noise_variance + share**2 * unfolded.extra_variance[spans.owners]
+    spread = (unfolded.refit.evidence.models["resolution"][spans.owners] - 1) / 4
     for edge in (spans.start, spans.stop):  # light at an edge may belong to either side
-        sample = np.clip(np.ceil(edge), 0, np.maximum(last, 0)).astype(np.int64)
-        rate_pe = np.abs(unfolded.charge_pe[owners, sample]) * (edge > 0) * (edge < last)
         within = edge - np.floor(edge)
-        blur = within * (1 - within) + spread
-        variance += (rate_pe > 0) * unfolded.edge_noise_pe[owners] ** 2 + rate_pe * blur
-    return np.asarray(variance)
+        variance += _charge_at(batch, unfolded, spans, edge) * (within * (1 - within) + spread)
+    counted = quality.Counted(spans.owners, spans.start, spans.stop, n_pe, np.sqrt(variance))
+    flags = _flags(batch, unfolded.refit, spans, counted)
+    return spans.fields(n_pe=n_pe, n_pe_err=counted.n_pe_err, flags=flags)
+
+
+def _share_of_whole(unfolded: Unfolded, spans: Spans, n_pe: Floats) -> Floats:
+    whole_pe = np.abs(unfolded.refit.fitted.findings["n_pe"][spans.owners]) + 1e-300
+    return np.asarray(np.abs(n_pe) / np.maximum(np.abs(n_pe), whole_pe))
+
+
+def _charge_at(batch: Batch, unfolded: Unfolded, spans: Spans, edge: Floats) -> Floats:
+    """The size of the charge in the sample that an edge cuts; zero at the ends of the window."""
+    last = batch.lengths[spans.owners] - 1
+    sample = np.clip(np.ceil(edge), 0, np.maximum(last, 0)).astype(np.int64)
+    return np.asarray(np.abs(unfolded.charge_pe[spans.owners, sample]) * (edge > 0) * (edge < last))
 
 
 def _flags(batch: Batch, refit: Refit, spans: Spans, counted: quality.Counted) -> Any:

@@ -9,6 +9,7 @@ from sipmreco._builtin.span_charges import PulseSettings, Unfolded, count_spans,
 from sipmreco._builtin.spans import whole_extents
 from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats
+from sipmreco._physics.unfolding.arrivals import Unfolding, arrivals
 from sipmreco._physics.unfolding.bayes import unfold_flat
 from sipmreco._physics.unfolding.detail import sampled_charge
 from sipmreco._physics.unfolding.model import EARLIER
@@ -24,7 +25,7 @@ class UnfoldSettings(PulseSettings):
 
 
 class Unfold(Stage):
-    """Bayesian unfolding of the single-p.e. response; the paper preset starts from a flat prior."""
+    """Unfolds the single-p.e. response by a fit, and gives its profile by Bayes' iteration."""
 
     Settings = UnfoldSettings
     needs = refitting.NEEDS
@@ -33,6 +34,7 @@ class Unfold(Stage):
         Field("time_ns", "ns", "Onset of the light after the first sample; -1 if none", "float32"),
         Field("chi2_ndf", "", "Quality of the unfolding; about 1 or less is good", "float32"),
         Field("charge_pe", "p.e.", "Released in each sample", per_sample=True, stored=False),
+        Field("arrivals_pe", "p.e.", "The same without its noise", per_sample=True, stored=False),
         Field("n_pe_err", "p.e.", "From electronic noise and the pedestal", stored=False),
         Field("noise_pe", "p.e.", "Noise on the running sum of the charge", stored=False),
         Field("resolution", "samples", "Width of an unfolded instant flash", stored=False),
@@ -67,13 +69,13 @@ class Unfold(Stage):
         extra_variance += _opening_variance(refit)
         n_pe_err = np.sqrt(found["n_pe_err"] ** 2 + extra_variance)
 
-        unfolded = Unfolded(refit, charge_pe, extents, edge_noise_pe, extra_variance)
+        unfolded = Unfolded(refit, charge_pe, extents, edge_noise_pe, extra_variance, not is_paper)
         pulses = find_pulses(batch, unfolded, self.settings)
         refit.evidence.onset[:] = pulses.first_onset
         flags = quality.judge(refit.evidence, quality.whole(batch.lengths, n_pe, n_pe_err))
         flags |= (refit.undone["flat_stop"] > 0) * int(Flag.CLIPPED)
         has_time = (n_pe > _TIME_SIGMAS * n_pe_err) & (pulses.first_onset >= 0)
-        return {
+        fields = {
             "n_pe": n_pe,
             "n_pe_err": n_pe_err,
             "time_ns": np.where(has_time, pulses.first_onset * batch.sample_ns, NO_TIME),
@@ -84,6 +86,22 @@ class Unfold(Stage):
             "flags": flags * (batch.lengths > 0),
             **count_spans(self.run, batch, unfolded, pulses),
         }
+        if self.run.wanted & {"profile", "arrivals_pe"}:
+            fields["arrivals_pe"] = charge_pe if is_paper else _arrivals(unfolded)
+        return fields
+
+
+def _arrivals(unfolded: Unfolded) -> Floats:
+    refit = unfolded.refit
+    noise_v = np.maximum(refit.evidence.noise_v, refit.white_v)
+    unfolding = Unfolding(
+        rows=np.ascontiguousarray(refit.fitted.traces["row"]),
+        charge_pe=unfolded.charge_pe,
+        extents=unfolded.extents,
+        noise_v=noise_v * np.maximum(1, refit.undone["steepest"]),
+        steady_pe=refit.evidence.steady_pe,
+    )
+    return arrivals(refit.models, unfolding)
 
 
 def _opening_variance(refit: refitting.Refit) -> Floats:

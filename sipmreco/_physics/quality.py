@@ -9,6 +9,7 @@ import numpy as np
 
 from sipmreco._flags import Flag
 from sipmreco._physics.jit import Floats, Ints, Marks, Records
+from sipmreco._physics.thresholds import HINT_SIGMAS
 
 HARMLESS_SHARE = 0.03
 """A doubt of less than this share of a count, or than its error, sets no flag."""
@@ -27,9 +28,8 @@ _LOOSE_SHARE = 0.2
 """Nor was it if it makes the error so many times a short flash's, and this share of the count."""
 _CROWDED = 0.75
 """With light in this share of a window, little is left to show the baseline and the noise."""
-_RESTLESS_SIGMAS = 2.0
 _RESTLESS_STRETCHES = 3
-"""Two of four signs show shot noise: so much excess on the negative side, as much in chi2, light
+"""Two of four signs show shot noise: a hint of excess on the negative side, one in chi2, light
 in half of the window, and light in so many stretches or from the start."""
 _FEW_PHOTONS = 100.0
 """Fewer saturate no sensor, and their ratio to the charge is mostly noise."""
@@ -154,8 +154,8 @@ def _has_moved_restlessly(evidence: Evidence, counted: Counted) -> Marks:
     doubt_pe = _light_of(evidence, shift_v) * _samples_in(evidence, counted)
 
     excess_sigmas = np.maximum(found["dark_excess_sigmas"], found["lit_excess_sigmas"])
-    signs = 1 * (excess_sigmas > _RESTLESS_SIGMAS)
-    signs += found["chi2_ndf"] > 1 + _RESTLESS_SIGMAS * np.sqrt(2 / np.maximum(found["ndf"], 1))
+    signs = 1 * (excess_sigmas > HINT_SIGMAS)
+    signs += found["chi2_ndf"] > 1 + HINT_SIGMAS * np.sqrt(2 / np.maximum(found["ndf"], 1))
     signs += found["lit_share"] > 0.5
     signs += (found["n_stretches"] >= _RESTLESS_STRETCHES) | (found["first_lit"] == 0)
     is_restless = (signs >= 2) | (found["noise_v"] > traces["noise_v"])  # the latter from its chi2

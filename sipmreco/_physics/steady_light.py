@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.sensor.response import Response, Shape, duration_ns, outline, sampled
-from sipmreco._physics.unfolding.findings import SEEN_SIGMAS
+from sipmreco._physics.thresholds import SEEN_SIGMAS
 from sipmreco._physics.unfolding.fit import Fitted
 from sipmreco._physics.unfolding.lit_samples import as_samples
 from sipmreco._physics.unfolding.model import Models

@@ -41,7 +41,6 @@ def test_one_waveform_gives_one_record():
     assert sipmreco.reconstruct(events[2]).n_photons == one.n_photons
 
 
-@pytest.mark.xfail(reason="the gate's noise makes the verdict doubtful")
 def test_a_calibration_prints_saves_and_serves_as_settings(dim, spe, tmp_path):
     assert spe.verdict == "good"
     assert "gain_counts" in repr(spe)

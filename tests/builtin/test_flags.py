@@ -19,9 +19,7 @@ def has(counts, flag):
 @pytest.mark.parametrize("sample_ns", [1, 4])
 @pytest.mark.parametrize("light", ["box:0.05", "exponential:3.44"])
 @pytest.mark.long
-def test_no_short_flash_is_wrong_and_trusted(light, sample_ns, request):
-    if (light, sample_ns) == ("exponential:3.44", 1):
-        request.applymarker(pytest.mark.xfail(reason="a short flash is misjudged"))
+def test_no_short_flash_is_wrong_and_trusted(light, sample_ns):
     settings = {"input.sample_ns": sample_ns}
     dim = counted(flashes(1e4, light, settings, events=40, jitter_ns=3))
     assert not dim.flags.any()

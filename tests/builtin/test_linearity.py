@@ -51,7 +51,6 @@ def test_empty_traces_are_compatible_with_zero():
     assert not counts.flags.any()
 
 
-@pytest.mark.xfail(reason="most of these faint flashes are flagged")
 def test_light_below_the_noise_of_one_trace_is_not_taken_for_baseline():
     assert_linear(flashes(10, events=1500), 0.05)
 

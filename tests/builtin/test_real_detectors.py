@@ -145,7 +145,6 @@ def test_steady_light_behind_a_bias_resistor_in_a_short_window():
     assert counts.n_photons.mean() == pytest.approx(1e3, rel=0.01)
 
 
-@pytest.mark.xfail(reason="the count is 2.2 % high")
 def test_the_working_point_is_that_which_plain_dark_counts_reach():
     """These start from a rested sensor, and know nothing of the renewal process."""
     line = {"readout.series_ohm": 1000, "input.volts_per_count": 2.5e-4, "input.sample_ns": 4}

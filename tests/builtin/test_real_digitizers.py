@@ -173,9 +173,7 @@ def test_a_dark_count_at_an_edge_sets_no_flag(random):
         *[("scintillator:2:40:600:0.4", 2000), ("scintillator:1:6:1000:0.2", 4000)],
     ],
 )
-def test_long_light_is_not_learnt_as_noise_or_slope(light, samples, events, request):
-    if (samples, events) == (2000, 300):
-        request.applymarker(pytest.mark.xfail(reason="one lost tail is flagged"))
+def test_long_light_is_not_learnt_as_noise_or_slope(light, samples, events):
     simulated = flashes((100, 1e4), light, events=events, samples=samples)
     counts = counted(simulated)
     assert np.isin(counts.flags, [0, Flag.TRUNCATED]).all()
@@ -206,7 +204,6 @@ def peak(values, centre):
     ],
 )
 @pytest.mark.long
-@pytest.mark.xfail(reason="peaks move by up to 0.17, and 4.6 % of the gates are flagged")
 def test_a_real_low_light_run(cli, real_data, tmp_path, name, branch, empty_sum, sum_per_pe):
     path, scale = real_data(f"{name}.root"), ["input.sample_ns=2", "input.volts_per_count=7.874e-4"]
     cli("calibrate", "spe", path, "-o", "spe.toml", *(f"--set={key}" for key in scale))

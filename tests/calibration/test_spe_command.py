@@ -28,7 +28,6 @@ def real_waveforms(path, count=None):
 
 
 @pytest.mark.long
-@pytest.mark.xfail(reason="the gate's noise makes the verdict doubtful")
 def test_the_real_run(cli, real_data, tmp_path):
     path = real_data("umd_low_light.root")
     scales = ("--set", "input.sample_ns=2", "--set", "input.volts_per_count=0.7874e-3")

@@ -34,9 +34,7 @@ def refusal(waveforms):
 
 
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
-def test_template_light_and_crosstalk(run, request):
-    if run is RUNS["no empty events, from sample 3"]:
-        request.applymarker(pytest.mark.xfail(reason="the gate's noise makes the verdict doubtful"))
+def test_template_light_and_crosstalk(run):
     found = measured(low_light_run(**run)[0])
     assert found.warnings == []
     assert found.polarity == ("negative" if "sign" in run else "positive")

@@ -68,7 +68,6 @@ def test_one_board_keeps_its_numbers_unless_asked(tmp_path):
     assert set(counted(tmp_path, [board(2)], {"input.board_stride": 16}).channel) == {35}
 
 
-@pytest.mark.xfail(reason="noise in a grown margin passes for a second pulse")
 def test_the_low_gain_counts_only_where_the_high_gain_has_clipped():
     photons = np.repeat([300, 5e4], 20)
     volts = sipmreco.simulate(

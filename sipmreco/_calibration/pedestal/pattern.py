@@ -5,7 +5,8 @@ import scipy.fft
 import scipy.special
 
 from sipmreco._physics.jit import Floats, Marks
-from sipmreco._physics.unfolding.fit import FALSE_ALARMS, PLAIN, Fitted
+from sipmreco._physics.thresholds import FALSE_ALARMS
+from sipmreco._physics.unfolding.fit import PLAIN, Fitted
 
 
 def has_pattern(values: Floats, is_there: Marks) -> bool:

@@ -52,10 +52,11 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
 
     charges_pe = spectrum.charges_pe.copy()
     charges_pe[clipped] = np.nan
-    pulses = clean_pulses(signals - gated.baselines[:, None], charges_pe, flash)
+    step = digitizer_step(samples)
+    pulses = clean_pulses(signals - gated.baselines[:, None], charges_pe, flash, step)
     template = make_template(pulses)
     panels[1] = template_panel(template, run.sample_ns, "one p.e. / counts")
-    doubts, step = template.doubts(), digitizer_step(samples)
+    doubts = template.doubts()
     if samples.std(axis=0).min() < _LEAST_NOISE * step and template.values.max() < 50 * step:
         doubts.append(
             "there is too little noise to average out the rounding, which biases the gain"

@@ -11,12 +11,15 @@ from scipy.signal import fftconvolve
 from sipmreco._calibration.flash import Flash
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.quality import HARMLESS_SHARE
 
 _NEAR_PEAK_PE = 0.35
 _FEWEST_PULSES, _ENOUGH_PULSES = 20, 150
 _MOST_SAMPLES = 2**22
 _NOISE_WANTED = 0.008
 """On each sample of the mean, as a share of its height."""
+_ROUNDING_STEPS = 0.2
+"""Where noise does not cover the digitizer's steps, they bend a mean pulse by about this much."""
 _PASSES = 8
 _MANY_UNCLEAN = 0.25
 _MOST_SCATTER = 1.5
@@ -76,8 +79,11 @@ def empty_waveforms(signals: Floats, charges_pe: Floats, flash: Flash) -> Ints:
     return at_zero if scatter(at_zero) <= _MOST_SCATTER * scatter(fullest) else at_zero[:0]
 
 
-def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash) -> Pulses:
-    """Choose from `signals`, which are above their baselines; NaN charges are left out."""
+def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash, step: float) -> Pulses:
+    """Choose from `signals`, which are above their baselines; NaN charges are left out.
+
+    `step` is that of the digitizer, or zero.
+    """
     unlit = empty_waveforms(signals, charges_pe, flash)
     first, after = flash.surroundings()
     signals = signals[:, first:after]
@@ -90,7 +96,9 @@ def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash) -> Pulses:
     pulse = _mean(some, pe)
     noise = float(np.median(np.std(some - pe[:, None] * pulse, axis=0)))
     weight_wanted = (noise / pulse.max() / _NOISE_WANTED) ** 2
-    chosen = chosen[: min(most, _enough(numbers[chosen], weight_wanted, spare=4))]
+    highest = _highest_peak(pulse.max(), step if noise < step else 0.0)
+    chosen = chosen[: _enough(numbers[chosen], weight_wanted, highest, spare=4)]
+    chosen = chosen[:: math.ceil(len(chosen) / most)]
     pe, lit = numbers[chosen], signals[chosen]
 
     empty, empties = signals[unlit[:most]], math.inf
@@ -108,7 +116,7 @@ def clean_pulses(signals: Floats, charges_pe: Floats, flash: Flash) -> Pulses:
         aligned = _shifted(lit, shifts, pe[:, None] * pulse)
         used = np.flatnonzero(is_clean := _are_clean(aligned - pe[:, None] * pulse, pulse, pe))
         pulse = _mean(aligned[used], pe[used])
-    used = used[: _enough(pe[used], weight_wanted)]
+    used = used[: _enough(pe[used], weight_wanted, highest)]
     _require_pulses(len(used))
     # Late pulses leave the window early; the mean ends where a fifth of them have.
     after, pe = lit.shape[1] - max(0, int(np.quantile(shifts, 0.8))), pe[used]
@@ -161,10 +169,22 @@ def _mean(signals: Floats, pe: Floats) -> Floats:
     return np.asarray(pe @ signals / (pe @ pe))
 
 
-def _enough(ascending_pe: Floats, weight: float, spare: int = 1) -> int:
-    """One p.e. has the true shape. Higher peaks, which the light's spread widens, only fill up."""
+def _highest_peak(height: float, step: float) -> int:
+    """One p.e. has the true shape, unless it is so low that the digitizer's steps bend it.
+
+    More events of one height do not average that out, but higher pulses do.
+    """
+    bending = _ROUNDING_STEPS * step / height
+    return math.ceil(bending / _NOISE_WANTED) if bending > HARMLESS_SHARE else 1
+
+
+def _enough(ascending_pe: Floats, weight: float, highest: int, spare: int = 1) -> int:
+    """How many pulses to take. The light's spread widens high peaks, so they only fill up.
+
+    The peaks up to `highest` are taken whole.
+    """
     by_noise = int(np.searchsorted(np.cumsum(ascending_pe**2), spare * weight))
-    return max(by_noise, spare * _ENOUGH_PULSES, int(np.count_nonzero(ascending_pe == 1)))
+    return max(by_noise, spare * _ENOUGH_PULSES, int(np.count_nonzero(ascending_pe <= highest)))
 
 
 def _matched(signals: Floats, pulse: Floats) -> Floats:

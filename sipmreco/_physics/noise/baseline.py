@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Records
-from sipmreco._physics.noise.spectrum import OUTLIER_SIGMAS
-from sipmreco._physics.unfolding.findings import SEEN_SIGMAS
+from sipmreco._physics.jit import Floats, Marks
+from sipmreco._physics.noise.sample import Sample
+from sipmreco._physics.noise.spectrum import trace_weights
+from sipmreco._physics.thresholds import HINT_SIGMAS, MARGIN, OUTLIER_SIGMAS, SEEN_SIGMAS
+from sipmreco._physics.unfolding.fit import Fitted
+from sipmreco._physics.unfolding.model import EARLIER
 
-_LEAST_SLOPE = 0.4
-"""In errors of one trace's slope."""
 _MEDIAN_SQUARE = 0.455
 """Of a unit Gaussian."""
 
@@ -22,26 +23,67 @@ class _Scatter(NamedTuple):
     variance_err: float
 
 
-def level_prior(findings: Records, weights: Floats) -> tuple[float, float]:
-    """The mean and the spread, in volts."""
-    found = _scatter(findings["shown_level_v"], findings["shown_level_err_v"], weights)
-    return found.mean, np.sqrt(found.variance + found.mean_variance)
+def level_prior(sample: Sample, fitted: Fitted, weights: Floats) -> tuple[float, float]:
+    """The mean and the spread, in volts.
+
+    Unseen light lifts the samples after a flash. If those before it lie lower, they are believed.
+    """
+    everywhere = _scatter_of("level", fitted, weights)
+    mean_v = everywhere.mean
+    variance = everywhere.variance + everywhere.mean_variance
+    after_light = _from_first_light(fitted.lit)
+    lit_weights = weights * after_light.any(axis=1)
+    if lit_weights.any():
+        before = _scatter_of("level", sample.refit(fitted.lit | after_light), lit_weights)
+        if mean_v - before.mean > HINT_SIGMAS * np.sqrt(before.mean_variance):
+            variance += (mean_v - before.mean) ** 2
+            mean_v = before.mean
+    return mean_v, np.sqrt(variance)
 
 
-def slope_prior(findings: Records, weights: Floats) -> tuple[float, float]:
-    """The same in volts for each sample. Either is zero unless the traces demand it."""
-    found = _scatter(findings["shown_slope_v"], findings["shown_slope_err_v"], weights)
+def with_measured_slope(sample: Sample, fitted: Fitted) -> Sample:
+    """The sample with the prior on the slope that the fit shows.
+
+    The faint end of long light looks like a rise, so a rise must show beyond its reach.
+    """
+    weights = trace_weights(fitted)
+    found = _scatter_of("slope", fitted, weights)
+    slope_v, spread_v = _significant(found)
+    if slope_v >= 0 and spread_v > 0:
+        apart = _scatter_of("slope", sample.refit(lengthened(fitted.lit)), weights)
+        # Where too little is left to show the same slope and spread again, neither is believed.
+        mean_v = min(apart.mean, found.mean)
+        variance = min(apart.variance, found.variance)
+        slope_v, spread_v = _significant(apart._replace(mean=max(0, mean_v), variance=variance))
+    return sample.having(slope_v=slope_v, slope_spread_v=spread_v)
+
+
+def lengthened(lit: Marks) -> Marks:
+    """The lit bins, with each stretch of them `MARGIN` times as long."""
+    bins = np.arange(lit.shape[1])
+    is_lit = lit & (bins >= EARLIER)
+    last_dark = np.maximum.accumulate(np.where(is_lit, 0, bins), axis=1)
+    reached = np.maximum.accumulate(last_dark + MARGIN * (bins - last_dark), axis=1)
+    return np.asarray(lit | (reached > bins))
+
+
+def _from_first_light(lit: Marks) -> Marks:
+    """All bins of the window from each trace's first lit one on."""
+    return np.asarray(np.logical_or.accumulate(lit & (np.arange(lit.shape[1]) >= EARLIER), axis=1))
+
+
+def _significant(found: _Scatter) -> tuple[float, float]:
+    """The mean and the spread for a prior. Each is zero unless the traces demand it."""
     has_mean = found.mean**2 > SEEN_SIGMAS**2 * found.mean_variance
-    # Dark bins are those that showed no light, and so lie a little low. That must make no slope.
-    has_mean &= abs(found.mean) > _LEAST_SLOPE * np.median(findings["shown_slope_err_v"])
     has_spread = found.variance > SEEN_SIGMAS * found.variance_err
     variance = found.variance * has_spread + found.mean_variance * (has_mean or has_spread)
     return found.mean * has_mean, np.sqrt(variance)
 
 
-def _scatter(values: Floats, errors: Floats, weights: Floats) -> _Scatter:
-    """Maximum likelihood for Gaussian values with their own errors, without the outliers."""
-    error_variances = errors.clip(1e-60, 1e30) ** 2
+def _scatter_of(part: str, fitted: Fitted, weights: Floats) -> _Scatter:
+    """Of the "level" or the "slope" that each trace shows: maximum likelihood, without outliers."""
+    values = fitted.findings[f"shown_{part}_v"]
+    error_variances = fitted.findings[f"shown_{part}_err_v"].clip(1e-60, 1e30) ** 2
     # The start is one that outliers cannot pull away.
     precision = weights / (error_variances + np.median(error_variances))
     mean = np.quantile(values, 0.5, weights=precision, method="inverted_cdf")

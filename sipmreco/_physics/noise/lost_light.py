@@ -6,16 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.jit import Floats
+from sipmreco._physics.noise.baseline import with_measured_slope
 from sipmreco._physics.noise.sample import Sample
 from sipmreco._physics.noise.spectrum import trace_weights
-from sipmreco._physics.unfolding.findings import SEEN_SIGMAS
+from sipmreco._physics.thresholds import MARGIN, PICKUP_SHARE, SEEN_SIGMAS
 from sipmreco._physics.unfolding.fit import Fitted
-from sipmreco._physics.unfolding.growth import MARGIN
 
 _NEGLIGIBLE_SHARE = 0.003
 """A loss of no more than this share of the light needs no window."""
-_MIRROR_SHARE = 0.5
-"""Where the negative side reaches this share of the positive one, that is pickup and no light."""
 _MOST_STEPS = 4
 _TYPICAL_SIGMAS = 1.5
 """The significance of a hidden flash that is brighter than one p.e."""
@@ -40,7 +38,7 @@ class _Box(NamedTuple):
     bins: int
 
 
-def find_window(sample: Sample, fitted: Fitted) -> Window | None:
+def find_window(sample: Sample, fitted: Fitted, *, learns_slope: bool = False) -> Window | None:
     """Grow one window over the boxes in which the sum of the residuals shows light."""
     weights = trace_weights(fitted)
     threshold = sample.traces["sigmas"].max()
@@ -57,8 +55,11 @@ def find_window(sample: Sample, fitted: Fitted) -> Window | None:
         stop = max(stop, end * model["block"])
         wider = with_window(sample, start, stop)
         again = wider.search()
+        if learns_slope:  # lost light tilts the baseline
+            wider = with_measured_slope(wider, again)
+            again = wider.search()
         following, lowest = _extremes(wider, again, weights)
-        if -lowest > max(threshold, _MIRROR_SHARE * best.sigmas):
+        if -lowest > max(threshold, PICKUP_SHARE * best.sigmas):
             break
         gains_pe = again.findings["n_pe"] - fitted.findings["n_pe"]
         lost_pe = np.average(gains_pe, weights=weights)

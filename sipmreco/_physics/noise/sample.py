@@ -35,7 +35,7 @@ class Sample:
     @property
     def draws(self) -> Floats:
         """The white noise that each fit is also tried on."""
-        return gaussian_numbers(len(self.traces), self.width // self.channel.block + 2)
+        return gaussian_numbers(len(self.traces), self.width // self.channel.block)
 
     @property
     def noise_v(self) -> float:

@@ -9,14 +9,13 @@ import scipy.ndimage
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.noise import autoregression
 from sipmreco._physics.noise.sample import Sample
+from sipmreco._physics.thresholds import OUTLIER_SIGMAS
 from sipmreco._physics.unfolding.fit import SIMULATED, WHITE, Fitted
 
-OUTLIER_SIGMAS = 4.0
-"""A trace that lies further from the others loses its weight."""
 _FEWEST_SPECTRA = 32
 """With fewer traces, neighbouring frequencies are averaged too."""
-_LEAST_KEPT = 0.02
-"""Where the fit leaves less than this share of the noise, the model hardly changes."""
+_LEAST_KEPT = 0.1
+"""Where the fit leaves less than this share of the noise, that is taken to be white."""
 
 
 def trace_weights(fitted: Fitted) -> Floats:
@@ -45,7 +44,9 @@ def with_measured_noise(sample: Sample, fitted: Fitted, least_v: float, most_ter
     shown = _power(white_v, weights) / (weights @ is_seen.sum(axis=1))
     kept = _power(simulated, weights) / _power(sample.draws[:, :blocks] * is_seen, weights)
     overall = shown.sum() / kept.sum()
-    ratio = (shown + _LEAST_KEPT * overall) / (kept + _LEAST_KEPT)
+    # Noise above the white level must show itself again in each turn, since it may have been light.
+    assumed = overall * np.minimum(1, _white_share(sample, blocks))
+    ratio = (shown + _LEAST_KEPT * assumed) / (kept + _LEAST_KEPT)
 
     # A product of spectra is a convolution of autocovariances.
     terms = min(most_terms, blocks // 2)
@@ -58,6 +59,12 @@ def with_measured_noise(sample: Sample, fitted: Fitted, least_v: float, most_ter
     reflections = autoregression.from_covariance(covariance, weights @ fitted.findings["ndf"])
     channel = replace(sample.channel, reflections=autoregression.shortened(reflections))
     return replace(sample, channel=channel).having(noise_v=np.sqrt(covariance[0]))
+
+
+def _white_share(sample: Sample, blocks: int) -> Floats:
+    """At each frequency of `_power`: the spectrum of the model's white part, over the whole."""
+    whitener = sample.models.whitener[0, -1]
+    return np.asarray(np.abs(scipy.fft.rfft(whitener / whitener[-1], 2 * blocks)) ** 2)
 
 
 def _white_variance(covariance: Floats) -> float:

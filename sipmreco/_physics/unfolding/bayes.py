@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from sipmreco._physics.jit import Floats, kernel, subroutine
-from sipmreco._physics.lanes import WIDTH, highest, larger, load, ramp
-from sipmreco._physics.sums import decaying_sum, plain_sum
+from sipmreco._physics.sums import decaying_sum
 
 GOOD_CHI2_NDF, LEAST_IMPROVEMENT = 2.0, 1e-3
 """The paper's two stopping rules."""
@@ -27,32 +26,6 @@ def bayes_step(trace: Floats, fit: Floats, decay: float, charge_pe: Floats) -> N
     for k in range(len(trace) - 1, -1, -1):  # each pulse counts by its part inside the trace
         ratios, seen = ratios * decay + fit[np.uint64(k)], seen * decay + 1
         charge_pe[np.uint64(k)] *= ratios / seen
-
-
-@subroutine
-def unfold_informed(
-    trace: Floats, decay: float, noise_pe: float, fit: Floats, charge_pe: Floats
-) -> None:
-    """Share out the prior `charge_pe` anew, keeping its sum. `trace` comes as a charge too."""
-    total, deepest = plain_sum(charge_pe, 0, len(trace)), ramp(0, 0)
-    for k in range(0, len(trace), WIDTH):
-        deepest = larger(deepest, 0 - load(charge_pe, k, len(trace) - k))
-    steady = _STEADY_SIGMAS * noise_pe + highest(deepest)
-    for k in range(len(trace)):
-        trace[k], charge_pe[k] = trace[k] + steady, charge_pe[k] + steady
-    decaying_sum(trace, decay, trace)
-    chi2_ndf = math.inf
-    while chi2_ndf >= GOOD_CHI2_NDF:
-        decaying_sum(charge_pe, decay, fit)
-        before, chi2_ndf = chi2_ndf, 0.0
-        for k in range(len(trace)):
-            chi2_ndf += (trace[k] - fit[k]) ** 2 * (1 / (noise_pe**2 * len(trace)))
-        if not chi2_ndf < before * (1 - 100 * LEAST_IMPROVEMENT):
-            break
-        bayes_step(trace, fit, decay, charge_pe)
-    total -= plain_sum(charge_pe, 0, len(trace))
-    for k in range(len(trace)):
-        charge_pe[k] += total / len(trace)
 
 
 @kernel

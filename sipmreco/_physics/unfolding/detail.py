@@ -1,6 +1,5 @@
 """From the light in each bin to the charge in each sample (docs/method.md, equation 10)."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +8,11 @@ from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, larger, load, ramp, smaller, store, total
 from sipmreco._physics.sums import correlate, dot, largest, plain_sum
-from sipmreco._physics.unfolding.bayes import unfold_informed
 from sipmreco._physics.unfolding.fit import Fitted
 from sipmreco._physics.unfolding.model import Models
 
 _DETAIL_SIGMAS = 3.0
 """A bin with this much light, over the noise of one sample, shows half of its inner detail."""
-_CONVERGED = 0.99
-"""A prior with this share of the detail is already the fixed point of Bayes' iteration."""
 
 
 class Charge(NamedTuple):
@@ -153,7 +149,5 @@ def _share_stretch(
     shown = brightest**2 / (brightest**2 + (_DETAIL_SIGMAS * noise_pe) ** 2)
     for k in range(len(charge)):
         detail = inverse[k] - (excess * faint[k] if noise_pe else 0.0)
-        inverse[k], charge[k] = fitted_pe[k] + detail, fitted_pe[k] + shown * detail
-    if shown < _CONVERGED:
-        unfold_informed(inverse, math.exp(-1 / model.tail), noise_pe, faint, charge)
+        charge[k] = fitted_pe[k] + shown * detail
     return shown, largest(charge)

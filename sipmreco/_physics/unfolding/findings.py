@@ -5,14 +5,10 @@ import math
 import numpy as np
 
 from sipmreco._physics.jit import Record, subroutine
+from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE, SEEN_SIGMAS
 from sipmreco._physics.unfolding.least_squares import light_between
 from sipmreco._physics.unfolding.model import EARLIER, Models
 from sipmreco._physics.unfolding.workspace import IN_A_GAP, Fit
-
-SEEN_SIGMAS = 3.0
-"""Light in a given place counts as seen from this significance."""
-RINGING_SHARE = 0.05
-"""Beside a pulse, the fit may show this share of it where there is no light."""
 
 FINDINGS = np.dtype(
     [
@@ -32,6 +28,7 @@ FINDINGS = np.dtype(
         ("last_share", "f8"),  # that of the last of them
         *((name, "i8") for name in ("first_lit", "stop_lit")),  # those of them that span the light
         *((name, "f8") for name in ("n_pe", "n_pe_err")),
+        ("tail_variance", "f8"),  # the part of that error's square that is for an unseen tail
         ("bin_err_pe", "f8"),  # the error of an instant flash whose time is known
         ("inner_pe", "f8"),  # counted light that is clear of both edges
         ("earlier_pe", "f8"),  # light before the window
@@ -64,7 +61,7 @@ def _note_start(fit: Fit, found: Record) -> None:
     light, error = light_between(fit, 0.5, 1.5)
     # Dim light shows only over several bins. It reaches the edge unless bin 1 has clearly less.
     found.opens_on_light = (
-        light > SEEN_SIGMAS * error or 0 < _seen(fit, 1, 5) / 4 < light + 2 * error
+        light > SEEN_SIGMAS * error or 0 < _seen(fit, 1, 5) / 4 < light + HINT_SIGMAS * error
     )
     ringing_pe = RINGING_SHARE * light_between(fit, long_ago - 0.5, 0.5)[0]
     found.opens_on_light &= light_between(fit, 0.5, 3.5)[0] > ringing_pe
@@ -83,7 +80,7 @@ def _still_to_come(fit: Fit, zone: int) -> float:
     blocks = fit.states[0].blocks
     last_pe, error = light_between(fit, zone - 0.5, blocks - 0.5)
     before_pe = light_between(fit, 2 * zone - blocks - 0.5, zone - 0.5)[0]
-    last_pe = max(0.0, last_pe + 2 * error)
+    last_pe = max(0.0, last_pe + HINT_SIGMAS * error)
     return last_pe**2 / (before_pe - last_pe) if before_pe > last_pe else np.inf
 
 
@@ -169,7 +166,8 @@ def note_findings(fit: Fit, models: Models, found: Record) -> None:
         _note_end(fit, models.records[state.row], found)
     stop = found.stop_bin - 1.5 + found.last_share
     found.n_pe, error = light_between(fit, found.first_bin - 0.5, stop)
-    found.n_pe_err = max(error, found.bin_err_pe)
+    found.tail_variance = state.tail_variance
+    found.n_pe_err = math.sqrt(max(error, found.bin_err_pe) ** 2 + found.tail_variance)
     for i in range(state.count):
         j, light_pe = fit.columns[i].bin, fit.columns[i].light_pe
         if state.has_gaps and j > 0 and fit.terms[j - 1] == IN_A_GAP:

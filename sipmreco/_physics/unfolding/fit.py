@@ -8,6 +8,7 @@ import numpy as np
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, store
 from sipmreco._physics.sums import block_sums, dot
+from sipmreco._physics.thresholds import FALSE_ALARMS, HINT_SIGMAS, SEEN_SIGMAS
 from sipmreco._physics.unfolding.findings import FINDINGS, note_findings
 from sipmreco._physics.unfolding.growth import grow
 from sipmreco._physics.unfolding.least_squares import solve
@@ -16,19 +17,13 @@ from sipmreco._physics.unfolding.negative_side import judge_dark_bins, judge_lit
 from sipmreco._physics.unfolding.search import seed, sum_scores
 from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up, unwhiten, whiten
 
-FALSE_ALARMS = 0.005
-"""About this share of the traces of pure noise get some light."""
 MOST_ROUNDS = 60
 FEWEST_BLOCKS = 4
 """A trace with fewer is not fitted."""
-_POOR_FIT_SIGMAS = 3.0
-"""A chi2 this far above its expectation means that the noise is more than the model says."""
 _LIGHT_PRIOR = 2.0
 """The width of the prior on a bin's light, over the light that gives the trace's whole height."""
 _FINEST_NOISE = 3e-5
 """As a share of a trace's height: the pulse is not known better than this."""
-_DRIFT_SIGMAS = 2.0
-"""The level's prior is widened until a trace contradicts it by no more than this."""
 _NARROWEST_PRIOR = 0.1
 """In errors of an empty trace's level."""
 _FREE = 1e-12
@@ -47,7 +42,6 @@ TRACE = np.dtype(
         ("sigmas", "f8"),  # the threshold for a seed
         ("negative_sigmas", "f8"),  # that for negative light, and for contradicting a prior
         ("rounds", "i8"),  # the most that the search for light may take
-        ("is_grown", "?"),  # the bins that are given as lit have grown already
         # The priors on the baseline: in the middle of the window, and its rise for each sample.
         *((name, "f8") for name in ("level_v", "level_spread_v", "slope_v", "slope_spread_v")),
         ("is_fixed", "?"),  # the baseline is not fitted, and the spread is its level's error
@@ -81,8 +75,8 @@ class Fitted(NamedTuple):
 
 
 PLAIN, WHITE, SIMULATED, SCORES = range(4)
-"""The residual with NaN in gaps; the whitened residual; that which the same fit leaves of the white
-noise in `draws`; and what `sum_scores` gives for the residual, over the noise."""
+"""The residual with NaN in gaps; the whitened residual, without any level or slope; that which the
+same fit leaves of the white noise in `draws`; and what `sum_scores` gives, over the noise."""
 
 
 def threshold_sigmas(blocks: Ints) -> Floats:
@@ -117,8 +111,7 @@ def fit_traces(
 ) -> Fitted:
     """Fit each trace, starting from the bins that are `lit` already.
 
-    `draws` are Gaussian numbers for each trace, two more than its blocks. With them, the residuals
-    are kept.
+    `draws` are Gaussian numbers for each block of each trace. With them, the residuals are kept.
     """
     count = len(traces)
     blocks = models.energy.shape[2]
@@ -191,14 +184,12 @@ def _light_expected(fit: Fit, models: Models, trace: Record) -> None:
     """Light the bins in which light is always fitted."""
     block = models.records[trace.row].block
     blocks = fit.states[0].blocks
-    for j in range(blocks):
-        fit.expected[j] = False
     for span in models.expected[trace.row]:
         if span[0] <= span[1]:
             first = math.floor((min(span[0], trace.length) - trace.first) / block + 0.5)
             last = math.floor((min(span[1], trace.length) - trace.first) / block + 0.5)
             for j in range(max(0, first), min(blocks, last + 1)):
-                fit.lit[EARLIER + j] = fit.expected[j] = True
+                fit.lit[EARLIER + j] = True
 
 
 @subroutine
@@ -228,17 +219,17 @@ def _free_more(fit: Fit, models: Models, trace: Record) -> bool:
     is_rise = state.slope_pull == rival and state.slope_v > 0
     for _ in range(2):  # negative seeds and a rise wait until all light has grown
         if seed(fit, models, trace, 0.0 if is_rise else rival):
-            trace.is_grown = False
+            state.is_grown = False
             return True
-        if rival and (trace.is_grown or not is_rise):
+        if rival and (state.is_grown or not is_rise):
             trace.level_spread_v += np.inf if state.level_pull == rival else 0.0
             trace.slope_spread_v += np.inf if state.slope_pull == rival else 0.0
             return True
-        if trace.is_grown:
+        if state.is_grown:
             break
-        if grow(fit, models, trace.sigmas):
+        if grow(fit, models, trace):
             return True
-        trace.is_grown = True
+        state.is_grown = True
         if not (state.has_negative_seed or rival):
             break
     return False
@@ -278,7 +269,7 @@ def _settle_priors(fit: Fit, trace: Record, found: Record, spreads_v: tuple[floa
     found.level_shift_v = level_v
     found.level_shift_sigmas = level_v / math.hypot(level_err_v, spreads_v[0])
     before = (trace.level_spread_v, trace.slope_spread_v)
-    trace.level_spread_v = _tolerant(spreads_v[0], level_v, level_err_v, _DRIFT_SIGMAS)
+    trace.level_spread_v = _tolerant(spreads_v[0], level_v, level_err_v, HINT_SIGMAS)
     if abs(slope_v) <= trace.negative_sigmas * math.hypot(slope_err_v, spreads_v[1]):
         trace.slope_spread_v = spreads_v[1]
     is_same = trace.level_spread_v == before[0] and trace.slope_spread_v == before[1]
@@ -298,6 +289,8 @@ def _search(fit: Fit, models: Models, trace: Record, found: Record) -> bool:
         trace.level_spread_v = max(trace.level_spread_v, least_v)
         trace.slope_spread_v = max(trace.slope_spread_v, least_v / length)
     spreads_v = (trace.level_spread_v, trace.slope_spread_v)
+    state.is_grown = False
+    state.tail_variance = 0.0
     rounds = 0
     is_settled = False
     while True:  # one call of `solve`, since each would be compiled anew
@@ -321,16 +314,15 @@ def _keep_residuals(fit: Fit, models: Models, noise_v: float, draws: Floats, out
     state = fit.states[0]
     unwhiten(fit, models, fit.residual, out[PLAIN])
     sum_scores(fit, models, out[SCORES])
-    # Where a baseline is free, the fit takes all of it anyway.
-    level = draws[-1] / math.sqrt(max(state.level_weight, 1e-6))
-    slope = draws[-2] / math.sqrt(max(state.slope_weight, 1e-6))
     for t in range(state.blocks):
-        out[WHITE, t] = fit.residual[t]
         out[SCORES, t] /= noise_v
-        fit.trace[t] = draws[t] * (fit.terms[t] >= 0) + level * fit.level[t] + slope * fit.slope[t]
-    solve(fit, models)
-    for t in range(state.blocks):
-        out[SIMULATED, t] = fit.residual[t]
+    # Level and slope have priors of their own, so their scatter must not pass for noise.
+    state.level_weight = state.slope_weight = _FREE
+    for kind in range(WHITE, SIMULATED + 1):
+        solve(fit, models)
+        for t in range(state.blocks):
+            out[kind, t] = fit.residual[t]
+            fit.trace[t] = draws[t] * (fit.terms[t] >= 0)
 
 
 @subroutine
@@ -341,7 +333,7 @@ def _note(fit: Fit, models: Models, trace: Record, found: Record) -> None:
     judge_dark_bins(fit, models, fit.scratch, found)
     # The errors follow from the channel's noise, unless the residual shows more.
     shown_v = state.noise_v * math.sqrt(found.chi2_ndf)
-    is_more = shown_v**2 > trace.noise_v**2 * (1 + _POOR_FIT_SIGMAS * math.sqrt(2 / found.ndf))
+    is_more = shown_v**2 > trace.noise_v**2 * (1 + SEEN_SIGMAS * math.sqrt(2 / found.ndf))
     state.noise_v = shown_v if is_more else max(trace.noise_v, 1e-3 * state.noise_v)
     found.noise_v = state.noise_v
     if trace.is_fixed:  # the fit did not move the level, but its error still enters the count

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from sipmreco._physics.jit import subroutine
+from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.sums import dot
-from sipmreco._physics.unfolding.findings import SEEN_SIGMAS
+from sipmreco._physics.thresholds import DOUBT_SIGMAS, FALSE_GROWTH, MARGIN, SEEN_SIGMAS
 from sipmreco._physics.unfolding.least_squares import (
     baseline_variance,
     column_at,
@@ -17,15 +17,8 @@ from sipmreco._physics.unfolding.least_squares import (
 from sipmreco._physics.unfolding.model import EARLIER, Models
 from sipmreco._physics.unfolding.workspace import Fit, add_pulse
 
-_NEAR_SIGMAS = 1.5
-_FAR_SIGMAS = 3.0
-"""The thresholds for boxes after a stretch of light: near ones, and those that reach further."""
-_NEAR_LOBES = 2
-"""A near box is no longer than its stretch, plus so many widths of a pulse."""
-_LOOSEST_NEAR = 6.0
-"""And its light is known within so many errors of a flash, which a coupled readout may prevent."""
-MARGIN = 3
-"""Light fades, and goes on unseen. So a box that passes is freed at so many times its length."""
+Bins = tuple[int, int]
+"""The first, and the one after the last."""
 
 
 @subroutine
@@ -33,7 +26,7 @@ def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple
     """The significance of even light in some dark bins, with its sign (equation 7).
 
     It allows for all that the lit bins and the baseline would take up of that light. The second
-    result is the error of that light, over that of a flash.
+    result is the error of that light, in p.e.
     """
     state = fit.states[0]
     model = models.records[state.row]
@@ -73,57 +66,71 @@ def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple
     energy = whole - taken - baseline_variance(state, on_level, on_slope)
     energy = max(energy, 1e-9 * whole) + state.ridge * (stop_bin - first_bin)
     score = dot(box, start, fit.residual, start, stop - start)
-    flash_energy = models.energy[state.row, 0, -state.blocks]
-    looseness = (stop_bin - first_bin) * math.sqrt(flash_energy / energy)
-    return float(score / math.sqrt(energy) / state.noise_v), looseness
+    err_pe = (stop_bin - first_bin) * state.noise_v / math.sqrt(energy)
+    return float(score / math.sqrt(energy) / state.noise_v), err_pe
 
 
 @subroutine
-def last_free_bin(fit: Fit, models: Models) -> int:
-    """No margin goes further, since the pulses of later bins would be cut off by the window."""
+def stop_with_margin(fit: Fit, models: Models, first_bin: int, bins: int, times: int) -> int:
+    """Where a box ends at so many `times` its length, short of pulses that the window cuts off."""
     model = models.records[fit.states[0].row]
-    return int(fit.states[0].blocks - 1 - model.rise - model.lobe)
+    last_free = fit.states[0].blocks - 1 - model.rise - model.lobe
+    return int(max(first_bin + bins, min(last_free, first_bin + times * bins)))
 
 
 @subroutine
-def _grown(
-    fit: Fit, models: Models, stretch: tuple[int, int], room: int, sign: float, seed_sigmas: float
-) -> tuple[int, int]:
-    """The start and the stop of a stretch of light, with what it gains of the `room` after it."""
+def _growth_sigmas(relative_err: float) -> float:
+    """Equation 25: the larger a box's error, over that of a flash, the more it must show."""
+    return math.sqrt(2 * math.log(max(1, relative_err) / FALSE_GROWTH))
+
+
+@subroutine
+def _grown(fit: Fit, models: Models, stretch: Bins, room: Bins, trace: Record) -> Bins:
+    """A stretch of light, with what it gains of the dark bins in the `room` around it.
+
+    Light that nearly passes is added to the state's `tail_variance`.
+    """
+    state = fit.states[0]
+    flash_err_pe = state.noise_v / math.sqrt(models.energy[state.row, 0, -state.blocks])
     start, stop = stretch
-    lobe = models.records[fit.states[0].row].lobe
-    near = _NEAR_LOBES * lobe
-    near += 0 if fit.expected[stop - 1] else stop - start  # a gate's length says nothing of light
-    best_excess = 0.0
-    width = 0 if start > 0 and not fit.lit[EARLIER + start - 1] else 1
-    while width < 2 * room or width == 0:  # a width of 0 stands for the bin before the stretch
-        first_bin = stretch[1] if width else stretch[0] - 1
-        bins = max(1, min(width, room))
-        sigmas, looseness = box_sigmas(fit, models, first_bin, first_bin + bins)
-        # A flash between two bins makes its neighbours ring, with either sign.
-        if width <= 1 and abs(sigmas) > max(seed_sigmas, _FAR_SIGMAS):
-            start = min(start, first_bin)
-            stop = max(stop, first_bin + 1)
-        threshold = _NEAR_SIGMAS if bins <= near and looseness < _LOOSEST_NEAR else _FAR_SIGMAS
-        if sign * sigmas < 0:
-            # Light of the other sign follows a flash that takes steady light away, or does not fit.
-            # It must leave the baseline room, or it would only make up for a level that is off.
-            threshold = _FAR_SIGMAS if bins <= min(lobe, room // (2 * MARGIN)) else np.inf
-        excess = abs(sigmas) - threshold
-        if width and excess > best_excess:
-            best_excess = excess
-            with_margin = min(last_free_bin(fit, models), first_bin + MARGIN * bins)
-            stop = max(first_bin + bins, with_margin)
-        width = max(1, 2 * width)
+    doubt_pe = 0.0
+    for is_after in (True, False):
+        dark_bins = room[1] - stretch[1] if is_after else stretch[0] - room[0]
+        if stop > stretch[1]:  # the samples before a flash are its best baseline, and go last
+            break
+        best_excess = 0.0
+        width = 1
+        while width < 2 * dark_bins:
+            bins = min(width, dark_bins)
+            width *= 2
+            first_bin = stretch[1] if is_after else stretch[0] - bins
+            sigmas, err_pe = box_sigmas(fit, models, first_bin, first_bin + bins)
+            # A flash between two bins makes its neighbours ring, with either sign.
+            if bins == 1 and abs(sigmas) > SEEN_SIGMAS:
+                start = min(start, first_bin)
+                stop = max(stop, first_bin + 1)
+            excess = sigmas - trace.sigmas
+            if is_after:
+                excess = sigmas - _growth_sigmas(err_pe / flash_err_pe)
+                doubt_pe = max(doubt_pe, sigmas * err_pe * max(0, 1 + excess / DOUBT_SIGMAS))
+                # Negative light follows a flash that takes steady light away, or does not fit.
+                excess = max(excess, -sigmas - trace.negative_sigmas)
+            if excess > best_excess:
+                best_excess = excess
+                start = start if is_after else first_bin
+                stop = stop_with_margin(fit, models, first_bin, bins, MARGIN) if is_after else stop
+    state.tail_variance += doubt_pe**2
     return start, stop
 
 
 @subroutine
-def grow(fit: Fit, models: Models, seed_sigmas: float) -> bool:
-    """Add to each stretch of significant light what follows it. Returns whether there was any."""
+def grow(fit: Fit, models: Models, trace: Record) -> bool:
+    """Add to each stretch of significant light what lies beside it. Returns whether any did."""
     state = fit.states[0]
     columns = fit.columns
+    state.tail_variance = 0.0
     has_grown = False
+    dark_from = 0
     i = column_at(fit, 0)
     while i < state.count:
         start = columns[i].bin
@@ -131,10 +138,11 @@ def grow(fit: Fit, models: Models, seed_sigmas: float) -> bool:
             i += 1
         stop = columns[i].bin + 1
         i += 1
+        room = (dark_from, columns[i].bin if i < state.count else state.blocks)
+        dark_from = stop
         light, error = light_between(fit, start - 0.5, stop - 0.5)
-        if abs(light) > SEEN_SIGMAS * error:
-            room = (columns[i].bin if i < state.count else state.blocks) - stop
-            start, stop = _grown(fit, models, (start, stop), room, np.sign(light), seed_sigmas)
+        if light > SEEN_SIGMAS * error:
+            start, stop = _grown(fit, models, (start, stop), room, trace)
             for j in range(start, stop):
                 has_grown |= not fit.lit[EARLIER + j]
                 fit.lit[EARLIER + j] = True

@@ -269,15 +269,25 @@ def baseline_variance(state: Record, on_level: float, on_slope: float) -> float:
 @subroutine
 def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
     """The light in a range, and its error (equation 6). Bin j reaches from j - 1/2 to j + 1/2."""
+    return light_within_ramps(fit, start, stop, 1.0, 1.0)
+
+
+@subroutine
+def light_within_ramps(
+    fit: Fit, start: float, stop: float, start_bins: float, stop_bins: float
+) -> tuple[float, float]:
+    """The same where the share that is counted rises, and falls, evenly over so many bins."""
     state = fit.states[0]
     weights = fit.scratch
-    first = column_at(fit, start - 0.5 + 1e-9)
-    after = column_at(fit, stop + 0.5 - 1e-9)
+    first = column_at(fit, start - start_bins / 2 + 1e-9)
+    after = column_at(fit, stop + stop_bins / 2 - 1e-9)
     begin = max(0, first - 1) if first < after else after
     light = following_share = 0.0
     for i in range(after - 1, begin - 1, -1):
         column = fit.columns[i]
-        share = max(0.0, min(stop, column.bin + 0.5) - max(start, column.bin - 0.5))
+        opened = min(1.0, max(0.0, (column.bin - start) / start_bins + 0.5))
+        closed = min(1.0, max(0.0, (column.bin - stop) / stop_bins + 0.5))
+        share = max(0.0, opened - closed)
         light += share * column.light_pe
         weights[i] = share - column.carry * following_share
         following_share = share

@@ -8,15 +8,13 @@ import math
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Record, subroutine
+from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE
 from sipmreco._physics.unfolding.least_squares import column_at, light_between
 from sipmreco._physics.unfolding.model import Models
 from sipmreco._physics.unfolding.workspace import Fit
 
 _RINGING_BINS = 6
-_RINGING_SHARE = 0.1
-"""A sharp flash between two bins makes the light beside it ring by about this share."""
-_LISTED_SIGMAS = 2.0
-"""From here on, a negative box adds to the negative light."""
+"""A sharp flash between two bins makes so many bins beside it ring."""
 
 
 @subroutine
@@ -60,7 +58,7 @@ def _box_sigmas(fit: Fit, first: int, last: int, least_pe: float) -> tuple[float
     for i in range(max(1, first - _RINGING_BINS), min(fit.states[0].count, last + _RINGING_BINS)):
         brightest = max(brightest, columns[i - 1].light_pe + columns[i].light_pe)
     error = light_between(fit, columns[first].bin, columns[last].bin)[1]
-    return -light, -light / math.hypot(error, _RINGING_SHARE * brightest)
+    return -light, -light / math.hypot(error, 2 * RINGING_SHARE * brightest)
 
 
 @subroutine
@@ -78,7 +76,7 @@ def judge_lit_bins(fit: Fit, found: Record) -> None:
             n_boxes += 1
             squares += sigmas * sigmas
             worst = max(worst, sigmas)
-            if sigmas > _LISTED_SIGMAS:
+            if sigmas > HINT_SIGMAS:
                 negative_pe += light_pe
                 first_bin = first_bin if stop_bin else fit.columns[first].bin
                 stop_bin = fit.columns[last].bin + 1

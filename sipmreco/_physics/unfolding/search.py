@@ -7,8 +7,8 @@ import numpy as np
 from sipmreco._physics.jit import Floats, Record, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp
 from sipmreco._physics.sums import correlate, dot
-from sipmreco._physics.unfolding.findings import RINGING_SHARE
-from sipmreco._physics.unfolding.growth import box_sigmas, last_free_bin
+from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE
+from sipmreco._physics.unfolding.growth import box_sigmas, stop_with_margin
 from sipmreco._physics.unfolding.least_squares import column_at
 from sipmreco._physics.unfolding.model import EARLIER, EARLIER_BINS, Models
 from sipmreco._physics.unfolding.workspace import Fit, whiten_transposed
@@ -20,9 +20,6 @@ _EARLIER_ODDS = 0.9
 """Of candidates that explain the same, positive light within the window is taken first."""
 _EARLIER_STRIDE = 5
 """The pulses of earlier bins are much alike. Where one shows nothing, so many are skipped."""
-_OPENING_SIGMAS = 2.0
-_SEED_MARGIN = 2
-"""A seed is freed at so many times its length."""
 
 Least = tuple[float, float]
 """The squared scores, for a squared norm of 1, that positive and negative light must exceed."""
@@ -79,13 +76,13 @@ def _shows_at_opening(fit: Fit, block: int, pulse: Floats) -> bool:
     """
     state = fit.states[0]
     sample_noise_v = state.noise_v * math.sqrt(block)
-    if state.opening_rise_v > min(abs(fit.residual[0]) / 2, _OPENING_SIGMAS * sample_noise_v):
+    if state.opening_rise_v > min(abs(fit.residual[0]) / 2, HINT_SIGMAS * sample_noise_v):
         return False
     first = column_at(fit, 0)
     dark = max(1, fit.columns[first].bin if first < state.count else state.blocks)
     dark = min(dark, state.blocks)
     score = dot(pulse, 0, fit.residual, 0, dark)
-    return bool(score > _OPENING_SIGMAS * state.noise_v * math.sqrt(dot(pulse, 0, pulse, 0, dark)))
+    return bool(score > HINT_SIGMAS * state.noise_v * math.sqrt(dot(pulse, 0, pulse, 0, dark)))
 
 
 @subroutine
@@ -177,7 +174,6 @@ def _light_boxes(fit: Fit, models: Models, ratios: Floats, best: float) -> bool:
     model = models.records[state.row]
     blocks = state.blocks
     lit = fit.lit[EARLIER:]
-    last_free = last_free_bin(fit, models)
     # One pulse overlaps many boxes. Of those within its reach, only the best is taken.
     reach = 2 * model.lobe
     is_new = False
@@ -188,7 +184,7 @@ def _light_boxes(fit: Fit, models: Models, ratios: Floats, best: float) -> bool:
             continue
         if chosen >= 0 and (j == blocks or j > covered):
             width = fit.widths[chosen]
-            end = max(chosen + width + 1, min(last_free, chosen + _SEED_MARGIN * width))
+            end = max(chosen + width + 1, stop_with_margin(fit, models, chosen, width, 2))
             # Light between two bins needs both, so the neighbours are lit too.
             for index in range(max(0, chosen - 1), min(blocks, end)):
                 is_new |= not lit[index]
@@ -212,16 +208,19 @@ def seed(fit: Fit, models: Models, trace: Record, rival_sigmas: float) -> bool:
     least = (positive**2, (trace.negative_sigmas * state.noise_v) ** 2)
     state.has_negative_seed = False
     if _opens_on_tail(fit):
+        is_new = False
         for index in range(EARLIER):
+            is_new |= _is_distinct(model, state.blocks, index) and not fit.lit[index]
             fit.lit[index] = _is_distinct(model, state.blocks, index)
-        return True
+        if is_new:
+            return True
     best_earlier, earlier = _best_earlier(fit, models, least)
     best_box = _rank_boxes(fit, models, least, fit.spare)
     best = max(best_earlier, abs(best_box))
     if best == 0 or math.sqrt(best) < rival_sigmas * state.noise_v:
         return False
     state.has_negative_seed = best > best_earlier and best_box < 0
-    if state.has_negative_seed and not trace.is_grown:
+    if state.has_negative_seed and not state.is_grown:
         return False  # light that has not yet grown lifts the level, and so makes the rest negative
     if best > best_earlier:
         return _light_boxes(fit, models, fit.spare, best_box)

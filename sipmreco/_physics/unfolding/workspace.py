@@ -54,6 +54,8 @@ _STATE = np.dtype(
         *((name, "f8") for name in ("slope_v", "slope_weight", "slope_variance", "slope_pull")),
         ("covariance", "f8"),
         ("opening_rise_v", "f8"),  # how far the first block lies above its first sample
+        ("tail_variance", "f8"),  # of the light that nearly passed the last test for growth
+        ("is_grown", "?"),  # no stretch of light has grown since the last seed
         ("has_negative_seed", "?"),  # the last search for seeds found one
     ],
     align=True,
@@ -65,8 +67,6 @@ class Fit(NamedTuple):
 
     states: Records
     lit: Marks
-    expected: Marks
-    """The bins of the window that are always lit."""
     terms: Ints
     """For each block, how many earlier ones the whitener uses, or `IN_A_GAP`."""
     trace: Floats
@@ -95,7 +95,6 @@ def make_fit(models: Models) -> Fit:
     return Fit(
         states=np.zeros(1, _STATE),
         lit=np.zeros(bins, np.bool_),
-        expected=np.zeros(bins, np.bool_),
         terms=np.zeros(bins, np.int64),
         trace=np.zeros(bins),
         level=np.zeros(bins),

@@ -11,9 +11,10 @@ from sipmreco._physics.digitizer.declip import restore_clipped
 from sipmreco._physics.digitizer.samples import describe_raw, mend_samples
 from sipmreco._physics.noise import autoregression
 from sipmreco._physics.sensor.response import Response, Template, sampled
+from sipmreco._physics.thresholds import FALSE_ALARMS
 from sipmreco._physics.unfolding import bayes, detail, fit, pulses, span_sums
 from sipmreco._physics.unfolding.model import EARLIER, Channel, make_models
-from sipmreco._physics.unfolding.range_errors import Ranges, range_errors
+from sipmreco._physics.unfolding.range_light import Ranges, range_light
 
 TIMES = np.arange(600.0)
 SHAPES = {
@@ -86,7 +87,9 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections, 
 
     lit = np.zeros((1, EARLIER + 256 // block), bool)
     lit[0, EARLIER + cells] = True
-    gate = Ranges(np.array([0, 1]), np.array([15.0 * block]), np.array([30.0 * block]))
+    gate = Ranges(
+        np.array([0, 1]), np.array([15.0 * block]), np.array([30.0 * block]), np.ones((1, 2))
+    )
     missing = np.repeat(np.isin(range(blocks), gap), block)[None]
     given = traces(1, 0)
     given["has_gaps"] = bool(gap)
@@ -98,7 +101,8 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections, 
         expected[6:] * [1, 100], abs=0.02
     )
     assert found["n_pe_err"] == pytest.approx(errors[:6, :6].sum() ** 0.5, rel=0.02)
-    (error_pe,) = range_errors(models, fitted, missing, gate)
+    (light_pe,), (error_pe,) = range_light(models, fitted, missing, gate)
+    assert light_pe == pytest.approx(expected[3:5].sum(), abs=0.02)
     assert error_pe == pytest.approx(errors[3:5, 3:5].sum() ** 0.5, rel=0.02)
 
 
@@ -117,7 +121,7 @@ def test_noise_alone_seldom_gets_light(random):
     given = traces(4000, fit.MOST_ROUNDS)
     given["sigmas"] = given["negative_sigmas"] = fit.threshold_sigmas(given["length"])
     fitted = fit.fit_traces(set_up("tail", 1)[0], whole(random.normal(size=(4000, LENGTH))), given)
-    assert np.mean(fitted.lit.any(axis=1)) < 2 * fit.FALSE_ALARMS
+    assert np.mean(fitted.lit.any(axis=1)) < 2 * FALSE_ALARMS
 
 
 def test_the_baseline_is_subtracted(random):

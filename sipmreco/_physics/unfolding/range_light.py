@@ -1,4 +1,4 @@
-"""The error of the light in gates and pulses (docs/method.md, equation 6)."""
+"""The fitted light in gates and pulses, and its error (docs/method.md, equation 6)."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, kernel
 from sipmreco._physics.unfolding.fit import Fitted
-from sipmreco._physics.unfolding.least_squares import factorise, light_between
+from sipmreco._physics.unfolding.least_squares import factorise, light_within_ramps
 from sipmreco._physics.unfolding.model import EARLIER, Models
 from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up
 
@@ -17,18 +17,27 @@ class Ranges(NamedTuple):
     offsets: Ints
     start: Floats
     stop: Floats
+    ramp_bins: Floats
+    """[range, start or stop]: the bins over which each edge is spread; 1 for a sharp one."""
 
 
-def range_errors(models: Models, fitted: Fitted, missing: Marks, ranges: Ranges) -> Floats:
-    """In p.e. They follow from the lit bins and the findings, so no sample is read again."""
-    errors_pe = np.zeros(len(ranges.start))
-    _find_all(models, make_fit(models), fitted, missing, ranges, errors_pe)
-    return errors_pe
+class RangeLight(NamedTuple):
+    """One value for each range, in p.e."""
+
+    light_pe: Floats
+    err_pe: Floats
+
+
+def range_light(models: Models, fitted: Fitted, missing: Marks, ranges: Ranges) -> RangeLight:
+    """The light in each range. It follows from the finished fit, so no sample is read again."""
+    out = RangeLight(np.zeros(len(ranges.start)), np.zeros(len(ranges.start)))
+    _find_all(models, make_fit(models), fitted, missing, ranges, out)
+    return out
 
 
 @kernel
 def _find_all(
-    models: Models, fit: Fit, fitted: Fitted, missing: Marks, ranges: Ranges, errors_pe: Floats
+    models: Models, fit: Fit, fitted: Fitted, missing: Marks, ranges: Ranges, out: RangeLight
 ) -> None:
     state = fit.states[0]
     for event in range(len(fitted.traces)):
@@ -45,9 +54,14 @@ def _find_all(
         state.level_variance = (found.level_err_v / found.noise_v) ** 2
         state.slope_variance = (found.slope_err_v / found.noise_v) ** 2
         factorise(fit, models)
+        for column in fit.columns[: state.count]:
+            column.light_pe = fitted.light_pe[event, column.bin] if column.bin >= 0 else 0.0
         block = models.records[trace.row].block
         counted_until = found.stop_bin - 1.5 + found.last_share
         for index in range(ranges.offsets[event], ranges.offsets[event + 1]):
             start = max(found.first_bin - 0.5, (ranges.start[index] - trace.first) / block)
             stop = min(counted_until, (ranges.stop[index] - trace.first) / block)
-            errors_pe[index] = max(light_between(fit, start, stop)[1], found.bin_err_pe)
+            start_bins, stop_bins = ranges.ramp_bins[index]
+            light_pe, err_pe = light_within_ramps(fit, start, stop, start_bins, stop_bins)
+            out.light_pe[index] = light_pe
+            out.err_pe[index] = max(err_pe, found.bin_err_pe)

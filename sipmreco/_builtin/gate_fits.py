@@ -1,0 +1,113 @@
+"""What a fit of its own adds to each gate's charge (docs/method.md, "Gates")."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._builtin.refitting import Refit
+from sipmreco._builtin.spans import Spans
+from sipmreco._physics.jit import Floats, Marks, Records
+from sipmreco._physics.quality import HARMLESS_SHARE
+from sipmreco._physics.thresholds import HINT_SIGMAS, SEEN_SIGMAS
+from sipmreco._physics.unfolding.fit import Fitted, Samples, fit_traces
+from sipmreco._physics.unfolding.model import EARLIER
+from sipmreco._physics.unfolding.range_light import Ranges, range_light
+
+_BASELINE_ERRORS = 3.0
+"""The baseline keeps a prior of so many of its errors, since a gate may fill the whole window."""
+
+
+class GateFit(NamedTuple):
+    """One value for each gate, in p.e."""
+
+    added_pe: Floats
+    """To the sum of the charge in the gate's samples."""
+    variance: Floats
+    """Of the whole, from noise and baseline."""
+
+
+def fit_gates(
+    refit: Refit, missing: Marks, gates: Spans, summed_pe: Floats, edge_noise_pe: Floats
+) -> GateFit:
+    """Fit each gate by itself, so that it changes no other result.
+
+    `summed_pe` is the charge in each gate's samples, and `edge_noise_pe` the noise on each trace's
+    running sum of that charge.
+    """
+    columns = (
+        values.reshape(len(gates.counts), -1).T for values in (gates.start, gates.stop, summed_pe)
+    )
+    fits = [
+        _fit_gate(refit, missing, start, stop, gate_pe, edge_noise_pe)
+        for start, stop, gate_pe in zip(*columns, strict=True)
+    ]
+    return GateFit(*(np.column_stack(values).ravel() for values in zip(*fits, strict=True)))
+
+
+def _fit_gate(
+    refit: Refit,
+    missing: Marks,
+    start: Floats,
+    stop: Floats,
+    summed_pe: Floats,
+    edge_noise_pe: Floats,
+) -> GateFit:
+    """For one gate in each trace, from `start` to `stop` in samples."""
+    searched = refit.fitted
+    ranges, in_gate, cuts_light = _as_bins(refit, start, stop)
+    samples = Samples(refit.signal_v, missing)
+    again = fit_traces(refit.models, samples, _without_search(searched), lit=searched.lit | in_gate)
+    found = range_light(refit.models, searched, missing, ranges)
+    whole = range_light(refit.models, again, missing, ranges)
+
+    # An edge within lit bins cuts through their noise. Its ramp averages that out, and is believed
+    # unless the samples show light so close to the edge that the ramp would spread it across.
+    edge_variance = cuts_light.sum(axis=1) * edge_noise_pe**2
+    smoothing_pe = found.light_pe - summed_pe
+    is_smoothed = smoothing_pe**2 < SEEN_SIGMAS**2 * edge_variance
+    edge_variance = np.where(is_smoothed, np.minimum(edge_variance, smoothing_pe**2), edge_variance)
+
+    # Faint light that is neither significant nor matters beside a flash would only blur that.
+    faint_pe = whole.light_pe - found.light_pe
+    faint_variance = (whole.err_pe**2 - found.err_pe**2).clip(0)
+    negligible_pe = np.minimum(HINT_SIGMAS * np.sqrt(faint_variance), HARMLESS_SHARE * summed_pe)
+    has_faint = np.abs(faint_pe) >= negligible_pe
+    return GateFit(
+        added_pe=is_smoothed * smoothing_pe + has_faint * faint_pe,
+        variance=found.err_pe**2 + edge_variance + has_faint * faint_variance,
+    )
+
+
+def _as_bins(refit: Refit, start: Floats, stop: Floats) -> tuple[Ranges, Marks, Marks]:
+    """The gate's range in the fit, its bins, and [trace, start or stop] whether it cuts lit ones.
+
+    An edge that does is a ramp as long as the pulse's rise. Any other takes in its bin whole.
+    """
+    lit = refit.fitted.lit
+    first = refit.fitted.traces["first"][:, None]
+    model = refit.evidence.models[:, None]
+    # A sample stands for the step that ends with it, so its middle is half a step earlier.
+    edges = (np.column_stack([start, stop]) + 0.5 - first) / model["block"]
+    between_bins = np.floor(edges) + 0.5
+    bins = np.arange(lit.shape[1]) - EARLIER
+    in_gate = (bins > between_bins[:, :1]) & (bins < between_bins[:, 1:]) & (bins >= 0)
+
+    outside = between_bins + np.array([-0.5, 0.5])
+    places = outside.clip(0, bins[-1]).astype(np.int64) + EARLIER
+    cuts_light = np.take_along_axis(lit, places, axis=1) & (outside >= 0) & (outside <= bins[-1])
+    samples = first + np.where(cuts_light, edges, between_bins) * model["block"]
+    ramp_bins = np.where(cuts_light, model["rise"] + 1.0, 1.0)
+    ranges = Ranges(np.arange(len(lit) + 1), samples[:, 0].copy(), samples[:, 1].copy(), ramp_bins)
+    return ranges, in_gate, cuts_light
+
+
+def _without_search(searched: Fitted) -> Records:
+    """The traces for a fit that seeks no further light."""
+    traces = searched.traces.copy()
+    traces["rounds"] = 0
+    for part in ("level", "slope"):
+        spread_v = _BASELINE_ERRORS * searched.findings[f"{part}_err_v"]
+        is_loose = traces[f"{part}_spread_v"] > spread_v
+        traces[f"{part}_v"][is_loose] = searched.findings[f"{part}_v"][is_loose]
+        traces[f"{part}_spread_v"][is_loose] = spread_v[is_loose]
+    return traces
