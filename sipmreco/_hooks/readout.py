@@ -1,10 +1,12 @@
 """Readouts: the load that the sensor sees, and what the electronics then do."""
 
+import functools
+import inspect
 from abc import abstractmethod
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from sipmreco._hooks.settings import Settings
 from sipmreco._physics.sensor.response import Template
@@ -13,12 +15,15 @@ from sipmreco._physics.sensor.transfer import Transfer
 _UncertainKey = Literal["cable_ns", "compression_v", "peak_v"]
 UNCERTAIN_KEYS = get_args(_UncertainKey)
 """Those that may have an error."""
+_LINEAR_KEYS = ("cable_ns", "integrating")
+"""Those whose effect a kind could also build into its `electronics`."""
 
 
 class Readout(Settings):
     """A kind of readout. Its fields are the keys of `[readout]`.
 
-    The keys here describe what lies behind `electronics`, so every kind has them.
+    The keys here describe what lies behind `electronics`, so every kind has them. A kind may
+    declare one again, to give it a default.
     """
 
     cable_ns: float | None = Field(
@@ -73,8 +78,37 @@ class Readout(Settings):
 
 
 def common_key(readout: Readout, key: str) -> Any:
-    """One of `Readout`'s own keys; None if this kind gives that name another meaning."""
-    is_inherited = (
-        type(readout).model_fields[key].description == Readout.model_fields[key].description
-    )
-    return getattr(readout, key) if is_inherited else None
+    """The value of a key that all readouts have, for sipmreco to apply behind `electronics`.
+
+    A kind may be older than the key, and use the name for something else. The result is None if
+    its value has another type, or if its `load` or `electronics` already apply it.
+    """
+    value = getattr(readout, key)
+    if not value or not _is_declared_again(type(readout), key):
+        return value
+    try:
+        value = _type_of(key).validate_python(value)
+    except ValidationError:
+        return None
+    return None if key in _LINEAR_KEYS and _shapes_the_pulse(readout, key) else value
+
+
+@functools.cache
+def _is_declared_again(kind: type[Readout], key: str) -> bool:
+    return any(key in inspect.get_annotations(base) for base in kind.__mro__ if base is not Readout)
+
+
+@functools.cache
+def _type_of(key: str) -> TypeAdapter[Any]:
+    return TypeAdapter(Readout.model_fields[key].annotation)
+
+
+def _shapes_the_pulse(readout: Readout, key: str) -> bool:
+    """Whether `load` or `electronics` change with the value of `key`."""
+    value = getattr(readout, key)
+    change = {key: False if value is True else float(value) / 2}
+    try:
+        other = readout.model_validate(readout.model_dump(exclude_none=True) | change)
+    except ValidationError:  # the kind's limits do not allow that value
+        other = readout.model_copy(update=change)
+    return other.load() != readout.load() or other.electronics() != readout.electronics()
