@@ -2,6 +2,7 @@
 
 from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._flags import Flag
+from sipmreco._hooks.cell_model import CellModel
 from sipmreco._hooks.detector import Avalanche, Detector
 from sipmreco._hooks.noise import Noise
 from sipmreco._hooks.readout import Readout
@@ -16,6 +17,7 @@ from sipmreco._physics.sensor.transfer import Transfer
 __all__ = [
     "Avalanche",
     "Batch",
+    "CellModel",
     "Detector",
     "Estimated",
     "Field",

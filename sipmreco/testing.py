@@ -8,6 +8,7 @@ import contextlib
 import copy
 import dataclasses
 import itertools
+import math
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -24,23 +25,33 @@ from sipmreco._chain.chain import Chain
 from sipmreco._chain.links import make_links
 from sipmreco._errors import InputError, SettingsError, SipmrecoError
 from sipmreco._flags import Flag
-from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._hooks.detector import bound_model, cells_of, model_of, response_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.arrays import ArraySource
+from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco._physics.sensor.response import sampled
+from sipmreco._settings.cell_models import make_model
 from sipmreco._settings.config import Config, RecoSettings, open_source
 from sipmreco._settings.detectors import make_detector, make_readout
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.stored import over_stored
-from sipmreco.plugin import Settings, Sourced, Transfer, Waveforms
+from sipmreco._simulation.simulator import with_default_sensor
+from sipmreco.plugin import Detector, Settings, Sourced, Transfer, Waveforms
 
-__all__ = ["check_readout", "check_sensor", "check_source", "check_stage"]
+__all__ = ["check_cell_model", "check_readout", "check_sensor", "check_source", "check_stage"]
 
 _PAPER_SENSOR = {"sipm": {"type": "S13360-6025PE"}}
 _CLOSURE_LIGHT = {"light": "box:100", "events": 16, "samples": 2048, "start_ns": 300, "bits": 0}
 _ENTRIES_READ = 64
+_TRIED_EFFECTS = {
+    "crosstalk": 0.2,
+    "afterpulse": 0.2,
+    "spot_sigma": 0.2,
+    "light_map": [[1.0, 0.0]],
+    "background_ghz": 10.0,
+}
 
 
 def check_sensor(name: str, settings: SettingsLike = None) -> None:
@@ -65,6 +76,94 @@ def check_sensor(name: str, settings: SettingsLike = None) -> None:
         alone = [sensor.pde_curve(np.array([volt]))[0] for volt in volts]
         _require(np.allclose(alone, pde), "its PDE at one voltage depends on the others asked for")
         _check_closure(tables)
+
+
+def check_cell_model(name: str, settings: SettingsLike = None) -> None:
+    """The charge is causal and saturates, the methods agree, and simulated light is counted right.
+
+    The sensor is the paper's, unless the settings give another.
+    """
+    with _checking("cell model", name):
+        models = registry().cell_models
+        kind = models.by_name[models.name(name, "sipm.model")]
+        _check_described(kind, kind)
+        tables = merge(with_default_sensor(tables_of(settings)), {"sipm": {"model": name}})
+        if "crosstalk" not in kind.describes:
+            tables = merge({"sipm": {"crosstalk": 0.0}}, tables)
+        detector, recorded = make_detector(tables)
+        is_recorded = make_model(recorded["sipm"], "sipm") == model_of(detector)
+        _require(is_recorded, "its recorded settings give another model")
+        plain = {"sipm": {"crosstalk": 0.0, "afterpulse": 0.0, "background_ghz": 0.0}}
+        _check_expected_charge(make_detector(merge(tables, plain))[0])
+        _check_optional_methods(detector)
+        light = _trial_light(detector)
+        without_pe = make_detector(merge(tables, plain))[0].released_pe(light, 1.0)
+        for key in kind.describes:
+            effect = {"sipm": {key: _TRIED_EFFECTS[key]}}
+            with_pe = make_detector(merge(merge(tables, plain), effect))[0].released_pe(light, 1.0)
+            _require(not np.allclose(with_pe, without_pe), f"it describes {key}, but ignores it")
+        _check_closure(tables)
+
+
+def _trial_light(detector: Detector) -> Floats:
+    """[waveform, bin]: faint light, two brighter boxes, and two short flashes."""
+    per_cell = np.zeros((4, 256))
+    per_cell[:3, 16:112] = np.array([[1e-6], [0.01], [0.05]])
+    per_cell[3, [8, 40]] = 0.5
+    return per_cell * detector.sensor.lit_cells
+
+
+def _check_expected_charge(detector: Detector) -> None:
+    """For a sensor without crosstalk, afterpulses or background."""
+    light = _trial_light(detector)
+    charge_pe = detector.released_pe(light, 1.0)
+    given = light.copy()
+    model_of(detector).released_pe(detector, given, 1.0)
+    _require(np.array_equal(given, light), "released_pe changed the photons")
+    _require(not charge_pe[:, :8].any(), "it releases charge before any light has arrived")
+    alone_pe = [detector.released_pe(row, 1.0) for row in light[::-1]][::-1]
+    _require(
+        np.allclose(alone_pe, charge_pe, rtol=1e-9),
+        "a waveform's charge depends on the others in its batch, or on earlier calls",
+    )
+    cut_pe = detector.released_pe(light[:, 4:32], 1.0)
+    _require(
+        np.allclose(cut_pe, charge_pe[:, 4:32], rtol=1e-4),
+        "a bin's charge depends on later light, or on when the light begins",
+    )
+    total_pe = charge_pe.sum(axis=1)
+    yields = total_pe / light.sum(axis=1)
+    _require(yields[0] > 0.99, f"a photon of faint light releases {yields[0]:.3g} p.e., not one")
+    _require(yields[2] < yields[1] < yields[0], "brighter light must release less for each photon")
+    _require(total_pe[2] > total_pe[1], "brighter light must release more charge")
+    coarse_pe = detector.released_pe(light[:3].reshape(3, -1, 8).sum(axis=2), 8.0).sum(axis=1)
+    _require(
+        np.allclose(coarse_pe, total_pe[:3], rtol=0.005),
+        "the same light releases another charge in bins of 8 ns than of 1 ns; divide long bins",
+    )
+
+
+def _check_optional_methods(detector: Detector) -> None:
+    model = bound_model(detector)
+    light = _trial_light(detector)
+    charge_pe = model.released_pe(light, 1.0)
+    found = model.inverse(charge_pe, 1.0)
+    if found is not None:
+        is_near = np.abs(found - light).sum(axis=1) < 0.02 * light.sum(axis=1)
+        _require(is_near.all(), "inverse does not undo released_pe")
+    squared_pe = model.squared_pe(light, 1.0)
+    if squared_pe is not None:
+        sizes = squared_pe.sum(axis=1) / charge_pe.sum(axis=1)
+        is_possible = np.all((sizes > 0) & (sizes < 1.001)) and sizes[0] > 0.5
+        _require(is_possible, "squared_pe must be near released_pe in faint light, and never above")
+    if not detector.sensor.background_ghz:
+        late = math.ceil(model.lasting_ns) + 1
+        flash = np.zeros((1, late + 256))
+        flash[0, 0] = 0.1 * model.cells
+        flash_pe = model.released_pe(flash, 1.0)[0]
+        _require(
+            flash_pe[late:].sum() < 1e-3 * flash_pe.sum(), "it releases charge after lasting_ns"
+        )
 
 
 def check_readout(name: str, settings: SettingsLike = None) -> None:

@@ -6,25 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from sipmreco._builtin.correctors import CircuitCorrector, model_correctors, paper_variance
 from sipmreco._builtin.spans import Spans, charge_extents, gate_spans, pulse_spans
-from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._hooks.detector import cells_of, has_circuit_model, response_of
 from sipmreco._io.columns import from_lists
 from sipmreco._physics import quality
-from sipmreco._physics.correction.ratio import ratio_iteration
-from sipmreco._physics.correction.solving import Corrected, corrected_light
+from sipmreco._physics.correction.solving import Corrected
 from sipmreco._physics.jit import Floats, Ints
-from sipmreco._physics.sensor.cell_table import CellTable
-from sipmreco._physics.sensor.cohorts import population_table
 from sipmreco._physics.sensor.response import outline
 from sipmreco._physics.sensor.steady import loss_per_pe_ns, steady_state, unexplained_noise
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
-_HOPELESS = Flag.UNRESOLVED | Flag.OVERRANGE
 _NO_LIMIT = 1e100
 """Where no scan has set one. Infinity times a charge of zero would be no number."""
-_FAINT_SAMPLES = 512
-_STOPPING_ERROR = 0.003
-"""The RMS that the paper's stopping rule leaves; its last simulation doubles the variance."""
 
 
 class Correct(Stage):
@@ -52,43 +46,45 @@ class Correct(Stage):
     def __init__(self, settings: Settings, run: Run) -> None:
         super().__init__(settings, run)
         self._pde = np.array([detector.sensor.pde for detector in run.detectors])
-        self._cells = cells = [cells_of(detector) for detector in run.detectors]
+        cells = [cells_of(detector) for detector in run.detectors]
         self._shot_noise = np.array(
-            [steady_state(own).shot_noise if own.saturates else np.inf for own in cells]
+            [steady_state(sensor).shot_noise if sensor.saturates else np.inf for sensor in cells]
         )
         self._loss_per_pe_ns = functools.cache(lambda: np.array(list(map(loss_per_pe_ns, cells))))
         limits = [(d.sensor.checked_photons, d.sensor.checked_correction) for d in run.detectors]
         self._checked = np.nan_to_num(np.array(limits, np.float64), nan=_NO_LIMIT)
         self._tails_ns = np.array([outline(response_of(d).shape, 1.0).tail for d in run.detectors])
-        self._table = functools.lru_cache(maxsize=64)(functools.partial(population_table, cells))
+        self._is_circuit = np.array([has_circuit_model(detector) for detector in run.detectors])
+        self._circuit = CircuitCorrector(run.detectors)
+        self._other_models = model_correctors(run.detectors)
         self._photons_per_pe = functools.lru_cache(maxsize=64)(self._faint_photons_per_pe)
 
     def _faint_photons_per_pe(self, sample_ns: float) -> Floats:
         """For each detector, the photons that one more p.e. of faint light stands for."""
-        rows = np.repeat(np.arange(len(self._cells)), 2)
-        total_pe = np.tile([1.0, 2.0], len(self._cells))
-        charge_pe = np.outer(total_pe, np.full(_FAINT_SAMPLES, 1 / _FAINT_SAMPLES))
-        extents = np.tile([0, _FAINT_SAMPLES], (len(rows), 1))
-        ones = np.ones(len(rows))
-        light = corrected_light(self._table(sample_ns), rows, charge_pe, extents, ones, ones, ones)
-        return np.asarray(light.photons[1::2] - light.photons[::2])
+        per_pe = self._circuit.faint_photons_per_pe(sample_ns)
+        for corrector in self._other_models:
+            per_pe[corrector.rows] = 1 / corrector.model.traits.faint_yield
+        return per_pe
+
+    def _light(self, batch: Batch, extents: Ints, has_spans: bool) -> Corrected:
+        """Each waveform's light, by the cell model of its channel."""
+        is_paper = self.run.preset == "paper"
+        is_circuit = self._is_circuit[batch.rows]
+        whole = is_paper or "profile" in self.run.wanted
+        circuit_extents = extents * is_circuit[:, None]
+        light = self._circuit.light(batch, circuit_extents, profile=whole or has_spans, whole=whole)
+        if is_paper:
+            self._circuit.iterate_monte_carlo(
+                batch, light, np.flatnonzero(is_circuit), self.run.seed
+            )
+        for corrector in self._other_models:
+            corrector.fill_in(batch, extents, light)
+        return light
 
     def process(self, batch: Batch) -> dict[str, Any]:
-        paper, spans = self.run.preset == "paper", list(self._spans(batch))
-        whole_profile = paper or "profile" in self.run.wanted
-        light = corrected_light(
-            self._table(batch.sample_ns),
-            batch.rows,
-            batch["charge_pe"],
-            extents := charge_extents(batch),
-            batch["resolution"],
-            batch["noise_pe"],
-            batch["n_pe_err"] / (np.abs(batch["n_pe"]) + 1),
-            profile=whole_profile or bool(spans),
-            only_within_extents=not whole_profile,
-        )
-        if paper:
-            self._iterate_monte_carlo(batch, light)
+        all_spans = list(self._spans(batch))
+        extents = charge_extents(batch)
+        light = self._light(batch, extents, bool(all_spans))
         error = _error(light.photons, light.variance, batch["n_pe"], batch["n_pe_err"])
         doubts = self._doubts(
             batch, slice(None), batch.lengths, batch["n_pe"], light.photons, error
@@ -99,8 +95,8 @@ class Correct(Stage):
             "n_incident": light.photons / self._pde[batch.rows],
             "flags": light.watches["flag_bits"] | doubts,
         }
-        for own in spans:
-            fields |= own.fields(**self._count(batch, light, extents, own))
+        for spans in all_spans:
+            fields |= spans.fields(**self._count(batch, light, extents, spans))
         return fields | ({"profile": light.profile} if "profile" in self.run.wanted else {})
 
     def _spans(self, batch: Batch) -> Iterator[Spans]:
@@ -111,14 +107,17 @@ class Correct(Stage):
 
     def _count(self, batch: Batch, light: Corrected, extents: Ints, spans: Spans) -> dict[str, Any]:
         """The photons, their error and the flags of each gate or pulse."""
-        photons, watches = spans.sums(light.profile, extents), light.watches
+        photons = spans.sums(light.profile, extents)
         if f"{spans.per}_faint_pe" in batch.fields:
             per_pe = self._photons_per_pe(batch.sample_ns)[batch.rows[spans.owners]]
             photons += per_pe * spans.values(batch, "faint_pe")
         variance = np.maximum(0.0, spans.sums(light.variance_profile, extents))
         if self.run.preset == "paper":
-            variance = _paper_variance(variance, photons)
-        n_pe, n_pe_err = spans.values(batch, "n_pe"), spans.values(batch, "n_pe_err")
+            is_iterated = self._is_circuit[batch.rows[spans.owners]]
+            variance = np.where(is_iterated, paper_variance(variance, photons), variance)
+        n_pe = spans.values(batch, "n_pe")
+        n_pe_err = spans.values(batch, "n_pe_err")
+        watches = light.watches
         lasting = quality.LASTING_TAILS * self._tails_ns[batch.rows] / batch.sample_ns
         start = watches["first_sample"] - 1 - 2 * batch["resolution"]
         is_hit = spans.overlap(start, watches["stop_sample"] + lasting)
@@ -135,7 +134,8 @@ class Correct(Stage):
 
         A count is meant to hold all the light that arrives in so many `samples`.
         """
-        rows, flags = batch.rows[owners], np.zeros(len(photons), np.int64)
+        rows = batch.rows[owners]
+        flags = np.zeros(len(photons), np.int64)
         if (self._checked < _NO_LIMIT).any():
             flags |= quality.is_unchecked(photons, n_pe, *self._checked[rows].T) * int(
                 Flag.UNCHECKED
@@ -150,41 +150,6 @@ class Correct(Stage):
             is_moved = quality.is_moved_by_steady_light(loss, steady_pe, n_pe, photons, error)
             flags |= is_moved * int(Flag.NO_BASELINE)
         return flags
-
-    def _iterate_monte_carlo(self, batch: Batch, light: Corrected) -> None:
-        """Replace the counts for which the iteration has a fixed point; keep the flags."""
-        table = self._table(batch.sample_ns)
-        chosen = np.flatnonzero(light.watches["flag_bits"] & _HOPELESS == 0)
-        seeds = np.column_stack(
-            [np.full(len(batch), self.run.seed), batch["entry"], batch["channel"]]
-        )
-        profile, converged = ratio_iteration(
-            CellTable(table.sensors, table.pde),
-            self._cells,
-            batch.rows[chosen],
-            batch["charge_pe"][chosen],
-            batch.lengths[chosen],
-            batch.sample_ns,
-            seeds[chosen],
-        )
-        # Negative charge is noise, which no photon can stand for: it stays as the model has it.
-        sensors = table.sensors[batch.rows[chosen], None]
-        is_negative = batch["charge_pe"][chosen] < -sensors["steady_pe_per_ns"] * batch.sample_ns
-        profile = np.where(is_negative, light.profile[chosen], profile)
-        light.profile[chosen[converged]] = profile[converged]
-        light.variance[:] = _paper_variance(light.variance, light.photons)
-        # A running sum does not depend on how far the rows are padded; numpy's pairwise one does.
-        light.photons[chosen[converged]] = profile[converged].cumsum(axis=1)[:, -1]
-        failed = chosen[~converged]
-        light.watches["flag_bits"][failed] |= Flag.MISFIT
-        light.watches["first_sample"][failed], light.watches["stop_sample"][failed] = (
-            0,
-            batch.lengths[failed],
-        )
-
-
-def _paper_variance(variance: Floats, photons: Floats) -> Floats:
-    return 2 * variance + (_STOPPING_ERROR * photons) ** 2
 
 
 def _error(photons: Floats, variance: Floats, n_pe: Floats, n_pe_err: Floats) -> Floats:

@@ -8,12 +8,18 @@ from sipmreco._builtin.root_source import RootSource
 from sipmreco._builtin.sensors import SENSOR_TYPES
 from sipmreco._builtin.template import MeasuredTemplate
 from sipmreco._builtin.unfold import Unfold
-from sipmreco.plugin import Readout, SensorType, Source, Stage, hookimpl
+from sipmreco._hooks.detector import CircuitModel
+from sipmreco.plugin import CellModel, Readout, SensorType, Source, Stage, hookimpl
 
 
 @hookimpl
 def sipmreco_sensors() -> dict[str, SensorType]:
     return SENSOR_TYPES
+
+
+@hookimpl
+def sipmreco_cell_models() -> dict[str, type[CellModel]]:
+    return {"circuit": CircuitModel}
 
 
 @hookimpl

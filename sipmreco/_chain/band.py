@@ -17,7 +17,7 @@ def band_fields(keys: Sequence[str], shares: bool) -> list[Field]:
     return [
         Field("n_photons_up", "photons", "The upper end of the systematic band"),
         Field("n_photons_down", "photons", "Its lower end"),
-        *(Field(f"n_photons_shift_{key}", "photons", shift, "float32") for key in keys if shares),
+        *(Field(_shift_name(key), "photons", shift, "float32") for key in keys if shares),
     ]
 
 
@@ -29,7 +29,8 @@ def band(
     correlations: NDArray[np.float64],
 ) -> dict[str, NDArray[np.float64]]:
     """The band from the counts with each of `keys` one error `above` and `below` its value."""
-    shift, bend = (above - below) / 2, (above + below) / 2 - central
+    shift = (above - below) / 2
+    bend = (above + below) / 2 - central
     ends = {}
     for name, side in (("n_photons_up", 1), ("n_photons_down", -1)):
         # Each parameter's signed effect, as large as it is towards this end of the band.
@@ -39,4 +40,9 @@ def band(
             variance += effect[i] * effect[j] * correlations[:, i, j]
         ends[name] = central + side * np.sqrt(np.maximum(variance, 0.0))
     ends["n_photons_down"] = np.maximum(ends["n_photons_down"], np.minimum(central, 0.0))
-    return ends | {f"n_photons_shift_{key}": shift[i] for i, key in enumerate(keys)}
+    return ends | {_shift_name(key): shift[i] for i, key in enumerate(keys)}
+
+
+def _shift_name(key: str) -> str:
+    """A cell model's constant is named `MODEL.KEY`, and ROOT reads a dot as a member."""
+    return f"n_photons_shift_{key.replace('.', '_')}"

@@ -1,16 +1,20 @@
 """A sensor with its readout."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sipmreco._errors import SettingsError
+from sipmreco._hooks.bound_model import BoundModel
+from sipmreco._hooks.cell_model import EFFECT_KEYS, LASTING_TIME_CONSTANTS, CellModel
 from sipmreco._hooks.readout import Readout, common_key
 from sipmreco._hooks.sensor import Sensor
 from sipmreco._physics.digitizer.compression import Compression, from_pairs
 from sipmreco._physics.jit import Floats
+from sipmreco._physics.sensor.arrivals import in_order
+from sipmreco._physics.sensor.cell_table import cell_table
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.circuit import (
     ELEMENTARY_CHARGE_NC,
@@ -18,6 +22,8 @@ from sipmreco._physics.sensor.circuit import (
     common_voltage,
     load_current,
 )
+from sipmreco._physics.sensor.light_pattern import cumulative_light
+from sipmreco._physics.sensor.montecarlo import simulate_cells
 from sipmreco._physics.sensor.population import expected_charge
 from sipmreco._physics.sensor.response import (
     Response,
@@ -64,7 +70,7 @@ class Detector:
         light = np.atleast_2d(np.asarray(photons, np.float64))
         if light.ndim != 2 or not (np.isfinite(light) & (light >= 0)).all() or not sample_ns > 0:
             raise SettingsError("released_pe needs [waveform][step] of photons, and a time step")
-        return expected_charge(cells_of(self), light, sample_ns).reshape(np.shape(photons))
+        return bound_model(self).released_pe(light, sample_ns).reshape(np.shape(photons))
 
     def avalanche(self, times_ns: ArrayLike) -> Avalanche:
         """The voltages at these times after one cell has fired."""
@@ -85,6 +91,61 @@ class Detector:
             recharge_ns=circuit.tau_q_ns,
             decays_ns=tuple(sorted(-1 / pole.real for pole in current.poles)),
         )
+
+
+class CircuitModel(CellModel):
+    """The paper's circuit: cells recharge through Rq, and sag together across the load."""
+
+    describes: ClassVar[tuple[str, ...]] = EFFECT_KEYS
+
+    def released_pe(self, detector: Detector, photons: Floats, bin_ns: float) -> Floats:
+        return expected_charge(cells_of(detector), photons, bin_ns)
+
+    def simulated_pe(
+        self,
+        detector: Detector,
+        light_ns: Floats,
+        dark_ns: Floats,
+        bin_ns: float,
+        n_bins: int,
+        random: np.random.Generator,
+    ) -> Floats:
+        if "monte_carlo" not in detector._derived:  # every waveform asks
+            cells = cells_of(detector)
+            detector._derived["monte_carlo"] = cells, cell_table([cells])
+        cells, table = detector._derived["monte_carlo"]
+        cumulative = cumulative_light(cells.pattern, cells.lit // cells.ganged)
+        n_even = len(dark_ns) if len(cumulative) else 0
+        times_ns = np.append(light_ns, dark_ns) if len(dark_ns) else light_ns
+        photons = in_order(times_ns, n_even)._replace(cumulative=cumulative)
+        state = random.integers(2**63, size=1, dtype=np.uint64)
+        charge_pe = np.zeros(n_bins)
+        simulate_cells(table.records, table.pde, 0, photons, state, bin_ns, charge_pe)
+        return charge_pe
+
+    def lasting_ns(self, detector: Detector) -> float:
+        """Afterpulses last, and so does the lack of the background that a flash takes away."""
+        cells = cells_of(detector)
+        recovery_ns = -1 / max(pole.real for pole in load_current(cells.circuit).poles)
+        afterpulse_ns = cells.afterpulse_ns if cells.afterpulse else 0.0
+        slowest_ns = max(afterpulse_ns, recovery_ns if cells.background_per_ns else 0.0)
+        return min(LASTING_TIME_CONSTANTS * slowest_ns, 1e3 * cells.circuit.tau_q_ns)
+
+
+def model_of(detector: Detector) -> CellModel:
+    """The detector's cell model."""
+    return CircuitModel() if detector.sensor.model is None else detector.sensor.model
+
+
+def has_circuit_model(detector: Detector) -> bool:
+    """Whether the compiled solver can stand for the detector's cell model."""
+    return type(model_of(detector)) is CircuitModel
+
+
+def bound_model(detector: Detector) -> BoundModel:
+    """The detector's cell model, ready to be called."""
+    cells = cells_of(detector)
+    return BoundModel(model_of(detector), detector, cells.lit, cells.circuit.tau_q_ns)
 
 
 def cells_of(detector: Detector) -> Cells:

@@ -100,7 +100,8 @@ def _is_declared_again(kind: type[Readout], key: str) -> bool:
 
 @functools.cache
 def _type_of(key: str) -> TypeAdapter[Any]:
-    return TypeAdapter(Readout.model_fields[key].annotation)
+    annotation: Any = Readout.model_fields[key].annotation
+    return TypeAdapter(annotation)
 
 
 def _shapes_the_pulse(readout: Readout, key: str) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from sipmreco._hooks.cell_model import CellModel
 from sipmreco._hooks.settings import Settings
 
 MAX_CELLS = 10_000_000
@@ -84,6 +85,9 @@ class SensorSettings(Settings):
 
     type: str | None = _key(
         description="See `sipmreco plugins`. `ideal` never saturates; `custom` has no values"
+    )
+    model: str | None = _key(
+        description="The cell model, whose keys are in `[sipm.NAME]`; `circuit` by default"
     )
     overvoltage_v: float | None = _key(ge=0.05, le=100, description="Bias above breakdown")
     bias_v: float | None = _key(gt=0, le=1000, description="Instead of `overvoltage_v`")
@@ -241,6 +245,8 @@ class Sensor:
     background_ghz: float = 0.0
     checked_photons: float | None = None
     checked_correction: float | None = None
+    model: CellModel | None = None
+    """The cell model with its settings. None stands for the circuit."""
 
     @property
     def lit_cells(self) -> float:

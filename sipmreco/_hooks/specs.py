@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import pluggy
 
+from sipmreco._hooks.cell_model import CellModel
 from sipmreco._hooks.readout import Readout
 from sipmreco._hooks.sensor import SensorType
 from sipmreco._hooks.source import Source
@@ -20,6 +21,12 @@ _hookspec = pluggy.HookspecMarker("sipmreco")
 @_hookspec
 def sipmreco_sensors() -> Mapping[str, SensorType]:
     """Types for `sipm.type`."""
+    raise NotImplementedError
+
+
+@_hookspec
+def sipmreco_cell_models() -> Mapping[str, type[CellModel]]:
+    """Models for `sipm.model`."""
     raise NotImplementedError
 
 

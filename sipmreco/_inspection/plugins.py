@@ -10,13 +10,13 @@ from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._settings.registry import Offers, registry
 from sipmreco._settings.sensors import complete_sensor, estimated_keys
-from sipmreco.plugin import Estimated, Readout, SensorType, Settings, Source, Stage
+from sipmreco.plugin import CellModel, Estimated, Readout, SensorType, Settings, Source, Stage
 
 _WIDTH = 100
 
 
 def list_plugins() -> str:
-    """Every sensor, readout, stage and source, with its package."""
+    """Every sensor, cell model, readout, stage and source, with its package."""
     lines = []
     for key, offers in _kinds().items():
         rows = []
@@ -50,6 +50,7 @@ def _kinds() -> dict[str, Offers[Any]]:
     installed = registry()
     return {
         "sipm.type, --sipm": installed.sensors,
+        "sipm.model": installed.cell_models,
         "readout.type, --readout": installed.readouts,
         "reco.stages": installed.stages,
         "input.source": installed.sources,
@@ -69,6 +70,10 @@ def _estimated(sensor: SensorType) -> list[str]:
 def _details(name: str, offer: Any) -> list[str]:
     if isinstance(offer, SensorType):
         return _numbers(name, offer) if offer.values else _keys("sipm", SensorSettings)
+    if issubclass(offer, CellModel):
+        describes = f"Takes from [sipm]: {', '.join(offer.describes) or 'no effects'}"
+        scanned = [f"A scan also fits {', '.join(offer.scanned)}"] if offer.scanned else []
+        return [describes, *scanned, "", *_keys(f"sipm.{name}", offer)]
     if issubclass(offer, Readout):
         return _keys("readout", offer)
     if issubclass(offer, Source):

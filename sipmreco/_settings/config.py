@@ -13,6 +13,7 @@ from sipmreco._io.arrays import InMemory
 from sipmreco._io.reach import is_in_reach
 from sipmreco._io.urls import is_url, public_name
 from sipmreco._settings import defaults, noise_models
+from sipmreco._settings.cell_models import model_name
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.conditions.settings import ConditionsSettings
 from sipmreco._settings.detectors import make_detector, make_readout
@@ -194,6 +195,7 @@ class Config:
         used |= {offers.stages.packages[name] for name in self.stages}
         for row in self.rows:
             used.add(offers.sensors.packages[row.tables["sipm"]["type"]])
+            used.add(offers.cell_models.packages[model_name(row.tables["sipm"])])
             used.add(offers.readouts.packages[row.tables["readout"]["type"]])
         return sorted(used)
 

@@ -2,6 +2,7 @@
 
 SOURCE = "root"
 SENSOR = "custom"
+CELL_MODEL = "circuit"
 READOUT = "shunt"
 STAGES = ("pedestal", "unfold", "correct")
 STAND_IN_SENSOR = "ideal"

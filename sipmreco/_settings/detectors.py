@@ -5,13 +5,14 @@ import pickle
 from typing import Any
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.detector import cells_of
+from sipmreco._hooks.detector import cells_of, model_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.sensor.cell_table import MAX_MODES
 from sipmreco._physics.sensor.circuit import load_current
 from sipmreco._physics.sensor.response import single_pe_response
 from sipmreco._physics.sensor.steady import LEAST_OVERVOLTAGE, drop_per_pe_ns, steady_state
 from sipmreco._settings import defaults
+from sipmreco._settings.cell_models import check_effects
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.sensors import complete_sensor, operated_sensor
@@ -58,6 +59,7 @@ def _made(sipm_and_readout: bytes, prefix: str) -> tuple[Detector, bytes]:
     readout, readout_table = make_readout(readout, f"{prefix}readout")
     sensor_table = complete_sensor(sipm, f"{prefix}sipm")
     detector = Detector(operated_sensor(sensor_table, f"{prefix}sipm"), readout)
+    check_effects(sensor_table, model_of(detector), f"{prefix}sipm")
     _check_circuit(detector, f"[{prefix}readout]")
     _check_background(detector, f"{prefix}sipm.background_ghz")
     return detector, pickle.dumps({"sipm": sensor_table, "readout": readout_table})

@@ -11,9 +11,11 @@ from sipmreco._hooks.readout import UNCERTAIN_KEYS
 from sipmreco._hooks.sensor import Covariance
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
+from sipmreco._settings.cell_models import model_errors, model_name
 from sipmreco._settings.sensors import operated_sensor
 from sipmreco.plugin import Detector, Sensor
 
+_VOLTAGES = {"overvoltage_v", "breakdown_v"}
 _LIMITS = {
     "crosstalk": (0.0, 0.49),
     "afterpulse": (0.0, 0.49),
@@ -32,14 +34,16 @@ def varied_keys(channels: Sequence[Tables]) -> tuple[str, ...]:
 
 
 def _errors(tables: Tables) -> dict[str, float]:
-    sipm, of_readout = tables["sipm"], tables.get("readout", {}).get("errors")
+    """The errors that are given one by one, and those that only a covariance gives."""
+    sipm = tables["sipm"]
+    of_readout = tables.get("readout", {}).get("errors")
     errors = dict(sipm.get("errors", {})) | (of_readout if isinstance(of_readout, dict) else {})
+    errors |= model_errors(sipm)
     covariance = sipm.get("covariance", {"names": ()})
     for index, key in enumerate(covariance["names"]):
-        if key not in ("overvoltage_v", "breakdown_v") or not {
-            "overvoltage_v",
-            "breakdown_v",
-        } & set(errors):
+        is_given_otherwise = key in _VOLTAGES and bool(_VOLTAGES & errors.keys())
+        is_of_another_model = "." in key and key.partition(".")[0] != model_name(sipm)
+        if not (is_given_otherwise or is_of_another_model):
             errors.setdefault(key, math.sqrt(covariance["matrix"][index][index]))
     return {key: error for key, error in errors.items() if error > 0}
 
@@ -66,7 +70,23 @@ def shifted_detector(detector: Detector, tables: Tables, key: str, sign: int) ->
         return Detector(detector.sensor, readout)
     if key == "spot_sigma" and shift and not detector.sensor.spot_sigma:
         raise SettingsError(f"sipm.errors.{key} needs sipm.{key} beside it")
-    return Detector(_shifted(tables["sipm"], key, shift), detector.readout) if shift else detector
+    if not shift:
+        return detector
+    shifted = _with_shifted_model if "." in key else _shifted
+    return Detector(shifted(tables["sipm"], key, shift), detector.readout)
+
+
+def _with_shifted_model(sipm: Tables, constant: str, shift: float) -> Sensor:
+    """The sensor with the constant `MODEL.KEY` moved. One that is not negative stops at zero."""
+    model, _, key = constant.partition(".")
+    value = sipm.get(model, {}).get(key)
+    if not isinstance(value, float):
+        raise SettingsError(f"the error of sipm.{constant} needs a number beside it")
+    moved = max(0.0, value + shift) if value >= 0 else value + shift
+    try:
+        return operated_sensor(sipm | {model: sipm[model] | {key: moved}})
+    except SettingsError as error:
+        raise SettingsError(f"sipm.{model}.errors.{key} is so large that {error}") from None
 
 
 def _shifted(sipm: Tables, key: str, shift: float) -> Sensor:

@@ -13,10 +13,10 @@ from sipmreco._hooks.sensor import MEASURED, PdeCurve, SensorSettings, check_bia
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.sensor import pde
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
-from sipmreco._settings import datasheet, defaults
+from sipmreco._settings import cell_models, datasheet, defaults
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
-from sipmreco._settings.validation import MissingSettingError, dump, validate
+from sipmreco._settings.validation import MissingSettingError, as_table, dump, validate
 from sipmreco.plugin import Estimated, Sensor, SensorType
 
 _CURVE_KEYS = {"pde_coefficients": "paper", "pde_scale_v": "exponential", "pde_table": "table"}
@@ -38,8 +38,9 @@ def complete_sensor(table: Any, name: str = "sipm") -> Tables:
 
 def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
     """With the keys that were estimated from a datasheet."""
-    given = dump(validate(SensorSettings, table, name))
-    for key in (*given["errors"], *given.get("covariance", {}).get("names", ())):
+    given = _checked(table, name)
+    in_covariance = set(given.get("covariance", {}).get("names", ()))
+    for key in (*given["errors"], *(in_covariance - set(cell_models.model_constants()))):
         if key not in _NUMBERS:
             raise SettingsError(f"unknown setting {name}.errors.{key}; {suggestion(key, _NUMBERS)}")
     if set(given) == {"errors"}:
@@ -69,8 +70,18 @@ def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
         _scale_to_overvoltage(values, set(own) - set(given), overvoltage_v, own_v, name)
     _add_estimated_errors(values, overvoltage_v, guessed)
     values = {key: value for key, value in values.items() if key not in datasheet.KEYS}
-    validate(SensorSettings, values, name)
-    return values, guessed
+    _checked(values, name)
+    return cell_models.with_completed_model(values, name), guessed
+
+
+def _checked(table: Any, name: str) -> Tables:
+    """The table with its keys checked. The tables of cell models are passed on as they are."""
+    table = as_table(table, name)
+    if "model" in table:  # a model that is not installed explains its unknown table
+        registry().cell_models.name(table["model"], f"{name}.model")
+    of_models = cell_models.model_tables(table, name)
+    keys = {key: value for key, value in table.items() if key not in of_models}
+    return dump(validate(SensorSettings, keys, name)) | of_models
 
 
 def _from_datasheet(values: Tables, name: str) -> set[str]:
@@ -107,6 +118,8 @@ def operated_sensor(values: Tables, name: str = "sipm") -> Sensor:
     }
     keys.update(overvoltage_v=overvoltage_v, cd_ff=cd_ff, cq_ff=cq_ff, rq_kohm=rq_kohm)
     keys.update(pde_curve=_curve(values, overvoltage_v, name), saturates=_type(values).saturates)
+    # A sensor that never saturates has no use for another model than the default.
+    keys["model"] = cell_models.make_model(values if keys["saturates"] else {}, name)
     return Sensor(**keys)
 
 
@@ -156,7 +169,7 @@ def _type_values(type_name: str) -> tuple[Tables, set[str]]:
     sensors = registry().sensors
     kind, name = sensors.by_name[type_name], f"{sensors.packages[type_name]}: {type_name}"
     table = {key: getattr(value, "value", value) for key, value in kind.values.items()}
-    values = dump(validate(SensorSettings, table | {"errors": dict(kind.errors)}, name))
+    values = _checked(table | {"errors": dict(kind.errors)}, name)
     guessed: set[str] = set()
     if "gain" in values:
         _require(values, name, "overvoltage_v")

@@ -8,7 +8,6 @@ import numpy as np
 
 from sipmreco._hooks.detector import cells_of, compression_of, response_of
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.sensor.population import expected_charge
 from sipmreco._physics.sensor.response import (
     Shape,
     add_pulses,
@@ -29,11 +28,14 @@ _MARGIN = 1 / 160
 
 def swing_v(detector: Detector) -> tuple[float, float]:
     """The lowest and the highest voltage that 100 photons for each cell in 100 ns cause."""
-    cells, (shape, scale) = cells_of(detector), response_of(detector)
+    cells = cells_of(detector)
+    shape, scale = response_of(detector)
     photons = np.zeros(200)
     photons[:100] = cells.lit
-    plain = dataclasses.replace(cells, saturates=True, pattern=None, background_per_ns=0.0)
-    charge_pe = expected_charge(plain, photons, 1.0)
+    plain = dataclasses.replace(
+        detector.sensor, saturates=True, spot_sigma=None, light_map=None, background_ghz=0.0
+    )
+    charge_pe = Detector(plain, detector.readout).released_pe(photons, 1.0)
     pulse = scale * sampled(shape, 1.0, min(20_000, math.ceil(duration_ns(shape)) + 1))
     volts = np.convolve(charge_pe, pulse)
     if steady := steady_state(cells).pe_per_ns:  # it lifts the baseline, and its noise needs room

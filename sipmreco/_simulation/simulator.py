@@ -10,14 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.detector import cells_of, compression_of, response_of
+from sipmreco._hooks.detector import bound_model, cells_of, compression_of, response_of
 from sipmreco._hooks.sensor import MEASURED
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.sensor.cell_table import cell_table
-from sipmreco._physics.sensor.light_pattern import cumulative_light
-from sipmreco._physics.sensor.montecarlo import Photons, simulate_cells
 from sipmreco._physics.sensor.response import duration_ns, outline, steady_volts
+from sipmreco._physics.sensor.steady import steady_state
 from sipmreco._settings.config import Config
 from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
@@ -29,28 +27,8 @@ from sipmreco._simulation.settings import MAX_PHOTONS, SimulateSettings
 DEFAULT_SENSOR = "S13360-6025PE"
 _PIECE_SAMPLES = 2**21
 _MOST_ENTRY_SAMPLES = 2**27
-_GRID_NS = 1 / 256
 _WARM_UP = 16
 """A background starts so many decay times of the pulse, or recharge times, before the window."""
-
-
-def _in_order(times_ns: Floats, n_even: int) -> Photons:
-    """Dense light is counted on a grid, not sorted. The last `n_even` photons are background."""
-    is_even = np.arange(len(times_ns) if n_even else 0) >= len(times_ns) - n_even
-    if len(times_ns) == 0 or np.ptp(times_ns) > _GRID_NS * len(times_ns):
-        if n_even:
-            order = np.argsort(times_ns)
-            return Photons(times_ns[order], even_shares=is_even[order].astype(np.float64))
-        return Photons(np.sort(times_ns))
-    first_ns = times_ns.min()
-    counts = np.bincount(steps := ((times_ns - first_ns) / _GRID_NS).astype(np.int64))
-    shares = np.bincount(steps, is_even) / np.maximum(counts, 1) if n_even else np.zeros(0)
-    return Photons(
-        first_ns + _GRID_NS * np.arange(len(counts)),
-        counts,
-        _GRID_NS,
-        even_shares=np.asarray(shares, np.float64),
-    )
 
 
 def with_default_sensor(tables: Tables) -> Tables:
@@ -78,7 +56,8 @@ class Simulator:
         if any(row.tables["sipm"].get("background_ghz") == MEASURED for row in config.rows):
             raise SettingsError("simulate needs sipm.background_ghz as a rate")
         self._sensors = [cells_of(row.detector) for row in config.rows]
-        self._cells = cell_table(self._sensors)
+        self._steady_pe_per_ns = [steady_state(cells).pe_per_ns for cells in self._sensors]
+        self._models = [bound_model(row.detector) for row in config.rows]
         self._responses = [response_of(r.detector, r.input.sample_ns or 1.0) for r in config.rows]
         self._phases = functools.lru_cache(maxsize=2048)(digitizer.pulse_phases)
         self.samples = settings.samples or max(1024, round(1024 / (config.input.sample_ns or 1.0)))
@@ -162,57 +141,68 @@ class Simulator:
         return times_ns
 
     def _waveform(self, entry: int, channel: int) -> tuple[Floats, int, float]:
-        settings, row = self.settings, self._rows.get(channel, len(self._config.rows) - 1)
-        own, (shape, scale) = self._config.rows[row], self._responses[row]
-        sample_ns = own.input.sample_ns or 1.0
-        random = np.random.default_rng([settings.seed, entry, channel])
-        times_ns = self._light_ns(entry, random)
-        photons, end_ns = len(times_ns), (self.samples - 1) * sample_ns
+        """The samples, the number of photons, and the p.e. that were released in the window."""
+        row = self._rows.get(channel, len(self._config.rows) - 1)
+        sample_ns = self._config.rows[row].input.sample_ns or 1.0
+        shape, scale = self._responses[row]
+        steady_pe_per_ns = self._steady_pe_per_ns[row]
+        random = np.random.default_rng([self.settings.seed, entry, channel])
+        light_ns = self._light_ns(entry, random)
 
         # Light and dark counts from before the window leave their tails in it.
         memory_ns = min(duration_ns(shape), 20 * self.samples * sample_ns)
-        cells, steady_pe_per_ns = self._sensors[row], self._cells.records["steady_pe_per_ns"][row]
-        tail_ns = max(outline(shape, sample_ns).tail * sample_ns, cells.circuit.tau_q_ns)
-        warm_up_ns = min(_WARM_UP * tail_ns, max(memory_ns, _WARM_UP * cells.circuit.tau_q_ns))
-        for key, per_ns, lead_ns in (
-            ("dark_rate_khz", own.detector.sensor.dark_rate_khz * 1e-6, memory_ns),
-            ("background_ghz", cells.background_per_ns, warm_up_ns),
-        ):
-            if (expected := per_ns * (lead_ns + end_ns)) > MAX_PHOTONS:
-                raise SettingsError(f"sipm.{key} gives more than {MAX_PHOTONS:g} counts")
-            if per_ns:
-                times_ns = np.append(
-                    times_ns, random.uniform(-lead_ns, end_ns, random.poisson(expected))
-                )
-        earliest_ns = max(
-            min(memory_ns, -times_ns.min(initial=0.0)), warm_up_ns * (steady_pe_per_ns > 0)
-        )
-        before = math.ceil(earliest_ns / sample_ns)
+        tau_q_ns = self._sensors[row].circuit.tau_q_ns
+        tail_ns = max(outline(shape, sample_ns).tail * sample_ns, tau_q_ns)
+        warm_up_ns = min(_WARM_UP * tail_ns, max(memory_ns, _WARM_UP * tau_q_ns))
+        dark_ns = self._dark_ns(row, memory_ns, warm_up_ns, random)
+        first_ns = min(light_ns.min(initial=0.0), dark_ns.min(initial=0.0))
+        lead_ns = max(min(memory_ns, -first_ns), warm_up_ns if steady_pe_per_ns > 0 else 0.0)
+        before = math.ceil(lead_ns / sample_ns)
+
         phases = self._phases(shape, sample_ns, 21 * self.samples + 1)
-        charge_pe, step_ns = (
-            np.zeros((before + self.samples) * len(phases)),
-            sample_ns / len(phases),
-        )
-        times_ns += (before + 1) * sample_ns
-        cumulative = cumulative_light(cells.pattern, cells.lit // cells.ganged)
-        light = _in_order(times_ns, (len(times_ns) - photons) * bool(len(cumulative)))
-        state = random.integers(2**63, size=1, dtype=np.uint64)
-        simulate_cells(
-            *self._cells, row, light._replace(cumulative=cumulative), state, step_ns, charge_pe
-        )
+        bin_ns = sample_ns / len(phases)
+        n_bins = (before + self.samples) * len(phases)
+        window_start_ns = (before + 1) * sample_ns
+        light_ns += window_start_ns
+        dark_ns += window_start_ns
+        charge_pe = self._models[row].simulated_pe(light_ns, dark_ns, bin_ns, n_bins, random)
         # The background's mean has been there for ever, so only what differs from it makes pulses.
-        charge_pe[max(0, round(((before + 1) * sample_ns - warm_up_ns) / step_ns)) :] -= (
-            steady_pe_per_ns * step_ns
-        )
+        first_steady_bin = max(0, round((window_start_ns - warm_up_ns) / bin_ns))
+        charge_pe[first_steady_bin:] -= steady_pe_per_ns * bin_ns
         volts = scale * digitizer.pulses(charge_pe, phases, before, self.samples)
         volts += scale * steady_volts(shape) * steady_pe_per_ns
-        if compression := compression_of(own.detector):
+        in_window_pe = float(charge_pe[before * len(phases) :].sum())
+        return self._recorded(row, volts, random), len(light_ns), in_window_pe
+
+    def _dark_ns(
+        self, row: int, memory_ns: float, warm_up_ns: float, random: np.random.Generator
+    ) -> Floats:
+        """The times of dark counts from `-memory_ns` on, and of steady light from `-warm_up_ns`."""
+        channel = self._config.rows[row]
+        end_ns = (self.samples - 1) * (channel.input.sample_ns or 1.0)
+        times_ns = np.zeros(0)
+        for key, per_ns, lead_ns in (
+            ("dark_rate_khz", channel.detector.sensor.dark_rate_khz * 1e-6, memory_ns),
+            ("background_ghz", channel.detector.sensor.background_ghz, warm_up_ns),
+        ):
+            expected = per_ns * (lead_ns + end_ns)
+            if expected > MAX_PHOTONS:
+                raise SettingsError(f"sipm.{key} gives more than {MAX_PHOTONS:g} counts")
+            if per_ns:
+                drawn_ns = random.uniform(-lead_ns, end_ns, random.poisson(expected))
+                times_ns = np.append(times_ns, drawn_ns)
+        return times_ns
+
+    def _recorded(self, row: int, volts: Floats, random: np.random.Generator) -> Floats:
+        """The digitizer's samples for these volts: compressed, with baseline and noise, rounded."""
+        settings = self.settings
+        channel = self._config.rows[row]
+        if compression := compression_of(channel.detector):
             volts = compression.applied(volts)
-        sign = -1 if own.input.polarity == "negative" else 1
-        counts = volts * (sign / (own.input.volts_per_count or 1.0))
+        sign = -1 if channel.input.polarity == "negative" else 1
+        counts = volts * (sign / (channel.input.volts_per_count or 1.0))
         baseline = settings.baseline_counts
         if baseline is None:
-            baseline = digitizer.fitting_baseline(self._swings_v[row], own.input, settings.bits)
+            baseline = digitizer.fitting_baseline(self._swings_v[row], channel.input, settings.bits)
         counts += random.normal(baseline, settings.noise_counts, self.samples)
-        in_window_pe = float(charge_pe[before * len(phases) :].sum())
-        return digitizer.digitized(counts, settings, own.input.adc_range), photons, in_window_pe
+        return digitizer.digitized(counts, settings, channel.input.adc_range)

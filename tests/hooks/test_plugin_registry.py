@@ -13,6 +13,7 @@ def offering(hook, offers):
     return f"@hookimpl\ndef sipmreco_{hook}():\n    return {offers}\n"
 
 
+MODEL = "class M(CellModel):\n    def released_pe(self, *_): pass\n"
 REFUSED = {
     "import fails": ("import a_module_that_is_not_there", "a_module_that_is_not_there"),
     "syntax error": ("def (", "SyntaxError"),
@@ -22,6 +23,16 @@ REFUSED = {
     "no dict": (offering("stages", "[]"), "must return a dict"),
     "wrong kind": (offering("readouts", "{'x': SensorType('x', {})}"), "not a complete readout"),
     "abstract": (offering("stages", "{'x': Stage}"), "not a complete stage"),
+    "abstract model": (offering("cell_models", "{'x': CellModel}"), "not a complete cell model"),
+    "model named as a key": (MODEL + offering("cell_models", "{'gain': M}"), "no key of [sipm]"),
+    "model scans no key": (
+        MODEL + "    scanned = ('tau_ns',)\n" + offering("cell_models", "{'m': M}"),
+        "none of its keys",
+    ),
+    "model with steady light": (
+        MODEL + "    describes = ('background_ghz',)\n" + offering("cell_models", "{'m': M}"),
+        "in `describes`",
+    ),
     "name taken": (offering("sensors", "{'IDEAL': SensorType('x', {})}"), "offered by both"),
     "alias taken": (
         offering("sensors", "{'x': SensorType('x', {}, aliases=('S13360-6025',))}"),
@@ -52,7 +63,16 @@ def test_the_listing_has_every_kind_and_marks_estimates(install, cli):
     install("odd-plugin", offering("sensors", f"{{'odd': SensorType('[b]$x$', {values})}}"))
     listing = cli("plugins").stdout
     assert re.search(r"odd +odd-plugin +\[b\]\$x\$\n +estimated: rq_kohm\n", listing)
-    for name in ("S13360-6025PE", "ideal", "shunt", "template", "pedestal", "correct", "root"):
+    for name in (
+        "S13360-6025PE",
+        "ideal",
+        "circuit",
+        "shunt",
+        "template",
+        "pedestal",
+        "correct",
+        "root",
+    ):
         assert re.search(rf"^  {name} +sipmreco ", listing, re.MULTILINE)
 
 
@@ -63,6 +83,7 @@ def test_the_listing_has_every_kind_and_marks_estimates(install, cli):
         ("S13360-3050", r"rq_kohm +286 +estimated: for a recovery time"),
         ("custom", r"illuminated_fraction +- +The share"),
         ("transimpedance", r"feedback_ohm +required +Feedback resistor"),
+        ("circuit", r"Takes from \[sipm\]: crosstalk, afterpulse"),
         ("correct", r"n_photons +photons +Those that"),
         ("root", r"polarity +auto "),
     ],

@@ -36,6 +36,9 @@ def test_the_code_and_the_commands(install, cli, tmp_path):
         assert file["reco/height_v"].array(library="np").min() > 0.1
     with uproot.open(tmp_path / "lists.root") as file:
         assert 100 < file["reco/crossing_ns"].array()[0, 0] < 150
+    with uproot.open(tmp_path / "band.root") as file:
+        assert file["reco/n_photons"].array(library="np").mean() == pytest.approx(3e5, rel=0.01)
+        assert file["reco/n_photons_up"].array(library="np").mean() > 1.01 * 3e5
     exec(tests, names := {})
     names["test_contracts"]()
 

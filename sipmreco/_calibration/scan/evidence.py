@@ -7,14 +7,12 @@ import numpy as np
 
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.scan.comparison import Comparison
-from sipmreco._calibration.scan.constants import EFFECTS
+from sipmreco._calibration.scan.constants import SCALE
 from sipmreco._calibration.scan.fit import DEMANDED_CHI2, Fit, Problem
 from sipmreco._calibration.scan.flashes import Seen
 from sipmreco._calibration.scan.reach import Doubts, doubts_of
 from sipmreco._physics.jit import Floats
 
-LARGEST_ERRORS = np.array([0.06, 0.3])
-"""Relative, of overvoltage and Rq."""
 _TOLERATED = 0.004
 """Of a share or a count in deep saturation: what errors in the sensor's other constants leave."""
 _MONITOR_PREFERENCE = 9.0
@@ -43,7 +41,8 @@ def best_outcome(problem: Problem, reference: str | None) -> Outcome:
     """With all flashes if a model fits them, else with the dim ones; else the misfit of all."""
     whole = outcome = _with_best_evidence(problem, reference)
     while not outcome.fits:
-        charge_pe, groups = outcome.fit.seen.charge_pe, outcome.fit.comparison.groups
+        charge_pe = outcome.fit.seen.charge_pe
+        groups = outcome.fit.comparison.groups
         most_pe = min(
             0.97 * outcome.problem.most_pe,
             np.mean([charge_pe[groups[-1]].min(), charge_pe[groups[-2]].max()]),
@@ -69,20 +68,25 @@ def _with_best_evidence(problem: Problem, reference: str | None) -> Outcome:
 
 
 def _outcome(problem: Problem, reference: str | None = None) -> Outcome:
-    result = problem.fit(~EFFECTS)
+    space = problem.space
+    result = problem.fit(space.always_free)
     if reference is not None:
         _check_monitor(result.comparison, reference)
     # A template fixes the charge of a p.e., which leaves the overvoltage only the PDE curve.
-    fixed_charge = problem.space.has_template and not problem.space.fits_scale
+    fixed_charge = space.has_template and not space.fits_scale
     misfit = max(1.0, result.chi2 / max(1, len(result.minimum.residuals) - 3))
-    if fixed_charge and math.sqrt(misfit * result.minimum.covariance[0, 0]) > LARGEST_ERRORS[0]:
-        result = problem.fit(np.arange(len(EFFECTS)) == 1)
-    doubts, fits = doubts_of(problem, result), _fits(problem, result)
+    scale_error = math.sqrt(misfit * result.minimum.covariance[SCALE, SCALE])
+    others = space.always_free & (np.arange(len(space.start)) != SCALE)
+    if fixed_charge and scale_error > space.largest_errors[SCALE] and others.any():
+        result = problem.fit(others)
+    doubts = doubts_of(problem, result)
+    fits = _fits(problem, result)
     # A monitor alone gives one number for each level, which any three more constants would fit.
     has_freedom = problem.pulls is not Comparison.monitor_pulls or len(result.comparison.groups) > 6
     if has_freedom and (doubts.chi2_gain > DEMANDED_CHI2 or not fits):
         result = problem.with_effects(result)
-        doubts, fits = doubts_of(problem, result), _fits(problem, result)
+        doubts = doubts_of(problem, result)
+        fits = _fits(problem, result)
     return Outcome(problem, result, doubts, fits)
 
 

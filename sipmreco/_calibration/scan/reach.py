@@ -9,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from sipmreco._calibration.scan.constants import EFFECTS, LIMITS, STEPS
-from sipmreco._calibration.scan.fit import PRIOR_WIDTHS, Fit, Problem
+from sipmreco._calibration.scan.fit import Fit, Problem
 from sipmreco._physics.jit import Floats
 from sipmreco.plugin import Detector
 
-_PDE_TILT, _CAPACITANCE_SHARE = 0.1, 0.015
+_PDE_TILT = 0.1
+_CAPACITANCE_SHARE = 0.015
 """Priors on what the scan does not fit: the PDE near breakdown, and Cd at a fixed gain."""
 _STEP_IN_PRIORS = 0.3
-_WHOLE_SCAN_PRIORS = np.array([4 * PRIOR_WIDTHS[0], 4 * PRIOR_WIDTHS[1], 1.0, 0.3, 0.3, 0.03])
 
 
 class Doubts(NamedTuple):
@@ -32,32 +31,36 @@ class Doubts(NamedTuple):
 
 def doubts_of(problem: Problem, result: Fit) -> Doubts:
     """Move each constant a little, and see what the evidence and the counts do."""
-    space, point, comparison = problem.space, result.minimum.values, result.comparison
-    chosen = np.flatnonzero(result.free | EFFECTS & problem.can_be_freed)
-    detectors = [space.detector(point + STEPS * (np.arange(len(point)) == i)) for i in chosen]
-    seens = [
-        result.seen,
-        *map(comparison.selection.seen, [*detectors, *_others(space.detector(point))]),
-    ]
+    space = problem.space
+    point = result.minimum.values
+    comparison = result.comparison
+    chosen = np.flatnonzero(result.free | space.effects & problem.can_be_freed)
+    detectors = [space.detector(point + move) for move in np.diag(space.steps)[chosen]]
+    detectors += _others(space.detector(point))
+    seens = [result.seen, *map(comparison.selection.seen, detectors)]
     pulls = np.array([problem.pulls(comparison, seen) for seen in seens])
     counts = np.log([np.maximum(1.0, comparison.means(seen.photons)) for seen in seens])
     counts -= counts[:, :1]
     # The comparison's errors are cautious, so the residuals may also shrink them, within reason.
     scale = max(0.5, float(np.mean(pulls[0] ** 2))) ** 0.5
-    slopes, moves = (pulls[1:] - pulls[0]).T / scale, (counts[1:] - counts[0]).T
-    priors = np.append(STEPS[chosen] / _WHOLE_SCAN_PRIORS[chosen], [_STEP_IN_PRIORS] * 2)
-    design, wanted = np.vstack([slopes, np.diag(priors)]), np.append(-pulls[0] / scale, 0 * priors)
-    lowest = np.append(np.minimum(0, LIMITS[0] - point)[chosen] / STEPS[chosen], [-np.inf] * 2)
+    slopes = (pulls[1:] - pulls[0]).T / scale
+    moves = (counts[1:] - counts[0]).T
+    steps = space.steps[chosen]
+    priors = np.append(steps / space.prior_widths[chosen], [_STEP_IN_PRIORS] * 2)
+    design = np.vstack([slopes, np.diag(priors)])
+    wanted = np.append(-pulls[0] / scale, 0 * priors)
+    lowest = np.append(np.minimum(0, space.limits[0] - point)[chosen] / steps, [-np.inf] * 2)
     best = lsq_linear(design, wanted, (lowest, np.inf), method="bvls")
-    own = lsq_linear(design[:, :-2], wanted, (lowest[:-2], np.inf), method="bvls")
+    without_others = lsq_linear(design[:, :-2], wanted, (lowest[:-2], np.inf), method="bvls")
     # An effect that is absent and stays so adds no error.
     used = (best.x > lowest + 1e-9) | (lowest < 0)
     covariance = np.linalg.inv(design[:, used].T @ design[:, used])
     errors = np.sqrt(np.sum(moves[:, used] @ covariance * moves[:, used], axis=1))
-    return Doubts(float(wanted @ wanted - 2 * own.cost), moves @ best.x, errors)
+    return Doubts(float(wanted @ wanted - 2 * without_others.cost), moves @ best.x, errors)
 
 
 def _others(detector: Detector) -> list[Detector]:
+    """The detector with its PDE curve tilted, and with some of Cd moved to Cq."""
     sensor = detector.sensor
 
     def tilted(volts: Floats) -> Floats:

@@ -6,8 +6,8 @@ import numpy as np
 
 from sipmreco._calibration.result import Calibration, Covariance, NotMeasurableError, Parameter
 from sipmreco._calibration.scan.comparison import Comparison
-from sipmreco._calibration.scan.constants import CONSTANTS, EFFECTS, LIMITS, STEPS, Space
-from sipmreco._calibration.scan.evidence import LARGEST_ERRORS, Outcome, best_outcome, shapes_agree
+from sipmreco._calibration.scan.constants import SCALE, Space, place_of
+from sipmreco._calibration.scan.evidence import Outcome, best_outcome, shapes_agree
 from sipmreco._calibration.scan.fit import Problem, described
 from sipmreco._calibration.scan.flashes import Scan
 from sipmreco._calibration.scan.panels import panels
@@ -40,24 +40,27 @@ def calibrate_scan(
 
 
 def _judged(outcome: Outcome, reference: str | None) -> Calibration:
-    result, comparison, own = outcome.fit, outcome.fit.comparison, outcome.problem.scan.channel
+    """The calibration that an outcome gives: constants, limits, failures and warnings."""
+    result = outcome.fit
+    comparison = result.comparison
+    channel = outcome.problem.scan.channel
+    space = outcome.problem.space
     ndf = outcome.uses_shapes * comparison.shape_freedom - int(result.free.sum())
     ndf += bool(reference) * (len(comparison.groups) - 1)
     relative = result.minimum.covariance * max(1.0, result.chi2 / max(ndf, 1))
     parameters, covariance, tables = _constants(outcome, relative)
     checked = _checked_groups(outcome, reference)
     if not outcome.fits:  # constants that fit nothing could only make things worse
-        parameters, tables = [], {"sipm": {}, "readout": {}}
-    seen = result.seen if outcome.fits else comparison.selection.seen(own.detector)
+        parameters = []
+        tables = {"sipm": {}, "readout": {}}
+    seen = result.seen if outcome.fits else comparison.selection.seen(channel.detector)
     last = comparison.groups[checked - 1]
     limit = float(f"{_BEYOND_CHECKED * seen.photons[last].max():.3g}")
     ratio = float(f"{_BEYOND_CHECKED * (seen.photons / seen.charge_pe)[last].max():.3g}")
     tables["sipm"] |= {"checked_photons": limit, "checked_correction": ratio}
-    tables["sipm"] = merge(own.given["sipm"], tables["sipm"], "sipm")
+    tables["sipm"] = merge(channel.given["sipm"], tables["sipm"], "sipm")
     tables = {name: table for name, table in tables.items() if table}
-    effects = [
-        c.name for c, is_free in zip(CONSTANTS, result.free & EFFECTS, strict=True) if is_free
-    ]
+    effects = [space.constants[i].name for i in np.flatnonzero(result.free & space.effects)]
     record = {
         "evidence": " and ".join(
             ["pulse shape"] * outcome.uses_shapes + ["monitor"] * bool(reference)
@@ -73,37 +76,43 @@ def _judged(outcome: Outcome, reference: str | None) -> Calibration:
         "chi2": result.chi2,
         "ndf": ndf,
     }
-    for_channel = {"channels": {str(own.number): tables}, **own.numbering}
+    for_channel = {"channels": {str(channel.number): tables}, **channel.numbering}
     return Calibration(
         kind="scan",
         parameters=parameters,
         covariance=covariance if outcome.fits else None,
         failures=_failures(outcome, np.sqrt(relative.diagonal())),
         warnings=_warnings(outcome, reference, checked, limit) + _scale_doubts(outcome),
-        settings=for_channel if own.is_one_of_many else tables,
+        settings=for_channel if channel.is_one_of_many else tables,
         record=record,
-        panels=panels(result, own.detector, reference),
+        panels=panels(result, channel.detector, reference),
     )
 
 
 def _constants(outcome: Outcome, relative: Floats) -> tuple[list[Parameter], Covariance, Tables]:
-    space, point, free = outcome.problem.space, outcome.fit.minimum.values, outcome.fit.free
-    values, tables = space.values(point), space.tables(point)
-    slopes = (space.values(point + 1e-3 * STEPS) - values) / (1e-3 * STEPS)
-    matrix, names = relative * np.outer(slopes, slopes), [c.name for c in space.constants]
-    errors, shown = np.sqrt(matrix.diagonal()), np.flatnonzero(free | ~EFFECTS)
+    """The parameters, their covariance and their settings; `relative` is that of the point."""
+    space = outcome.problem.space
+    point = outcome.fit.minimum.values
+    free = outcome.fit.free
+    values = space.values(point)
+    tables = space.tables(point)
+    slopes = (space.values(point + 1e-3 * space.steps) - values) / (1e-3 * space.steps)
+    matrix = relative * np.outer(slopes, slopes)
+    names = [constant.name for constant in space.constants]
+    errors = np.sqrt(matrix.diagonal())
+    shown = np.flatnonzero(free | ~space.effects)
     parameters = [
         Parameter(names[i], values[i], errors[i], space.constants[i].unit, free[i]) for i in shown
     ]
     covariance = Covariance(tuple(names[i] for i in shown), matrix[np.ix_(shown, shown)])
     if breakdown_v := tables["sipm"].get("breakdown_v"):
-        parameters.append(Parameter("breakdown_v", breakdown_v, errors[0], "V", free[0]))
-        signs, names[0] = np.array([-1, 1, 1, 1, 1, 1]), "breakdown_v"
+        parameters.append(Parameter("breakdown_v", breakdown_v, errors[SCALE], "V", free[SCALE]))
+        names[SCALE] = "breakdown_v"
+        signs = np.where(np.arange(len(names)) == SCALE, -1, 1)
         matrix = matrix * np.outer(signs, signs)
     for index in np.flatnonzero(free):
-        tables[space.constants[index].table].setdefault("errors", {})[names[index]] = float(
-            errors[index]
-        )
+        table, key = place_of(tables[space.constants[index].table], names[index])
+        table.setdefault("errors", {})[key] = float(errors[index])
     fitted = [names[index] for index in np.flatnonzero(free)]
     tables["sipm"]["covariance"] = Covariance(tuple(names), matrix).table(fitted)
     return parameters, covariance, tables
@@ -125,7 +134,7 @@ def _checked_groups(outcome: Outcome, reference: str | None) -> int:
 
 
 def _failures(outcome: Outcome, errors: Floats) -> dict[str, str]:
-    minimum = outcome.fit.minimum
+    space = outcome.problem.space
     if not outcome.fits:
         dimmest, second = outcome.fit.comparison.shapes(outcome.fit.seen)[0][:2]
         is_hopeless = outcome.uses_shapes and np.abs(second - dimmest).sum() / 2 > _HOPELESS_SHARE
@@ -133,13 +142,14 @@ def _failures(outcome: Outcome, errors: Floats) -> dict[str, str]:
         return {"shapes_differ": reason} if is_hopeless else {}
     if np.isfinite(outcome.problem.most_pe):
         return {}
-    if not np.all(errors[:2] < LARGEST_ERRORS):
-        overvoltage, rq = np.minimum(errors[:2], 9.99)
+    fitted = space.always_free
+    if not np.all((errors < space.largest_errors)[fitted]):
+        shares = " and ".join(f"{error:.0%}" for error in np.minimum(errors[fitted], 9.99))
         return {
-            "unconstrained": "the scan cannot constrain overvoltage and Rq (errors of "
-            f"{overvoltage:.0%} and {rq:.0%}); it needs brighter or longer flashes, or more levels"
+            "unconstrained": f"the scan cannot constrain {space.subject} (errors of {shares}); "
+            "it needs brighter or longer flashes, or more levels"
         }
-    if np.abs(minimum.values - LIMITS)[:, :2].min() < 0.01:
+    if np.abs(outcome.fit.minimum.values - space.limits)[:, fitted].min() < 0.01:
         return {"at_limit": "the fit ran far from its start: check the scale and the sensor"}
     return {}
 
@@ -165,7 +175,7 @@ def _warnings(outcome: Outcome, reference: str | None, checked: int, limit: floa
 
 def _scale_doubts(outcome: Outcome) -> list[str]:
     """The first constant sets the size of a p.e., and so the scale of all counts."""
-    moved = float(np.expm1(outcome.fit.minimum.values[0]))
+    moved = float(np.expm1(outcome.fit.minimum.values[SCALE]))
     if outcome.uses_shapes or not outcome.fits or abs(moved) <= _UNSUPPORTED_SHIFT:
         return []
     return [
