@@ -174,7 +174,8 @@ def check_readout(name: str, settings: SettingsLike = None) -> None:
         readout, recorded = make_readout(tables["readout"])
         _check_described(type(readout), type(readout))
         _require(make_readout(recorded)[0] == readout, "its recorded settings give another readout")
-        load, electronics = readout.load(), readout.electronics()
+        load = readout.load()
+        electronics = readout.electronics()
         _require(isinstance(load, Transfer), "load() must return a Transfer")
         for transfer in (load, electronics):
             if isinstance(transfer, Transfer):
@@ -196,7 +197,8 @@ def check_stage(name: str, settings: SettingsLike = None) -> None:
     """
     with _checking("stage", name):
         name = registry().stages.name(name, "reco.stages")
-        stage, usual = registry().stages.by_name[name], RecoSettings.model_fields["stages"].default
+        stage = registry().stages.by_name[name]
+        usual = RecoSettings.model_fields["stages"].default
         _check_described(stage, stage.Settings)
         for field in stage.gives:
             _require(field.description.strip(), f"its field '{field.name}' has no description")
@@ -216,7 +218,8 @@ def check_stage(name: str, settings: SettingsLike = None) -> None:
         for entry in reversed(range(len(traces))):
             alone = chain.process(source.read(entry, entry + 1), entry)
             for key in together.fields:
-                one, other = np.asarray(alone[key][0]), np.asarray(together[key][entry])
+                one = np.asarray(alone[key][0])
+                other = np.asarray(together[key][entry])
                 rounding = 1e-6 * np.abs(other).max(initial=0)
                 _require(
                     np.allclose(one, other, rtol=0, atol=rounding),
@@ -232,14 +235,17 @@ def check_source(
 ) -> None:
     """Any split of a small local file gives the same entries, and broken copies are refused."""
     with _checking("source", name):
-        sources, path, branches = registry().sources, Path(path), tuple(branches)
+        sources = registry().sources
+        path = Path(path)
+        branches = tuple(branches)
         kind = sources.by_name[sources.name(name, "input.source")]
         _check_described(kind, kind.Settings)
         tables = merge(tables_of(settings), {"input": {"source": name}})
         with open_source(str(path), tables) as source, open_source(str(path), tables) as twin:
             _require(source.n_entries >= 3, "the file for this check needs at least 3 entries")
             _require(source.uuid and source.uuid == twin.uuid, "one file must keep one uuid")
-            count, uuid = min(source.n_entries, _ENTRIES_READ), source.uuid
+            count = min(source.n_entries, _ENTRIES_READ)
+            uuid = source.uuid
             whole = _entries(source.read(0, count, branches), count, branches)
             edges = sorted({0, 1, 2, count // 2, count - 1, count})
             ranges = [*itertools.combinations_with_replacement(edges, 2)][::-1]
@@ -300,7 +306,8 @@ def _check_closure(tables: Tables) -> None:
 
 
 def _check_batches(config: Config, name: str, waveforms: Waveforms) -> None:
-    stage, names = config.stages[name], list(config.stages)
+    stage = config.stages[name]
+    names = list(config.stages)
     *earlier, link = make_links(
         config, names[: names.index(name) + 1], [field.name for field in stage.gives]
     )
@@ -338,7 +345,8 @@ def _layout(piece: Waveforms) -> tuple[object, ...]:
 
 def _entries(piece: Waveforms, count: int, branches: tuple[str, ...]) -> list[str]:
     """All that each entry holds, as text in which NaN equals itself."""
-    samples, lengths = piece.samples, np.diff(piece.offsets)
+    samples = piece.samples
+    lengths = np.diff(piece.offsets)
     _require(samples.ndim == 1 and samples.dtype.kind in "iuf", "samples must be flat numbers")
     spans_samples = piece.offsets[0] == 0 and piece.offsets[-1] == len(samples)
     _require(spans_samples and (lengths >= 0).all(), "offsets must ascend from 0 to len(samples)")

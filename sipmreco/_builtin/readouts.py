@@ -132,7 +132,8 @@ class PolesZeros(_Amplified, ResistiveReadout):
         return self
 
     def electronics(self) -> Transfer:
-        zeros, poles = _expand(self.zeros_per_ns), _expand(self.poles_per_ns)
+        zeros = _expand(self.zeros_per_ns)
+        poles = _expand(self.poles_per_ns)
         slowest = sorted(map(abs, poles))[: zeros.count(0)]
         gain = np.prod([-p for p in poles]) / np.prod([-z for z in zeros if z] + slowest)
         return Transfer(self.load_ohm * float(gain.real), zeros, poles) * self.amplifier()

@@ -40,10 +40,13 @@ class Link:
     def __init__(
         self, config: Config, name: str, detectors: Sequence[Detector], wanted: frozenset[str]
     ) -> None:
-        self.name, self.kind, self._wanted = name, config.stages[name], wanted
+        self.name = name
+        self.kind = config.stages[name]
+        self._wanted = wanted
         run = make_run(config, name, detectors, wanted)
         settings = run.settings
-        self._n_gates, common = len(config.gates), set(config.common_keys[name])
+        self._n_gates = len(config.gates)
+        common = set(config.common_keys[name])
         shared = [s.model_dump_json(exclude={*self.kind.channel_keys, *common}) for s in settings]
         groups = dict(zip(shared, settings, strict=True))
         numbers = {key: number for number, key in enumerate(groups)}
@@ -146,7 +149,8 @@ def make_links(
     detectors: Sequence[Detector] | None = None,
 ) -> list[Link]:
     """The named stages, which are to give the fields `outputs`."""
-    names, detectors = list(names), detectors or config.detectors
+    names = list(names)
+    detectors = detectors or config.detectors
     wanted = frozenset(outputs).union(*(config.stages[name].needs for name in names))
     return [Link(config, name, detectors, wanted) for name in names]
 

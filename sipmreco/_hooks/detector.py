@@ -74,8 +74,10 @@ class Detector:
 
     def avalanche(self, times_ns: ArrayLike) -> Avalanche:
         """The voltages at these times after one cell has fired."""
-        circuit, times = cells_of(self).circuit, np.asarray(times_ns, np.float64)
-        overvoltage_v, current = self.sensor.overvoltage_v, load_current(circuit)
+        circuit = cells_of(self).circuit
+        times = np.asarray(times_ns, np.float64)
+        overvoltage_v = self.sensor.overvoltage_v
+        current = load_current(circuit)
         charge_nc = circuit.avalanche_nc(overvoltage_v)
 
         def response(transfer: Transfer) -> Floats:
@@ -154,7 +156,8 @@ def cells_of(detector: Detector) -> Cells:
     Equally lit sensors act as one with all their cells. Of m in series, each carries 1 / m of
     that one's current and has 1 / m of the load's voltage, so the load seems m**2 times smaller.
     """
-    sensor, load = detector.sensor, detector.readout.load()
+    sensor = detector.sensor
+    load = detector.readout.load()
     ganged = sensor.in_parallel * sensor.in_series
     circuit = Circuit(
         cells=sensor.cells * ganged,
@@ -184,12 +187,14 @@ def response_of(detector: Detector, sample_ns: float = 0.0) -> Response:
     """The pulse of one p.e. at the digitizer. An integrating one needs its time step."""
     readout = detector.readout
     if "response" not in detector._derived:  # every stage asks, for every channel
-        cells, electronics = cells_of(detector), readout.electronics()
+        cells = cells_of(detector)
+        electronics = readout.electronics()
         shape, scale = single_pe_response(cells.circuit, cells.overvoltage_v, electronics)
         if not isinstance(shape, Template):  # a measured pulse has all gains in it
             pairs = common_key(readout, "linearity_table")
             scale *= (from_pairs(pairs)[1] if pairs else 1.0) / detector.sensor.in_series
-        cable_ns, integrates = (common_key(readout, key) for key in ("cable_ns", "integrating"))
+        cable_ns = common_key(readout, "cable_ns")
+        integrates = common_key(readout, "integrating")
         detector._derived["response"] = Response(shape, scale), cable_ns or 0.0, bool(integrates)
     response, cable_ns, integrates = detector._derived["response"]
     return smeared(response, cable_ns, sample_ns * integrates)

@@ -48,12 +48,15 @@ class Readout(Settings):
 
     @model_validator(mode="after")
     def _has_one_monotonic_curve(self) -> Self:
-        if not (pairs := common_key(self, "linearity_table")):
+        pairs = common_key(self, "linearity_table")
+        if not pairs:
             return self
         if common_key(self, "compression_v"):
             raise ValueError("give compression_v or linearity_table, not both")
-        steps = np.diff(points := np.array(pairs), axis=0)
-        if len(wrong := np.flatnonzero((steps * np.sign(steps[0, 0]) <= 0).any(axis=1))):
+        points = np.array(pairs)
+        steps = np.diff(points, axis=0)
+        wrong = np.flatnonzero((steps * np.sign(steps[0, 0]) <= 0).any(axis=1))
+        if len(wrong):
             raise ValueError(
                 "linearity_table is not monotonic: volts in and volts out must both rise, but "
                 f"{tuple(pairs[wrong[0] + 1])} follows {tuple(pairs[wrong[0]])}"

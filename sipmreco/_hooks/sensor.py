@@ -178,7 +178,8 @@ class SensorSettings(Settings):
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
-        crosstalk, afterpulse = self.crosstalk or 0.0, self.afterpulse or 0.0
+        crosstalk = self.crosstalk or 0.0
+        afterpulse = self.afterpulse or 0.0
         if crosstalk >= 0.5:
             raise ValueError(f"crosstalk = {crosstalk:g} never dies out: it must be below 0.5")
         if crosstalk / (1 - crosstalk) + afterpulse >= 1:

@@ -34,7 +34,8 @@ def describe_plugin(spelling: str) -> str:
     found = []
     for offers in _kinds().values():
         if name := offers.spellings.get(spelling.strip().lower()):
-            offer, package = offers.by_name[name], offers.packages[name]
+            offer = offers.by_name[name]
+            package = offers.packages[name]
             title = f"{name}: a {offers.kind} from {package} {registry().versions[package]}"
             found.append("\n".join([title, _summary(offer), "", *_details(name, offer)]).rstrip())
     if not found:

@@ -103,11 +103,11 @@ class Config:
         shared = {name: table for name, table in tables.items() if name != "channels"}
         listed, self.low_gain_of = with_low_gains(tables)
         faults = []
-        for number, own in sorted(listed.items(), key=lambda n: int(n[0])):
-            _check_channel_keys(own, f"channels.{number}", self.stages)
+        for number, of_channel in sorted(listed.items(), key=lambda n: int(n[0])):
+            _check_channel_keys(of_channel, f"channels.{number}", self.stages)
             try:
                 self.channels[int(number)] = self._channel(
-                    merge(shared, own), f"channels.{number}."
+                    merge(shared, of_channel), f"channels.{number}."
                 )
             except SettingsError as error:
                 faults.append(error)
@@ -140,8 +140,8 @@ class Config:
         detector, completed = make_detector(stand_in if settings.dead else tables, prefix)
         stages = {}
         for name, common in self._common.items():
-            own = {key: value for key, value in tables.get(name, {}).items() if key not in common}
-            checked = validate(self.stages[name].Settings, own, f"{prefix}{name}")
+            keys = {key: value for key, value in tables.get(name, {}).items() if key not in common}
+            checked = validate(self.stages[name].Settings, keys, f"{prefix}{name}")
             stages[name] = checked.model_copy(update=common)
         gates = check_gates(tables.get("gates", {}), f"{prefix}gates", self.gates)
         return ChannelConfig(detector, settings, stages, gates, completed, tables.get("sipm", {}))
@@ -152,7 +152,8 @@ class Config:
 
         def whole(channel: ChannelConfig) -> Tables:
             stages = {
-                name: dump(own, self.common_keys[name]) for name, own in channel.stages.items()
+                name: dump(settings, self.common_keys[name])
+                for name, settings in channel.stages.items()
             }
             gates = {"gates": {n: list(g) for n, g in channel.gates.items()}} if self.gates else {}
             detector = {} if channel.input.dead else channel.tables
@@ -164,10 +165,10 @@ class Config:
             shared["sipm"] = self._given_sipm  # one type's values must not reach another
         channels = {}
         for number, channel in self.channels.items():
-            own = {
+            of_channel = {
                 name: _beyond(shared.get(name, {}), t, name) for name, t in whole(channel).items()
             }
-            channels[str(number)] = {name: table for name, table in own.items() if table}
+            channels[str(number)] = {name: table for name, table in of_channel.items() if table}
         for name, keys in self.common_keys.items():
             if keys:
                 settings = dump(self.rows[-1].stages[name])
@@ -209,12 +210,13 @@ class Config:
 
 def _common_values(name: str, stage: type[Stage], tables: Tables) -> Tables:
     """Checking a table of all channels again for each channel would take quadratic time."""
-    channels, shared = tables.get("channels", {}).values(), tables.get(name, {})
+    channels = tables.get("channels", {}).values()
+    shared = tables.get(name, {})
     large = [
         key
         for key, value in shared.items()
         if isinstance(value, dict) and min(len(value), len(channels)) > _MANY_CHANNELS
-        if not any(key in as_table(own.get(name, {}), name) for own in channels)
+        if not any(key in as_table(of_channel.get(name, {}), name) for of_channel in channels)
     ]
     if not large or any(field.is_required() for field in stage.Settings.model_fields.values()):
         return {}
@@ -231,16 +233,16 @@ def check_tables(tables: Tables, first_input: str) -> InputSettings:
         return settings
     # The inputs may carry settings, so what is merely missing is no fault yet.
     parts: Tables = {"": {}} | tables.get("channels", {})
-    for number, own in parts.items():
+    for number, of_channel in parts.items():
         prefix = f"channels.{number}." if number else ""
-        _check_channel_keys(own, prefix[:-1], stages)
-        merged = merge({name: tables.get(name, {}) for name in ("sipm", "readout")}, own)
+        _check_channel_keys(of_channel, prefix[:-1], stages)
+        merged = merge({name: tables.get(name, {}) for name in ("sipm", "readout")}, of_channel)
         with contextlib.suppress(MissingSettingError):
             make_readout(_with_likely_type(merged["readout"]), f"{prefix}readout")
-        if (number or not tables.get("channels")) and not own.get("input", {}).get("dead"):
+        if (number or not tables.get("channels")) and not of_channel.get("input", {}).get("dead"):
             with contextlib.suppress(MissingSettingError):
-                own_readout = merged["readout"] if "type" in merged["readout"] else {}
-                make_detector(merged | {"readout": own_readout}, prefix)
+                readout = merged["readout"] if "type" in merged["readout"] else {}
+                make_detector(merged | {"readout": readout}, prefix)
     return settings
 
 
@@ -308,13 +310,13 @@ def _input_settings(tables: Tables, source: str, prefix: str = "") -> InputSetti
     return validate(model, tables.get("input", {}), f"{prefix}input")
 
 
-def _check_channel_keys(own: Tables, name: str, stages: dict[str, type[Stage]]) -> None:
+def _check_channel_keys(of_channel: Tables, name: str, stages: dict[str, type[Stage]]) -> None:
     known = ("input", "sipm", "readout", "gates", *stages)
-    for table in own:
+    for table in of_channel:
         if table not in known:
             raise SettingsError(f"unknown table {name}.{table}; {advice(table, known, name)}")
-        as_table(own[table], f"{name}.{table}")
-    for key in own.get("input", {}).keys() - set(INPUT_KEYS):
+        as_table(of_channel[table], f"{name}.{table}")
+    for key in of_channel.get("input", {}).keys() - set(INPUT_KEYS):
         raise SettingsError(
             f"a channel cannot set {name}.input.{key}; {suggestion(key, INPUT_KEYS)}"
         )
@@ -329,8 +331,9 @@ def _with_likely_type(table: Any) -> Any:
     return table if defaults.READOUT in fitting or not fitting else {"type": fitting[0], **table}
 
 
-def _beyond(shared: Tables, own: Tables, name: str) -> Tables:
-    """The keys of `own` that merging over `shared` needs to give `own`."""
-    differing = {key: value for key, value in own.items() if shared.get(key) != value}
-    is_enough = merge(shared, differing, name) == own and shared.get("type") == own.get("type")
-    return differing if name == "input" or is_enough else own
+def _beyond(shared: Tables, wanted: Tables, name: str) -> Tables:
+    """The keys of `wanted` that merging over `shared` needs to give `wanted`."""
+    differing = {key: value for key, value in wanted.items() if shared.get(key) != value}
+    is_same_type = shared.get("type") == wanted.get("type")
+    is_enough = merge(shared, differing, name) == wanted and is_same_type
+    return differing if name == "input" or is_enough else wanted

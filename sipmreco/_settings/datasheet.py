@@ -10,24 +10,31 @@ from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 
 KEYS = ("terminal_pf", "recovery_ns")
 
-_USUAL_RQ_KOHM, _AT_CELL_FF, _RQ_POWER = 420.0, 20.0, -0.25
+_USUAL_RQ_KOHM = 420.0
+_AT_CELL_FF = 20.0
+_RQ_POWER = -0.25
 """Rq falls slowly with the cell's capacitance. Known sensors lie within a factor of two."""
 _RECOVERY_ERROR = 0.25
 """Datasheets define their recovery time in different ways, and some include a load."""
-_USUAL_CQ_SHARE, _USUAL_CG_SHARE, _CQ_SHARE_ERROR = 0.2, 0.11, 0.12
+_USUAL_CQ_SHARE = 0.2
+_USUAL_CG_SHARE = 0.11
+_CQ_SHARE_ERROR = 0.12
 """Of a cell's Cd + Cq; the grid's is for each cell."""
 _LEAST_SHARE = 0.02
 _TERMINAL_RATIOS = (0.3, 30.0)
 """A terminal capacitance that lies further from that of all cells is a mistake."""
-_USUAL_CROSSTALK, _CROSSTALK_ERROR = 0.04, 0.06
+_USUAL_CROSSTALK = 0.04
+_CROSSTALK_ERROR = 0.06
 """The paper measured 0.05 where the datasheet says 0.01."""
-_GAIN_ERROR, _OVERVOLTAGE_ERROR_V = 0.05, 0.15
+_GAIN_ERROR = 0.05
+_OVERVOLTAGE_ERROR_V = 0.15
 
 
 def estimates(values: Tables, overvoltage_v: float, name: str) -> Tables:
     """The circuit's keys that `values` leave open and that `terminal_pf` or `recovery_ns` give."""
     found: Tables = {}
-    if not values.keys() & set(KEYS) or (cell_ff := _cell_ff(values, overvoltage_v)) is None:
+    cell_ff = _cell_ff(values, overvoltage_v)
+    if not values.keys() & set(KEYS) or cell_ff is None:
         return found
     if "recovery_ns" in values:
         found["rq_kohm"] = 1e3 * values["recovery_ns"] / cell_ff

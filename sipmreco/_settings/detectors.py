@@ -24,7 +24,8 @@ _FROM_A_FILE = ("values", "sample_ns", "volts_per_unit")
 
 def make_readout(table: Any, name: str = "readout") -> tuple[Readout, Tables]:
     """The readout, and its table with the defaults filled in and its files read."""
-    table, readouts = as_table(table, name), registry().readouts
+    table = as_table(table, name)
+    readouts = registry().readouts
     kind = readouts.name(table.pop("type", defaults.READOUT), f"{name}.type")
     readout = validate(readouts.by_name[kind], table, name)
     return readout, {"type": kind, **dump(readout)}
@@ -33,19 +34,21 @@ def make_readout(table: Any, name: str = "readout") -> tuple[Readout, Tables]:
 def with_readout_files_read(tables: Tables) -> Tables:
     """The settings that take the place of each `readout.file`, so that a record needs no file."""
 
-    def own(part: Tables) -> Tables:
+    def read_in(part: Tables) -> Tables:
         if "file" not in part.get("readout", {}):
             return {}
         readout = make_readout(merge(tables.get("readout", {}), part["readout"], "readout"))[1]
         return {"readout": {k: v for k, v in readout.items() if k in _FROM_A_FILE}}
 
-    channels = {n: read for n, part in tables.get("channels", {}).items() if (read := own(part))}
-    return own(tables) | ({"channels": channels} if channels else {})
+    channels = {number: read_in(part) for number, part in tables.get("channels", {}).items()}
+    channels = {number: read for number, read in channels.items() if read}
+    return read_in(tables) | ({"channels": channels} if channels else {})
 
 
 def make_detector(tables: Tables, prefix: str = "") -> tuple[Detector, Tables]:
     """The detector, and its completed tables `sipm` and `readout`."""
-    sipm, readout = as_table(tables.get("sipm", {}), "sipm"), tables.get("readout", {})
+    sipm = as_table(tables.get("sipm", {}), "sipm")
+    readout = tables.get("readout", {})
     if "file" in as_table(readout, "readout"):  # its content may change, so it is read each time
         readout = make_readout(readout, f"{prefix}readout")[1]
     detector, completed = _made(pickle.dumps((sipm, readout)), prefix)

@@ -53,8 +53,8 @@ def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
     except SettingsError as error:
         hint = "; a sensor of your own needs no type" if "cells" in given else ""
         raise SettingsError(f"{error}{hint}") from None
-    own, guessed = _type_values(given["type"])
-    values = merge(own, given, "sipm")
+    of_type, guessed = _type_values(given["type"])
+    values = merge(of_type, given, "sipm")
     if "gain" in given and "cq_ff" in given and "cd_ff" not in given:
         values.pop("cd_ff", None)
     guessed = (guessed - given.keys()) & values.keys()
@@ -65,9 +65,10 @@ def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
     for key, curve in _CURVE_KEYS.items():
         if key in values:
             values.setdefault("pde_curve", curve)
-    overvoltage_v, own_v = _overvoltage_v(values, name), own.get("overvoltage_v")
-    if own_v and overvoltage_v != own_v:
-        _scale_to_overvoltage(values, set(own) - set(given), overvoltage_v, own_v, name)
+    overvoltage_v = _overvoltage_v(values, name)
+    type_v = of_type.get("overvoltage_v")
+    if type_v and overvoltage_v != type_v:
+        _scale_to_overvoltage(values, set(of_type) - set(given), overvoltage_v, type_v, name)
     _add_estimated_errors(values, overvoltage_v, guessed)
     values = {key: value for key, value in values.items() if key not in datasheet.KEYS}
     _checked(values, name)
@@ -94,10 +95,10 @@ def _add_estimated_errors(values: Tables, overvoltage_v: float, guessed: set[str
     """Errors that are given stay. A type that estimates its own circuit gets some if none are."""
     given = {*values["errors"], *values.get("covariance", {}).get("names", ())}
     if not (guessed or given):
-        own = _type(values).values
+        of_type = _type(values).values
         guessed = {
             key
-            for key, entry in own.items()
+            for key, entry in of_type.items()
             if isinstance(entry, Estimated) and entry.value == values.get(key)
         }
     given |= {"overvoltage_v"} if given & {"breakdown_v", "bias_v"} else set()
@@ -130,12 +131,13 @@ def estimated_keys(given: Tables) -> list[str]:
 
 
 def _estimated_by_type(values: Tables) -> list[str]:
-    own, warm = _type_values(values["type"])[0], "temperature_c" in values
+    of_type = _type_values(values["type"])[0]
+    warm = "temperature_c" in values
     unused = {
         "breakdown_v": "bias_v" not in values,
         "breakdown_mv_per_k": not warm or "bias_v" not in values,
         "rq_percent_per_k": not warm,
-        "pde_curve": any(values.get(key) != own.get(key) for key in _CURVE_KEYS),
+        "pde_curve": any(values.get(key) != of_type.get(key) for key in _CURVE_KEYS),
     }
     estimates = [
         key
@@ -143,16 +145,16 @@ def _estimated_by_type(values: Tables) -> list[str]:
         if isinstance(value, Estimated) and key in values and not unused.get(key)
     ]
     if not {"crosstalk", "pde"} & set(estimates):  # only these follow the overvoltage
-        return [key for key in estimates if values[key] == own.get(key)]
+        return [key for key in estimates if values[key] == of_type.get(key)]
     as_typed = complete_sensor(
         {
             key: values[key]
             for key in values
-            if key not in own or key in ("overvoltage_v", "breakdown_v")
-            if key not in ("rq_kohm", "cg_pf") or not own.keys() & set(datasheet.KEYS)
+            if key not in of_type or key in ("overvoltage_v", "breakdown_v")
+            if key not in ("rq_kohm", "cg_pf") or not of_type.keys() & set(datasheet.KEYS)
         }
     )
-    as_typed["breakdown_v"] = own.get("breakdown_v")
+    as_typed["breakdown_v"] = of_type.get("breakdown_v")
     return [key for key in estimates if values[key] == as_typed.get(key)]
 
 
@@ -167,7 +169,8 @@ def _type_values(type_name: str) -> tuple[Tables, set[str]]:
     Its gain is turned into a capacitance, which holds at any overvoltage.
     """
     sensors = registry().sensors
-    kind, name = sensors.by_name[type_name], f"{sensors.packages[type_name]}: {type_name}"
+    kind = sensors.by_name[type_name]
+    name = f"{sensors.packages[type_name]}: {type_name}"
     table = {key: getattr(value, "value", value) for key, value in kind.values.items()}
     values = _checked(table | {"errors": dict(kind.errors)}, name)
     guessed: set[str] = set()
@@ -231,13 +234,13 @@ def _capacitances_ff(values: Tables, overvoltage_v: float, name: str) -> tuple[f
 
 
 def _scale_to_overvoltage(
-    values: Tables, from_type: set[str], overvoltage_v: float, own_v: float, name: str
+    values: Tables, from_type: set[str], overvoltage_v: float, type_v: float, name: str
 ) -> None:
     if "crosstalk" in from_type:
-        values["crosstalk"] *= overvoltage_v / own_v
+        values["crosstalk"] *= overvoltage_v / type_v
     if "pde" in from_type and _type(values).saturates:
-        now, own = _curve(values, overvoltage_v, name)(np.array([overvoltage_v, own_v]))
-        values["pde"] = min(1.0, float(values["pde"] * now / own))
+        now, at_type = _curve(values, overvoltage_v, name)(np.array([overvoltage_v, type_v]))
+        values["pde"] = min(1.0, float(values["pde"] * now / at_type))
 
 
 def _curve(values: Tables, overvoltage_v: float, name: str) -> PdeCurve:
@@ -245,8 +248,8 @@ def _curve(values: Tables, overvoltage_v: float, name: str) -> PdeCurve:
     key = next(key for key, curve in _CURVE_KEYS.items() if curve == kind)
     if kind != "paper":
         _require(values, name, key)
-    own_curve = None if "pde_curve" in values else _type(values).pde_curve
-    curve = own_curve or _shared_curve(kind, _frozen(values.get(key, pde.PAPER_COEFFICIENTS)))
+    type_curve = None if "pde_curve" in values else _type(values).pde_curve
+    curve = type_curve or _shared_curve(kind, _frozen(values.get(key, pde.PAPER_COEFFICIENTS)))
     sampled = np.asarray(curve(np.linspace(0, overvoltage_v, 16)), float)
     if sampled.shape != (16,) or not (
         np.isfinite(sampled).all() and sampled.min() >= 0 < sampled[-1]

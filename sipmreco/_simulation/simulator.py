@@ -33,8 +33,8 @@ _WARM_UP = 16
 
 def with_default_sensor(tables: Tables) -> Tables:
     """The paper's sensor, unless the settings name or describe another."""
-    has_own = "cells" in tables.get("sipm", {})
-    return tables if has_own else merge({"sipm": {"type": DEFAULT_SENSOR}}, tables)
+    is_described = "cells" in tables.get("sipm", {})
+    return tables if is_described else merge({"sipm": {"type": DEFAULT_SENSOR}}, tables)
 
 
 class Simulator:
@@ -98,11 +98,14 @@ class Simulator:
 
         A type's own values stay out, so that they still follow an overvoltage that `reco` is given.
         """
-        whole, given = self._config.tables, self._given
+        whole = self._config.tables
+        given = self._given
         channels = {
-            number: {name: table for name, table in own.items() if name in ("input", "readout")}
+            number: {
+                name: table for name, table in of_channel.items() if name in ("input", "readout")
+            }
             | {name: table for name, table in given["channels"][number].items() if name == "sipm"}
-            for number, own in whole.get("channels", {}).items()
+            for number, of_channel in whole.get("channels", {}).items()
         }
         polarity = "negative" if self._config.input.polarity == "negative" else "positive"
         tables = {

@@ -22,7 +22,8 @@ class Comparison:
     """
 
     def __init__(self, selection: Selection, detector: Detector) -> None:
-        self.selection, seen = selection, selection.seen(detector)
+        self.selection = selection
+        seen = selection.seen(detector)
         fewest = max(FEWEST_IN_A_GROUP, min(15, len(seen.photons) // _MOST_GROUPS))
         self.groups = shapes.brightness_groups(seen.photons, fewest)
         self.photons = self.means(seen.photons)
@@ -30,7 +31,8 @@ class Comparison:
         self.saturation = np.clip(1 - (1 - detector.sensor.crosstalk) / self.correction, 0, 1)
         quantiles_ns = np.concatenate([shapes.quantile_times_ns(p) for p in seen.profiles])
         self.quantiles_ns = np.median(quantiles_ns, axis=0)
-        self.resolution_ns, step_ns = seen.resolution_ns, seen.profiles[0].sample_ns
+        self.resolution_ns = seen.resolution_ns
+        step_ns = seen.profiles[0].sample_ns
         tail_ns = outline(response_of(detector, step_ns).shape, step_ns).tail * step_ns
         self.knots_ns = shapes.knots_for(self.quantiles_ns, 2 * seen.resolution_ns, tail_ns)
         self._settle_shape_errors(seen)
@@ -44,7 +46,8 @@ class Comparison:
         return np.concatenate([shapes.shares(p, self.knots_ns) for p in seen.profiles])
 
     def _settle_shape_errors(self, seen: Seen) -> None:
-        shares, sizes = self._shares(seen), np.array([[len(group)] for group in self.groups])
+        shares = self._shares(seen)
+        sizes = np.array([[len(group)] for group in self.groups])
         self._typical = np.abs(np.median(shares, axis=0)) + 0.02
         variance = np.array([shares[group].var(axis=0, ddof=1) for group in self.groups])
         # A few flashes can agree by chance at one knot, but not at all of them.
@@ -60,7 +63,7 @@ class Comparison:
         self._shape_floor = (blur[:, None] * self._typical) ** 2 + moved**2
         # An error of time zero moves all knots together, so their errors are strongly correlated.
         scatter = [shares[group] - shares[group].mean(axis=0) for group in self.groups]
-        pulls = np.concatenate([own / (own.std(axis=0) + 1e-300) for own in scatter])
+        pulls = np.concatenate([part / (part.std(axis=0) + 1e-300) for part in scatter])
         trust = len(pulls) / (len(pulls) + shares.shape[1])
         correlation = trust * pulls.T @ pulls / len(pulls) + (1 - trust) * np.eye(shares.shape[1])
         self._shape_covariance = correlation * np.sqrt(variance[:, None] * variance[:, :, None])
@@ -82,7 +85,8 @@ class Comparison:
         self, seen: Seen, model_error: float = _MODEL_ERROR
     ) -> tuple[Floats, Floats, Floats]:
         """Each group's shares, their errors, and the one shape that fits them best."""
-        means, covariance = self.means(self._shares(seen)), self._covariance(model_error)
+        means = self.means(self._shares(seen))
+        covariance = self._covariance(model_error)
         weights = np.linalg.inv(covariance)
         common = np.linalg.solve(weights.sum(axis=0), np.einsum("gij,gj->i", weights, means))
         return means, np.sqrt(covariance.diagonal(axis1=1, axis2=2)), common

@@ -38,7 +38,11 @@ def both_pulls(comparison: Comparison, seen: Seen) -> Floats:
 
 
 def best_outcome(problem: Problem, reference: str | None) -> Outcome:
-    """With all flashes if a model fits them, else with the dim ones; else the misfit of all."""
+    """The fit of as many flashes as the model describes.
+
+    While it does not fit, the brightest group is left out. If too few flashes then remain, the
+    result is the failed fit of all. `reference` names the light monitor, if there is one.
+    """
     whole = outcome = _with_best_evidence(problem, reference)
     while not outcome.fits:
         charge_pe = outcome.fit.seen.charge_pe

@@ -60,7 +60,11 @@ class Problem(NamedTuple):
         return np.append(pulls, priors[~self.space.effects])
 
     def fit(self, free: Marks, start: Floats | None = None) -> Fit:
-        """Fit; then choose the flashes and their errors anew, until that changes nothing."""
+        """Fit the `free` constants, from `start` or from a generous sensor.
+
+        The choice of flashes and their errors depend on the constants, so both are made anew after
+        each fit, until the constants have settled.
+        """
         point = self.space.start + self.space.generous * free if start is None else start
         for _ in range(_MOST_ROUNDS):
             comparison, left_out = self._compare(point)
@@ -73,9 +77,13 @@ class Problem(NamedTuple):
         return Fit(minimum, free, comparison, seen, left_out)
 
     def with_effects(self, plain: Fit) -> Fit:
-        """Free all effects, and fix again each that the data do not demand."""
+        """The fit with those effects that the data demand; `plain` if they demand none.
+
+        All are freed. Then the least significant is fixed again, as long as chi2 allows it.
+        """
         result = self.fit(plain.free | self.space.effects & self.can_be_freed)
-        while (effects := np.flatnonzero(result.free & self.space.effects)).size:
+        effects = np.flatnonzero(result.free & self.space.effects)
+        while effects.size:
             minimum = result.minimum
             scale = max(1.0, result.chi2 / len(minimum.residuals))
             shifts = (minimum.values - self.space.start)[effects]
@@ -90,6 +98,7 @@ class Problem(NamedTuple):
             if without.chi2 > result.chi2 + DEMANDED_CHI2 * scale:
                 break
             result = without
+            effects = np.flatnonzero(result.free & self.space.effects)
         return self.fit(result.free, result.minimum.values) if effects.size else plain
 
     def _minimum(self, comparison: Comparison, free: Marks, start: Floats) -> Minimum:

@@ -67,12 +67,14 @@ class Selection(NamedTuple):
 
     def only(self, chosen: NDArray[np.bool_]) -> "Selection":
         """The chosen flashes."""
-        parts, first = [], 0
+        parts = []
+        first = 0
         for channel, batches in self.parts:
             kept = []
             for batch in batches:
-                own, first = chosen[first : first + len(batch)], first + len(batch)
-                kept += [part_of(batch, own)] if own.any() else []
+                in_batch = chosen[first : first + len(batch)]
+                first += len(batch)
+                kept += [part_of(batch, in_batch)] if in_batch.any() else []
             parts += [(channel, kept)] if kept else []
         return Selection(parts, self.monitor[chosen])
 
@@ -93,15 +95,16 @@ class Scan:
         monitor = []
         for _, alike in groupby(pieces, lambda piece: piece.tables):
             survey = list(alike)
-            own, batches = Channel(survey, channel), []
+            reader = Channel(survey, channel)
+            batches = []
             for piece in survey:
                 count = len(piece.waveforms)
                 values = np.ones(count) if reference is None else branch_values(piece, reference)
-                for positions, batch in own.batches(piece):
+                for positions, batch in reader.batches(piece):
                     batches.append(batch)
                     monitor.append(values[positions])
-            self._parts.append((own, batches))
-            if own.detector != self.channel.detector:
+            self._parts.append((reader, batches))
+            if reader.detector != self.channel.detector:
                 raise SettingsError(
                     f"{public_name(survey[0].path)} carries another sensor or readout than "
                     f"{public_name(paths[0])}; a scan needs one sensor at one bias"
@@ -115,7 +118,11 @@ class Scan:
 
     def highest_v(self) -> float:
         """The highest signal of the flashes, but for a rare wild one."""
-        done = [b for own, raw in self._parts for b in own.process(raw, own.detector, "signal_v")]
+        done = [
+            batch
+            for reader, raw in self._parts
+            for batch in reader.process(raw, reader.detector, "signal_v")
+        ]
         heights_v = np.concatenate([batch["signal_v"].max(axis=1) for batch in done])
         return max(1e-6, float(np.quantile(heights_v, 0.99)))
 
@@ -130,9 +137,13 @@ class Scan:
 
         A count jumps where its flash becomes too bright, so that is judged with a `weaker` sensor.
         """
-        parts = [(own, own.process(batches, detector, "signal_v")) for own, batches in self._parts]
+        parts = [
+            (reader, reader.process(batches, detector, "signal_v"))
+            for reader, batches in self._parts
+        ]
         everything = Selection(parts, self._monitor)
-        seen, chosen = everything.seen(detector), np.ones(len(self._monitor), bool)
+        seen = everything.seen(detector)
+        chosen = np.ones(len(self._monitor), bool)
         faults = {str(flag.name): seen.flags & flag != 0 for flag in UNUSABLE}
         hopeless = everything.seen(weaker).flags & (Flag.UNRESOLVED | Flag.OVERRANGE) != 0
         faults["too bright"] = hopeless | (seen.photons > _MOST_CORRECTION * abs(seen.charge_pe))
@@ -142,5 +153,6 @@ class Scan:
         left_out = {}
         for cause, faulty in faults.items():
             if count := int(np.sum(chosen & faulty)):
-                left_out[cause], chosen = count, chosen & ~faulty
+                left_out[cause] = count
+                chosen = chosen & ~faulty
         return everything.only(chosen), left_out

@@ -15,8 +15,10 @@ _SHOWN_GROUPS = 5
 
 def panels(result: Fit, start: Detector, reference: str | None) -> list[Panel]:
     """The shapes with the starting and the fitted constants, what is left, and the counts."""
-    comparison, after = result.comparison, result.seen
-    before, last = comparison.selection.seen(start), len(comparison.groups) - 1
+    comparison = result.comparison
+    after = result.seen
+    before = comparison.selection.seen(start)
+    last = len(comparison.groups) - 1
     shown = np.unique(np.linspace(0, last, _SHOWN_GROUPS).round().astype(int)).tolist()
     labels = {group: f"{comparison.photons[group]:.2g} photons" for group in shown}
     means, errors, common = comparison.shapes(after)
@@ -29,7 +31,8 @@ def panels(result: Fit, start: Detector, reference: str | None) -> list[Panel]:
         label = "count at the start / fitted count"
         counts = [Series("", comparison.photons, change)]
     else:
-        label, counts = f"count / {reference}, scaled", []
+        label = f"count / {reference}, scaled"
+        counts = []
         for name, seen in (("start", before), ("fit", after)):
             ratios, spread = comparison.linearity(seen)
             scale = ratios[0] if name == "start" else 1.0

@@ -30,7 +30,11 @@ class Doubts(NamedTuple):
 
 
 def doubts_of(problem: Problem, result: Fit) -> Doubts:
-    """Move each constant a little, and see what the evidence and the counts do."""
+    """How far each group's count would move in a fit with all constants free, and its error.
+
+    Each constant is moved by one step. The changes of the pulls and of the counts then make a
+    linear fit, in which priors hold the constants.
+    """
     space = problem.space
     point = result.minimum.values
     comparison = result.comparison

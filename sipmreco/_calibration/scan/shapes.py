@@ -22,7 +22,10 @@ class Profiles(NamedTuple):
 
 
 def profiles_of(photons: Floats, sample_ns: float) -> Profiles:
-    """Time zero is a weighted mean of the early quantiles, which noise and gaps move smoothly."""
+    """The running sums of `photons`, which are [flash, sample], with each flash's time zero.
+
+    That is a weighted mean of the early quantiles, which noise and gaps move smoothly.
+    """
     summed = np.zeros((len(photons), photons.shape[1] + 1))
     np.cumsum(photons, axis=1, out=summed[:, 1:])
     early = np.clip((0.65 - summed / np.maximum(summed[:, -1:], 1.0)) / 0.6, 0, 1)
@@ -47,10 +50,8 @@ def knots_for(quantiles_ns: Floats, closest_ns: float, tail_ns: float) -> Floats
             knots.append(time_ns)
     lead_ns = max(closest_ns, 0.3 * (quantiles_ns[6] - quantiles_ns[0]))
     trail_ns = max(closest_ns, tail_ns, 0.5 * (quantiles_ns[-1] - quantiles_ns[6]))
-    before, after = (
-        knots[0] - lead_ns * np.array([2, 1]),
-        knots[-1] + trail_ns * np.array([0.5, 1.5, 3]),
-    )
+    before = knots[0] - lead_ns * np.array([2, 1])
+    after = knots[-1] + trail_ns * np.array([0.5, 1.5, 3])
     return np.concatenate([before, knots, after])
 
 
@@ -78,7 +79,8 @@ def shares(profiles: Profiles, knots_ns: Floats) -> Floats:
 def brightness_groups(photons: Floats, fewest: int) -> list[Ints]:
     """Positions of flashes of similar brightness, dimmest first; levels are cut in their gaps."""
     order = np.argsort(photons)
-    level, count = np.log(photons[order]), len(order)
+    level = np.log(photons[order])
+    count = len(order)
     if count < 2 * fewest:
         return [order]
     below = np.arange(fewest, count - fewest + 1)

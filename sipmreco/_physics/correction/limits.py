@@ -17,7 +17,8 @@ from sipmreco._physics.quality import (
     RINGING_OVERSHOOT,
 )
 
-_UNRESOLVED, _OVERRANGE = int(Flag.UNRESOLVED), int(Flag.OVERRANGE)
+_UNRESOLVED = int(Flag.UNRESOLVED)
+_OVERRANGE = int(Flag.OVERRANGE)
 _HIDDEN_STOCK = 0.08
 """After an unresolved flash, the cells may hold this much more than the model says."""
 _FORGOTTEN_STOCK = 1e-4
@@ -52,7 +53,8 @@ def begin_watch(
     """Set the limits for one waveform."""
     overshoot = OVERSHOOT if resolution < 1.05 else RINGING_OVERSHOOT
     watch.allowed_pe = overshoot * sensor.lit + EXCESS_SIGMAS * noise_pe
-    watch.memory_ns, watch.hidden_stock = 2 * resolution * sample_ns, _HIDDEN_STOCK
+    watch.memory_ns = 2 * resolution * sample_ns
+    watch.hidden_stock = _HIDDEN_STOCK
 
 
 @subroutine
@@ -69,7 +71,8 @@ def watch_step(
     flags |= _UNRESOLVED if watch.emptying > FASTEST_EMPTYING or used > EMPTIEST_STEP else 0
     if flags:
         watch.first_sample = watch.first_sample if watch.flag_bits else sample
-        watch.stop_sample, watch.flag_bits = sample + 1, watch.flag_bits | flags
+        watch.stop_sample = sample + 1
+        watch.flag_bits = watch.flag_bits | flags
 
 
 @subroutine
@@ -82,8 +85,9 @@ def lower_bound(
     """
     if not watch.flag_bits & _UNRESOLVED:
         return per_cell
-    hidden, held = watch.hidden_stock, stock + watch.hidden_stock
+    hidden = watch.hidden_stock
+    held = stock + watch.hidden_stock
     most = -math.log(1 - min(EMPTIEST_STEP, abs(target) / held)) * held / (per_photon + hidden)
-    recovered = max(_FORGOTTEN_STOCK, hidden * step.own_decay**2)
+    recovered = max(_FORGOTTEN_STOCK, hidden * step.dip_decay**2)
     watch.hidden_stock = _HIDDEN_STOCK if watch.excess_pe > 0 else recovered
     return float(max(-most, min(per_cell, most)))

@@ -13,7 +13,8 @@ from sipmreco._physics.sensor.montecarlo import Photons, simulate_cells
 
 MOST_PHOTONS = 3e7
 _MOST_ITERATIONS = 200
-_STOPPING_SHARE, _LEAST_STOPPING_PE = 0.005, 0.3
+_STOPPING_SHARE = 0.005
+_LEAST_STOPPING_PE = 0.3
 _WARM_UP = 8.0
 """The background is simulated for so many recharge times before the window."""
 
@@ -32,9 +33,11 @@ def ratio_iteration(
     Each row of `seeds` holds the integers that seed one waveform's random numbers. A waveform
     takes many simulations of all its cells, beside which this loop costs nothing.
     """
-    photons, converged = np.zeros_like(charge_pe), np.zeros(len(rows), np.bool_)
+    photons = np.zeros_like(charge_pe)
+    converged = np.zeros(len(rows), np.bool_)
     for event, (row, length) in enumerate(zip(rows, lengths, strict=True)):
-        sensor, random = sensors[row], np.random.default_rng(seeds[event].astype(np.uint64))
+        sensor = sensors[row]
+        random = np.random.default_rng(seeds[event].astype(np.uint64))
         cumulative = cumulative_light(sensor.pattern, sensor.lit // sensor.ganged)
         photons[event, :length], converged[event] = _iterate(
             table, row, cumulative, charge_pe[event, :length], sample_ns, random
@@ -50,7 +53,10 @@ def _iterate(
     sample_ns: float,
     random: np.random.Generator,
 ) -> tuple[Floats, bool]:
-    """The background is iterated as part of the light, and taken away at the end."""
+    """Return one waveform's photons in each sample, and whether the iteration converged.
+
+    The background is iterated as part of the light, and taken away at the end.
+    """
     sensor: Record = table.records[row]
     background, steady_pe = (
         sensor[key] * sample_ns for key in ("background_per_ns", "steady_pe_per_ns")
@@ -58,10 +64,8 @@ def _iterate(
     before = math.ceil(_WARM_UP * sensor["tau_q_ns"] / sample_ns) if background else 0
     wanted = np.maximum(charge_pe + steady_pe, 0.0)
     light = wanted * (background / steady_pe if background else 1.0)
-    flash_pe, starts_ns = (
-        abs(wanted.sum() - steady_pe * len(wanted)),
-        np.arange(-before, len(wanted)) * sample_ns,
-    )
+    flash_pe = abs(wanted.sum() - steady_pe * len(wanted))
+    starts_ns = np.arange(-before, len(wanted)) * sample_ns
     state = random.integers(2**63, size=1, dtype=np.uint64)
     if flash_pe < 1:
         return light - background, True
@@ -69,7 +73,8 @@ def _iterate(
         if light.sum() > MOST_PHOTONS:
             break
         mean = np.append(np.full(before, background), light)
-        whole, released = (mean + random.random(len(mean))).astype(np.int64), np.zeros(len(light))
+        whole = (mean + random.random(len(mean))).astype(np.int64)
+        released = np.zeros(len(light))
         sent = Photons(starts_ns, whole, sample_ns, cumulative, background / (mean + 1e-300))
         simulate_cells(*table, row, sent, state, sample_ns, released)
         # Photons come whole, so a step's charge is scaled to the photons it stands for.

@@ -22,7 +22,8 @@ recharge times, is below this."""
 _MOST_RELEASED = 0.95
 """A step that empties more of the cells than this tells nothing of the light."""
 _LEAST_CHARGE_PER_PHOTON = 2e-3
-_MOST_NEWTON_STEPS, _LAST_NEWTON_STEP = 8, 1e-2
+_MOST_NEWTON_STEPS = 8
+_LAST_NEWTON_STEP = 1e-2
 """A step of this share leaves an error of about its square."""
 _EMPTIER_SIGMAS = 8.0
 """By so many errors of the total charge, the cells may be emptier than they look."""
@@ -73,9 +74,9 @@ def corrected_light(
 def _solve(
     cells: Record, sensor: Record, target: float, seen: Exposed
 ) -> tuple[float, float, float]:
-    """Newton's way to the photons for each cell that release `target` p.e. for each cell.
+    """Find the photons for each cell that release `target` p.e. for each cell, by Newton's method.
 
-    Returns them, those that were last tried, and the response's slope there.
+    Returns those photons, the last number that was tried, and the charge's derivative there.
     """
     # Start from the one cohort that has the same two moments.
     linear = (target - seen.steady) / seen.first
@@ -84,7 +85,9 @@ def _solve(
     slope = seen.first
     for _ in range(_MOST_NEWTON_STEPS):
         charge, slope = cohorts.fire(cells, sensor, per_cell)
-        size, slope, tried = abs(per_cell) + cells.background, max(slope, 1e-9), per_cell
+        size = abs(per_cell) + cells.background
+        slope = max(slope, 1e-9)
+        tried = per_cell
         change = max(-0.5 * size, min((target - charge) / slope, 2 * size))
         per_cell += change
         if abs(change) < _LAST_NEWTON_STEP * size:
@@ -102,10 +105,16 @@ def _next_level(
     rested: bool,
     steady_pe_per_ns: float,
 ) -> int:
-    """The longest step from `position`, in shortest steps, that releases little enough."""
-    end, before, level = (len(summed) - 1) << split, _summed_at(summed, position, split), 0
+    """Choose the length of the step that starts at `position`: it is 2**level shortest steps.
+
+    `summed` is the running sum of the charge, and a sample holds 2**`split` shortest steps. A step
+    is doubled as long as its charge times its duration stays below `allowed_pe_ns`.
+    """
+    end = (len(summed) - 1) << split
+    before = _summed_at(summed, position, split)
+    level = 0
     shorter = _summed_at(summed, position + 1, split) - before
-    while level < LEVELS - 1 and (rested or steps[level].own_decay > 0.2):
+    while level < LEVELS - 1 and (rested or steps[level].dip_decay > 0.2):
         longer = 2 << level
         if position & (longer - 1) or position + (longer >> 1) >= end:
             break
@@ -117,14 +126,16 @@ def _next_level(
             2.5 if is_steady else 1
         ):
             break
-        level, shorter = level + 1, released
+        level = level + 1
+        shorter = released
     return level
 
 
 @subroutine
 def _summed_at(summed: Floats, position: int, split: int) -> float:
     """The charge up to `position`; within a sample it is released evenly."""
-    sample, within = position >> split, position & ((1 << split) - 1)
+    sample = position >> split
+    within = position & ((1 << split) - 1)
     if within == 0:
         return float(summed[sample])
     return float(summed[sample] + (summed[sample + 1] - summed[sample]) * within / (1 << split))
@@ -143,14 +154,17 @@ def _distribute(
 
     Where that charge is mostly noise, its sum gives no ratio, and the usual one stands in.
     """
-    count, unsigned = len(summed) - 1, 1e-300
+    count = len(summed) - 1
+    unsigned = 1e-300
     if count == 1:
-        profile[0], variances[0] = profile[0] + photons, variances[0] + spread
+        profile[0] = profile[0] + photons
+        variances[0] = variances[0] + spread
         return
     for k in range(count):
         unsigned += abs(summed[k + 1] - summed[k])
     total = summed[count] - summed[0]
-    has_ratio, per_unsigned = abs(total) > unsigned / 2, 1 / unsigned
+    has_ratio = abs(total) > unsigned / 2
+    per_unsigned = 1 / unsigned
     per_pe, spread_per_pe = (photons / total, spread / total) if has_ratio else (usual_per_pe, 0.0)
     for k in range(count):
         charge = summed[k + 1] - summed[k]
@@ -177,7 +191,8 @@ def _invert_step(
     cells: Record, sensor: Record, curve: Floats, step: Record, released_pe: float
 ) -> _Solved:
     """Solve equation 12 for one step, and move the cells on."""
-    target, boost = released_pe * sensor.per_cell, cells.boost[0]
+    target = released_pe * sensor.per_cell
+    boost = cells.boost[0]
     seen = cohorts.expose(cells, sensor, curve, step, released_pe)
     per_photon = max(seen.first / boost, _LEAST_CHARGE_PER_PHOTON)
     fired = target * sensor.crowding > FEW_CELLS * seen.stock and seen.first > 1e-6
@@ -187,10 +202,13 @@ def _invert_step(
         )
         cohorts.tally(cells, sensor, per_cell, tried)
         spread = variance.of_many_photons(cells, sensor, slope / boost)
-        arrived, photons, unfired = cells.arrived, cells.outside, per_cell - tried
+        arrived = cells.arrived
+        photons = cells.outside
+        unfired = per_cell - tried
     else:
         unfired = (target - seen.steady) / (per_photon * boost)
-        arrived, level = (unfired + cells.background) * boost, seen.stock / sensor.covered
+        arrived = (unfired + cells.background) * boost
+        level = seen.stock / sensor.covered
         photons = arrived * cohorts.light_share(sensor, per_photon, level)
         spread = variance.of_few_photons(sensor, arrived, level, per_photon)
     cohorts.commit(cells, sensor, step, released_pe, fired, unfired)
@@ -201,7 +219,8 @@ def _invert_step(
 
 @subroutine
 def _ideal_step(sensor: Record, released_pe: float) -> _Solved:
-    arrived, share = released_pe * sensor.per_cell, cohorts.ideal_light_share(sensor)
+    arrived = released_pe * sensor.per_cell
+    share = cohorts.ideal_light_share(sensor)
     spread = sensor.gain_spread**2 * arrived + variance.of_crosstalk(arrived, share)
     return _Solved(arrived * share, spread, 1.0, 1.0, 1.0)
 
@@ -218,24 +237,32 @@ def _invert_one(
     profile: Floats,
     variances: Floats,
 ) -> tuple[float, float]:
-    """The photons and their variance, step by step. Positions count the shortest steps."""
+    """Return one waveform's photons and their variance, from the running sum of its charge.
+
+    Flags go into `watch`, and each sample's share into `profile` and `variances`, unless these are
+    empty. Positions count the shortest steps.
+    """
     cohorts.rest(cells, sensor)
-    end, position, steady = (len(summed) - 1) << split, 0, sensor.steady_pe_per_ns
-    total, total_variance, trapped = 0.0, 0.0, sensor.steady_trapped
+    end = (len(summed) - 1) << split
+    position = 0
+    steady = sensor.steady_pe_per_ns
+    total = 0.0
+    total_variance = 0.0
+    trapped = sensor.steady_trapped
     solved = _Solved(0.0, 0.0, 1.0, 1 / sensor.crowding, 1.0)
     while position < end:
         stock = max(solved.exposed_stock, 0.02 / sensor.crowding)
-        allowed_pe_ns, rested = (
-            _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit * stock,
-            solved.per_photon > 0.99,
-        )
+        allowed_pe_ns = _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit * stock
+        rested = solved.per_photon > 0.99
         level = _next_level(summed, position, split, steps, allowed_pe_ns, rested, steady)
-        step, stop = steps[level], min(end, position + (1 << level))
+        step = steps[level]
+        stop = min(end, position + (1 << level))
         flash_pe = _summed_at(summed, stop, split) - _summed_at(summed, position, split)
         released = flash_pe + steady * step.duration_ns
         if sensor.saturates:
             solved = _invert_step(cells, sensor, curve, step, released)
-            target, stock = released * sensor.per_cell, solved.stock
+            target = released * sensor.per_cell
+            stock = solved.stock
             limits.watch_step(watch, sensor, step, target, stock, position >> split)
             per_cell = limits.lower_bound(
                 watch, step, solved.photons, target, stock, solved.per_photon
@@ -245,7 +272,8 @@ def _invert_one(
             per_cell = solved.photons
         late = 0.0
         if sensor.afterpulse > 0:
-            fresh, freed = sensor.afterpulse * released, step.trap_release
+            fresh = sensor.afterpulse * released
+            freed = step.trap_release
             at_once = 1 - freed * sensor.afterpulse_ns / step.duration_ns
             carriers = trapped * freed + fresh * at_once
             trapped += fresh - carriers
@@ -253,13 +281,18 @@ def _invert_one(
         photons = per_cell * sensor.lit - late - sensor.background_per_ns * step.duration_ns
         spread = solved.variance * sensor.lit + late
         if steady and flash_pe == 0:  # the fit has found only the background here
-            photons, spread = 0.0, 0.0
-        total, total_variance = total + photons, total_variance + spread
+            photons = 0.0
+            spread = 0.0
+        total = total + photons
+        total_variance = total_variance + spread
         if len(profile):
-            first, after = position >> split, ((stop - 1) >> split) + 1
+            first = position >> split
+            after = ((stop - 1) >> split) + 1
             usual_per_pe = 1 / (solved.per_photon * cells.boost[0])
-            own = summed[first : after + 1]
-            _distribute(photons, spread, usual_per_pe, own, profile[first:], variances[first:])
+            step_summed = summed[first : after + 1]
+            _distribute(
+                photons, spread, usual_per_pe, step_summed, profile[first:], variances[first:]
+            )
         position = stop
     return total, max(0.0, total_variance)
 
@@ -278,8 +311,12 @@ def _invert_all(
 ) -> None:
     has_profile = out.profile.shape[1] > 0
     for event in range(len(rows)):
-        row, watch, charge = rows[event], out.watches[event], charge_pe[event]
-        sensor, steps, split = table.sensors[row], table.steps[row], table.splits[row]
+        row = rows[event]
+        watch = out.watches[event]
+        charge = charge_pe[event]
+        sensor = table.sensors[row]
+        steps = table.steps[row]
+        split = table.splits[row]
         start, stop = _nonzero_range(charge, extents[event, 0], extents[event, 1])
         for k in range(extents[event, 0], extents[event, 1] if has_profile else 0):
             out.profile[event, np.uint64(k)] = out.variance_profile[event, np.uint64(k)] = 0.0
@@ -289,7 +326,8 @@ def _invert_all(
         limits.begin_watch(
             watch, sensor, steps[split].duration_ns, resolution[event], noise_pe[event]
         )
-        profile, variances = out.profile[event, start:stop], out.variance_profile[event, start:stop]
+        profile = out.profile[event, start:stop]
+        variances = out.variance_profile[event, start:stop]
         out.photons[event], spread = _invert_one(
             population[0],
             sensor,
@@ -303,10 +341,8 @@ def _invert_all(
         )
         timing = variance.of_timing(watch, sensor)
         out.variance[event] = spread + timing
-        watch.first_sample, watch.stop_sample = (
-            start + watch.first_sample,
-            start + watch.stop_sample,
-        )
+        watch.first_sample = start + watch.first_sample
+        watch.stop_sample = start + watch.stop_sample
         if len(variances):
             variances[np.argmax(charge[start:stop])] += timing
 

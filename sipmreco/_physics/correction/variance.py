@@ -3,13 +3,18 @@
 from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.quality import FASTEST_EMPTYING
 
-PAIRS_FACTOR, EMPTIED_FACTOR = 0.15, 0.06
-"""Fitted to the Monte Carlo; benchmarks/refit_constants.py fits them again."""
+PAIRS_FACTOR = 0.15
+EMPTIED_FACTOR = 0.06
+"""Both were fitted to the Monte Carlo; benchmarks/refit_constants.py fits them again."""
 
 
 @subroutine
 def of_many_photons(cells: Record, sensor: Record, slope: float) -> float:
-    """For each cell: it fires or not, and a fixed number of photons takes Poisson's part away."""
+    """The variance of a step's photons for each cell, where a cell may meet several.
+
+    Each cell fires or not, which scatters the charge; `slope` turns that into photons. Poisson's
+    variance is taken off, since the true count is fixed.
+    """
     scatter = cells.squares * (1 + sensor.gain_spread**2) - cells.fired_squares
     return float(max(0.0, scatter / (slope * slope) - cells.arrived))
 
@@ -22,15 +27,16 @@ def of_few_photons(sensor: Record, per_cell: float, level: float, per_photon: fl
 
 @subroutine
 def of_crosstalk(per_cell: float, light_share: float) -> float:
-    """For each cell, where only `light_share` of the photons came from outside."""
+    """The variance that crosstalk adds to `per_cell` photons, of which `light_share` is light."""
     return per_cell * (1 - light_share) * (2 - light_share)
 
 
 @subroutine
 def of_timing(watch: Record, sensor: Record) -> float:
-    """A flash may be sharper than it looks, and then the cells recharged less during it.
+    """The variance of a count from not knowing when, within the resolution, the light came.
 
-    The steep power was chosen to cover what the Monte Carlo shows.
+    A flash may be sharper than it looks, and then the cells recharged less during it. The
+    steep power was chosen to cover what the Monte Carlo shows.
     """
     recharged = watch.memory_ns / sensor.tau_q_ns
     emptying = min(watch.fastest, FASTEST_EMPTYING)

@@ -47,7 +47,7 @@ _RECORD = np.dtype(
         ("crowding", "f8"),  # the light on a cell that a photon hits, over the mean of all cells
         ("background_per_ns", "f8"),
         *((name, "f8") for name in ("steady_pe_per_ns", "steady_trapped")),
-        *((name, "f8", (WIDTH,)) for name in ("steady_weight", "steady_own")),
+        *((name, "f8", (WIDTH,)) for name in ("steady_weight", "steady_dip")),
         ("steady_common", "c16", (MAX_MODES,)),
     ],
     align=True,
@@ -77,23 +77,25 @@ def cell_table(sensors: Sequence[Cells]) -> CellTable:
 def _fill(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> None:
     for name in _COPIED:
         record[name] = getattr(sensor, name)
-    own = sensor.lit // sensor.ganged
-    record["columns"] = columns = math.ceil(math.sqrt(own))
-    record["inside"] = 1 - (columns + math.ceil(own / columns)) / (2 * own)
-    record["tau_q_ns"], record["per_cell"] = sensor.circuit.tau_q_ns, 1 / sensor.lit
+    lit_of_one = sensor.lit // sensor.ganged
+    record["columns"] = columns = math.ceil(math.sqrt(lit_of_one))
+    record["inside"] = 1 - (columns + math.ceil(lit_of_one / columns)) / (2 * lit_of_one)
+    record["tau_q_ns"] = sensor.circuit.tau_q_ns
+    record["per_cell"] = 1 / sensor.lit
     record["pde_norm"] = 1 / np.interp(sensor.overvoltage_v, volts, pde)
-    cells, light = zones_of(sensor.pattern, own)
+    cells, light = zones_of(sensor.pattern, lit_of_one)
     if sensor.background_per_ns and cells.sum() < 0.999:  # it also falls where the flash does not
-        cells, light = np.append(cells, 1 - cells.sum()), np.append(light, 0.0)
-    record["n_zones"], record["covered"], record["crowding"] = (
-        len(cells),
-        cells.sum(),
-        cells @ light**2,
-    )
-    record["zone_cells"][: len(cells)], record["zone_light"][: len(cells)] = cells, light
+        cells = np.append(cells, 1 - cells.sum())
+        light = np.append(light, 0.0)
+    record["n_zones"] = len(cells)
+    record["covered"] = cells.sum()
+    record["crowding"] = cells @ light**2
+    record["zone_cells"][: len(cells)] = cells
+    record["zone_light"][: len(cells)] = light
     steady = steady_state(sensor)
     record["steady_pe_per_ns"] = rate = steady.pe_per_ns
-    record["steady_weight"], record["steady_own"] = steady.weight, steady.own
+    record["steady_weight"] = steady.weight
+    record["steady_dip"] = steady.dip
     record["steady_trapped"] = sensor.afterpulse * sensor.afterpulse_ns * rate
     if sensor.saturates:
         poles, residues, _ = modes(common_voltage(sensor.circuit))

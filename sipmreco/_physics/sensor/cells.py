@@ -32,8 +32,8 @@ class Cells:
     @property
     def lit(self) -> int:
         """The number of cells that light can reach."""
-        own = self.circuit.cells // self.ganged
-        return self.ganged * max(1, round(own * self.illuminated_fraction))
+        cells_of_one = self.circuit.cells // self.ganged
+        return self.ganged * max(1, round(cells_of_one * self.illuminated_fraction))
 
     @property
     def afterpulse_pe(self) -> float:

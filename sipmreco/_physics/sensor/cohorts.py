@@ -1,8 +1,9 @@
 """The cell population as a few cohorts, each with a share of the cells and one voltage.
 
-Voltages are in units of the operating overvoltage, as in `montecarlo`. Each zone of the light has
-its own eight cohorts, oldest first, in one vector register. A time step (docs/method.md, equation
-12) is `expose`, then `fire` with the photons for each cell and `tally`, then `commit`.
+Voltages are in units of the operating overvoltage, as in `montecarlo`: a cell's level is
+`1 + common + dip`, where the negative `dip` is what its last avalanche left. Each zone of the light
+has eight cohorts, oldest first, in one vector register. A time step (docs/method.md, equation 12)
+is `expose`, then `fire` with the photons for each cell and `tally`, then `commit`.
 """
 
 from collections.abc import Sequence
@@ -36,7 +37,7 @@ SPREAD_IN_STEP = 1 / 3
 The new cohort's ages give 1/12. The whole was fitted to the Monte Carlo;
 benchmarks/refit_constants.py fits it again."""
 
-_OF_COHORTS = "weight", "own", "level", "pde", "fired"
+_OF_COHORTS = "weight", "dip", "level", "pde", "fired"
 POPULATION = np.dtype(
     [
         *((name, "f8", (MAX_ZONES * WIDTH,)) for name in _OF_COHORTS),
@@ -56,9 +57,9 @@ POPULATION = np.dtype(
 _STEP = np.dtype(
     [
         ("duration_ns", "f8"),
-        ("own_decay", "f8"),
-        ("own_mean", "f8"),
-        ("trap_release", "f8"),
+        ("dip_decay", "f8"),  # the share of a dip that is left after the step
+        ("dip_mean", "f8"),  # and on average during it
+        ("trap_release", "f8"),  # the share of the trapped carriers that it frees
         ("self_drop", "f8"),  # the mean common voltage that a step's own charge causes within it
         ("spread", "f8"),  # the variance that a step gives the cells which fire in it
         # For each mode of the common voltage:
@@ -98,14 +99,17 @@ def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTa
     steps = np.zeros(duration_ns.shape, _STEP)
     steps["duration_ns"] = duration_ns
     recovery = duration_ns / records["tau_q_ns"][:, None]
-    steps["own_decay"], steps["own_mean"] = np.exp(-recovery), -np.expm1(-recovery) / recovery
+    steps["dip_decay"] = np.exp(-recovery)
+    steps["dip_mean"] = -np.expm1(-recovery) / recovery
     steps["trap_release"] = -np.expm1(-duration_ns / records["afterpulse_ns"][:, None])
     poles = np.where(records["pole"] == 0, -1.0, records["pole"])
-    exponent, residue = poles[:, None] * duration_ns[..., None], records["residue"][:, None]
+    exponent = poles[:, None] * duration_ns[..., None]
+    residue = records["residue"][:, None]
     mean = np.expm1(exponent) / exponent
-    steps["mode_decay"], steps["mode_mean"] = np.exp(exponent), mean
+    steps["mode_decay"] = np.exp(exponent)
+    steps["mode_mean"] = mean
     steps["mode_per_pe"] = residue * mean
-    steps["spread"] = SPREAD_IN_STEP * (1 - steps["own_decay"]) ** 2
+    steps["spread"] = SPREAD_IN_STEP * (1 - steps["dip_decay"]) ** 2
     steps["self_drop"] = np.sum(residue * (mean - 1) / exponent, axis=-1).real
     return PopulationTable(records, pde, steps, splits)
 
@@ -125,9 +129,10 @@ def rest(cells: Record, sensor: Record) -> None:
     """Put the cells into the state in which they wait for a flash."""
     for zone in range(sensor.n_zones):
         _put(cells.weight, zone, _get(sensor.steady_weight, 0))
-        _put(cells.own, zone, _get(sensor.steady_own, 0))
+        _put(cells.dip, zone, _get(sensor.steady_dip, 0))
         cells.boost[zone] = 1 / light_share(sensor, 1.0, 1.0)
-    cells.unused, cells.shared = 0 if sensor.background_per_ns else WIDTH - 1, 1.0
+    cells.unused = 0 if sensor.background_per_ns else WIDTH - 1
+    cells.shared = 1.0
     for mode in range(sensor.n_modes):
         cells.common[mode] = sensor.steady_common[mode]
 
@@ -142,15 +147,18 @@ def expose(cells: Record, sensor: Record, curve: Floats, step: Record, charge_pe
     cells.background = sensor.background_per_ns * step.duration_ns * sensor.per_cell
     stock = steady = first = second = ramp(0, 0)
     for zone in range(sensor.n_zones):
-        level = shared + _get(cells.own, zone) * step.own_mean
+        level = shared + _get(cells.dip, zone) * step.dip_mean
         level = if_above(level, 0, level, 0)
         places = if_above(level, 1, 1, level) * (sensor.overvoltage_v * PDE_POINTS_PER_V)
         pde = interpolate(curve, places) * sensor.pde_norm
         _put(cells.level, zone, level)
         _put(cells.pde, zone, pde)
         held = _get(cells.weight, zone) * sensor.zone_cells[zone] * level
-        per_photon, light = held * pde * cells.boost[zone], sensor.zone_light[zone]
-        stock, steady, first = stock + held, steady + per_photon, first + per_photon * light
+        per_photon = held * pde * cells.boost[zone]
+        light = sensor.zone_light[zone]
+        stock = stock + held
+        steady = steady + per_photon
+        first = first + per_photon * light
         second += per_photon * pde * (light * light * cells.boost[zone])
     return Exposed(total(stock), total(steady) * cells.background, total(first), total(second))
 
@@ -160,7 +168,8 @@ def fire(cells: Record, sensor: Record, per_cell: float) -> tuple[float, float]:
     """Set the share of each cohort that fires; return the charge per cell and its derivative."""
     charge = slope = ramp(0, 0)
     for zone in range(sensor.n_zones):
-        light, pde = sensor.zone_light[zone], _get(cells.pde, zone) * cells.boost[zone]
+        light = sensor.zone_light[zone]
+        pde = _get(cells.pde, zone) * cells.boost[zone]
         quarter = pde * (0.25 * max(0.0, per_cell * light + cells.background))
         # exp(-4 q) from five terms of the series of exp(q): good to 2e-4 for any q.
         square = quarter * quarter
@@ -168,25 +177,35 @@ def fire(cells: Record, sensor: Record, per_cell: float) -> tuple[float, float]:
         missed = (root * root) * (root * root)
         _put(cells.fired, zone, 1 - missed)
         held = _get(cells.weight, zone) * sensor.zone_cells[zone] * _get(cells.level, zone)
-        charge, slope = charge + held * (1 - missed), slope + held * pde * light * missed
+        charge = charge + held * (1 - missed)
+        slope = slope + held * pde * light * missed
     return total(charge), total(slope)
 
 
 @subroutine
 def tally(cells: Record, sensor: Record, per_cell: float, fired_per_cell: float) -> None:
     """Tell crosstalk from the light, for `per_cell` close to that of the last `fire`."""
-    cells.arrived, cells.outside, cells.squares, both = 0.0, 0.0, 0.0, ramp(0, 0)
+    cells.arrived = 0.0
+    cells.outside = 0.0
+    cells.squares = 0.0
+    both = ramp(0, 0)
     for zone in range(sensor.n_zones):
-        fired, level = _get(cells.fired, zone), _get(cells.level, zone)
-        released, share = _get(cells.weight, zone) * level * fired, sensor.zone_cells[zone]
-        charge, squares = total(released) + 1e-300, total(released * level)
+        fired = _get(cells.fired, zone)
+        level = _get(cells.level, zone)
+        released = _get(cells.weight, zone) * level * fired
+        share = sensor.zone_cells[zone]
+        charge = total(released) + 1e-300
+        squares = total(released * level)
         both += released * level * fired * share
-        light, boost = sensor.zone_light[zone], cells.boost[zone]
+        light = sensor.zone_light[zone]
+        boost = cells.boost[zone]
         tried = max(1e-300, fired_per_cell * light + cells.background) * boost
-        own_share = light_share(sensor, min(1.0, charge / tried), squares / charge)
+        outside_share = light_share(sensor, min(1.0, charge / tried), squares / charge)
         arrived = (per_cell * light + cells.background) * boost * share
-        cells.arrived, cells.outside = cells.arrived + arrived, cells.outside + arrived * own_share
-        cells.squares, cells.boost[zone] = cells.squares + squares * share, 1 / own_share
+        cells.arrived = cells.arrived + arrived
+        cells.outside = cells.outside + arrived * outside_share
+        cells.squares = cells.squares + squares * share
+        cells.boost[zone] = 1 / outside_share
     cells.fired_squares = total(both)
 
 
@@ -221,48 +240,55 @@ def commit(
         cells.common[mode] = decayed + charge_pe * step.mode_per_pe[mode]
     for zone in range(sensor.n_zones):
         more = more_photons * sensor.zone_light[zone] + (0.0 if fired else cells.background)
-        drop = max(-0.5, min(1.0, more * cells.boost[zone])) * step.own_mean
-        own = _get(cells.own, zone) * step.own_decay
-        own -= drop * _get(cells.level, zone) * _get(cells.pde, zone)
+        drop = max(-0.5, min(1.0, more * cells.boost[zone])) * step.dip_mean
+        dip = _get(cells.dip, zone) * step.dip_decay
+        dip -= drop * _get(cells.level, zone) * _get(cells.pde, zone)
         weight = _get(cells.weight, zone)
         if fired:
             leaving = weight * _get(cells.fired, zone)
-            weight, moved = weight - leaving, total(leaving)
+            weight = weight - leaving
+            moved = total(leaving)
             next_weight = shifted(weight, moved)
-            next_own = shifted(own, -cells.shared * step.own_mean)
+            next_dip = shifted(dip, -cells.shared * step.dip_mean)
             if cells.unused:
-                weight, own = next_weight, next_own
+                weight = next_weight
+                dip = next_dip
             else:
                 spread = moved * step.spread * cells.shared**2
-                weight, own = _merged(weight, own, next_weight, next_own, cells.shared, spread)
+                weight, dip = _merged(weight, dip, next_weight, next_dip, cells.shared, spread)
         _put(cells.weight, zone, weight)
-        _put(cells.own, zone, own)
+        _put(cells.dip, zone, dip)
     cells.unused = max(0, cells.unused - fired)
 
 
 @subroutine
 def _merged(
-    weight: Lanes, own: Lanes, next_weight: Lanes, next_own: Lanes, shared: float, spread: float
+    weight: Lanes, dip: Lanes, next_weight: Lanes, next_dip: Lanes, shared: float, spread: float
 ) -> tuple[Lanes, Lanes]:
     """Join two of nine neighbours in age, keeping the mean and the variance of the voltages."""
-    joined, gap, place = weight + next_weight, next_own - own, ramp(0, 1)
+    joined = weight + next_weight
+    gap = next_dip - dip
+    place = ramp(0, 1)
     younger = next_weight / (joined + 1e-300)
     lost = weight * younger * gap * gap
     # The PDE bends most at low voltage, so detail there counts more.
-    merit = lost * (-1 / if_above(shared + next_own, 0.03, shared + next_own, 0.03))
+    merit = lost * (-1 / if_above(shared + next_dip, 0.03, shared + next_dip, 0.03))
     best = -highest(if_above(highest(merit), merit, -WIDTH, 0 - place))
-    is_later, is_earlier = place - best, best - place
+    is_later = place - best
+    is_earlier = best - place
     weight = if_above(is_later, 0, next_weight, if_above(is_earlier, 0, weight, joined))
-    own = if_above(is_later, 0, next_own, if_above(is_earlier, 0, own, own + younger * gap))
+    dip = if_above(is_later, 0, next_dip, if_above(is_earlier, 0, dip, dip + younger * gap))
     spread += total(if_above(is_later * is_later, 0, 0, lost))
     # Spreading the three cohorts around it gives the variance back. The charge of a step is nearly
     # quadratic in the voltage, so few cohorts then suffice.
     away = place - max(1.0, min(best, WIDTH - 2.0))
     near = if_above(away * away, 1, 0, weight)
-    mass, summed, squares = total(near) + 1e-300, total(near * own), total(near * own * own)
+    mass = total(near) + 1e-300
+    summed = total(near * dip)
+    squares = total(near * dip * dip)
     mean = summed / mass
     growth = min(0.2, spread / (max(0.0, squares - summed * mean) + 1e-14))
-    return weight, own + if_above(away * away, 1, 0, own - mean) * (growth * (0.5 - growth / 8))
+    return weight, dip + if_above(away * away, 1, 0, dip - mean) * (growth * (0.5 - growth / 8))
 
 
 @subroutine
@@ -273,5 +299,5 @@ def afterpulse_photons(
 
     In dim light a carrier's own cell is emptier than the rest; in bright light all are alike.
     """
-    own_cell = sensor.afterpulse_pe * cells.shared**2
-    return float(carriers * min(1.0, own_cell / (charge_per_photon + 1e-300)))
+    in_same_cell = sensor.afterpulse_pe * cells.shared**2
+    return float(carriers * min(1.0, in_same_cell / (charge_per_photon + 1e-300)))

@@ -9,8 +9,10 @@ import numpy as np
 from sipmreco._physics.jit import Floats
 
 MAX_ZONES = 12
-_MOST_CELLS, _BINS = 256**2, 512
-"""Zones are chosen from no more cells than this, sorted into so many intensities."""
+_MOST_CELLS = 256**2
+"""Zones are chosen from no more cells than this."""
+_BINS = 512
+"""Those cells are sorted into so many intensities."""
 _ZONE_ERROR = 0.001
 """Zones are added until they move a count by less than this share."""
 _TRIAL_OCCUPANCIES = np.array([0.1, 0.3, 1.0, 3.0, 6.0])
@@ -58,15 +60,20 @@ def cumulative_light(pattern: Pattern, cells: int) -> Floats:
 
 @functools.lru_cache(maxsize=4096)
 def zones_of(pattern: Pattern, cells: int) -> Zones:
-    """Gauss quadrature in the root of the intensity, weighted by the light."""
+    """The fewest zones that saturate as so many `cells` do under this pattern.
+
+    They are the nodes of a Gauss quadrature in the root of the intensity, weighted by the light.
+    """
     if pattern is None:
         return Zones(np.ones(1), np.ones(1))
     light = cell_light(pattern, min(cells, _MOST_CELLS))
     bins = (np.sqrt(light / light.max()) * _BINS).astype(np.int64)
-    counts, sums = np.bincount(bins), np.bincount(bins, light)
+    counts = np.bincount(bins)
+    sums = np.bincount(bins, light)
     exact = Zones(counts[counts > 0] / len(light), sums[counts > 0] / counts[counts > 0])
     charge, slope = _saturated(exact)
-    roots, basis = np.sqrt(exact.light), [np.sqrt(exact.cells * exact.light)]
+    roots = np.sqrt(exact.light)
+    basis = [np.sqrt(exact.cells * exact.light)]
     for _ in range(min(MAX_ZONES - 1, len(roots))):  # Lanczos' way to Golub and Welsch's matrix
         known = np.array(basis)
         nodes, vectors = np.linalg.eigh(known * roots @ known.T)

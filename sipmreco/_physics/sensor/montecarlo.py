@@ -1,7 +1,7 @@
 """The paper's cell-by-cell simulation (section 3.2 and appendix C).
 
 Voltages are in units of the operating overvoltage, so a cell's level is also the charge of its
-avalanche in p.e. The level is `1 + own + common`: `own` is what the cell's last avalanche left
+avalanche in p.e. The level is `1 + dip + common`: `dip` is what the cell's last avalanche left
 and `common` is a linear filter of all the charge released.
 """
 
@@ -56,12 +56,13 @@ def _normal(random: RandomState) -> float:
 def _neighbour(sensor: Record, cell: int, random: RandomState) -> int:
     """One of the four adjacent cells, or -1 where the photon leaves the sensor."""
     size = sensor.lit // sensor.ganged
-    side, own = int(4 * uniform(random)), cell % size
-    column = own % sensor.columns
+    side = int(4 * uniform(random))
+    place = cell % size
+    column = place % sensor.columns
     if (side == 0 and column == 0) or (side == 1 and column == sensor.columns - 1):
         return -1
-    hit = own + (-1, 1, -sensor.columns, sensor.columns)[side]
-    return int(cell - own + hit) if 0 <= hit < size else -1
+    hit = place + (-1, 1, -sensor.columns, sensor.columns)[side]
+    return int(cell - place + hit) if 0 <= hit < size else -1
 
 
 @subroutine
@@ -100,29 +101,43 @@ def simulate_cells(
 
     The load starts with the voltage that the background drops across it.
     """
-    sensor, starts_ns, photons = sensors[row], light.starts_ns, light.counts
+    sensor = sensors[row]
+    starts_ns = light.starts_ns
+    photons = light.counts
     guide = np.zeros(len(light.cumulative), np.int64)
     _fill_guide(light.cumulative, guide)
     curve = pde[sensor.curve]
-    # A cell's own voltage is `own * faded`, so that one factor recharges all cells.
-    own, faded, recharge = np.zeros(sensor.lit), 1.0, 1 / sensor.tau_q_ns
+    # A cell's dip is `dip * faded`, so that one factor recharges all cells.
+    dip = np.zeros(sensor.lit)
+    faded = 1.0
+    recharge = 1 / sensor.tau_q_ns
     state = np.zeros(MAX_MODES, np.complex128)
-    jump, jump_slope, fastest = 0.0, 0.0, 10 * recharge
+    jump = 0.0
+    jump_slope = 0.0
+    fastest = 10 * recharge
     for mode in range(sensor.n_modes):
         state[mode] = sensor.steady_common[mode]
         jump += sensor.residue[mode].real
         jump_slope += (sensor.residue[mode] * sensor.pole[mode]).real
         fastest = max(fastest, abs(sensor.pole[mode]))
     # Within one tick all voltages are straight lines, which spares each photon the exponentials.
-    tick_ns, tick_start_ns = 0.02 / fastest, starts_ns[0] if len(starts_ns) else 0.0
-    common, slope, tick_pe, tick_pe_ns, total_pe = 0.0, 0.0, 0.0, 0.0, 0.0
+    tick_ns = 0.02 / fastest
+    tick_start_ns = starts_ns[0] if len(starts_ns) else 0.0
+    common = 0.0
+    slope = 0.0
+    tick_pe = 0.0
+    tick_pe_ns = 0.0
+    total_pe = 0.0
     for mode in range(sensor.n_modes):
         common += state[mode].real
     secondary = [(np.inf, 0)]  # crosstalk photons and trapped carriers: a heap of (time, cell)
-    group, sent, next_secondary_ns = 0, 0, np.inf
+    group = 0
+    sent = 0
+    next_secondary_ns = np.inf
     while True:
         while group < len(starts_ns) and sent >= (photons[group] if len(photons) else 1):
-            group, sent = group + 1, 0
+            group = group + 1
+            sent = 0
         time_ns = starts_ns[group] if group < len(starts_ns) else np.inf
         if group < len(photons):
             time_ns += light.spread_ns * (sent + 0.5) / photons[group]
@@ -130,13 +145,15 @@ def simulate_cells(
             time_ns, cell = heapq.heappop(secondary)
             next_secondary_ns = secondary[0][0]
         elif group < len(starts_ns):
-            cell, sent = _landing(sensor, light, group, guide, random), sent + 1
+            cell = _landing(sensor, light, group, guide, random)
+            sent = sent + 1
         else:
             return total_pe
 
         since_ns = time_ns - tick_start_ns
         if since_ns > tick_ns:
-            common, slope = 0.0, 0.0
+            common = 0.0
+            slope = 0.0
             for mode in range(sensor.n_modes):
                 pole = sensor.pole[mode]
                 state[mode] += sensor.residue[mode] * (tick_pe - pole * tick_pe_ns)
@@ -145,19 +162,22 @@ def simulate_cells(
                 slope += (state[mode] * pole).real
             faded *= math.exp(-since_ns * recharge)
             if faded < 1e-150:
-                own *= faded if faded > 1e-170 else 0.0
+                dip *= faded if faded > 1e-170 else 0.0
                 faded = 1.0
-            tick_start_ns, since_ns, tick_pe, tick_pe_ns = time_ns, 0.0, 0.0, 0.0
+            tick_start_ns = time_ns
+            since_ns = 0.0
+            tick_pe = 0.0
+            tick_pe_ns = 0.0
         level = shared = 1 + common + slope * since_ns
         if sensor.saturates:
-            level += own[cell] * faded * (1 - since_ns * recharge)
+            level += dip[cell] * faded * (1 - since_ns * recharge)
             if uniform(random) >= relative_pde(sensor, curve, level) or level <= 0:
                 continue
 
         released = level
         if sensor.gain_spread > 0:
             released *= max(0.0, 1 + sensor.gain_spread * _normal(random))
-        own[cell] = -shared / (faded * (1 - since_ns * recharge))
+        dip[cell] = -shared / (faded * (1 - since_ns * recharge))
         common += released * (jump - jump_slope * since_ns)
         slope += released * jump_slope
         tick_pe += released

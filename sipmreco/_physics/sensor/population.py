@@ -7,7 +7,8 @@ from sipmreco._physics.sensor import cohorts
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.cohorts import POPULATION, PopulationTable
 
-_MOST_ROUNDS, _PRECISION = 12, 1e-7
+_MOST_ROUNDS = 12
+_PRECISION = 1e-7
 
 
 def expected_charge(sensor: Cells, photons: Floats, sample_ns: float) -> Floats:
@@ -32,9 +33,14 @@ def _released(
     carriers: float,
     released: float,
 ) -> float:
-    """Equation 12. The charge moves the common voltage and the crosstalk that decide it."""
+    """Return the p.e. that one step releases (equation 12), and move the cells on.
+
+    That charge changes the common voltage and the crosstalk, which change the charge. So it is
+    iterated, starting from the guess `released`.
+    """
     for _ in range(_MOST_ROUNDS):
-        boost, before = cells.boost[0], released
+        boost = cells.boost[0]
+        before = released
         per_photon = cohorts.expose(cells, sensor, curve, step, released).first / boost
         late = cohorts.afterpulse_photons(cells, sensor, carriers, per_photon)
         per_cell = (photons + late) * sensor.per_cell
@@ -49,11 +55,15 @@ def _released(
 
 @kernel
 def _forward(table: PopulationTable, population: Records, light: Floats, charge_pe: Floats) -> None:
-    sensor, step, parts = table.sensors[0], table.steps[0, 0], 1 << table.splits[0]
-    cells, curve = population[0], table.pde[0]
+    sensor = table.sensors[0]
+    step = table.steps[0, 0]
+    parts = 1 << table.splits[0]
+    cells = population[0]
+    curve = table.pde[0]
     for event in range(len(light)):
         cohorts.rest(cells, sensor)
-        trapped, released = sensor.steady_trapped, 0.0
+        trapped = sensor.steady_trapped
+        released = 0.0
         for index in range(light.shape[1] * parts):
             photons = max(0.0, light[event, index // parts]) / parts
             carriers = trapped * step.trap_release

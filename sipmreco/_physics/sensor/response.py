@@ -43,7 +43,8 @@ class _Smeared:
 
 
 Shape = Template | _Filtered | _Smeared
-_FINE_STEP_NS, _MOST_FINE_STEPS = 0.25, 2**21
+_FINE_STEP_NS = 0.25
+_MOST_FINE_STEPS = 2**21
 
 
 class Response(NamedTuple):
@@ -97,10 +98,8 @@ def _sampled_smeared(shape: _Smeared, step_ns: float, count: int) -> Floats:
     """Convolve on a finer grid, within whose steps the pulse is taken as constant."""
     parts = max(1, min(16, math.ceil(step_ns / _FINE_STEP_NS), _MOST_FINE_STEPS // max(1, count)))
     fine_ns = step_ns / parts
-    times_ns, fine = (
-        np.arange(count * parts + 1, dtype=np.float64) * fine_ns,
-        sampled(shape.shape, fine_ns, count * parts),
-    )
+    times_ns = np.arange(count * parts + 1, dtype=np.float64) * fine_ns
+    fine = sampled(shape.shape, fine_ns, count * parts)
     if shape.cable_ns:
         size = 1 << (2 * len(fine)).bit_length()
         weights = np.diff(np.diff(_cable_ramp(times_ns, shape.cable_ns)), prepend=0.0) / fine_ns
@@ -147,8 +146,10 @@ def _template_area(template: Template, times_ns: Floats) -> Floats:
 def duration_ns(shape: Shape) -> float:
     """The time after which nothing is left of the pulse."""
     if isinstance(shape, _Smeared):  # a cable's tail falls as t**-1.5, here to 1e-5 of the peak
-        own_ns = duration_ns(shape.shape)
-        return own_ns + shape.integration_ns + math.cbrt(4e3 * own_ns * shape.cable_ns**0.5) ** 2
+        plain_ns = duration_ns(shape.shape)
+        return (
+            plain_ns + shape.integration_ns + math.cbrt(4e3 * plain_ns * shape.cable_ns**0.5) ** 2
+        )
     if isinstance(shape, Template):
         return len(shape.volts) * shape.sample_ns
     return max((-16 / pole.real for pole in shape.transfer.poles), default=0.0)
@@ -174,7 +175,8 @@ def outline(shape: Shape, sample_ns: float) -> Outline:
     count = min(2**17, math.ceil(duration_ns(shape) / sample_ns) + 2)
     volts = sampled(shape, sample_ns, count)
     top = int(np.argmax(volts))
-    peak, area = float(volts[top]), float(volts[volts > 0].sum())
+    peak = float(volts[top])
+    area = float(volts[volts > 0].sum())
     to_come = np.cumsum(volts[::-1])[::-1]
     undershoots = bool(to_come.min() < -0.03 * area)
     fallen = top + int(np.argmax(volts[top:] < peak / math.e))
@@ -206,6 +208,7 @@ def add_pulses(charge_pe: Floats, phases: Floats, first_sample: int, volts: Floa
         if charge == 0:
             continue
         sample = first_sample + index // len(phases)
-        pulse, target = phases[index % len(phases), max(0, -sample) :], volts[max(0, sample) :]
+        pulse = phases[index % len(phases), max(0, -sample) :]
+        target = volts[max(0, sample) :]
         for k in range(min(len(pulse), len(target))):
             target[k] += charge * pulse[k]

@@ -16,8 +16,10 @@ from sipmreco._physics.sensor.transfer import polynomials
 LEAST_OVERVOLTAGE = 1 / 3
 """A background that leaves less than this share has pulled the sensor down to breakdown."""
 _NOISE_TOLERANCE = 1.5
-_OLDEST, _AGES = 12.0, 2400
-"""A cell has recharged after so many time constants, which are followed in so many steps."""
+_OLDEST = 12.0
+"""A cell has recharged after so many time constants."""
+_AGES = 2400
+"""That time is followed in so many steps."""
 
 
 class Steady(NamedTuple):
@@ -30,7 +32,7 @@ class Steady(NamedTuple):
     """The overvoltage that the load leaves to a recharged cell."""
     weight: Floats
     """The share of the cells in each cohort, oldest first."""
-    own: Floats
+    dip: Floats
     """What each cohort still lacks of `shared`, as a negative voltage."""
 
 
@@ -42,10 +44,15 @@ def drop_per_pe_ns(cells: Cells) -> float:
 
 @functools.lru_cache(maxsize=4096)
 def steady_state(cells: Cells) -> Steady:
-    """Where the current that the background releases drops just the voltage that it meets."""
+    """The sensor's working point in its background light.
+
+    The background's current lowers the overvoltage, which lowers that current; this solves for
+    the voltage at which the two agree.
+    """
     if not (cells.background_per_ns and cells.saturates):
         gain = 1 / (1 - cells.crosstalk / (1 - cells.crosstalk) - cells.afterpulse)
-        rate, rested = cells.background_per_ns * gain, np.eye(WIDTH)[-1]
+        rate = cells.background_per_ns * gain
+        rested = np.eye(WIDTH)[-1]
         return Steady(rate, rate * gain**2, 1.0, rested, np.zeros(WIDTH))
     from scipy.optimize import brentq  # slow to import, and seldom needed
 
@@ -54,11 +61,13 @@ def steady_state(cells: Cells) -> Steady:
 
 
 def _at(cells: Cells, shared: float) -> Steady:
+    """The steady state if the load left the cells the share `shared` of their overvoltage."""
     step_ns = _OLDEST * cells.circuit.tau_q_ns / _AGES
     lacking = np.exp(-_OLDEST * (np.arange(_AGES) + 0.5) / _AGES)
     level = shared * (1 - lacking)
     curve = np.asarray(cells.pde_curve(np.append(level, 1.0) * cells.overvoltage_v))
-    pde, arriving = curve[:-1] / curve[-1] + 1e-12, cells.background_per_ns / cells.lit
+    pde = curve[:-1] / curve[-1] + 1e-12
+    arriving = cells.background_per_ns / cells.lit
     secondaries = 0.0
     for _ in range(30):  # crosstalk and afterpulses add to the photons that cause them
         hazard = arriving / (1 - secondaries) * pde * step_ns
@@ -75,8 +84,8 @@ def _at(cells: Cells, shared: float) -> Steady:
     squares = cells.lit * (waiting * hazard) @ level**2 / step_ns * (1 + cells.gain_spread**2)
     cohort = np.minimum(np.sqrt(lacking) * WIDTH, WIDTH - 1).astype(np.int64)
     weight = np.bincount(cohort, waiting).astype(np.float64) + 1e-300
-    own = -shared * np.bincount(cohort, waiting * lacking) / weight
-    return Steady(float(pe_per_ns), float(squares / (1 - secondaries) ** 2), shared, weight, own)
+    dip = -shared * np.bincount(cohort, waiting * lacking) / weight
+    return Steady(float(pe_per_ns), float(squares / (1 - secondaries) ** 2), shared, weight, dip)
 
 
 def loss_per_pe_ns(cells: Cells) -> float:

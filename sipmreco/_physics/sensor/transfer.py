@@ -45,7 +45,8 @@ class Transfer:
         return cls(float(above[0] / below[0]), _roots(above), _roots(below))
 
     def __mul__(self, other: "Transfer") -> "Transfer":
-        zeros, poles = [*self.zeros, *other.zeros], []
+        zeros = [*self.zeros, *other.zeros]
+        poles = []
         for pole in (*self.poles, *other.poles):
             twin = next((zero for zero in zeros if abs(zero - pole) <= 1e-9 * abs(pole)), None)
             if twin is None:
@@ -83,11 +84,13 @@ def modes(transfer: Transfer) -> Modes:
 
 def _split_repeated(poles: Sequence[complex]) -> NDArray[np.complex128]:
     """Spread an m-fold pole on a circle, which changes the response by only radius**m."""
-    left, spread = list(poles), []
+    left = list(poles)
+    spread = []
     while left:
         group = [pole for pole in left if abs(pole - left[0]) <= 1e-3 * abs(left[0])]
         left = [pole for pole in left if pole not in group]
-        centre, order = sum(group) / len(group), len(group)
+        centre = sum(group) / len(group)
+        order = len(group)
         radius = 1e-7 ** (1 / order) * centre.real if order > 1 else 0.0
         spread += [centre + cmath.rect(radius, 2 * cmath.pi * k / order) for k in range(order)]
     return np.array(spread, complex)
