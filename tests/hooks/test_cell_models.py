@@ -14,13 +14,14 @@ from sipmreco.testing import check_cell_model
 MODELS = """
 class Plain(CellModel):
     "Every photon fires its cell, which recharges with one time constant."
-    scanned = ("tau_ns",)
-    tau_ns: float = pydantic.Field(25.0, gt=0, description="Of the recharge")
+    scanned = ("recovery_ns",)
+    recovery_ns: float = pydantic.Field(25.0, gt=0, description="Of the recharge")
 
     def released_pe(self, detector, photons, bin_ns):
         charge, stock = np.zeros_like(photons), np.ones(len(photons))
-        rate = photons / detector.sensor.lit_cells + bin_ns / self.tau_ns
-        steady, kept, mean = bin_ns / self.tau_ns / rate, np.exp(-rate), -np.expm1(-rate) / rate
+        rate = photons / detector.sensor.lit_cells + bin_ns / self.recovery_ns
+        steady = bin_ns / self.recovery_ns / rate
+        kept, mean = np.exp(-rate), -np.expm1(-rate) / rate
         for k in range(photons.shape[1]):
             charge[:, k] = steady[:, k] + (stock - steady[:, k]) * mean[:, k]
             stock = steady[:, k] + (stock - steady[:, k]) * kept[:, k]
@@ -118,13 +119,13 @@ def test_flags_mark_only_the_gate_that_they_concern(models):
 
 def test_more_charge_than_the_model_can_release_is_flagged(models):
     events = sipmreco.simulate(PLAIN, photons=1e6, events=2)
-    counts = sipmreco.reconstruct(events, {"sipm.plain.tau_ns": 100})
+    counts = sipmreco.reconstruct(events, {"sipm.plain.recovery_ns": 100})
     assert all(counts.flags & Flag.OVERRANGE)
     assert np.isfinite(counts.n_photons.to_numpy()).all()
 
 
 def test_channels_have_their_own_models_and_waveforms_do_not_mix(models):
-    channels = {"0.sipm.model": "circuit", "1.sipm.plain.tau_ns": 50}
+    channels = {"0.sipm.model": "circuit", "1.sipm.plain.recovery_ns": 50}
     events = sipmreco.simulate(
         [PLAIN, {"channels": channels}], photons=[30, 3e3, 3e5], channels=3, samples=400
     )
@@ -136,6 +137,25 @@ def test_channels_have_their_own_models_and_waveforms_do_not_mix(models):
         alone = sipmreco.reconstruct(events.waveform[entry : entry + 1], settled)
         assert alone.n_photons[0].tolist() == counts.n_photons[entry].tolist()
         assert alone.n_photons_err[0].tolist() == counts.n_photons_err[entry].tolist()
+
+
+def test_a_table_of_channels_and_one_of_runs_set_the_models_keys(models, tmp_path):
+    events = sipmreco.simulate([PLAIN, {"sipm.plain.recovery_ns": 40}], photons=3e5, events=2)
+    with uproot.recreate(tmp_path / "in.root") as file:
+        file["events"] = {"waveform": events.waveform.to_numpy(), "run": np.array([1, 2])}
+    (tmp_path / "channels.csv").write_text("channel,sipm.plain.recovery_ns\n0,40\n")
+    (tmp_path / "runs.csv").write_text("run,sipm.plain.recovery_ns\n1,40\n2,30\n")
+
+    def shares(settings):
+        given = [PLAIN, {"input": events.attrs["settings"]["input"]}, settings]
+        sipmreco.reconstruct_files(tmp_path / "in.root", tmp_path / "o.root", given, overwrite=True)
+        with uproot.open(tmp_path / "o.root") as file:
+            return file["reco/n_photons"].array(library="np") / 3e5
+
+    assert shares({"channels.table": tmp_path / "channels.csv"}) == pytest.approx(1, abs=0.02)
+    right, wrong = shares({"conditions": {"table": tmp_path / "runs.csv", "branch": "run"}})
+    assert right == pytest.approx(1, abs=0.02)
+    assert wrong < 0.9
 
 
 def test_empty_and_broken_waveforms_get_finite_counts(models):
@@ -153,12 +173,14 @@ def test_the_band_moves_the_models_constant_and_the_output_records_it(models, tm
         with uproot.open(tmp_path / name) as file:
             return file["reco"].arrays(), tomllib.loads(file["meta/settings"].array()[0])
 
-    band, recorded = counted("band.root", {"reco.shares": True, "sipm.plain.errors.tau_ns": 1})
-    above, below = (counted(f"{t}.root", {"sipm.plain.tau_ns": t})[0].n_photons for t in (26, 24))
-    shift = band.n_photons_shift_plain_tau_ns
+    band, recorded = counted("band.root", {"reco.shares": True, "sipm.plain.errors.recovery_ns": 1})
+    above, below = (
+        counted(f"{t}.root", {"sipm.plain.recovery_ns": t})[0].n_photons for t in (26, 24)
+    )
+    shift = band.n_photons_shift_plain_recovery_ns
     assert shift.tolist() == pytest.approx(((above - below) / 2).tolist(), rel=1e-4)
     assert all(shift > 0.01 * 3e5)
-    assert recorded["sipm"]["plain"] == {"tau_ns": 25.0, "errors": {"tau_ns": 1.0}}
+    assert recorded["sipm"]["plain"] == {"recovery_ns": 25.0, "errors": {"recovery_ns": 1.0}}
     assert counted("again.root", recorded)[0].tolist() == band.tolist()
 
 
@@ -167,20 +189,23 @@ def test_a_scan_with_a_template_fits_only_what_matters(models):
     events = sipmreco.simulate(PLAIN, photons="3e3:3e5", events=60, samples=600)
     pulse = sipmreco.detector(PLAIN).single_pe_v(1.0, 900)
     template = {"type": "template", "values": pulse, "sample_ns": 1, "volts_per_unit": 1}
-    result = calibrate.scan(events, {"readout": template, "sipm.plain.tau_ns": 18})
-    assert result.values["plain.tau_ns"] == pytest.approx(25, rel=0.02)
-    assert result.settings["sipm"]["covariance"]["names"] == ["plain.tau_ns"]
+    result = calibrate.scan(events, {"readout": template, "sipm.plain.recovery_ns": 18})
+    assert result.values["plain.recovery_ns"] == pytest.approx(25, rel=0.02)
+    assert result.settings["sipm"]["covariance"]["names"] == ["plain.recovery_ns"]
 
 
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
         ({"sipm.model": "plian"}, "did you mean 'plain'"),
-        ({"sipm.plain.tau": 3}, "unknown setting sipm.plain.tau; did you mean 'tau_ns'"),
-        ({"sipm.plain.tau_ns": -3}, "sipm.plain.tau_ns = -3"),
+        (
+            {"sipm.plain.recovery": 3},
+            "unknown setting sipm.plain.recovery; did you mean 'recovery_ns'",
+        ),
+        ({"sipm.plain.recovery_ns": -3}, "sipm.plain.recovery_ns = -3"),
         ({"sipm.plain": 3}, "sipm.plain must be a table"),
-        ({"sipm.plain.errors.tau": 3}, "unknown setting sipm.plain.errors.tau"),
-        ({"sipm.plain.errors.tau_ns": -1}, "sipm.plain.errors.tau_ns = -1"),
+        ({"sipm.plain.errors.recovery": 3}, "unknown setting sipm.plain.errors.recovery"),
+        ({"sipm.plain.errors.recovery_ns": -1}, "sipm.plain.errors.recovery_ns = -1"),
         ({"sipm.crosstalk": 0.1}, "'plain' does not describe sipm.crosstalk"),
         ({"sipm.spot_sigma": 0.3}, "'plain' does not describe sipm.spot_sigma"),
         ({"sipm.background_ghz": "measured"}, "'plain' does not describe sipm.background_ghz"),
@@ -194,7 +219,7 @@ def test_wrong_settings_are_named(models, settings, cause):
 
 def test_a_models_table_without_the_model_is_refused(models):
     with pytest.raises(SettingsError, match=r"needs sipm\.model = 'plain'"):
-        sipmreco.detector({"sipm.type": "S13360-6025PE", "sipm.plain.tau_ns": 30})
+        sipmreco.detector({"sipm.type": "S13360-6025PE", "sipm.plain.recovery_ns": 30})
 
 
 def test_a_wrong_inverse_only_costs_time(install):
