@@ -132,6 +132,10 @@ def _finished(plan: Plan, folder: Path) -> list[Journal]:
                 f"{folder}: cannot resume: {_what_changed(state, plan)};"
                 " without --resume the run starts afresh"
             )
+        if found and state["packages"] != plan.packages:
+            # A batch job keeps its prefix through an upgrade, but a part records one version.
+            _log.info("starting afresh: %s", _what_changed(state, plan))
+            return []
     except (OSError, ValueError, LookupError, TypeError):
         return []
     # A task that dask has repeated leaves the same entries twice.

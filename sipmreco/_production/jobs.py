@@ -5,6 +5,7 @@ import logging
 import tomllib
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from importlib import metadata
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,8 @@ from sipmreco._settings.conditions.config import make_config
 
 FORMAT_VERSION = 1
 _MOST_PARTS = 100_000
+_EARLIER_RELEASES = ("0.1.0",)
+"""This release finishes their job folders. Any other version is a node that was set up wrongly."""
 
 _log = logging.getLogger("sipmreco")
 
@@ -98,7 +101,7 @@ class JobFolder:
             raise SettingsError(
                 f"{self.path}: has the parts 0 to {len(self.plans) - 1}, not {number}"
             )
-        plan = self.plans[number]
+        plan = _for_this_release(self.plans[number])
         check_packages(plan.packages, "this machine")
         kernel_cache.offer_archive(self.path.absolute() / KERNELS)
         how = replace(how, resume=True, overwrite=output is None)
@@ -159,6 +162,13 @@ def prepare_jobs(
         partial.touch(0o600 if has_tokens else 0o666)
         partial.write_text(json.dumps(manifest, indent=1))
     return JobFolder(path)
+
+
+def _for_this_release(plan: Plan) -> Plan:
+    """A part of an earlier release's folder, with the version that will compute it."""
+    if plan.packages.get("sipmreco") not in _EARLIER_RELEASES:
+        return plan
+    return replace(plan, packages=plan.packages | {"sipmreco": metadata.version("sipmreco")})
 
 
 def _given(requests: Requests | None) -> dict[str, int]:

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, pairwise
+from itertools import chain, groupby, pairwise
 from pathlib import Path
 
 import tomli_w
@@ -41,13 +41,15 @@ def merge_parts(
     is_job_set = sections[0].row.n_parts > 0
     inputs = _by_part_number(sections) if is_job_set else _by_entry_range(sections)
 
-    summary, joined = Summary(public_name(output)), []
+    summary = Summary(public_name(output), remarks=_remarks_on_releases(sections))
+    joined = []
     for index, pieces in enumerate(inputs):
-        row = replace(_joined_row(pieces), input_index=index, part=0, n_parts=0)
-        if not is_job_set:
-            row = replace(row, settings=_without_range(row.settings), run_id="")
-        entries = [] if row.skipped else [piece.entries() for piece in pieces]
-        joined.append((row, tally(summary, row, chain.from_iterable(entries))))
+        for stretch in _by_release(pieces):
+            row = replace(_joined_row(stretch), input_index=index, part=0, n_parts=0)
+            if not is_job_set:
+                row = replace(row, settings=_without_range(row.settings), run_id="")
+            entries = [] if row.skipped else [piece.entries() for piece in stretch]
+            joined.append((row, tally(summary, row, chain.from_iterable(entries))))
     if all(row.skipped for row, _ in joined):
         raise InputError(f"no input is usable: {joined[0][0].skip_reason}")
     with whole_root_file(output, overwrite=overwrite) as directory:
@@ -77,12 +79,16 @@ def _check_alike(sections: Sequence[Section]) -> None:
     first = sections[0].row
     installed = tomllib.loads(first.versions)
     for section in sections:
-        row, both = section.row, f"{_name(sections[0])} and {_name(section)}"
+        row = section.row
+        both = f"{_name(sections[0])} and {_name(section)}"
         ranges = [f"input.{key}" for key in _RANGE_KEYS]
         if keys := differing_settings(first.settings, row.settings, ranges):
             raise SettingsError(f"{both} were made with different settings: {keys}")
+        # A later release may have finished a job folder, and one file may hold the merged result.
+        is_one_run = row.run_id == first.run_id if row.n_parts else section.path == sections[0].path
+        may_differ = (*LIBRARIES, "sipmreco") if is_one_run else LIBRARIES
         for package, version in tomllib.loads(row.versions).items():
-            if package not in LIBRARIES and installed.get(package, version) != version:
+            if package not in may_differ and installed.get(package, version) != version:
                 raise SettingsError(
                     f"{both} were made with different versions of {package}:"
                     f" {installed[package]} and {version}"
@@ -93,6 +99,29 @@ def _check_alike(sections: Sequence[Section]) -> None:
             raise InputError(f"{both} belong to different sets of jobs")
         if row.n_parts != first.n_parts:
             raise InputError(f"{both} overlap: one is merged already from the other's set of jobs")
+
+
+def _release(section: Section) -> str:
+    """The version of sipmreco that computed a section."""
+    return str(tomllib.loads(section.row.versions)["sipmreco"])
+
+
+def _remarks_on_releases(sections: Sequence[Section]) -> list[str]:
+    releases = sorted({_release(section) for section in sections})
+    if len(releases) == 1:
+        return []
+    return [
+        f"sipmreco {' and '.join(releases)} have each computed some of the entries, and their "
+        "counts and flags may differ; `meta` says which. For one release throughout, delete the "
+        "older parts and run them again"
+    ]
+
+
+def _by_release(pieces: Sequence[Section]) -> list[list[Section]]:
+    """One input's sections, in stretches that one release computed. Each gets a row of `meta`."""
+    if any(piece.row.skipped for piece in pieces):
+        return [list(pieces)]
+    return [list(stretch) for _, stretch in groupby(pieces, key=_release)]
 
 
 def _by_part_number(sections: Sequence[Section]) -> list[list[Section]]:
