@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint benchmark clean
+.PHONY: demo test test-long lint docs benchmark clean
 
 demo: $(VENV)/has-sipmreco
 	$(BIN)/sipmreco demo
@@ -21,11 +21,15 @@ lint: $(VENV)/has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/docs
+	cp build/docs/README.html build/docs/index.html
+
 benchmark: $(VENV)/has-benchmark
 	$(BIN)/python benchmarks/speed.py
 
 clean:
-	rm -rf $(VENV) sipmreco-demo
+	rm -rf $(VENV) sipmreco-demo build/docs
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sipmreco needs Python 3.11 or later: make PYTHON=python3.11")'
