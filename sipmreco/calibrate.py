@@ -4,6 +4,7 @@ Each function takes the names of files, or waveforms in an array as `sipmreco.re
 fields of a record array serve as branches. Each returns a `Result`, which serves as settings.
 """
 
+import dataclasses
 import logging
 import os
 import tomllib
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sipmreco._api.arguments import GivesSettings, Name, SettingsLike, file_names, tables_of
-from sipmreco._api.messages import for_python, speaks_python
+from sipmreco._api.messages import speaks_python
 from sipmreco._calibration.double_pulse.model import PAPER_FLASH
 from sipmreco._calibration.double_pulse.parameters import parse_requests
 from sipmreco._calibration.double_pulse.verdict import calibrate_double_pulse
@@ -31,6 +32,9 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.output import check_ending, whole_file
 from sipmreco._io.text.sheet import GivenTable
+from sipmreco._messages import (
+    for_python,
+)
 from sipmreco._settings.conditions.adding import NewRow
 
 if TYPE_CHECKING:
@@ -58,7 +62,7 @@ class Result(GivesSettings):
     @property
     def failures(self) -> dict[str, str]:
         """Why the calibration has failed: a short name and a sentence for each reason."""
-        return {name: for_python(reason) for name, reason in self._calibration.failures.items()}
+        return dict(_worded_for_python(self._calibration).failures)
 
     @property
     def values(self) -> dict[str, Any]:
@@ -109,8 +113,8 @@ class Result(GivesSettings):
         return draw_calibration(self._calibration, name, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        lines = [as_table(self._calibration), *(f"  {warning}" for warning in self.warnings)]
-        return for_python("\n".join(lines))
+        table = as_table(_worded_for_python(self._calibration))
+        return "\n".join([table, *(f"  {warning}" for warning in self.warnings)])
 
     def _toml(self) -> str:
         if self.failures:
@@ -118,7 +122,7 @@ class Result(GivesSettings):
         return as_toml(self._calibration, self._inputs)
 
     def _refusal(self) -> str:
-        return for_python(refusal(self._calibration, self._inputs))
+        return refusal(_worded_for_python(self._calibration), self._inputs)
 
     def _by_name(self, part: str) -> dict[str, Any]:
         parameters = () if self.failures else self._calibration.parameters
@@ -242,5 +246,12 @@ def _reported(calibration: Calibration, names: Sequence[str]) -> Result:
     for warning in calibration.warnings:
         log.warning("warning: %s", warning)
     if calibration.failures:
-        log.warning("warning: the calibration has failed: %s", refusal(calibration, names))
+        reasons = refusal(_worded_for_python(calibration), names)
+        log.warning("warning: the calibration has failed: %s", reasons)
     return Result(calibration, names)
+
+
+def _worded_for_python(calibration: Calibration) -> Calibration:
+    """With the failures worded for Python, before they are joined into one text."""
+    failures = {name: for_python(reason) for name, reason in calibration.failures.items()}
+    return dataclasses.replace(calibration, failures=failures)

@@ -12,6 +12,10 @@ import typer
 
 from sipmreco._cli import commands
 from sipmreco._errors import SipmrecoError
+from sipmreco._messages import (
+    for_command_line,
+    word_record,
+)
 
 _INTERRUPTED = 130
 
@@ -20,6 +24,7 @@ class _Messages(logging.Handler):
     """Looks up stderr for each message: a progress bar swaps it, to print above itself."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        word_record(record, for_command_line)
         with contextlib.suppress(OSError):  # a closed pipe must not end the run
             sys.stderr.write(f"{self.format(record)}\n")
 
@@ -82,7 +87,7 @@ def main() -> None:
     try:
         build_app()(prog_name="sipmreco")
     except SipmrecoError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {for_command_line(error)}", file=sys.stderr)
         sys.exit(error.exit_code)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from sipmreco._messages import FLAG_OF_SETTING
+
 Inputs = Annotated[
     list[str],
     typer.Argument(metavar="INPUT", help="Files, URLs, patterns, or @FILE with one a line."),
@@ -28,14 +30,7 @@ Sipm = Annotated[str | None, typer.Option("--sipm", help="Sensor type; see `sipm
 Readout = Annotated[str | None, typer.Option("--readout", help="Readout type.  [default: shunt]")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 
-_FLAG_KEYS = {
-    "tree": "input.tree",
-    "branch": "input.branch",
-    "sipm": "sipm.type",
-    "readout": "readout.type",
-    "preset": "reco.preset",
-    "systematics": "reco.systematics",
-}
+_FLAG_KEYS = {flag: key for key, flag in FLAG_OF_SETTING.items()}
 
 
 def gather_settings(

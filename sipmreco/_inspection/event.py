@@ -17,6 +17,10 @@ from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._inspection.results import Results, is_output, settings_of
 from sipmreco._io.urls import public_name
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import sampled
 from sipmreco._settings.conditions.config import make_config
@@ -81,7 +85,8 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
     low_gain = config.low_gain_of.get(channel)
     if low_gain in channels and batch["flags"][row] & (Flag.CLIPPED | Flag.EMPTY):
         logging.getLogger("sipmreco").warning(
-            "the count of this entry is from the low gain; draw that with --channel %d", low_gain
+            "the count of this entry is from the low gain; draw that with %s",
+            Message(Argument("channel", low_gain)),
         )
     length = int(batch.lengths[row])
     found: dict[str, Any] = {

@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 
 from sipmreco._errors import InputError
 from sipmreco._inspection.results import Counts
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._physics.jit import Floats
 
 TRUE_COUNT = "n_photons_true"
@@ -58,10 +62,10 @@ def measure_linearity(
     light *= _scales(light, values) if scale is None else scale
     usable = np.isfinite(light) & (light > 0)
     if not usable.any():
-        raise InputError(
-            f"{results.name}: '{reference}' shows no light for any waveform"
-            + (" that is lit and has no flag; give --scale" if scale is None else "")
-        )
+        fault = f"{results.name}: '{reference}' shows no light for any waveform"
+        if scale is None:
+            fault = Message(fault, " that is lit and has no flag; give ", Argument("scale"))
+        raise InputError(fault)
     if not usable.all():
         logging.getLogger("sipmreco").warning(
             "%d waveforms are left out: '%s' gives them no light", (~usable).sum(), reference

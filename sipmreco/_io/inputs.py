@@ -10,6 +10,10 @@ from urllib.parse import unquote, urlsplit
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._io.text import read_text
 from sipmreco._io.urls import is_url, redact
+from sipmreco._messages import (
+    Either,
+    Message,
+)
 
 _LIST_SUFFIXES = (".txt", ".list", ".lst")
 
@@ -44,10 +48,13 @@ def expand_inputs(names: Iterable[str | os.PathLike[str]]) -> list[str]:
 
 
 def _refuse_settings(name: str) -> None:
+    in_python = "pass it in the argument settings"
     if name.lower().endswith(".toml"):
-        raise SettingsError(redact(f"{name}: is no input; put --config before each settings file"))
+        advice = Either("put --config before each settings file", in_python)
+        raise SettingsError(Message(redact(f"{name}: is no input; "), advice))
     if re.match(r"(input|sipm|readout|channels|pedestal|reco|output|gates|unfold)\.[\w.]+=", name):
-        raise SettingsError(f"{name}: is no input; put --set before each setting")
+        advice = Either("put --set before each setting", in_python)
+        raise SettingsError(Message(f"{name}: is no input; ", advice))
 
 
 def _expand(name: str, folder: Path, open_lists: tuple[Path, ...]) -> Iterator[str]:

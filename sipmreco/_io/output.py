@@ -14,6 +14,10 @@ import uproot
 from sipmreco._errors import SettingsError, SipmrecoError, TransientError
 from sipmreco._io import remote
 from sipmreco._io.urls import is_url, public_name
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 
 _WRONG_PLACE = {
     errno.EACCES,
@@ -163,4 +167,6 @@ def _is_same_file(path: Path, name: str | Path) -> bool:
 
 
 def _exists(path: str | Path) -> SettingsError:
-    return SettingsError(f"{path}: the output exists already; --overwrite replaces it")
+    return SettingsError(
+        Message(f"{path}: the output exists already; ", Argument("overwrite", True), " replaces it")
+    )

@@ -13,6 +13,10 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._inspection.event import Event, load_event
 from sipmreco._inspection.linearity import Linearity, measure_linearity
 from sipmreco._inspection.results import Counts
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._plots.event import draw_event
 from sipmreco._plots.linearity import draw_linearity
 from sipmreco._plots.spectrum import draw_spectrum
@@ -86,7 +90,9 @@ def linearity_picture(
 ) -> tuple[Figure, Linearity]:
     """The counts against a reference for the light."""
     if scale is not None and not (scale and math.isfinite(scale)):
-        raise SettingsError(f"--scale {scale:g}: give the photons for one unit of the reference")
+        raise SettingsError(
+            Message(Argument("scale", scale), ": give the photons for one unit of the reference")
+        )
     with target.picture("linearity") as figure:
         measured = measure_linearity(results, reference, channel, scale)
         draw_linearity(figure, measured)

@@ -15,6 +15,10 @@ from typing import Any
 from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._io.output import DiskFullError, writing
 from sipmreco._io.urls import is_url, public_name
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._production.journal import Journal, recover
 from sipmreco._production.plan import Plan, Span, differing_settings, digest
 
@@ -22,6 +26,7 @@ FORMAT_VERSION = 1
 _LOCK, _STATE = "sipmreco.lock", "run.json"
 _WORTH_KEEPING_S = 60
 _LASTING_ERRORS = (InputError, SettingsError, DiskFullError)
+_RESUME = Message(Argument("resume", True))
 
 _log = logging.getLogger("sipmreco")
 
@@ -56,7 +61,7 @@ def checkpoint(plan: Plan, output: str, *, resume: bool) -> Iterator[tuple[Path,
             ):
                 _remove(folder, lock)
             else:
-                _log.info("finished work is kept in %s; --resume goes on from there", folder)
+                _log.info("finished work is kept in %s; %s goes on from there", folder, _RESUME)
             raise
         _remove(folder, lock)
 
@@ -129,8 +134,11 @@ def _finished(plan: Plan, folder: Path) -> list[Journal]:
         found = sorted(filter(None, map(recover, folder.glob(f"{state['prefix']}*"))))
         if found and state["prefix"] != journal_prefix(plan):
             raise SettingsError(
-                f"{folder}: cannot resume: {_what_changed(state, plan)};"
-                " without --resume the run starts afresh"
+                Message(
+                    f"{folder}: cannot resume: {_what_changed(state, plan)}; without ",
+                    _RESUME,
+                    " the run starts afresh",
+                )
             )
         if found and state["packages"] != plan.packages:
             # A batch job keeps its prefix through an upgrade, but a part records one version.

@@ -17,6 +17,9 @@ from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import SettingsError, SipmrecoError, TransientError
 from sipmreco._io.output import writing
 from sipmreco._io.urls import redact
+from sipmreco._messages import (
+    Message,
+)
 from sipmreco._production.journal import Journal
 from sipmreco._production.plan import Plan, Span
 from sipmreco._production.worker import Outcome, Work, Worker, share_out
@@ -170,7 +173,7 @@ def _task(
         try:
             config, chain = _prepared_chain(settings)
         except SettingsError as error:
-            raise SettingsError(f"{who}: {error}") from None
+            raise SettingsError(Message(f"{who}: ", error)) from None
         with ExitStack() as stack:
             is_shared = work.folder.is_dir()
             if not is_shared:

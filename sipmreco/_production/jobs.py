@@ -17,6 +17,10 @@ from sipmreco._io.columns import Column
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_output, whole_file, writing
 from sipmreco._io.urls import is_url, public_name
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._physics import kernel_cache
 from sipmreco._production.cluster import check_packages
 from sipmreco._production.plan import Plan, Span, digest, make_plan
@@ -84,7 +88,7 @@ class JobFolder:
             try:
                 verify(plan, str(path))
             except InputError as error:
-                reasons[plan.part] = str(error) if path.exists() else f"{path}: is missing"
+                reasons[plan.part] = Message(error) if path.exists() else f"{path}: is missing"
         return reasons
 
     def describe_jobs(self, numbers: list[int], requests: Requests | None = None) -> str:
@@ -127,7 +131,9 @@ def prepare_jobs(
 ) -> JobFolder:
     """Settle a run and cut it into parts: by default, one for each input."""
     if entries_per_job is not None and n_parts is not None:
-        raise SettingsError("give --entries-per-job or --parts, not both")
+        raise SettingsError(
+            Message("give ", Argument("entries_per_job"), " or ", Argument("parts"), ", not both")
+        )
     with writing(path):
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise SettingsError(f"{path}: exists already; a job folder must be new or empty")

@@ -13,6 +13,10 @@ import numpy as np
 
 from sipmreco._errors import TransientError
 from sipmreco._io.columns import Layout, Rows
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 
 _FRAME = struct.Struct("<QI")  # the length and the CRC-32 of what follows
 _INTEGER = np.dtype("<i8")
@@ -33,7 +37,12 @@ class Journal:
             yield _unpack(payload, layout)
             if stop == self.stop:
                 return
-        raise TransientError(f"{self.path}: this finished part is lost or damaged; add --resume")
+        raise TransientError(
+            Message(
+                f"{self.path}: this finished part is lost or damaged; add ",
+                Argument("resume", True),
+            )
+        )
 
 
 def append(file: BinaryIO, index: int, start: int, stop: int, rows: Rows) -> None:

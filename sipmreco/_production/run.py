@@ -17,6 +17,10 @@ from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_ending, check_output, output_exists, whole_root_file
 from sipmreco._io.reco_file import read_sections, write_trees
 from sipmreco._io.urls import public_name
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._production.checkpoint import checkpoint, journal_prefix, remaining
 from sipmreco._production.cluster import run_on_dask
 from sipmreco._production.journal import Journal
@@ -47,7 +51,7 @@ class Execution:
     def __post_init__(self) -> None:
         for name, value in (("jobs", self.jobs), ("chunk", self.chunk)):
             if value is not None and value < 1:
-                raise SettingsError(f"--{name} must be at least 1, not {value}")
+                raise SettingsError(Message(Argument(name), f" must be at least 1, not {value}"))
         if self.scheduler is not None and self.client is not None:
             raise SettingsError("give a dask client or a scheduler, not both")
 

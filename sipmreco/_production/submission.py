@@ -13,6 +13,11 @@ from typing import Literal
 from sipmreco._errors import SettingsError
 from sipmreco._io.credentials import bearer_token, proxy_file, token_file
 from sipmreco._io.output import whole_file, writing
+from sipmreco._messages import (
+    Argument,
+    Either,
+    Message,
+)
 
 BatchSystem = Literal["slurm", "htcondor"]
 
@@ -108,7 +113,9 @@ def memory_in_mb(text: str) -> int:
     match = re.fullmatch(r"(\d{1,7}(?:\.\d+)?) *(?:([MG])I?B?)?", text.strip().upper())
     megabytes = round(float(match[1]) * (1024 if match[2] == "G" else 1)) if match else 0
     if megabytes < _USUAL_MEMORY_MB // 4:
-        raise SettingsError(f"--memory {text}: write at least 256M, such as 1500M or 2G")
+        raise SettingsError(
+            Message(Argument("memory", text), ": write at least 256M, such as 1500M or 2G")
+        )
     return megabytes
 
 
@@ -159,7 +166,8 @@ def write_for_htcondor(folder: Path, numbers: list[int], requests: Requests, has
     elif has_urls and bearer_token():
         logging.getLogger("sipmreco").warning(
             "warning: BEARER_TOKEN does not reach the jobs; put the token into a file, name that "
-            "in BEARER_TOKEN_FILE, and run `sipmreco jobs retry`"
+            "in BEARER_TOKEN_FILE, and run %s",
+            Message(Either("`sipmreco jobs retry`", "`JobFolder.retry`")),
         )
     description = _HTCONDOR_DESCRIPTION.format(
         memory_mb=int(requests.memory_mb or _USUAL_MEMORY_MB),

@@ -15,6 +15,11 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Rows
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.urls import public_name
+from sipmreco._messages import (
+    Command,
+    Either,
+    Message,
+)
 from sipmreco._physics.quality import is_unchecked
 from sipmreco._settings.config import Config
 
@@ -67,20 +72,32 @@ class Summary:
         lines = list(self.remarks)
         if self.flags.get("MISFIT", 0) > _MANY_MISFITS * self.n_waveforms:
             lines.append(
-                "so many misfits put the other counts in doubt too; "
-                "`sipmreco calibrate spe` measures the pulse of unknown electronics, "
-                "and so does `sipmreco calibrate pulse` where no single p.e. shows"
+                Message(
+                    "so many misfits put the other counts in doubt too; ",
+                    Command("calibrate spe"),
+                    " measures the pulse of unknown electronics, and so does ",
+                    Command("calibrate pulse"),
+                    " where no single p.e. shows",
+                )
             )
         n_noisy = self.flags.get("NOISY", 0) - self.flags.get("MISFIT", 0)
         if n_noisy > _MANY_NOISY * self.n_waveforms and not self.remarks:
             lines.append(
-                "so many waveforms have other noise than their channel's model; measure it with "
-                "`sipmreco calibrate pedestal`, on a run without light from the same time"
+                Message(
+                    "so many waveforms have other noise than their channel's model; "
+                    "measure it with ",
+                    Command("calibrate pedestal"),
+                    ", on a run without light from the same time",
+                )
             )
         if self.n_unchecked:
             lines.append(
-                f"{self.n_unchecked} waveforms were corrected by more than a factor of two on an "
-                "unchecked set-up; `sipmreco calibrate scan` checks it"
+                Message(
+                    f"{self.n_unchecked} waveforms were corrected by more than a factor of two "
+                    "on an unchecked set-up; ",
+                    Command("calibrate scan"),
+                    " checks it",
+                )
             )
         lines += [f"skipped: {reason}" for reason in self.skipped.values()]
         if self.skipped:
@@ -151,6 +168,10 @@ def refuse_late_skips(sections: Iterable[Section]) -> None:
         # Only an input that opened when the jobs were prepared has a UUID.
         if section.row.n_parts and section.row.skipped and section.row.uuid:
             raise InputError(
-                f"{public_name(section.path)}: is not finished: {section.row.skip_reason}. If "
-                "another attempt fails too, `sipmreco merge --skip-damaged` leaves that input out"
+                Message(
+                    f"{public_name(section.path)}: is not finished: {section.row.skip_reason}. "
+                    "If another attempt fails too, ",
+                    Either("`sipmreco merge --skip-damaged`", "`merge(..., skip_damaged=True)`"),
+                    " leaves that input out",
+                )
             )

@@ -13,6 +13,11 @@ from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.text import read_toml
+from sipmreco._messages import (
+    Either,
+    Message,
+    Setting,
+)
 from sipmreco._settings import defaults
 from sipmreco._settings.channel_table import INPUT_KEYS, read_channel_table
 from sipmreco._settings.conditions.table import read_conditions
@@ -28,8 +33,13 @@ STAND_IN = {"type": defaults.STAND_IN_SENSOR}
 _RESOLVED_KEYS = {"type", "cells", "rq_kohm", "cg_pf", "pde", "errors"}
 _RUN_TABLES = ("calibration", "reco", "output", "simulate")
 _NOT_SETTINGS = {
-    ".csv": "name a table of channels with --set channels.table=FILE",
-    ".root": "`sipmreco inspect FILE > settings.toml` writes one",
+    ".csv": Message("name a table of channels with ", Setting("channels.table", "FILE")),
+    ".root": Message(
+        Either(
+            "`sipmreco inspect FILE > settings.toml` writes one",
+            "`sipmreco.inspect(FILE)` gives some to start from",
+        )
+    ),
 }
 
 
@@ -81,7 +91,7 @@ def _read(layer: Layer) -> Tables:
         raise SettingsError(f"settings are a TOML file's name or a dict, not {layer!r}")
     path = Path(layer)
     if instead := _NOT_SETTINGS.get(path.suffix.lower()):
-        raise SettingsError(f"{path}: settings are a TOML file; {instead}")
+        raise SettingsError(f"{path}: settings are a TOML file; " + instead)
     return _prepared(read_toml(path), path.parent, str(path))
 
 

@@ -3,6 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import (
+    Command,
+    Message,
+)
 from sipmreco._settings import defaults
 from sipmreco._settings.sensors import estimated_keys, operated_sensor
 
@@ -33,9 +37,9 @@ def sensor_notes(given_and_completed: Sequence[tuple[Tables, Tables]]) -> Iterat
         estimated.setdefault(sipm["type"], {}).update(dict.fromkeys(estimated_keys(given)))
     listed = "; ".join(f"{kind}: {', '.join(keys)}" for kind, keys in estimated.items() if keys)
     if listed:
-        yield (
-            f"correcting with estimated constants ({listed}); for bright pulses, check them with "
-            "`sipmreco calibrate scan`"
+        yield Message(
+            f"correcting with estimated constants ({listed}); for bright pulses, check them with ",
+            Command("calibrate scan"),
         )
 
     yield from dict.fromkeys(filter(None, map(_beyond_pde_table, sensors)))

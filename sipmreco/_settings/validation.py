@@ -8,11 +8,15 @@ import pydantic
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Settings, Tables
+from sipmreco._messages import (
+    Either,
+    Message,
+)
 from sipmreco._settings.hints import advice
 
 _Model = TypeVar("_Model", bound=Settings)
 _NUMBER_FIXES = (
-    (r".*=.*", "give each setting a --set of its own"),
+    (r".*=.*", Message("give each setting ", Either("a --set", "a key"), " of its own")),
     (r"[-+\d.eE]*,[-+\d.,eE]*", "write a decimal point, not a comma, and no thousands separator"),
     (r"[-+\d.eE]+\s*%", "write a fraction, not a percentage"),
     (r"[-+\d.eE]+\s*[^\W\d]+", "write the number alone; the key's name gives the unit"),
@@ -84,4 +88,4 @@ def _explained(
         fixes = (fix for typed, fix in _NUMBER_FIXES if re.fullmatch(typed, str(problem["input"])))
         cause = next(fixes, "should be a number")
     shown = repr(value) if len(repr(value)) < 60 else repr(value)[:56] + " ..."
-    return SettingsError(f"{name}.{key} = {shown}: {cause}")
+    return SettingsError(f"{name}.{key} = {shown}: " + cause)

@@ -8,7 +8,6 @@ import pytest
 
 import sipmreco
 from sipmreco import Flag
-from sipmreco._api.messages import for_python
 
 SCALES = {"input.sample_ns": 1, "input.volts_per_count": 2.5e-4}
 SENSOR = {"sipm.type": "S13360-6025PE"}
@@ -80,11 +79,6 @@ def test_messages_name_no_flags(settings):
     with pytest.raises(sipmreco.SettingsError) as caught:
         sipmreco.reconstruct(np.eye(3, 99), settings)
     assert "--" not in str(caught.value)
-
-
-def test_file_names_are_not_reworded():
-    message = "a--tree.root, --tree.root and --sipm/x.root"
-    assert for_python(message) == message
 
 
 def test_pictures_of_arrays(dim, spe, tmp_path):

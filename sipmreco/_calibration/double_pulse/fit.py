@@ -11,6 +11,10 @@ from sipmreco._calibration.double_pulse.parameters import Parameters
 from sipmreco._calibration.gauss_newton import Minimum, minimise
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of
+from sipmreco._messages import (
+    Message,
+    Setting,
+)
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco.plugin import Detector
@@ -48,8 +52,11 @@ class Problem:
         breakdown_v = setup.parameters.known["breakdown_v"].value
         if not breakdown_v + 0.2 <= self.biases_v[0] <= self.biases_v[-1] < breakdown_v + 50:
             raise SettingsError(
-                f"biases of {self.biases_v[0]:g} to {self.biases_v[-1]:g} V do not suit a "
-                f"breakdown at {breakdown_v:g} V; give a rough one with --set sipm.breakdown_v=V"
+                Message(
+                    f"biases of {self.biases_v[0]:g} to {self.biases_v[-1]:g} V do not suit a "
+                    f"breakdown at {breakdown_v:g} V; give a rough one with ",
+                    Setting("sipm.breakdown_v", "VALUE"),
+                )
             )
         self.start, self.steps, self.limits = setup.parameters.space(self.biases_v[0])
         if data.size_unit is None:

@@ -9,6 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._errors import SettingsError, suggestion
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco.plugin import Sensor
@@ -43,22 +47,23 @@ class Request(NamedTuple):
 def parse_requests(constrain: Sequence[str], fix: Sequence[str]) -> dict[str, Request]:
     """From `NAME=VALUE+-ERROR`, and from `NAME` or `NAME=VALUE`."""
     requests: dict[str, Request] = {}
-    for option, texts in (("--constrain", constrain), ("--fix", fix)):
-        usage = "NAME or NAME=VALUE" if option == "--fix" else "NAME=VALUE+-ERROR"
+    for option, texts in (("constrain", constrain), ("fix", fix)):
+        usage = "NAME or NAME=VALUE" if option == "fix" else "NAME=VALUE+-ERROR"
         for text in (part for typed in texts for part in re.split(r",(?=\s*[a-zA-Z])", typed)):
             name, equals, rest = (part.strip() for part in text.lower().partition("="))
             name = _SHORT.get(name, name.removeprefix("sipm."))
+            where = Message(Argument(option), f" {text}: ")
             if name not in UNITS:
-                raise SettingsError(f"{option} {text}: not fitted; {suggestion(name, UNITS)}")
+                raise SettingsError(where + f"not fitted; {suggestion(name, UNITS)}")
             if name in requests:
-                raise SettingsError(f"{option} {text}: {name} is named twice")
+                raise SettingsError(where + f"{name} is named twice")
             try:
                 given = [float(word) for word in re.split(r"\+/?-|±|:", rest) if equals]
             except ValueError:
                 given = [math.nan]
-            whole = len(given) < 2 if option == "--fix" else len(given) == 2 and given[1] > 0
+            whole = len(given) < 2 if option == "fix" else len(given) == 2 and given[1] > 0
             if not whole or not all(0 <= number < math.inf for number in given):
-                raise SettingsError(f"{option} {text}: write {usage}, with positive numbers")
+                raise SettingsError(where + f"write {usage}, with positive numbers")
             requests[name] = Request(given[0] if given else None, sum(given[1:]))
     return requests
 

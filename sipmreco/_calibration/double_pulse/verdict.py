@@ -19,6 +19,11 @@ from sipmreco._calibration.trials import channel_tables, sensor_settings
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import (
+    Argument,
+    Message,
+    Setting,
+)
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.config import check_tables
 from sipmreco._settings.detectors import make_detector
@@ -31,7 +36,7 @@ _DETERMINED = 0.5
 _DOUBTFUL_RQ_ERROR, _HOPELESS_RQ_ERROR = 0.25, 0.4
 _FEWEST_DELAYS = 4
 _HOPELESS_CHI2_NDF = 10.0
-_HINT = "check --light, the delays, the unit of S1 and S2, and the errors"
+_HINT = Message("check ", Argument("light"), ", the delays, the unit of S1 and S2, and the errors")
 
 
 def calibrate_double_pulse(
@@ -72,14 +77,23 @@ def _setup(given: Tables, requests: Mapping[str, Request], light: str) -> Setup:
     start, completed = make_detector(given)
     sipm = completed["sipm"]
     if not start.sensor.saturates:
-        raise SettingsError("a sensor that never saturates has nothing to fit: give --sipm TYPE")
+        raise SettingsError(
+            Message(
+                "a sensor that never saturates has nothing to fit: give ",
+                Setting("sipm.type", "TYPE"),
+            )
+        )
     if "breakdown_v" not in sipm:
-        raise SettingsError("the fit starts from a rough --set sipm.breakdown_v=VALUE")
+        raise SettingsError(
+            Message("the fit starts from a rough ", Setting("sipm.breakdown_v", "VALUE"))
+        )
     reference_c = sipm.get("reference_temperature_c", 25.0)
     if sipm.get("temperature_c", reference_c) != reference_c:
         raise SettingsError(
-            "the fit gives the constants at the temperature of the measurement: "
-            f"--set sipm.reference_temperature_c={sipm['temperature_c']:g}"
+            Message(
+                "the fit gives the constants at the temperature of the measurement: ",
+                Setting("sipm.reference_temperature_c", sipm["temperature_c"]),
+            )
         )
     errors = given["sipm"].get("errors", {})
     stated = {name: Request(None, sipm["errors"][name]) for name in UNITS if errors.get(name)}
@@ -87,7 +101,10 @@ def _setup(given: Tables, requests: Mapping[str, Request], light: str) -> Setup:
     try:
         return Setup(start, sipm["breakdown_v"], parameters, flash_for(light, cells_of(start)))
     except SettingsError as error:
-        raise SettingsError(str(error).replace("simulate.light", "--light")) from None
+        _, is_about_light, fault = str(error).partition("simulate.light")
+        if not is_about_light:
+            raise
+        raise SettingsError(Message(Argument("light"), fault)) from None
 
 
 def _covariance(problem: Problem, minimum: Minimum) -> Floats:
@@ -110,10 +127,11 @@ def _judged(
     before = np.array([known.error**2 for known in setup.parameters.known.values()])
     left = np.divide(matrix.diagonal(), before, out=np.ones(len(before)), where=before > 0)
     rq_error = math.sqrt(matrix[0, 0]) / setup.parameters.known["rq_kohm"].value
-    failures, warnings = _failures(problem, minimum, left, rq_error, chi2 / ndf), []
+    failures = _failures(problem, minimum, left, rq_error, chi2 / ndf)
+    warnings: list[str] = []
     if chdtrc(ndf, chi2) < 1e-3:
         matrix *= chi2 / ndf
-        warnings.append(f"chi2/ndf is {chi2 / ndf:.2f}, so the errors are enlarged; {_HINT}")
+        warnings.append(f"chi2/ndf is {chi2 / ndf:.2f}, so the errors are enlarged; " + _HINT)
     if rq_error > _DOUBTFUL_RQ_ERROR:
         warnings.append("the data hardly constrain Rq; add voltages, delays or constraints")
 
@@ -164,7 +182,7 @@ def _failures(
     problem: Problem, minimum: Minimum, variance_left: Floats, rq_error: float, chi2_ndf: float
 ) -> dict[str, str]:
     if chi2_ndf > _HOPELESS_CHI2_NDF:
-        return {"misfit": f"the model does not fit r2 (chi2/ndf = {chi2_ndf:.3g}); {_HINT}"}
+        return {"misfit": f"the model does not fit r2 (chi2/ndf = {chi2_ndf:.3g}); " + _HINT}
     # The variance that the data take away adds up to the number of combinations that they measure.
     if np.sum(1 - variance_left) < 1 - _DETERMINED**2 or rq_error > _HOPELESS_RQ_ERROR:
         return {
@@ -175,5 +193,5 @@ def _failures(
     # Zero is a possible value, not a sign of a fit that ran away.
     ran = (at_limit & (problem.limits != 0)).any(axis=0)
     if names := [n for n, out in zip(problem.setup.parameters.free, ran, strict=False) if out]:
-        return {"at_limit": f"the fit ran to the limit of {', '.join(names)}; {_HINT}"}
+        return {"at_limit": f"the fit ran to the limit of {', '.join(names)}; " + _HINT}
     return {} if minimum.converged else {"not_converged": "the fit did not converge"}

@@ -22,6 +22,10 @@ from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._physics.jit import Floats
 from sipmreco.plugin import Detector
 
@@ -57,16 +61,18 @@ class Recording:
         survey = read_pieces(paths, tables, max_samples=2**20)
         first = list(next(groupby(survey, lambda piece: piece.tables))[1])
         self.channel, self._first_tables = Channel(first, channel), first[0].tables
-        self._delay = branches.delay or _needed(first[0], DELAY_NAMES, "--delay", "its delay in ns")
+        self._delay = branches.delay or _needed(first[0], DELAY_NAMES, "delay", "its delay in ns")
         self._pulses = branches.pulses or _needed(
-            first[0], _PULSE_NAMES, "--pulses", "which flashes it holds (1, 2, or 3 for both)"
+            first[0], _PULSE_NAMES, "pulses", "which flashes it holds (1, 2, or 3 for both)"
         )
         named: dict[Supply, str | None] = {
             "bias_v": branches.bias,
             "overvoltage_v": branches.overvoltage,
         }
         if all(named.values()):
-            raise SettingsError("give --bias or --overvoltage, not both")
+            raise SettingsError(
+                Message("give ", Argument("bias"), " or ", Argument("overvoltage"), ", not both")
+            )
         if not any(named.values()):
             named = {kind: find_branch(first[0], names) for kind, names in SUPPLY_NAMES.items()}
         self._supply: Supply = "bias_v" if named["bias_v"] else "overvoltage_v"
@@ -107,12 +113,15 @@ class Recording:
         return _Traces(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _needed(piece: Piece, names: Sequence[str], option: str, meaning: str) -> str:
+def _needed(piece: Piece, names: Sequence[str], argument: str, meaning: str) -> str:
     if found := find_branch(piece, names):
         return found
     raise InputError(
-        f"{public_name(piece.path)}: has no branch '{names[0]}' that gives each waveform "
-        f"{meaning}; name it with {option}"
+        Message(
+            f"{public_name(piece.path)}: has no branch '{names[0]}' that gives each waveform "
+            f"{meaning}; name it with ",
+            Argument(argument),
+        )
     )
 
 

@@ -20,6 +20,10 @@ from sipmreco._calibration.trials import branch_values, channel_tables
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.text.sheet import Sheet, error_names
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._physics.jit import Floats
 
 _MOST_SAMPLES = 2**25
@@ -90,7 +94,11 @@ def read_waveforms(
         which = "" if channel is None else f" of channel {channel}"
         raise InputError(f"{input_names(paths)}: there is no usable waveform{which}")
     if len(channels) > 1:
-        raise SettingsError(f"{input_names(paths)}: has several channels; choose with --channel")
+        raise SettingsError(
+            Message(
+                f"{input_names(paths)}: has several channels; choose with ", Argument("channel")
+            )
+        )
     if np.ptp([math.log(traces.sample_ns) for traces, _ in found]) > 0.02:
         raise InputError(f"{input_names(paths)}: the time step changes within the scan")
     length = min(traces.samples.shape[1] for traces, _ in found)
@@ -119,7 +127,9 @@ def _supply_of(piece: Piece, bias_branch: str | None) -> tuple[Supply, str]:
         if branch := find_branch(piece, names):
             return supply, branch
     raise SettingsError(
-        f"{input_names([piece.path])}: has no branch 'bias_v'; name one with --bias"
+        Message(
+            f"{input_names([piece.path])}: has no branch 'bias_v'; name one with ", Argument("bias")
+        )
     )
 
 

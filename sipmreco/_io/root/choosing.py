@@ -16,9 +16,15 @@ from sipmreco._io.root.nested import Nested
 from sipmreco._io.root.sample_rows import as_events
 from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.tables import InputColumn, Table, names_of
+from sipmreco._messages import (
+    Message,
+    Setting,
+)
 
 FEWEST_SAMPLES = 16
 _PROBED_ENTRIES = 8
+_TREE = Setting("input.tree")
+_BRANCH = Setting("input.branch")
 _SAMPLE_ROWS = "For a tree with one row for each sample, set input.event_branch"
 
 
@@ -74,7 +80,9 @@ def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[In
         return table, [table.column("y")]
     if settings.has_sample_rows:
         if not wanted:
-            raise SettingsError(f"{table.path}: name the branch of the samples with --branch")
+            raise SettingsError(
+                Message(f"{table.path}: name the branch of the samples with ", _BRANCH)
+            )
         names = (*wanted, *settings.time_branches)
         table = as_events(table, settings, [c for name in names for c in named(table, name)])
     others = [
@@ -196,7 +204,9 @@ def _only_table(catalogue: Catalogue, wanted: tuple[str, ...]) -> Table:
         Table(path, ", ".join(names), "", 0, every).column(wanted[0])
     if names:
         choices = ", ".join(f"'{name}'" for name in names[:24])
-        raise SettingsError(f"{path}: waveforms may be in any of {choices}; choose with --tree")
+        raise SettingsError(
+            Message(f"{path}: waveforms may be in any of {choices}; choose with ", _TREE)
+        )
     if len(trees) == 1:
         return trees[0]
     held = ", ".join(f"{kind} '{name}'" for name, kind in list(catalogue.classes.items())[:12])
@@ -217,15 +227,19 @@ def _only_waveforms(table: Table, among: list[InputColumn]) -> InputColumn:
         return max(found, key=lambda column: len(column.shape))
     if found:
         raise SettingsError(
-            f"{table.path}: '{table.name}' has several branches that may hold waveforms: "
-            f"{names_of(found)}; choose with --branch (a name, a list or a pattern)"
+            Message(
+                f"{table.path}: '{table.name}' has several branches that may hold waveforms: "
+                f"{names_of(found)}; choose with ",
+                _BRANCH,
+                " (a name, a list or a pattern)",
+            )
         )
     seen = [f"'{column.name}' ({classify(table, column).value})" for column in arrays]
     seen += [f"'{name}' ({kind}, which cannot be read)" for name, kind in table.unreadable.items()]
     raise InputError(
         f"{table.path}: '{table.name}' has no branch that looks like waveforms"
         + (
-            f", only {', '.join(seen)}; name one with --branch"
+            Message(f", only {', '.join(seen)}; name one with ", _BRANCH)
             if seen
             else f": it holds no arrays. {_SAMPLE_ROWS}"
         )

@@ -13,6 +13,10 @@ from sipmreco._errors import InputError, SettingsError, suggestion
 from sipmreco._io.inputs import natural_key
 from sipmreco._io.root.nested import Nested, offsets_of
 from sipmreco._io.root.tables import InputColumn, Table
+from sipmreco._messages import (
+    Message,
+    Setting,
+)
 
 KIND = "directory of graphs"
 TRACE_CLASS = re.compile(r"TGraph(Errors|AsymmErrors)?|TH1[CSILFD]")
@@ -73,7 +77,10 @@ def _only_series(path: str, directory: Any) -> list[str]:
     if len(numbered) > 1:
         choices = ", ".join(f"'{pattern}'" for pattern in numbered[:24])
         raise SettingsError(
-            f"{path}: holds several series of graphs: {choices}; choose with --branch PATTERN"
+            Message(
+                f"{path}: holds several series of graphs: {choices}; choose with ",
+                Setting("input.branch", "PATTERN"),
+            )
         )
     if others := [pattern for pattern in found if pattern != numbered[0]]:
         _warn_once(f"{path}: the graphs {', '.join(others[:24])} are not taken as events")

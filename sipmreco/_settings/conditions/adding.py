@@ -11,6 +11,10 @@ from sipmreco._io.text import read_text
 from sipmreco._io.text.headings import parse_heading
 from sipmreco._io.text.lines import WHITESPACE, read_lines, split_cells, without_comments
 from sipmreco._io.text.tables import find_header, header_cells
+from sipmreco._messages import (
+    Argument,
+    Message,
+)
 from sipmreco._settings.channel_table import CHANNEL_HEADINGS
 from sipmreco._settings.conditions.rows import Rows
 from sipmreco._settings.conditions.table import (
@@ -32,7 +36,9 @@ class NewRow:
         try:
             self._first, self._last = map(edge_value, self._edges, ["first", "last", ""])
         except ValueError:
-            raise SettingsError(f"--runs {span}: write one run, or FIRST:LAST") from None
+            raise SettingsError(
+                Message(Argument("runs"), f" {span}: write one run, or FIRST:LAST")
+            ) from None
         self._table = table
         self._name = os.path.relpath(Path(settings_file).resolve(), table.resolve().parent)
         if FILES_JOINER in self._name or "\n" in self._name:
