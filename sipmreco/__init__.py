@@ -12,6 +12,7 @@ from sipmreco._flags import Flag
 
 if TYPE_CHECKING:
     from sipmreco import calibrate, plot
+    from sipmreco._api.batch import JobFolder, jobs, merge
     from sipmreco._api.functions import (
         detector,
         reconstruct,
@@ -20,17 +21,23 @@ if TYPE_CHECKING:
         simulate,
         simulate_file,
     )
+    from sipmreco._api.inspecting import Inspection, inspect
 
     __version__: str
 
 __all__ = [
     "Flag",
     "InputError",
+    "Inspection",
+    "JobFolder",
     "SettingsError",
     "SipmrecoError",
     "TransientError",
     "calibrate",
     "detector",
+    "inspect",
+    "jobs",
+    "merge",
     "plot",
     "reconstruct",
     "reconstruct_files",
@@ -38,6 +45,15 @@ __all__ = [
     "simulate",
     "simulate_file",
 ]
+
+_API_MODULES = {
+    "Inspection": "inspecting",
+    "inspect": "inspecting",
+    "JobFolder": "batch",
+    "jobs": "batch",
+    "merge": "batch",
+}
+"""The module of `_api` for each name that is not in `functions`."""
 
 
 def __getattr__(name: str) -> Any:
@@ -47,7 +63,8 @@ def __getattr__(name: str) -> Any:
     if name in ("calibrate", "plot"):
         return importlib.import_module(f"sipmreco.{name}")
     if name in __all__:
-        return getattr(importlib.import_module("sipmreco._api.functions"), name)
+        module = _API_MODULES.get(name, "functions")
+        return getattr(importlib.import_module(f"sipmreco._api.{module}"), name)
     raise AttributeError(f"module 'sipmreco' has no attribute '{name}'")
 
 

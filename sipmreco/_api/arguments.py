@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sipmreco._hooks.settings import Tables
@@ -31,6 +31,12 @@ def tables_of(settings: SettingsLike, *later: Mapping[str, Any]) -> Tables:
     return load_tables(
         one.settings if isinstance(one, GivesSettings) else one for one in layers if one is not None
     )
+
+
+def names_in(given: Name | Iterable[Name]) -> list[str]:
+    """One name or several, as a list."""
+    several = [given] if isinstance(given, str | os.PathLike) else given
+    return [os.fspath(name) for name in several]
 
 
 def file_names(given: Any) -> list[str] | None:

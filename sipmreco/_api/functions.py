@@ -1,6 +1,5 @@
 """The functions that `sipmreco` exports."""
 
-import logging
 import os
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sipmreco._api.arguments import Name, SettingsLike, tables_of
-from sipmreco._api.messages import speaks_python
+from sipmreco._api.messages import speaks_python, warn
 from sipmreco._io.arrays import ArraySource
 from sipmreco._production import run
 from sipmreco._production.arrays import reconstruct_array
@@ -36,7 +35,7 @@ def reconstruct(waveforms: Any, settings: SettingsLike = None) -> Any:
         return ak.Array(empty.layout.to_typetracer(forget_length=True))
     source = ArraySource(waveforms)
     records, config, chain = reconstruct_array(source, tables_of(settings))
-    _warn([*config.notes, *summarize_records(records, config).warnings()])
+    warn([*config.notes, *summarize_records(records, config).warnings()])
     if source.ndim < 3:
         records = ak.without_field(records, "channel")
     elif not any(field.per for field in chain.fields):  # a list belongs to a whole entry
@@ -68,7 +67,7 @@ def reconstruct_files(
         resume=resume,
         overwrite=overwrite,
     )
-    _warn(summary.warnings())
+    warn(summary.warnings())
     return summary
 
 
@@ -115,8 +114,3 @@ def detector(settings: SettingsLike, *, channel: int = 0) -> Detector:
     """A channel's sensor and readout, as a stage finds them in `Run.detectors`."""
     tables = tables_of(settings)
     return make_detector(merge(tables, tables.get("channels", {}).get(str(channel), {})))[0]
-
-
-def _warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        logging.getLogger("sipmreco").warning("%s", message)

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 from sipmreco._errors import SipmrecoError
@@ -33,3 +33,9 @@ def speaks_python(function: Callable[_Arguments, _Returned]) -> Callable[_Argume
             log.removeFilter(word)
 
     return worded
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Log each as a warning."""
+    for message in messages:
+        logging.getLogger("sipmreco").warning("%s", message)

@@ -33,17 +33,20 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existin
 _FLAG_KEYS = {flag: key for key, flag in FLAG_OF_SETTING.items()}
 
 
+def settings_layers(
+    config: list[Path] | None, assignments: list[str] | None, **flags: str | bool | None
+) -> list[Path | dict[str, Any]]:
+    """Files, then `--set`, then those of the `flags` that were given. Later layers win."""
+    from sipmreco._settings.loading import parse_assignment
+
+    given = {_FLAG_KEYS[flag]: value for flag, value in flags.items() if value not in (None, False)}
+    return [*(config or []), *map(parse_assignment, assignments or []), given]
+
+
 def gather_settings(
     config: list[Path] | None, assignments: list[str] | None, **flags: str | bool | None
 ) -> dict[str, Any]:
-    """Files, then `--set`, then those of the `flags` that were given."""
+    """The `settings_layers`, merged."""
     from sipmreco._settings.loading import load_tables
 
-    given = {_FLAG_KEYS[flag]: value for flag, value in flags.items() if value not in (None, False)}
-    return load_tables([*(config or []), *(_parse(text) for text in assignments or []), given])
-
-
-def _parse(assignment: str) -> dict[str, Any]:
-    from sipmreco._settings.loading import parse_assignment
-
-    return parse_assignment(assignment)
+    return load_tables(settings_layers(config, assignments, **flags))

@@ -76,6 +76,14 @@ class JobFolder:
                 " prepare a new folder instead"
             )
 
+    def checked_part(self, number: int) -> int:
+        """The number, if the folder has such a part."""
+        if number not in range(len(self.plans)):
+            raise SettingsError(
+                f"{self.path}: has the parts 0 to {len(self.plans) - 1}, not {number!r}"
+            )
+        return int(number)
+
     def part_path(self, number: int) -> Path:
         """Where a part belongs."""
         return self.path / PARTS / f"part-{part_label(number)}.root"
@@ -101,10 +109,7 @@ class JobFolder:
 
     def run_part(self, number: int, output: str | None, how: Execution) -> Summary:
         """Compute one part, going on from what an earlier attempt has finished."""
-        if not 0 <= number < len(self.plans):
-            raise SettingsError(
-                f"{self.path}: has the parts 0 to {len(self.plans) - 1}, not {number}"
-            )
+        number = self.checked_part(number)
         plan = _for_this_release(self.plans[number])
         check_packages(plan.packages, "this machine")
         kernel_cache.offer_archive(self.path.absolute() / KERNELS)

@@ -167,7 +167,7 @@ def write_for_htcondor(folder: Path, numbers: list[int], requests: Requests, has
         logging.getLogger("sipmreco").warning(
             "warning: BEARER_TOKEN does not reach the jobs; put the token into a file, name that "
             "in BEARER_TOKEN_FILE, and run %s",
-            Message(Either("`sipmreco jobs retry`", "`JobFolder.retry`")),
+            Message(Either("`sipmreco jobs retry`", "`JobFolder.submission`")),
         )
     description = _HTCONDOR_DESCRIPTION.format(
         memory_mb=int(requests.memory_mb or _USUAL_MEMORY_MB),

@@ -53,19 +53,7 @@ class Summary:
     """What the survey of the inputs has found, such as light that single waveforms lose."""
 
     def __str__(self) -> str:
-        first = f"{self.output}: {self.n_entries} events, {self.n_waveforms} waveforms"
-        if self.n_resumed:
-            first += f"; {self.n_resumed} events resumed"
-        if self.seconds and (n_new := self.n_entries - self.n_resumed):
-            first += f"; {self.seconds:.1f} s, {n_new / self.seconds:.1f} events/s"
-        lines = [
-            first,
-            f"flagged: {self.n_flagged} ({self.n_flagged / (self.n_waveforms or 1):.1%})",
-        ]
-        meanings = {flag.name: meaning for flag, meaning in FLAG_MEANINGS.items()}
-        for name, count in sorted(self.flags.items(), key=lambda item: -item[1]):
-            lines.append(f"  {name:<12}{count:>9}  {meanings.get(name, 'set by a plugin')}")
-        return "\n".join(lines + self.warnings())
+        return "\n".join([describe_counts(self), *self.warnings()])
 
     def warnings(self) -> list[str]:
         """What puts the counts in doubt beyond their flags, and what was left out."""
@@ -103,6 +91,22 @@ class Summary:
         if self.skipped:
             lines.append("as a friend tree, the output lines up with the other inputs only")
         return lines
+
+
+def describe_counts(summary: Summary) -> str:
+    """The numbers of a summary, without its warnings."""
+    first = f"{summary.output}: {summary.n_entries} events, {summary.n_waveforms} waveforms"
+    if summary.n_resumed:
+        first += f"; {summary.n_resumed} events resumed"
+    n_new = summary.n_entries - summary.n_resumed
+    if summary.seconds and n_new:
+        first += f"; {summary.seconds:.1f} s, {n_new / summary.seconds:.1f} events/s"
+    share_flagged = summary.n_flagged / (summary.n_waveforms or 1)
+    lines = [first, f"flagged: {summary.n_flagged} ({share_flagged:.1%})"]
+    meanings = {flag.name: meaning for flag, meaning in FLAG_MEANINGS.items()}
+    for name, count in sorted(summary.flags.items(), key=lambda item: -item[1]):
+        lines.append(f"  {name:<12}{count:>9}  {meanings.get(name, 'set by a plugin')}")
+    return "\n".join(lines)
 
 
 def tally(summary: Summary, row: MetaRow, pieces: Iterable[Rows]) -> Iterator[Rows]:

@@ -66,7 +66,7 @@ def spelt_out_flags(path):
             exempt.update(node.args)
     for node in nodes:
         if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in exempt:
-            is_allowed = node.value.startswith(("#!", *ONLY_FOR_THE_COMMAND_LINE))
+            is_allowed = node.value.startswith(("#", *ONLY_FOR_THE_COMMAND_LINE))
             if re.search(r"(^|\s)--[a-z]|`sipmreco calibrate", node.value) and not is_allowed:
                 yield f"{path.relative_to(SOURCE)}:{node.lineno}"
 

@@ -12,9 +12,6 @@ import uproot
 import sipmreco
 from sipmreco._io.reco_file import read_sections
 from sipmreco._production import journal
-from sipmreco._production.jobs import JobFolder
-from sipmreco._production.merge import merge_parts
-from sipmreco._production.run import Execution
 
 HERE = Path(__file__).parent
 SECOND_PART = Path("jobs/parts/part-00001.root")
@@ -41,11 +38,11 @@ def stretches(path):
 
 
 def run_part(number):
-    return JobFolder(Path("jobs")).run_part(number, None, Execution(jobs=1))
+    return sipmreco.JobFolder("jobs").run(number, jobs=1)
 
 
 def merge(*parts, output="merged.root"):
-    return merge_parts(parts, output)
+    return sipmreco.merge(parts, output)
 
 
 def interrupt(output):
@@ -72,7 +69,7 @@ def test_the_citation_names_this_release():
 
 
 def test_finished_parts_are_left_alone_and_keep_their_release(stored):
-    assert JobFolder(Path("jobs")).unfinished() == {}
+    assert sipmreco.JobFolder("jobs").unfinished() == {}
     run_part(1)
     assert SECOND_PART.read_bytes() == (stored / SECOND_PART).read_bytes()
     assert merge("jobs").remarks == []

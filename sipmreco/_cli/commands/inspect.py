@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+import sipmreco
 from sipmreco._cli import options
 
 
@@ -17,11 +18,8 @@ def inspect(
     branch: options.Branch = None,
 ) -> None:
     """Show what a file holds, and print the settings to start from."""
-    from sipmreco._inspection.inputs import inspect_input
-    from sipmreco._io.inputs import expand_inputs
-
-    tables = options.gather_settings(config, assignments, tree=tree, branch=branch)
-    print(inspect_input(expand_inputs([name])[0], tables), end="")
+    settings = options.settings_layers(config, assignments, tree=tree, branch=branch)
+    print(sipmreco.inspect(name, settings), end="")
 
 
 def register(app: typer.Typer) -> None:

@@ -8,9 +8,11 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
+import sipmreco
 from sipmreco._cli import options
 from sipmreco._cli.commands import reco
 from sipmreco._cli.progress import progress_display
+from sipmreco._messages import for_command_line
 
 Folder = Annotated[Path, typer.Argument(metavar="FOLDER", help="A job folder.")]
 MaxRunning = Annotated[
@@ -65,9 +67,7 @@ def prepare(
 
     Without --entries-per-job or --parts, each input is one part.
     """
-    from sipmreco._production.jobs import prepare_jobs
-
-    tables = options.gather_settings(
+    settings = options.settings_layers(
         config,
         assignments,
         tree=tree,
@@ -77,40 +77,37 @@ def prepare(
         preset=preset,
         systematics=systematics,
     )
-    prepared = prepare_jobs(
+    prepared = sipmreco.jobs(
         inputs,
         folder,
-        tables,
-        system=batch.value,
+        settings,
+        batch=batch.value,
         entries_per_job=entries_per_job,
-        n_parts=parts,
-        requests=_requests(max_running, memory),
+        parts=parts,
+        max_running=max_running,
+        memory=memory,
         kernels=not no_kernels,
     )
-    command = prepared.describe_jobs([plan.part for plan in prepared.plans])
-    _log.info("%s: %d parts; submit them with:", folder, len(prepared.plans))
-    print(command)
+    _log.info("%s: %d parts; submit them with:", folder, prepared.n_parts)
+    print(prepared.command)
 
 
 def status(folder: Folder) -> None:
     """List the parts that are missing or damaged."""
-    from sipmreco._production.jobs import JobFolder
-
-    jobs = JobFolder(folder)
+    jobs = sipmreco.JobFolder(folder)
     unfinished = jobs.unfinished()
     for number, reason in unfinished.items():
-        print(f"part {number}: {reason}")
-    print(f"{len(jobs.plans) - len(unfinished)} of {len(jobs.plans)} parts are finished")
+        print(f"part {number}: {for_command_line(reason)}")
+    print(f"{jobs.n_parts - len(unfinished)} of {jobs.n_parts} parts are finished")
 
 
 def retry(folder: Folder, max_running: MaxRunning = None, memory: Memory = None) -> None:
     """Prepare only the unfinished parts again, and print the command that submits them."""
-    from sipmreco._production.jobs import JobFolder
     from sipmreco._production.submission import number_ranges
 
-    jobs = JobFolder(folder)
+    jobs = sipmreco.JobFolder(folder)
     if numbers := list(jobs.unfinished()):
-        command = jobs.describe_jobs(numbers, _requests(max_running, memory))
+        command = jobs.submission(numbers, max_running=max_running, memory=memory)
         _log.info("%s: unfinished parts: %s; submit them with:", folder, number_ranges(numbers))
         print(command)
     else:
@@ -128,19 +125,12 @@ def run(
     chunk: reco.Chunk = None,
 ) -> None:
     """Compute one part, here and now. It resumes by itself, and leaves a finished part alone."""
-    from sipmreco._production.jobs import JobFolder
-    from sipmreco._production.run import Execution
+    from sipmreco._production.summary import describe_counts
 
     with progress_display() as progress:
-        how = Execution(jobs=jobs, chunk=chunk, progress=progress)
-        summary = JobFolder(folder).run_part(part, output, how)
-    _log.info("%s", summary)
-
-
-def _requests(max_running: int | None, memory: str | None) -> Any:
-    from sipmreco._production.submission import Requests, memory_in_mb
-
-    return Requests(max_running, None if memory is None else memory_in_mb(memory))
+        prepared = sipmreco.JobFolder(folder)
+        summary = prepared.run(part, output, jobs=jobs, chunk=chunk, progress=progress)
+    _log.info("%s", describe_counts(summary))
 
 
 def register(app: typer.Typer) -> None:

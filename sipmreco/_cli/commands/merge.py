@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import sipmreco
 from sipmreco._cli import options
 from sipmreco._cli.commands.reco import Output
 
@@ -21,10 +22,10 @@ def merge(
     ] = False,
 ) -> None:
     """Join parts in order. Refuses gaps, overlaps, damage and differing settings."""
-    from sipmreco._production.merge import merge_parts
+    from sipmreco._production.summary import describe_counts
 
-    summary = merge_parts(parts, output, overwrite=overwrite, skip_damaged=skip_damaged)
-    logging.getLogger("sipmreco").info("%s", summary)
+    summary = sipmreco.merge(parts, output, overwrite=overwrite, skip_damaged=skip_damaged)
+    logging.getLogger("sipmreco").info("%s", describe_counts(summary))
 
 
 def register(app: typer.Typer) -> None:
