@@ -88,9 +88,13 @@ class Result(GivesSettings):
         conditions: Name | None = None,
         runs: tuple[float, float] | None = None,
     ) -> None:
-        """Write the TOML file that the command writes.
+        """Write the TOML file that the command writes. A failed calibration raises `InputError`.
 
-        With `conditions`, also enter it into that table, for the first to the last of `runs`.
+        Args:
+            output: The file's name, which ends in `.toml`.
+            overwrite: Whether to replace an existing output.
+            conditions: A table of conditions, into which the file is entered too.
+            runs: With `conditions`, the first and the last run or time for which it holds.
         """
         text, name = self._toml(), os.fspath(output)
         check_ending(name, ".toml")
@@ -104,7 +108,15 @@ class Result(GivesSettings):
 
     @speaks_python
     def plot(self, output: Name | None = None, *, overwrite: bool = False) -> "Figure":
-        """The data against the fit, as far as it got. With `output`, the picture is saved too."""
+        """Draw the data against the fit, as far as it got.
+
+        Args:
+            output: A file to save the picture in, which ends in `.png`, `.pdf` or `.svg`.
+            overwrite: Whether to replace an existing output.
+
+        Returns:
+            The matplotlib `Figure`.
+        """
         from sipmreco._plots.calibration import draw_calibration
 
         if not self._calibration.panels:
@@ -141,9 +153,16 @@ def pedestal(
     *,
     where: Mapping[str, str | float] | str | Sequence[str] = (),
 ) -> Result:
-    """Each channel's noise, level and fixed pattern, from waveforms without light.
+    """Measure each channel's noise, level and fixed pattern, from waveforms without light.
 
-    `where` chooses the triggers by their branches, as in `{"trigger": 2}` or `"trigger=2"`.
+    Args:
+        inputs: The names of files, or waveforms as for `sipmreco.reconstruct`.
+        settings: As for `sipmreco.reconstruct`.
+        where: Use only the triggers whose branches have these values, as in `{"trigger": 2}` or
+            `"trigger=2"`.
+
+    Returns:
+        The `Result`.
     """
     names = _named(inputs)
     if not isinstance(where, Mapping):
@@ -153,7 +172,15 @@ def pedestal(
 
 @speaks_python
 def spe(inputs: Any, settings: SettingsLike = None) -> Result:
-    """The pulse of one p.e., the crosstalk and the light level, from flashes of a few p.e."""
+    """Measure the pulse of one p.e., the crosstalk and the light, from flashes of a few p.e.
+
+    Args:
+        inputs: The names of files, or waveforms as for `sipmreco.reconstruct`.
+        settings: As for `sipmreco.reconstruct`.
+
+    Returns:
+        The `Result`.
+    """
     names = _named(inputs)
     return _reported(calibrate_spe(names, tables_of(settings)), names)
 
@@ -162,10 +189,19 @@ def spe(inputs: Any, settings: SettingsLike = None) -> Result:
 def pulse(
     inputs: Any, settings: SettingsLike = None, *, gain: float | None = None, relative: bool = False
 ) -> Result:
-    """The pulse shape and the scale, from bright flashes of the linear range.
+    """Measure the pulse shape and the scale, from bright flashes of the linear range.
 
-    The scale comes from the photon statistics of a steady source, or from `gain`, the amplifier's
-    voltage gain. With `relative`, none is sought, and the mean flash counts 100.
+    By default the scale comes from the photon statistics of a steady source.
+
+    Args:
+        inputs: The names of files, or waveforms as for `sipmreco.reconstruct`.
+        settings: As for `sipmreco.reconstruct`.
+        gain: The amplifier's voltage gain behind the load, which gives the scale. The settings must
+            then name a sensor.
+        relative: Seek no scale, and let the mean flash count 100.
+
+    Returns:
+        The `Result`.
     """
     names = _named(inputs)
     return _reported(calibrate_pulse(names, tables_of(settings), gain, relative), names)
@@ -179,9 +215,17 @@ def scan(
     reference: str | None = None,
     channel: int | None = None,
 ) -> Result:
-    """The overvoltage and Rq, from one source at several brightnesses.
+    """Measure the overvoltage and Rq, from one source at several brightnesses.
 
-    `reference` names the branch of a light monitor, which is proportional to the photons.
+    Args:
+        inputs: The names of files, or waveforms as for `sipmreco.reconstruct`.
+        settings: As for `sipmreco.reconstruct`. They name the sensor that the fit starts from.
+        reference: The branch of a light monitor, which is proportional to the photons. Without one,
+            the source's pulse shape must not change with its brightness.
+        channel: The channel to fit, where there are several.
+
+    Returns:
+        The `Result`.
     """
     names = _named(inputs)
     return _reported(calibrate_scan(names, tables_of(settings), reference, channel), names)
@@ -201,10 +245,25 @@ def double_pulse(
     overvoltage: str | None = None,
     channel: int | None = None,
 ) -> Result:
-    """The circuit, crosstalk and breakdown voltage, from pairs of flashes or a table of them.
+    """Measure the circuit, crosstalk and breakdown voltage, from pairs of flashes.
 
-    `constrain` gives the value and error of what is known, and `fix` names constants not to fit.
-    `delay`, `pulses`, `bias` and `overvoltage` name branches. A table is a dict or a DataFrame.
+    Args:
+        inputs: The names of files, waveforms as for `sipmreco.reconstruct`, or a table as a dict of
+            columns or a DataFrame.
+        settings: As for `sipmreco.reconstruct`. They name the sensor that the fit starts from.
+        constrain: The value and error of what is known, as in `{"cg_pf": (41, 4)}`.
+        fix: Constants not to fit, as in `["gain"]` or `{"gain": 7e5}`.
+        light: The shape of one flash, as in `sipmreco.simulate`.
+        delay: The branch with the delay in ns; by default `delay_ns`.
+        pulses: The branch that says which flashes a waveform holds (1, 2, or 3 for both); by
+            default `pulses`.
+        bias: The branch with the bias in V; by default `bias_v`.
+        overvoltage: The branch with the overvoltage in V, in place of `bias`; by default
+            `overvoltage_v`.
+        channel: The channel to fit, where there are several.
+
+    Returns:
+        The `Result`.
     """
     try:
         known = [f"{name}={value}+-{error}" for name, (value, error) in (constrain or {}).items()]
@@ -226,9 +285,17 @@ def pde(
     bias: str | None = None,
     channel: int | None = None,
 ) -> Result:
-    """The relative PDE curve and the breakdown voltage, from a bias scan or a table of one.
+    """Measure the relative PDE curve and the breakdown voltage, from a bias scan.
 
-    `bias` names the branch with the bias in V. A table is a dict or a DataFrame.
+    Args:
+        inputs: The names of files, waveforms as for `sipmreco.reconstruct`, or a table as a dict of
+            columns or a DataFrame.
+        settings: As for `sipmreco.reconstruct`.
+        bias: The branch with the bias in V; by default `bias_v`.
+        channel: The channel to fit, where there are several.
+
+    Returns:
+        The `Result`.
     """
     names = _named(inputs, may_be_table=True)
     return _reported(calibrate_pde(names, tables_of(settings), bias, channel), names)

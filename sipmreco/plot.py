@@ -34,9 +34,20 @@ def event(
     output: Name | None = None,
     overwrite: bool = False,
 ) -> Figure:
-    """One waveform with its fit, its light and the residual.
+    """Draw one waveform with its fit, its light and the residual.
 
-    `inputs` are waveforms with their `settings`, or an output of `reco`, which knows both.
+    Args:
+        inputs: Waveforms or the names of their files; or an output of `reco`, which knows its
+            waveforms and settings.
+        settings: As for `sipmreco.reconstruct`.
+        entry: The entry, counted from 0 through all files.
+        channel: The channel; by default the first.
+        range_ns: The first and the last time to show; by default all.
+        output: A file to save the picture in, which ends in `.png`, `.pdf` or `.svg`.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        The matplotlib `Figure`.
     """
     names = file_names(inputs)
     paths = [InMemory(inputs)] if names is None else expand_inputs(names)
@@ -56,7 +67,21 @@ def spectrum(
     output: Name | None = None,
     overwrite: bool = False,
 ) -> Figure:
-    """The histogram of one branch of outputs, or of what `reconstruct` has returned."""
+    """Draw the histogram of one branch.
+
+    Args:
+        counts: What `sipmreco.reconstruct` has returned, or the names of outputs.
+        branch: The branch's name.
+        channel: Only this channel; by default all.
+        bins: The number of bins; by default enough to show p.e. peaks.
+        range: The lowest and the highest value; by default nearly all values.
+        log: Whether the y axis is logarithmic.
+        output: A file to save the picture in, which ends in `.png`, `.pdf` or `.svg`.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        The matplotlib `Figure`.
+    """
     results, paths = _results(counts)
     target = _target(output, overwrite, paths)
     return spectrum_picture(results, branch, channel, bins, range, log, target)
@@ -72,10 +97,19 @@ def linearity(
     output: Name | None = None,
     overwrite: bool = False,
 ) -> Figure:
-    """Raw and reconstructed counts against a measure of the light.
+    """Draw the raw and the reconstructed counts against a measure of the light.
 
-    `reference` is a branch's name or, beside an array of counts, an array. `scale` is the photons
-    for one unit of it; by default that is found from the dim waveforms.
+    Args:
+        counts: What `sipmreco.reconstruct` has returned, or the names of outputs.
+        reference: The name of the branch that measures the light or, beside an array of counts, an
+            array.
+        scale: The photons for one unit of the reference; by default found from the dim waveforms.
+        channel: Only this channel; by default all.
+        output: A file to save the picture in, which ends in `.png`, `.pdf` or `.svg`.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        The matplotlib `Figure`.
     """
     is_named = isinstance(reference, str)
     results, paths = _results(counts, None if is_named else reference)
@@ -85,7 +119,16 @@ def linearity(
 
 
 def calibration(result: Result, *, output: Name | None = None, overwrite: bool = False) -> Figure:
-    """A calibration's data against its fit."""
+    """Draw a calibration's data against its fit.
+
+    Args:
+        result: What a function of `sipmreco.calibrate` has returned.
+        output: A file to save the picture in, which ends in `.png`, `.pdf` or `.svg`.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        The matplotlib `Figure`.
+    """
     return result.plot(output, overwrite=overwrite)
 
 

@@ -24,10 +24,18 @@ from sipmreco.plugin import Detector
 
 @speaks_python
 def reconstruct(waveforms: Any, settings: SettingsLike = None) -> Any:
-    """Count the photons in an array of [sample], [entry][sample] or [entry][channel][sample].
+    """Count the photons in waveforms that are in memory.
 
-    Returns awkward records with the branches of the `reco` tree, in the shape of the waveforms, and
-    the resolved settings in `.attrs["settings"]`. What `simulate` returns brings its own settings.
+    Args:
+        waveforms: Raw samples, as an array or list of [sample], [entry][sample] or
+            [entry][channel][sample]; or records with a field `waveform`, whose other fields serve
+            as branches. What `simulate` returns brings its settings along.
+        settings: A TOML file's name, a dict such as `{"sipm.type": "ideal"}`, the result of a
+            calibration or of `inspect`, or a list of these, in which later ones win.
+
+    Returns:
+        Awkward records with the branches of the `reco` tree, in the shape of the waveforms. The
+        resolved settings are in `.attrs["settings"]`.
     """
     if isinstance(waveforms, ak.Array) and ak.backend(waveforms) == "typetracer":
         # dask-awkward asks for the result's type.
@@ -56,7 +64,21 @@ def reconstruct_files(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Summary:
-    """Do what `sipmreco reco` does, in `jobs` threads or on a `dask.distributed` client."""
+    """Count the photons in files and write an output, as `sipmreco reco` does.
+
+    Args:
+        inputs: One or several files, URLs, patterns or `@lists`.
+        output: A path or `root://` URL.
+        settings: As for `sipmreco.reconstruct`.
+        jobs: The number of threads; by default the CPUs granted.
+        chunk: The entries that are read at once; by default automatic.
+        client: A `dask.distributed` client, to do the work in place of threads.
+        resume: Whether to go on from the finished work of a killed run.
+        overwrite: Whether to replace an existing output.
+
+    Returns:
+        A summary of the output.
+    """
     summary = run.reconstruct_files(
         inputs,
         output,
@@ -73,10 +95,16 @@ def reconstruct_files(
 
 @speaks_python
 def simulate(settings: SettingsLike = None, **keys: Any) -> ak.Array:
-    """Simulate records of `waveform`, `n_photons_true` and `n_pe_true`.
+    """Simulate waveforms, cell by cell.
 
-    The keywords are the keys of `[simulate]`, such as `photons`, `light`, `events` and `seed`.
-    `photons` is one number, a pair (low, high) for a range, or three or more: one for each entry.
+    Args:
+        settings: As for `sipmreco.reconstruct`. The default sensor is the S13360-6025PE.
+        **keys: The keys of `[simulate]`, such as `photons`, `light`, `events` and `seed`. `photons`
+            is one number, a pair (low, high) for a range, or three or more: one for each entry.
+
+    Returns:
+        Records of `waveform`, `n_photons_true` and `n_pe_true`, with their settings in
+        `.attrs["settings"]`.
     """
     simulator = Simulator(tables_of(settings, {"simulate": keys}))
     pieces = list(simulator.pieces())
@@ -88,7 +116,14 @@ def simulate(settings: SettingsLike = None, **keys: Any) -> ak.Array:
 def simulate_file(
     output: Name, settings: SettingsLike = None, *, overwrite: bool = False, **keys: Any
 ) -> None:
-    """Do what `sipmreco simulate` does. The keywords are those of `simulate`."""
+    """Simulate waveforms into a ROOT file, as `sipmreco simulate` does.
+
+    Args:
+        output: The file to write. It carries its settings.
+        settings: As for `simulate`.
+        overwrite: Whether to replace an existing output.
+        **keys: As for `simulate`.
+    """
     simulator = Simulator(tables_of(settings, {"simulate": keys}))
     write_simulation(simulator, os.fspath(output), overwrite=overwrite)
 
@@ -101,9 +136,17 @@ def response(
     light: str | Sequence[float] = "box:100",
     channel: int = 0,
 ) -> NDArray[np.float64]:
-    """The p.e. that each of `photons` is expected to release, free of noise.
+    """Compute the charge that flashes are expected to release, free of noise.
 
-    `light` is a shape as in `simulate`, or arrival times in ns that stand for one.
+    Args:
+        settings: As for `sipmreco.reconstruct`.
+        photons: The detected photons of each flash.
+        light: A shape as in `simulate`, such as "box:100", or arrival times in ns that stand for
+            one.
+        channel: Whose sensor and readout to use.
+
+    Returns:
+        The charge in p.e. for each of `photons`.
     """
     shape = light if isinstance(light, str) else tuple(light)
     return expected_pe(tables_of(settings), photons, shape, channel)
@@ -111,6 +154,14 @@ def response(
 
 @speaks_python
 def detector(settings: SettingsLike, *, channel: int = 0) -> Detector:
-    """A channel's sensor and readout, as a stage finds them in `Run.detectors`."""
+    """Make a channel's sensor and readout.
+
+    Args:
+        settings: As for `sipmreco.reconstruct`.
+        channel: The channel's number.
+
+    Returns:
+        The `sipmreco.plugin.Detector`, as a stage finds it in `Run.detectors`.
+    """
     tables = tables_of(settings)
     return make_detector(merge(tables, tables.get("channels", {}).get(str(channel), {})))[0]
