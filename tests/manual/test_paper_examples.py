@@ -3,9 +3,13 @@
 import runpy
 from pathlib import Path
 
+import kirchhoff_support as kirchhoff
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.constants import elementary_charge
+
+import sipmreco
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
@@ -38,8 +42,12 @@ def test_pulsed_light(example):
 
 
 def test_voltage_recovery(example):
-    found = list(example("voltage_recovery").values())
-    assert found == pytest.approx([16.65, 1.37506, 76.6579, 692_808, 31.4], rel=1e-5)
+    recharge_ns, fast_ns, slow_ns, gain, lowest_ns = example("voltage_recovery").values()
+    assert [fast_ns, recharge_ns, slow_ns] == pytest.approx(kirchhoff.decays_ns(), rel=1e-5)
+    charge_c = 5.0 * (kirchhoff.CD_NF + kirchhoff.CQ_NF) * 1e-9
+    assert gain == pytest.approx(charge_c / elementary_charge, rel=1e-5)
+    half_a_step_ns = 0.05
+    assert lowest_ns == pytest.approx(kirchhoff.untriggered_cells_lowest_ns(), abs=half_a_step_ns)
 
 
 def test_double_pulse(example):
@@ -56,11 +64,41 @@ def test_response_curves(example):
     assert curves["at once"][1] < 57_600 < curves["in 40 ns"][1] < curves["in 100 ns"][1]
 
 
+def electrons(sipm, **keys):
+    """The mean charge of flashes, from the cell-by-cell Monte Carlo."""
+    flashes = sipmreco.simulate({"sipm": sipm}, **keys)
+    return np.mean(flashes.n_pe_true) * sipmreco.detector({"sipm": sipm}).avalanche([0.0]).electrons
+
+
+def assert_count_is_10_percent_high(true, assumed, photons, light):
+    """Beyond what it needs in dim light, `assumed` needs 8 to 12 % more photons for one charge.
+
+    Only the light's shape in time comes from the reconstruction: a wrong pulse distorts it.
+    """
+    dim = {"photons": 1000, "light": light, "events": 200}
+    dim_ratio = electrons(true, **dim) / electrons(assumed, **dim)
+
+    bright = {"photons": round(photons), "light": light, "events": 1}
+    flash = sipmreco.simulate({"sipm": true}, **bright)
+    settings = {"input": flash.attrs["settings"]["input"], "sipm": assumed, "output.profile": True}
+    arrived = np.cumsum(sipmreco.reconstruct(flash.waveform, settings).profile[0].to_numpy())
+
+    charges = []
+    for excess in (0.08, 0.12):
+        quantiles = np.linspace(0, arrived[-1], round(photons * dim_ratio * (1 + excess)) + 2)[1:-1]
+        times_ns = np.interp(quantiles, arrived, np.arange(len(arrived)))
+        charges.append(electrons(assumed, light=(times_ns - times_ns[0]).tolist(), events=1))
+    assert charges[0] < electrons(true, **bright) < charges[1]
+
+
 def test_linearity(example):
-    for limits in example("linearity").values():
+    script = runpy.run_path(str(EXAMPLES / "linearity.py"))
+    name = "manufacturer's constants"
+    for width_ns, limits in example("linearity").items():
         assert limits["raw"] == pytest.approx(1e4, rel=0.3)
-        assert 1e5 < limits["manufacturer's constants"] < 1e6
         assert limits["fitted constants"] > 2e6
+        sensors = script["FITTED"], script["CONSTANTS"][name]
+        assert_count_is_10_percent_high(*sensors, limits[name], f"box:{width_ns}")
 
 
 def test_systematic_bands(example):

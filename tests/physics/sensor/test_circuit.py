@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from kirchhoff_support import untriggered_cells_lowest_ns
 from physics_support import paper_cells
 
 from sipmreco._physics.sensor.circuit import ELEMENTARY_CHARGE_NC, common_voltage, load_current
@@ -38,9 +39,10 @@ def test_one_pe_on_50_ohm():
     assert microvolts == pytest.approx([67.09, 63.69, 19.69], abs=0.006)
 
 
-def test_untriggered_cells_dip_lowest_at_31_ns():
+def test_untriggered_cells_dip_lowest_when_kirchhoffs_laws_say():
     times_ns = np.arange(0, 100, 0.01)
-    assert times_ns[at(common_voltage(CIRCUIT), times_ns).argmin()] == pytest.approx(31.4, abs=0.05)
+    lowest_ns = times_ns[at(common_voltage(CIRCUIT), times_ns).argmin()]
+    assert lowest_ns == pytest.approx(untriggered_cells_lowest_ns(), abs=0.01)
 
 
 @pytest.mark.parametrize("step_ns", [0.25, 1.0, 16.0])
