@@ -8,6 +8,7 @@ from pde_support import paper_pde, saturating_pde, true_signal, write_scan
 from spe_support import pulse_shape, write_run
 
 import sipmreco
+from sipmreco._calibration.pde.fit import minos_error_v
 from sipmreco._calibration.pde.model import deconvolved
 from sipmreco._calibration.pde.run import calibrate_pde
 from sipmreco._errors import InputError, SettingsError
@@ -40,6 +41,24 @@ def test_a_named_sensors_crosstalk_and_temperature_are_taken_out(tmp_path):
     path = write_scan(tmp_path / "scan.csv", BIAS, seed=1, crosstalk_per_v=0.04)
     sipm = {"type": "S13360-6025PE", "crosstalk": 0.2, "temperature_c": 15}
     assert_recovers(fit(path, {"sipm": sipm}).settings["sipm"], breakdown=51.9 + 0.54)
+
+
+def test_the_breakdowns_error_comes_from_the_longer_side_of_its_profile():
+    best = np.array([52, 0.2, 0, 1, 1, 1, 0, 0.5])
+
+    def chi2(values):
+        shift_v, *others = values - best
+        others[3] -= 5 * shift_v  # a valley, which only a profile follows
+        return (shift_v / (0.02 if shift_v < 0 else 0.06)) ** 2 + np.sum(np.square(others)) / 1e-4
+
+    assert minos_error_v(chi2, best, np.full(8, 0.01)) == pytest.approx(0.06, rel=0.02)
+
+
+def test_an_error_without_minos_is_doubtful(tmp_path, monkeypatch):
+    monkeypatch.setattr("sipmreco._calibration.pde.fit._MOST_MINOS_CALLS", 10)
+    found = fit(write_scan(tmp_path / "scan.csv", BIAS, seed=1))
+    assert found.verdict == "doubtful"
+    assert "may be too small" in found.warnings[0]
 
 
 def test_the_deconvolution_sharpens_the_foot():

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from iminuit import Minuit
 from scipy.optimize import least_squares, minimize
 
-from sipmreco._calibration.gauss_newton import Minimum, minimise
+from sipmreco._calibration.gauss_newton import minimise
 from sipmreco._calibration.pde.model import deconvolved, spread_signal
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.pde import PAPER_COEFFICIENTS, paper_curve
@@ -27,6 +28,8 @@ _LIMITS = np.array([[-np.inf, 0.01, -1, 1e-3, -4, -3, -4, 0], [np.inf, 1.5, 1, 1
 _UNSEEN_OFFSET = 1e-3
 """Of the highest signal: where no point lies below breakdown, the offset is taken as about zero."""
 _LEAST_ERROR = 2e-5
+_WIDEST_INTERVAL_V = 1.0
+_MOST_MINOS_CALLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class CurveFit:
     chi2: float
     ndf: int
     converged: bool
+    has_minos_error: bool
+    """If not, the breakdown's error is that of a parabola, and may be too small."""
     model: Callable[[Floats, Floats], Floats]
     """The signal for some parameters, at some voltages."""
 
@@ -91,8 +96,24 @@ def fit_curve(
     best = minimise(residuals, values, _STEPS, _LIMITS)
     chi2 = float(np.sum(best.residuals[: len(volts)] ** 2))
     inflation = max(1.0, chi2 / ndf)
-    covariance = _with_profiled_breakdown(residuals, best, inflation)
-    return CurveFit(best.values, covariance, sigma, chi2, ndf, best.converged, model)
+    covariance = best.covariance * inflation
+    error_v = minos_error_v(
+        lambda values: float(np.sum(residuals(values) ** 2)) / inflation,
+        best.values,
+        np.sqrt(covariance.diagonal()),
+    )
+    if error_v is not None:
+        covariance = _with_breakdown_error(covariance, error_v)
+    return CurveFit(
+        values=best.values,
+        covariance=covariance,
+        errors=sigma,
+        chi2=chi2,
+        ndf=ndf,
+        converged=best.converged,
+        has_minos_error=error_v is not None,
+        model=model,
+    )
 
 
 def _threshold(volts: Floats, signal: Floats, errors: Floats) -> float:
@@ -118,33 +139,31 @@ def _scatter(differences: Floats, signal: Floats) -> Floats:
     return sigma(minimize(cost, start, bounds=[(math.log(_LEAST_ERROR), 0.0)] * 2).x)
 
 
-def _with_profiled_breakdown(
-    residuals: Callable[[Floats], Floats], best: Minimum, inflation: float
-) -> Floats:
-    """The covariance, with the breakdown's error from refits.
+def minos_error_v(chi2: Callable[[Floats], float], values: Floats, errors: Floats) -> float | None:
+    """The error of the breakdown voltage, or None if MINOS finds none.
 
-    The curve's foot can mimic a shift, so chi2 is no parabola: the error is half the further
-    distance at which it has risen by four.
+    The curve's foot can mimic a shift, so chi2 is no parabola. The error is half the longer side
+    of the interval of two standard deviations. `values` are the best fit's, and `errors` those
+    that a parabola gives.
     """
-    covariance, least = best.covariance * inflation, np.sum(best.residuals**2)
-    error = reach = min(math.sqrt(covariance[0, 0]), 0.02)
-    for sign in (1, -1):
-        others, distance, before = np.clip(best.values[1:], *_LIMITS[:, 1:]), error / 2, (0.0, 0.0)
-        while distance < 1.0:
-            fixed = best.values[0] + sign * distance
-            refit = least_squares(
-                lambda others, fixed=fixed: residuals(np.append(fixed, others)),
-                others,
-                bounds=_LIMITS[:, 1:],
-                x_scale="jac",
-                max_nfev=40,
-            )
-            deviations = math.sqrt(max(0.0, 2 * refit.cost - least) / inflation)
-            if deviations >= 2:
-                distance = float(np.interp(2, (before[0], deviations), (before[1], distance)))
-                break
-            others, before, distance = refit.x, (deviations, distance), 1.6 * distance
-        reach = max(reach, distance)
+    minuit = Minuit(chi2, values, name=NAMES)
+    # The model has kinks, and the valley is narrow. With Minuit's defaults, MINOS often fails.
+    minuit.strategy = 2
+    minuit.precision = 1e-9
+    minuit.errors = np.minimum(errors, 100 * _STEPS)
+    minuit.limits = _LIMITS.T
+    minuit.limits["breakdown"] = values[0] + np.array([-1, 1]) * _WIDEST_INTERVAL_V
+    if not minuit.migrad().valid:
+        return None
+    interval = minuit.minos("breakdown", cl=2, ncall=_MOST_MINOS_CALLS).merrors["breakdown"]
+    if not interval.is_valid:
+        return None
+    ends_v = minuit.values["breakdown"] + np.array([interval.lower, interval.upper])
+    return float(np.abs(ends_v - values[0]).max() / 2)
+
+
+def _with_breakdown_error(covariance: Floats, error_v: float) -> Floats:
+    """The covariance with this error of the breakdown voltage, and the same correlations."""
     factors = np.ones(len(NAMES))
-    factors[0] = reach / 2 / math.sqrt(covariance[0, 0])
+    factors[0] = error_v / math.sqrt(covariance[0, 0])
     return np.asarray(covariance * np.outer(factors, factors))

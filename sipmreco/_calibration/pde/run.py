@@ -172,6 +172,11 @@ def _judge(
             failures["unconstrained"] = reason
         else:
             warnings.append(reason)
+    if not fit.has_minos_error and not failures:
+        warnings.append(
+            "MINOS found no interval for the breakdown voltage, so its error may be too small; "
+            "add points around it"
+        )
     return failures, warnings
 
 
