@@ -1,13 +1,17 @@
-"""What the subcommands of `calibrate` share: their outputs, and how a result is handed over."""
+"""What the subcommands of `calibrate` share: their options, and how a result is handed over."""
 
+import functools
+import inspect
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from sipmreco._cli import options
 from sipmreco._errors import InputError, SettingsError
 
 if TYPE_CHECKING:
@@ -36,18 +40,52 @@ Runs = Annotated[
 ]
 
 
-def run_calibration(
-    calibrate: "Callable[[list[str]], Calibration]",
-    inputs: list[str],
-    output: str,
-    *,
-    plot: str | None,
-    config: list[Path] | None,
-    overwrite: bool,
-    conditions: Path | None = None,
-    runs: str | None = None,
+@dataclass(frozen=True, kw_only=True)
+class SharedOptions:
+    """The options of every calibration, in the order of `--help`."""
+
+    inputs: options.Inputs
+    output: Output
+    config: options.ConfigFiles = None
+    assignments: options.Assignments = None
+    tree: options.Tree = None
+    branch: options.Branch = None
+    sipm: options.Sipm = None
+    readout: options.Readout = None
+    plot: Plot = None
+    conditions: Conditions = None
+    runs: Runs = None
+    overwrite: options.Overwrite = False
+
+
+def add_command(
+    group: typer.Typer, calibrate: "Callable[..., Calibration]", without: Collection[str] = ()
 ) -> None:
-    """Check the outputs, calibrate with the expanded inputs, then print, write and draw."""
+    """Make a subcommand of `calibrate(paths, tables, ...)`, with its name and docstring.
+
+    The function gets the expanded inputs and the merged settings. Its further parameters become
+    options, beside the shared ones that are not named in `without`.
+    """
+    particular = list(inspect.signature(calibrate).parameters.values())[2:]
+    inputs, output, *shared = inspect.signature(SharedOptions).parameters.values()
+    parameters = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for parameter in (inputs, output, *particular, *shared)
+        if parameter.name not in without
+    ]
+
+    def command(**given: Any) -> None:
+        keywords = {parameter.name: given.pop(parameter.name) for parameter in particular}
+        run_calibration(functools.partial(calibrate, **keywords), SharedOptions(**given))
+
+    # typer reads the options from the signature.
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__doc__ = calibrate.__doc__
+    group.command(calibrate.__name__.replace("_", "-"))(command)
+
+
+def run_calibration(calibrate: "Callable[..., Calibration]", given: SharedOptions) -> None:
+    """Check the outputs, calibrate, and then print, draw and write."""
     from sipmreco._calibration.labels import expand_with_tables
     from sipmreco._calibration.report import as_table, as_toml, refusal
     from sipmreco._io.output import check_ending, check_output, output_exists, whole_file
@@ -56,20 +94,30 @@ def run_calibration(
     from sipmreco._plots.style import check_picture, has_title
     from sipmreco._settings.conditions.adding import NewRow
 
-    log, paths = logging.getLogger("sipmreco"), expand_with_tables(inputs)
-    protected: list[str | Path] = [*paths, *(config or [])]
+    log = logging.getLogger("sipmreco")
+    tables = options.gather_settings(
+        given.config,
+        given.assignments,
+        tree=given.tree,
+        branch=given.branch,
+        sipm=given.sipm,
+        readout=given.readout,
+    )
+    paths = expand_with_tables(given.inputs)
+    protected: list[str | Path] = [*paths, *(given.config or [])]
+    output = given.output
     check_ending(output, ".toml")
-    check_output(output, overwrite=overwrite, inputs=protected)
-    plot = plot or _beside(output)
+    check_output(output, overwrite=given.overwrite, inputs=protected)
+    plot = given.plot or _beside(output)
     if os.path.realpath(plot) == os.path.realpath(output):
         raise SettingsError(f"{public_name(output)}: the settings and the picture need two names")
-    redraw = overwrite or has_title(plot, CALIBRATION_TITLE)
+    redraw = given.overwrite or has_title(plot, CALIBRATION_TITLE)
     check_picture(plot, overwrite=redraw, inputs=protected)
 
-    if (conditions is None) != (runs is None):
+    if (given.conditions is None) != (given.runs is None):
         raise SettingsError("give --conditions and --runs together")
-    row = NewRow(conditions, runs, output) if conditions and runs else None
-    calibration = calibrate(paths)
+    row = NewRow(given.conditions, given.runs, output) if given.conditions and given.runs else None
+    calibration = calibrate(paths, tables)
     print(as_table(calibration), flush=True)
     for warning in calibration.warnings:
         log.warning("warning: %s", warning)
@@ -79,12 +127,12 @@ def run_calibration(
     if calibration.failures:
         kept = f", and {public_name(output)} is still the old one" if output_exists(output) else ""
         raise InputError(f"{refusal(calibration, paths)}; no constants were written{kept}")
-    with whole_file(output, overwrite=overwrite, inputs=protected) as partial:
+    with whole_file(output, overwrite=given.overwrite, inputs=protected) as partial:
         partial.write_text(as_toml(calibration, paths), encoding="utf-8")
     log.info("wrote %s", public_name(output))
     if row:
         row.write()
-        log.info("entered it into %s", conditions)
+        log.info("entered it into %s", given.conditions)
 
 
 def _beside(output: str) -> str:

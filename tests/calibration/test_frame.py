@@ -8,7 +8,7 @@ from spe_support import write_run
 
 from sipmreco._calibration.loading import read_pieces
 from sipmreco._calibration.result import Calibration, Covariance, Panel, Parameter, Series
-from sipmreco._cli.calibrating import run_calibration
+from sipmreco._cli.calibrating import SharedOptions, run_calibration
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._settings.config import Config
 from sipmreco._settings.loading import load_tables
@@ -24,8 +24,8 @@ GOOD = Calibration(
 
 
 def hand_over(result, folder, name="out.toml", plot=None, overwrite=False):
-    output = str(folder / name)
-    run_calibration(lambda _: result, [TEXT], output, plot=plot, config=None, overwrite=overwrite)
+    given = SharedOptions(inputs=[TEXT], output=str(folder / name), plot=plot, overwrite=overwrite)
+    run_calibration(lambda paths, tables: result, given)
 
 
 def test_the_file_is_settings_with_a_record(tmp_path, capsys):

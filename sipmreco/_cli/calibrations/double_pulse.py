@@ -1,20 +1,18 @@
 """`sipmreco calibrate double-pulse`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sipmreco._cli import calibrating, options
+from sipmreco._cli import calibrating
 
-
-def register(group: typer.Typer) -> None:
-    """Add the command."""
-    group.command("double-pulse")(double_pulse)
+if TYPE_CHECKING:
+    from sipmreco._calibration.result import Calibration
 
 
 def double_pulse(
-    inputs: options.Inputs,
-    output: calibrating.Output,
+    paths: list[str],
+    tables: dict[str, Any],
     constrain: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=VALUE+-ERROR", help="What is known; so is [sipm.errors]."),
@@ -41,17 +39,7 @@ def double_pulse(
         typer.Option(metavar="BRANCH", help="Instead of --bias; by default overvoltage_v."),
     ] = None,
     channel: calibrating.Channel = None,
-    tree: options.Tree = None,
-    branch: options.Branch = None,
-    sipm: options.Sipm = None,
-    readout: options.Readout = None,
-    config: options.ConfigFiles = None,
-    assignments: options.Assignments = None,
-    plot: calibrating.Plot = None,
-    conditions: calibrating.Conditions = None,
-    runs: calibrating.Runs = None,
-    overwrite: options.Overwrite = False,
-) -> None:
+) -> "Calibration":
     """Measure Rq, Cd, Cg, gain, crosstalk and breakdown voltage from pairs of flashes.
 
     The input is waveforms, or a table (.csv, .tsv, .txt, .dat) with the columns delay_ns,
@@ -62,20 +50,11 @@ def double_pulse(
     from sipmreco._calibration.double_pulse.verdict import calibrate_double_pulse
     from sipmreco._calibration.double_pulse.waveforms import Branches
 
-    tables = options.gather_settings(
-        config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout
-    )
     requests = parse_requests(constrain or [], fix or [])
     branches = Branches(delay, pulses, bias, overvoltage)
-    calibrating.run_calibration(
-        lambda paths: calibrate_double_pulse(
-            paths, tables, requests, light or PAPER_FLASH, branches, channel
-        ),
-        inputs,
-        output,
-        plot=plot,
-        config=config,
-        overwrite=overwrite,
-        conditions=conditions,
-        runs=runs,
-    )
+    return calibrate_double_pulse(paths, tables, requests, light or PAPER_FLASH, branches, channel)
+
+
+def register(group: typer.Typer) -> None:
+    """Add the command."""
+    calibrating.add_command(group, double_pulse)

@@ -1,25 +1,21 @@
 """`sipmreco calibrate pde`."""
 
+from typing import TYPE_CHECKING, Any
+
 import typer
 
-from sipmreco._cli import calibrating, options
+from sipmreco._cli import calibrating
+
+if TYPE_CHECKING:
+    from sipmreco._calibration.result import Calibration
 
 
 def pde(
-    inputs: options.Inputs,
-    output: calibrating.Output,
+    paths: list[str],
+    tables: dict[str, Any],
     bias: calibrating.Bias = None,
     channel: calibrating.Channel = None,
-    config: options.ConfigFiles = None,
-    assignments: options.Assignments = None,
-    tree: options.Tree = None,
-    branch: options.Branch = None,
-    sipm: options.Sipm = None,
-    plot: calibrating.Plot = None,
-    conditions: calibrating.Conditions = None,
-    runs: calibrating.Runs = None,
-    overwrite: options.Overwrite = False,
-) -> None:
+) -> "Calibration":
     """Measure the relative PDE curve and the breakdown voltage from a bias scan in constant light.
 
     The input is waveforms with a bias branch, or a table (.csv, .tsv, .txt, .dat) with the
@@ -27,19 +23,9 @@ def pde(
     """
     from sipmreco._calibration.pde.run import calibrate_pde
 
-    tables = options.gather_settings(config, assignments, tree=tree, branch=branch, sipm=sipm)
-    calibrating.run_calibration(
-        lambda paths: calibrate_pde(paths, tables, bias, channel),
-        inputs,
-        output,
-        plot=plot,
-        config=config,
-        overwrite=overwrite,
-        conditions=conditions,
-        runs=runs,
-    )
+    return calibrate_pde(paths, tables, bias, channel)
 
 
 def register(group: typer.Typer) -> None:
     """Add the command."""
-    group.command()(pde)
+    calibrating.add_command(group, pde, without=["readout"])

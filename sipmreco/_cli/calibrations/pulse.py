@@ -1,15 +1,18 @@
 """`sipmreco calibrate pulse`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sipmreco._cli import calibrating, options
+from sipmreco._cli import calibrating
+
+if TYPE_CHECKING:
+    from sipmreco._calibration.result import Calibration
 
 
 def pulse(
-    inputs: options.Inputs,
-    output: calibrating.Output,
+    paths: list[str],
+    tables: dict[str, Any],
     gain: Annotated[
         float | None,
         typer.Option(help="The amplifier's voltage gain behind the load; needs a sensor."),
@@ -17,17 +20,7 @@ def pulse(
     relative: Annotated[
         bool, typer.Option("--relative", help="Seek no scale: the mean flash counts 100.")
     ] = False,
-    config: options.ConfigFiles = None,
-    assignments: options.Assignments = None,
-    tree: options.Tree = None,
-    branch: options.Branch = None,
-    sipm: options.Sipm = None,
-    readout: options.Readout = None,
-    plot: calibrating.Plot = None,
-    conditions: calibrating.Conditions = None,
-    runs: calibrating.Runs = None,
-    overwrite: options.Overwrite = False,
-) -> None:
+) -> "Calibration":
     """Measure the pulse shape and the scale from bright flashes.
 
     This is for set-ups in which no single p.e. shows. Record some thousands of short flashes in
@@ -35,21 +28,9 @@ def pulse(
     """
     from sipmreco._calibration.pulse.run import calibrate_pulse
 
-    tables = options.gather_settings(
-        config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout
-    )
-    calibrating.run_calibration(
-        lambda paths: calibrate_pulse(paths, tables, gain, relative),
-        inputs,
-        output,
-        plot=plot,
-        config=config,
-        overwrite=overwrite,
-        conditions=conditions,
-        runs=runs,
-    )
+    return calibrate_pulse(paths, tables, gain, relative)
 
 
 def register(group: typer.Typer) -> None:
     """Add the command."""
-    group.command()(pulse)
+    calibrating.add_command(group, pulse)

@@ -1,52 +1,33 @@
 """`sipmreco calibrate scan`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sipmreco._cli import calibrating, options
+from sipmreco._cli import calibrating
 
-
-def register(group: typer.Typer) -> None:
-    """Add the command."""
-    group.command("scan")(scan)
+if TYPE_CHECKING:
+    from sipmreco._calibration.result import Calibration
 
 
 def scan(
-    inputs: options.Inputs,
-    output: calibrating.Output,
+    paths: list[str],
+    tables: dict[str, Any],
     reference: Annotated[
         str | None,
         typer.Option(metavar="BRANCH", help="A light monitor, proportional to the photons."),
     ] = None,
     channel: calibrating.Channel = None,
-    tree: options.Tree = None,
-    branch: options.Branch = None,
-    sipm: options.Sipm = None,
-    readout: options.Readout = None,
-    config: options.ConfigFiles = None,
-    assignments: options.Assignments = None,
-    plot: calibrating.Plot = None,
-    conditions: calibrating.Conditions = None,
-    runs: calibrating.Runs = None,
-    overwrite: options.Overwrite = False,
-) -> None:
+) -> "Calibration":
     """Measure the overvoltage and Rq from flashes of one source at several brightnesses.
 
     Without --reference, the source's pulse shape must not change with its brightness.
     """
     from sipmreco._calibration.scan.verdict import calibrate_scan
 
-    tables = options.gather_settings(
-        config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout
-    )
-    calibrating.run_calibration(
-        lambda paths: calibrate_scan(paths, tables, reference, channel),
-        inputs,
-        output,
-        plot=plot,
-        config=config,
-        overwrite=overwrite,
-        conditions=conditions,
-        runs=runs,
-    )
+    return calibrate_scan(paths, tables, reference, channel)
+
+
+def register(group: typer.Typer) -> None:
+    """Add the command."""
+    calibrating.add_command(group, scan)

@@ -1,42 +1,22 @@
 """`sipmreco calibrate spe`."""
 
+from typing import TYPE_CHECKING, Any
+
 import typer
 
-from sipmreco._cli import calibrating, options
+from sipmreco._cli import calibrating
+
+if TYPE_CHECKING:
+    from sipmreco._calibration.result import Calibration
 
 
-def spe(
-    inputs: options.Inputs,
-    output: calibrating.Output,
-    config: options.ConfigFiles = None,
-    assignments: options.Assignments = None,
-    tree: options.Tree = None,
-    branch: options.Branch = None,
-    sipm: options.Sipm = None,
-    readout: options.Readout = None,
-    plot: calibrating.Plot = None,
-    conditions: calibrating.Conditions = None,
-    runs: calibrating.Runs = None,
-    overwrite: options.Overwrite = False,
-) -> None:
+def spe(paths: list[str], tables: dict[str, Any]) -> "Calibration":
     """Measure the pulse of one p.e. and the crosstalk from flashes of a few p.e."""
     from sipmreco._calibration.spe.run import calibrate_spe
 
-    tables = options.gather_settings(
-        config, assignments, tree=tree, branch=branch, sipm=sipm, readout=readout
-    )
-    calibrating.run_calibration(
-        lambda paths: calibrate_spe(paths, tables),
-        inputs,
-        output,
-        plot=plot,
-        config=config,
-        overwrite=overwrite,
-        conditions=conditions,
-        runs=runs,
-    )
+    return calibrate_spe(paths, tables)
 
 
 def register(group: typer.Typer) -> None:
     """Add the command."""
-    group.command()(spe)
+    calibrating.add_command(group, spe)
