@@ -47,7 +47,8 @@ class Result(GivesSettings):
     """What a calibration has measured. Print it, plot it, save it, or pass it as settings."""
 
     def __init__(self, calibration: Calibration, inputs: Sequence[str]) -> None:
-        self._calibration, self._inputs = calibration, [str(name) for name in inputs]
+        self._calibration = calibration
+        self._inputs = [str(name) for name in inputs]
 
     @property
     def verdict(self) -> str:
@@ -96,7 +97,8 @@ class Result(GivesSettings):
             conditions: A table of conditions, into which the file is entered too.
             runs: With `conditions`, the first and the last run or time for which it holds.
         """
-        text, name = self._toml(), os.fspath(output)
+        text = self._toml()
+        name = os.fspath(output)
         check_ending(name, ".toml")
         if (conditions is None) != (runs is None):
             raise SettingsError("give conditions and runs together")
@@ -271,7 +273,8 @@ def double_pulse(
         raise SettingsError("constrain is a dict such as {'gain': (7e5, 2e4)}") from None
     values = fix if isinstance(fix, Mapping) else dict.fromkeys(file_names(fix) or ())
     fixed = [name if value is None else f"{name}={value}" for name, value in values.items()]
-    names, requests = _named(inputs, may_be_table=True), parse_requests(known, fixed)
+    names = _named(inputs, may_be_table=True)
+    requests = parse_requests(known, fixed)
     branches = Branches(delay, pulses, bias, overvoltage)
     found = calibrate_double_pulse(names, tables_of(settings), requests, light, branches, channel)
     return _reported(found, names)

@@ -6,7 +6,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_FIRST_LINE_S, _LONGEST_SILENCE_S = 2.0, 60.0
+_FIRST_LINE_S = 2.0
+_LONGEST_SILENCE_S = 60.0
 
 
 @contextmanager
@@ -45,7 +46,8 @@ def progress_display() -> Iterator[Callable[[int, int], None]]:
 
 
 def _plain_lines() -> Callable[[int, int], None]:
-    printed, silence_s = time.monotonic(), _FIRST_LINE_S
+    printed = time.monotonic()
+    silence_s = _FIRST_LINE_S
 
     def report(done: int, total: int) -> None:
         nonlocal printed, silence_s
@@ -53,6 +55,7 @@ def _plain_lines() -> Callable[[int, int], None]:
             logging.getLogger("sipmreco").info(
                 "%d of %d events (%d%%)", done, total, 100 * done // total
             )
-            printed, silence_s = time.monotonic(), min(1.5 * silence_s, _LONGEST_SILENCE_S)
+            printed = time.monotonic()
+            silence_s = min(1.5 * silence_s, _LONGEST_SILENCE_S)
 
     return report

@@ -76,8 +76,10 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
         present = ", ".join(map(str, channels[:16])) or "none"
         wanted = "waveform" if channel is None else f"channel {channel}"
         raise SettingsError(f"{where}: has no {wanted}; its channels are: {present}")
-    channel, config = channels[matching[0]], make_chain(config).config_of(waveforms, matching[0])
-    (_, batch), row = next(Batcher(config).batches(waveforms, own_entry, np.array(matching[:1]))), 0
+    channel = channels[matching[0]]
+    config = make_chain(config).config_of(waveforms, matching[0])
+    _, batch = next(Batcher(config).batches(waveforms, own_entry, np.array(matching[:1])))
+    row = 0
     parts = [name for name in (*_PULSE_FIELDS, "gate_n_photons") if name in given]
     for link in make_links(config, config.stages, [*_FIELDS, *parts]):
         batch = link(batch)
@@ -131,7 +133,8 @@ def _pulses(batch: Batch, row: int) -> list[Part]:
 
 def _from_inputs(paths: Sequence[str], tables: Tables, entry: int) -> tuple[Config, Waveforms, int]:
     check_tables(tables, paths[0])
-    config, first = learn_from_files(tables, paths), 0
+    config = learn_from_files(tables, paths)
+    first = 0
     for path in paths:
         with open_source(path, config.tables) as source:
             if (own := entry - first) < source.n_entries:
@@ -143,7 +146,8 @@ def _from_inputs(paths: Sequence[str], tables: Tables, entry: int) -> tuple[Conf
 def _from_outputs(
     paths: Sequence[str], tables: Tables, entry: int
 ) -> tuple[Config, Waveforms, int]:
-    results, first = Results.from_files(paths), 0
+    results = Results.from_files(paths)
+    first = 0
     if tables:
         raise SettingsError(
             f"{results.name}: an output is shown with its own settings; to try others, give its "
@@ -151,7 +155,8 @@ def _from_outputs(
         )
     for row in (section.row for section in results.sections):
         if entry - first < row.size:
-            config, own = make_config(settings_of(row)), row.entry_start + entry - first
+            config = make_config(settings_of(row))
+            own = row.entry_start + entry - first
             with results.open_input(row) as source:
                 return config, source.read(own, own + 1, make_chain(config).branches), own
         first += row.size

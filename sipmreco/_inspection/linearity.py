@@ -70,7 +70,8 @@ def measure_linearity(
         logging.getLogger("sipmreco").warning(
             "%d waveforms are left out: '%s' gives them no light", (~usable).sum(), reference
         )
-    light, values = light[usable], {key: column[usable] for key, column in values.items()}
+    light = light[usable]
+    values = {key: column[usable] for key, column in values.items()}
     levels, group = np.unique(light, return_inverse=True)
     if len(levels) > _MOST_GROUPS:
         group = np.digitize(light, np.geomspace(levels[0], levels[-1], _MOST_GROUPS + 1)[1:-1])
@@ -83,7 +84,8 @@ def measure_linearity(
 
 def _scales(reference: Floats, values: dict[str, NDArray[Any]]) -> Floats:
     """As in the paper, from where the raw response is nearly linear; each channel by itself."""
-    n_photons, scales = values["n_photons"], np.full(len(reference), np.nan)
+    n_photons = values["n_photons"]
+    scales = np.full(len(reference), np.nan)
     lit = (values["flags"] == 0) & np.isfinite(reference) & (reference != 0)
     lit &= n_photons > 3 * values["n_photons_err"]
     order = np.argsort(values["channel"], kind="stable")
@@ -102,7 +104,8 @@ def _means(group: NDArray[np.intp], light: Floats, values: dict[str, NDArray[Any
     def mean(column: NDArray[Any]) -> Floats:
         return np.bincount(group, column) / size
 
-    reference, n_photons = mean(light), mean(values["n_photons"])
+    reference = mean(light)
+    n_photons = mean(values["n_photons"])
     scatter = mean((values["n_photons"] - light * (n_photons / reference)[group]) ** 2)
     # A few waveforms say little about their own scatter.
     variance = np.where(size < 5, mean(values["n_photons_err"].astype(np.float64) ** 2), scatter)

@@ -10,7 +10,8 @@ import tomli_w
 from sipmreco._inspection.suitability import suitable_calibration
 from sipmreco._inspection.traces import Look
 
-_CHANNELS_SHOWN, _CHANNELS_JUDGED = 32, 4
+_CHANNELS_SHOWN = 32
+_CHANNELS_JUDGED = 4
 _NEVER_GUESSED = {
     "sample_ns": "the time step",
     "volts_per_count": "volts for one unit of the samples",

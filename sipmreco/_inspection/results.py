@@ -119,7 +119,8 @@ class Results(Counts):
         names = {column.name for column in self.sections[0].row.layout}
         per = column.counter.removesuffix("_size")
         if f"{per}_channel" in names:
-            keys, pieces = (name, f"{per}_channel", f"{per}_flags"), [[np.zeros(0, int)] * 3]
+            keys = (name, f"{per}_channel", f"{per}_flags")
+            pieces = [[np.zeros(0, int)] * 3]
             for section in self.sections:
                 self._column(section, name)
                 pieces += [
@@ -160,7 +161,8 @@ class Results(Counts):
     def _pieces(
         self, section: Section, names: Sequence[str], channel: int | None, reference: str | None
     ) -> Iterator[Rows]:
-        row, columns = section.row, {name: self._column(section, name) for name in names}
+        row = section.row
+        columns = {name: self._column(section, name) for name in names}
         from_input = None
         if reference and any(column.name == reference for column in row.layout):
             columns["reference"] = self._column(section, reference)
@@ -168,7 +170,8 @@ class Results(Counts):
             from_input = self._input_branch(row, reference)
         all_channels = "select_channels" not in settings_of(row)["input"]
         all_channels &= all(column.name != LOW_GAIN.name for column in row.layout)
-        counter, done = self._column(section, "flags").counter, 0
+        counter = self._column(section, "flags").counter
+        done = 0
         for rows in section.entries():
             counts = rows[counter] if counter else np.ones(len(rows["flags"]), np.int64)
             channels = rows.get("channel", np.zeros(len(rows["flags"]), np.int64))
@@ -179,7 +182,8 @@ class Results(Counts):
                 values = to_branch(column, rows)
                 piece[key] = _per_waveform(values, counts, channels, by_position, where)
             if from_input is not None:
-                values, where = from_input[done : done + len(counts)], f"{row.input}: '{reference}'"
+                values = from_input[done : done + len(counts)]
+                where = f"{row.input}: '{reference}'"
                 piece["reference"] = _per_waveform(values, counts, channels, all_channels, where)
             done += len(counts)
             chosen = slice(None) if channel is None else channels == channel

@@ -216,7 +216,8 @@ def _describe_sample_rows(table: Table, settings: RootSettings, report: Report) 
     keys, varying = guess_sample_rows(table)
     if not varying:
         return []
-    grouped, trial = settings.model_copy(update=keys), Report()
+    grouped = settings.model_copy(update=keys)
+    trial = Report()
     choices = _describe_table(as_events(table, grouped, varying), grouped, trial, [])
     if not any(choice.rank for choice in choices):
         return []

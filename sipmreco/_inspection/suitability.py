@@ -12,10 +12,12 @@ from sipmreco._calibration.spe.gates import best_gate
 from sipmreco._calibration.spe.spectrum import fit_spectrum
 from sipmreco._physics.jit import Floats
 
-_FEWEST_WAVEFORMS, _FEWEST_SAMPLES = 30, 16
+_FEWEST_WAVEFORMS = 30
+_FEWEST_SAMPLES = 16
 _FAINT = 5.0
 """Flashes whose typical charge is less than so many times its noise cannot be aligned."""
-_STEADY, _WIDE = 2.5, 10.0
+_STEADY = 2.5
+_WIDE = 10.0
 """Ratios of the brightest flashes to the dimmest."""
 
 

@@ -66,7 +66,8 @@ def _look_at_rows(rows: list[NDArray[Any]]) -> Look:
     samples = values[is_alive & (lengths >= common), :common]
     polarity = polarity_of(samples, float(np.median(waves["quantum"][is_alive])))
     levels, noise = _baselines(alive)
-    level, is_logic = float(np.median(levels)), _has_two_levels(alive, noise)
+    level = float(np.median(levels))
+    is_logic = _has_two_levels(alive, noise)
     rails = _rails(raw[is_alive], lengths[is_alive], polarity)
     facts = [
         length,
@@ -108,7 +109,8 @@ def _baselines(rows: list[Floats]) -> tuple[Floats, float]:
     """Each row's level and the noise, at the start of the window unless its end is much calmer."""
     heads = [row[: max(len(row) // 16, FEWEST_SAMPLES)] for row in rows]
     tails = [row[-len(head) :] for row, head in zip(rows, heads, strict=True)]
-    at_start, at_end = _noise(heads), _noise(tails)
+    at_start = _noise(heads)
+    at_end = _noise(tails)
     # An end that is calm only because it clips lies far from the first sample.
     returns = abs(np.median([row[-1] - row[0] for row in rows])) <= 3 * at_start
     parts = tails if 1.5 * at_end < at_start and (at_end > 0 or returns) else heads

@@ -35,7 +35,9 @@ class ArraySource(Source):
         if "?" in str(array.type) or "option" in str(array.type):
             for axis in range(array.ndim):
                 array = ak.fill_none(array, np.nan if axis == array.ndim - 1 else [], axis=axis)
-        is_nested, self.uuid, self.n_entries = array.ndim == 3, "", len(array)
+        is_nested = array.ndim == 3
+        self.uuid = ""
+        self.n_entries = len(array)
         self._per_entry = ak.to_numpy(ak.num(array, axis=1)) if is_nested else None
         lists = ak.flatten(array, axis=1) if is_nested else array
         self._offsets = np.concatenate([[0], np.cumsum(ak.to_numpy(ak.num(lists, axis=1)))])

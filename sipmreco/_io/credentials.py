@@ -15,7 +15,8 @@ _TOKEN = re.compile(r"[A-Za-z0-9._~+/-]+=*")
 
 def token_file() -> Path | None:
     """The first file of WLCG's bearer token discovery (doi:10.5281/zenodo.3937438) with content."""
-    name, folder = f"bt_u{os.geteuid()}", os.environ.get("XDG_RUNTIME_DIR")
+    name = f"bt_u{os.geteuid()}"
+    folder = os.environ.get("XDG_RUNTIME_DIR")
     named = os.environ.get("BEARER_TOKEN_FILE")
     places = [named and Path(named), folder and _own(Path(folder, name)), _own(Path("/tmp", name))]
     return next((path for path in places if path and _content(path)), None)
@@ -23,9 +24,11 @@ def token_file() -> Path | None:
 
 def bearer_token() -> str | None:
     """Read anew for each request, since an agent may renew it during a run."""
-    token, origin = os.environ.get("BEARER_TOKEN", "").strip(), "BEARER_TOKEN"
+    token = os.environ.get("BEARER_TOKEN", "").strip()
+    origin = "BEARER_TOKEN"
     if not token and (path := token_file()):
-        token, origin = _content(path), str(path)
+        token = _content(path)
+        origin = str(path)
     if token and not _TOKEN.fullmatch(token):
         raise AccessError(f"{origin} holds no valid bearer token")
     return token or None

@@ -17,7 +17,9 @@ from sipmreco._io.urls import BLOCK_BYTES, BusyError, client_library, public_nam
 
 PROTOCOLS = {"http": "http", "https": "https", "dav": "http", "davs": "https"}
 _WHOLE_FILE, _RANGE, _BEYOND_THE_END = 200, 206, 416
-_TRY_LATER, _NOT_ALLOWED, _NOT_THERE = (408, 425, 429), (401, 403), (404, 410)
+_TRY_LATER = (408, 425, 429)
+_NOT_ALLOWED = (401, 403)
+_NOT_THERE = (404, 410)
 _MOST_REDIRECTS = 20
 
 # The latest file from a server without ranges, so that each thread need not fetch it again.

@@ -76,7 +76,8 @@ def _expand(name: str, folder: Path, open_lists: tuple[Path, ...]) -> Iterator[s
 def _local_matches(name: str, folder: Path) -> list[str]:
     """A relative name is sought beside its list file, then in the working directory."""
     name = os.path.expanduser(name)  # noqa: PTH111 - Path.expanduser raises for an unknown user
-    beside, here = _matches(name, folder), _matches(name, Path())
+    beside = _matches(name, folder)
+    here = _matches(name, Path())
     if beside and here and list(map(_identity, beside)) != list(map(_identity, here)):
         raise SettingsError(
             f"{name}: is both in {folder}, beside its list, and in the working directory; "

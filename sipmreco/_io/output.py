@@ -47,7 +47,8 @@ def writing(output: str | Path) -> Iterator[None]:
         kind: type[SipmrecoError] = SettingsError if error.errno in _WRONG_PLACE else TransientError
         cause = error.strerror or str(error)
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            kind, cause = DiskFullError, f"the disk is full, or a limit is reached ({cause})"
+            kind = DiskFullError
+            cause = f"the disk is full, or a limit is reached ({cause})"
         raise kind(f"{output}: cannot write: {cause}") from None
 
 

@@ -21,9 +21,11 @@ FORMAT_VERSION = 2
 """Version 2 differs only in `_AS_ABOVE`, so rows without it are written as version 1."""
 _KIND = "reco"
 _PIECE_BYTES = 2**22
-_META_TEXT_BYTES, _COPIED_TEXT_BYTES = 2**20, 2**10
+_META_TEXT_BYTES = 2**20
+_COPIED_TEXT_BYTES = 2**10
 _NO_TEXT = "-"  # uproot cannot read an empty string once ROOT has copied it
-_AS_ABOVE, _LARGE_SETTINGS = "as in the row above", 2**16
+_AS_ABOVE = "as in the row above"
+_LARGE_SETTINGS = 2**16
 _TEXT = ak.Array([""]).type.content  # a type given by its name is slow to parse
 _META_TYPES = {int: "int64", bool: "bool", str: _TEXT}
 
@@ -147,7 +149,8 @@ def _in_large_pieces(pieces: Iterable[Rows]) -> Iterator[Rows]:
         n_bytes += sum(values.nbytes + 256 for values in rows.values())
         if n_bytes >= _PIECE_BYTES:
             yield columns.join_rows(waiting)
-            waiting, n_bytes = [], 0
+            waiting = []
+            n_bytes = 0
     if waiting:
         yield columns.join_rows(waiting)
 
@@ -164,7 +167,8 @@ class Section:
         """The entries, basket by basket. Damage raises `InputError`, at the latest at the end."""
         first, last = self.first, self.first + self.row.size
         with open_root(self.path) as directory, reading(self.path):
-            tree, layout = directory["reco"], self.row.layout
+            tree = directory["reco"]
+            layout = self.row.layout
             checksum = Checksum(layout)
             inner = (edge for edge in tree.common_entry_offsets() if first < edge < last)
             for start, stop in pairwise(sorted({first, *inner, last})):
@@ -190,7 +194,8 @@ def read_sections(path: str) -> list[Section]:
                 f"{public_name(path)}: has format version {version}, which needs a newer sipmreco"
             )
         stored = {field.name: tree[field.name].array().to_list() for field in fields(MetaRow)}
-        sections, first = list[Section](), 0
+        sections = list[Section]()
+        first = 0
         for index in range(tree.num_entries):
             row = MetaRow(**{name: _restored(values[index]) for name, values in stored.items()})
             settings = sections[-1].row.settings if row.settings == _AS_ABOVE else row.settings

@@ -16,7 +16,8 @@ class RemoteFile:
     """The bytes of a file on a server. A lost connection is made anew."""
 
     def __init__(self, url: str) -> None:
-        self._url, self.name = url, public_name(url)
+        self._url = url
+        self.name = public_name(url)
         if scheme(url) not in (*_XROOTD_SCHEMES, *PROTOCOLS):
             raise SettingsError(f"{self.name}: only root://, http(s):// and dav(s):// can be read")
         connection = retrying(self._connect)
@@ -33,7 +34,8 @@ class RemoteFile:
 
     def close(self) -> None:
         """Drop the connection."""
-        connection, self._connection = self._connection, None
+        connection = self._connection
+        self._connection = None
         if connection is not None:
             connection.close()
 
@@ -76,7 +78,8 @@ def check_writable(url: str) -> None:
 
 def upload(local: Path, url: str, *, overwrite: bool) -> None:
     """Copy `local` under another name, compare checksums, and only then name it `url`."""
-    partial, target = _partial(url), Target(url)
+    partial = _partial(url)
+    target = Target(url)
     try:
         retrying(lambda: partial.copy_from(local))
         if not overwrite and retrying(target.exists):

@@ -47,7 +47,8 @@ class _FastInflation:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     def __enter__(self) -> None:
         self._count(1)
@@ -97,7 +98,8 @@ def _source_of(file: Bytes) -> type:
         def __init__(self, file_path: str, **_: Any) -> None:
             with _checked():
                 super().__init__()
-            self._file_path, self._num_bytes = file_path, file.size
+            self._file_path = file_path
+            self._num_bytes = file.size
 
         def chunk(self, start: int, stop: int) -> Any:
             with _checked():
@@ -132,13 +134,16 @@ class PagedColumn:
     """One physical column of an RNTuple, whose pages can be decoded one by one."""
 
     def __init__(self, ntuple: Any, index: int) -> None:
-        self._ntuple, self._index = ntuple, index
+        self._ntuple = ntuple
+        self._index = index
         with _checked():
             self._encoding = encoding = ntuple.get_field_metadata(index)
-            self.dtype, self._bits = encoding.dtype, encoding.nbits
+            self.dtype = encoding.dtype
+            self._bits = encoding.nbits
             self.is_char = encoding.dtype_byte == uproot.const.rntuple_col_type_to_num_dict["char"]
             self._unshuffle = ntuple.deserialize_page_decompressed_buffer
-            self._finish, self._decompress = ntuple.post_process, uproot.compression.decompress
+            self._finish = ntuple.post_process
+            self._decompress = uproot.compression.decompress
             self._cursor = uproot.source.cursor.Cursor
 
     def pages(self, cluster: int) -> Any:
@@ -148,7 +153,8 @@ class PagedColumn:
 
     def decoded(self, page: Any, chunk: Any) -> NDArray[Any]:
         """The values in the page's bytes."""
-        size, full_size = page.locator.num_bytes, -(-page.num_elements * self._bits // 8)
+        size = page.locator.num_bytes
+        full_size = -(-page.num_elements * self._bits // 8)
         raw = chunk.raw_data[:size]
         if size < full_size:
             cursor = self._cursor(page.locator.offset)

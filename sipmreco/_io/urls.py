@@ -15,7 +15,8 @@ _URL = re.compile(r"(?P<scheme>[a-z][a-z0-9+.-]+)://(?:[^/?#]*@)?(?P<place>[^?#]
 _SCHEME = r"[A-Za-z][A-Za-z0-9+.-]{1,30}://"
 _TIMEOUT_VARIABLE = "SIPMRECO_REMOTE_TIMEOUT_S"
 _DEFAULT_TIMEOUT_S = 15
-_RETRY_FOR_TIMEOUTS, _WAIT_FOR_TIMEOUTS = 1.5, 20
+_RETRY_FOR_TIMEOUTS = 1.5
+_WAIT_FOR_TIMEOUTS = 20
 
 BLOCK_BYTES = 2**22
 """The largest request: small enough that a time-out means a stall, not a slow link."""
@@ -64,7 +65,8 @@ def timeout_s() -> int:
 
 def retrying(action: Callable[[], _Result]) -> _Result:
     """Repeat `action` while it raises `TransientError`, for long enough to bridge a restart."""
-    began, pause_s = time.monotonic(), 0.25
+    began = time.monotonic()
+    pause_s = 0.25
     while True:
         try:
             return action()

@@ -91,7 +91,8 @@ class Target:
 
     def copy_from(self, local: Path) -> None:
         """Write the file, and compare its Adler-32 checksum with that of `local`."""
-        file, sent = self._created(), zlib.adler32(b"")
+        file = self._created()
+        sent = zlib.adler32(b"")
         try:
             with local.open("rb") as source:
                 while block := source.read(BLOCK_BYTES):
@@ -120,7 +121,8 @@ class Target:
         self._server.rm(self._path, timeout=2)
 
     def _created(self) -> Any:
-        flags, file = self._client.flags.OpenFlags, self._client.File()
+        flags = self._client.flags.OpenFlags
+        file = self._client.File()
         answer = file.open(self._url, flags.DELETE | flags.MAKEPATH, 0o644, timeout_s())
         _checked(answer, f"{self._name}: cannot write", SettingsError, _FILE_SYSTEM_ERROR)
         return file
@@ -135,7 +137,8 @@ class Target:
             if kind == b"adler32":
                 return int(value, 16)
         # This server cannot compute it, or not in time: read the file back.
-        file, checksum = XRootDFile(self._url), zlib.adler32(b"")
+        file = XRootDFile(self._url)
+        checksum = zlib.adler32(b"")
         try:
             for start in range(0, file.size, BLOCK_BYTES):
                 block = file.read(start, min(start + BLOCK_BYTES, file.size))

@@ -32,7 +32,9 @@ def draw_calibration(calibration: Calibration, output: str | None, *, overwrite:
 def _draw_panel(axes: Axes, panel: Panel) -> None:
     for index, series in enumerate(panel.series):
         colour = COLOURS[(index if series.group is None else series.group) % len(COLOURS)]
-        x, y, label = np.asarray(series.x), np.asarray(series.y), literal(series.label)
+        x = np.asarray(series.x)
+        y = np.asarray(series.y)
+        label = literal(series.label)
         if series.style == "points":
             axes.errorbar(x, y, series.y_err, fmt="o", color=colour, label=label, elinewidth=1)
         elif series.style == "steps":

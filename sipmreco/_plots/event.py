@@ -22,11 +22,9 @@ def draw_event(figure: Figure, event: Event, zoom_ns: tuple[float, float] | None
     shown = (times_ns >= low_ns - event.sample_ns) & (times_ns <= high_ns + event.sample_ns)
     if len(times_ns) and not shown.any():
         raise SettingsError(f"{event.label}: the range lies outside its 0 to {times_ns[-1]:g} ns")
-    times_ns, signal_mv, fit_mv = (
-        times_ns[shown],
-        1e3 * event.signal_v[shown],
-        1e3 * event.fit_v[shown],
-    )
+    times_ns = times_ns[shown]
+    signal_mv = 1e3 * event.signal_v[shown]
+    fit_mv = 1e3 * event.fit_v[shown]
     trace.plot(times_ns, signal_mv, ".", color=_TRACE, label="trace above pedestal")
     trace.plot(times_ns, fit_mv, color=_RAW, linewidth=1.2, label="fit")
     trace.set_ylabel("Signal (mV)")

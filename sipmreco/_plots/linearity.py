@@ -12,7 +12,8 @@ _CORRECTED, _RAW, _FLAGGED, _, _GUIDE = COLOURS[:5]
 def draw_linearity(figure: Figure, linearity: Linearity) -> None:
     """Counts against the reference, and below their deviation from it."""
     counts, deviation = figure.subplots(2, sharex=True, height_ratios=(2.2, 1))
-    trusted, flagged = linearity.trusted, linearity.flagged
+    trusted = linearity.trusted
+    flagged = linearity.flagged
     light, n_pe = np.hstack([(g.reference, g.n_pe) for g in (trusted, flagged)])
     span = np.array([light.min() / 1.6, light.max() * 1.6])
     counts.plot(span, span, color=_GUIDE, linewidth=1, label="linear")

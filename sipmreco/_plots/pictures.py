@@ -77,7 +77,8 @@ def spectrum_picture(
     if bins is not None and bins < 1:
         raise SettingsError(f"a histogram needs at least one bin, not {bins}")
     with target.picture("spectrum") as figure:
-        (values, flags, items), unit = results.flagged(branch, channel), results.unit(branch)
+        values, flags, items = results.flagged(branch, channel)
+        unit = results.unit(branch)
         label = branch + (f" ({unit})" if unit else "")
         label += "" if channel is None else f", channel {channel}"
         is_count = branch.endswith(("n_pe", "n_photons"))

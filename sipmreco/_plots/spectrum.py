@@ -11,7 +11,8 @@ from sipmreco._plots.style import COLOURS, literal
 
 _TRUSTED, _, _FLAGGED = COLOURS[:3]
 _FAR_PERCENT = 0.05
-_MOST_PEAKS, _BINS_PER_PE = 50, 10
+_MOST_PEAKS = 50
+_BINS_PER_PE = 10
 
 
 def draw_spectrum(

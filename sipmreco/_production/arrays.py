@@ -21,6 +21,7 @@ def reconstruct_array(source: ArraySource, tables: Tables) -> tuple[ak.Array, Co
         config = learn_for_each_range(tables, [InMemory(source)])
     else:
         config = learn(Config(tables), tables, survey_of(source))
-    chain, whole = make_chain(config), ChunkSize(max(1, source.n_entries))
+    chain = make_chain(config)
+    whole = ChunkSize(max(1, source.n_entries))
     (records,) = event_loop(source, chain, 0, source.n_entries, whole)
     return records, config, chain

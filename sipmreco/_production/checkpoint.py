@@ -23,7 +23,8 @@ from sipmreco._production.journal import Journal, recover
 from sipmreco._production.plan import Plan, Span, differing_settings, digest
 
 FORMAT_VERSION = 1
-_LOCK, _STATE = "sipmreco.lock", "run.json"
+_LOCK = "sipmreco.lock"
+_STATE = "run.json"
 _WORTH_KEEPING_S = 60
 _LASTING_ERRORS = (InputError, SettingsError, DiskFullError)
 _RESUME = Message(Argument("resume", True))
@@ -42,7 +43,8 @@ def checkpoint(plan: Plan, output: str, *, resume: bool) -> Iterator[tuple[Path,
 
     The folder stays after a failure, unless the run was short and a mere retry would not help.
     """
-    folder, began = _folder_for(output), time.monotonic()
+    folder = _folder_for(output)
+    began = time.monotonic()
     with writing(public_name(output)):
         lock = _lock(folder, output)
     with lock:
@@ -68,7 +70,8 @@ def checkpoint(plan: Plan, output: str, *, resume: bool) -> Iterator[tuple[Path,
 
 def remaining(spans: Sequence[Span], finished: Sequence[Journal]) -> list[Span]:
     """The ranges that are still to do."""
-    rest, gaps = {span.index: span for span in spans}, []
+    rest = {span.index: span for span in spans}
+    gaps = []
     for journal in finished:
         span = rest[journal.index]
         gaps.append(span.between(span.start, journal.start))

@@ -74,7 +74,8 @@ def _frames(path: Path) -> Iterator[tuple[int, int, int, bytes]]:
 
 def _unpack(payload: bytes, layout: Layout) -> Rows:
     numbers = np.frombuffer(payload, _INTEGER, 3 + len(layout))
-    rows, offset = {}, numbers.nbytes
+    rows = {}
+    offset = numbers.nbytes
     for column, length in zip(layout, numbers[3:].tolist(), strict=True):
         values = np.frombuffer(
             payload, column.stored_type, length * math.prod(column.shape), offset

@@ -30,7 +30,8 @@ def merge_parts(
         folder = JobFolder(Path(parts[0]))
         paths = [str(folder.part_path(plan.part)) for plan in folder.plans]
     else:
-        folder, paths = None, expand_inputs(parts)
+        folder = None
+        paths = expand_inputs(parts)
     check_output(output, overwrite=overwrite, inputs=paths)
     sections = _read_parts(paths)
     _check_alike(sections)
@@ -62,7 +63,8 @@ def _name(section: Section) -> str:
 
 
 def _read_parts(paths: Sequence[str]) -> list[Section]:
-    sections, faults = [], []
+    sections = []
+    faults = []
     for path in paths:
         try:
             sections += verified(path)[0]
@@ -170,7 +172,8 @@ def _check_cover(pieces: Sequence[Section]) -> None:
         raise gap(f"before {_name(first)}", 0, first.row.entry_start)
     for before, after in pairwise(pieces):
         both = f"{_name(before)} and {_name(after)}"
-        end, start = before.row.entry_stop, after.row.entry_start
+        end = before.row.entry_stop
+        start = after.row.entry_start
         if start < end:
             twice = entries(start, min(end, after.row.entry_stop))
             raise InputError(f"{both} overlap: both hold {twice}")

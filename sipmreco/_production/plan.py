@@ -91,7 +91,8 @@ class Plan:
     def meta_rows(self, spans: Iterable[Span]) -> list[MetaRow]:
         """The rows of `meta` for spans of this plan."""
         installed = tomli_w.dumps(versions() | {name: metadata.version(name) for name in LIBRARIES})
-        branches, run_id = describe_layout(self.layout), self.run_id
+        branches = describe_layout(self.layout)
+        run_id = self.run_id
         return [
             MetaRow(
                 settings=self.settings,
@@ -206,7 +207,8 @@ class _Inputs:
 
     def _skip_what_does_not_open(self, tables: Tables) -> None:
         """A file that a server lacks counts as lost only if a neighbour of it can be read."""
-        absent, folders_read = {}, set()
+        absent = {}
+        folders_read = set()
         for span in self.usable():
             with self.examining(span):
                 try:
@@ -252,7 +254,8 @@ def _in_range(spans: Sequence[Span], start: int, stop: int | None) -> tuple[Span
             "warning: input.entry_start is %d, but there are only %d entries", start, total
         )
     ends = (start, total if stop is None else stop)
-    shares, before = [], 0
+    shares = []
+    before = 0
     for span in spans:
         shares.append(span.between(*(min(max(end - before, 0), span.n_entries) for end in ends)))
         before += span.n_entries

@@ -42,7 +42,8 @@ def _call_every_kernel(preset: str) -> None:
     samples = np.outer([300, 600, 1200, 300], np.exp(-np.abs(since) / 30) * (since >= 0))
     samples = np.minimum(samples + np.random.default_rng(0).normal(0, 2, samples.shape), 900)
     samples[-1, 10] = np.nan
-    source, log = ArraySource(samples), logging.getLogger("sipmreco")
+    source = ArraySource(samples)
+    log = logging.getLogger("sipmreco")
     log.addFilter(quiet := lambda record: record.levelno < logging.WARNING)
     try:
         chain: Chain = reconstruct_array(

@@ -89,7 +89,8 @@ def execute(plan: Plan, config: Config, chain: Chain, output: str, how: Executio
             _log.info("resuming: %d of %d entries are finished", n_resumed, total)
         advance = _counter(how.progress, n_resumed, total)
         work = Work(plan.layout, folder, journal_prefix(plan), how.chunk)
-        to_do, n_jobs = remaining(plan.spans, finished), how.jobs or default_threads()
+        to_do = remaining(plan.spans, finished)
+        n_jobs = how.jobs or default_threads()
         if how.scheduler is None and how.client is None:
             outcomes = run_on_threads(to_do, lambda: Worker(work, config, chain), advance, n_jobs)
         else:

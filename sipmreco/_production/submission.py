@@ -21,7 +21,10 @@ from sipmreco._messages import (
 
 BatchSystem = Literal["slurm", "htcondor"]
 
-MANIFEST, SETTINGS, KERNELS, PARTS = "manifest.json", "settings.toml", "kernels.zip", "parts"
+MANIFEST = "manifest.json"
+SETTINGS = "settings.toml"
+KERNELS = "kernels.zip"
+PARTS = "parts"
 _USUAL_MEMORY_MB = 1024
 
 _SLURM_SCRIPT = """\

@@ -160,7 +160,8 @@ def _checked_channels(tables: Tables) -> _Checked:
 
 def verified(output: str) -> tuple[list[Section], Summary]:
     """Read a whole output against its checksums."""
-    sections, summary = read_sections(output), Summary(public_name(output))
+    sections = read_sections(output)
+    summary = Summary(public_name(output))
     for section in sections:
         deque(tally(summary, section.row, section.entries()), maxlen=0)
     return sections, summary

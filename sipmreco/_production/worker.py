@@ -53,7 +53,9 @@ class Worker:
     """Does spans one after another, in one thread, and keeps its input open between them."""
 
     def __init__(self, work: Work, config: Config, chain: Chain) -> None:
-        self._work, self._config, self._chain = work, config, chain
+        self._work = work
+        self._config = config
+        self._chain = chain
         self._source: Source | None = None
         self._index = -1
         self._chunk = ChunkSize(work.chunk)
@@ -61,7 +63,8 @@ class Worker:
     def do(self, span: Span, advance: Callable[[int], None] = lambda entries: None) -> Outcome:
         """Write the journal of `span`. `advance` hears of each chunk, and may raise to stop."""
         path = self._work.folder / f"{self._work.prefix}{secrets.token_hex(8)}"
-        start, source = span.start, None
+        start = span.start
+        source = None
         try:
             source = self._open(span)
             for records in event_loop(source, self._chain, start, span.stop, self._chunk):
@@ -84,14 +87,16 @@ class Worker:
 
     def close(self) -> None:
         """Release the input."""
-        source, self._source = self._source, None
+        source = self._source
+        self._source = None
         if source is not None:
             source.close()
 
     def _open(self, span: Span) -> Source:
         if self._source is None or span.index != self._index:
             self.close()
-            self._source, self._index = open_source(span.path, self._config.tables), span.index
+            self._source = open_source(span.path, self._config.tables)
+            self._index = span.index
             self._chunk = ChunkSize(self._work.chunk)
         if (self._source.uuid, self._source.n_entries) != (span.uuid, span.n_entries):
             raise InputError("the file has changed since the run was prepared")

@@ -41,7 +41,8 @@ class KeyColumn(NamedTuple):
 def read_channel_table(path: Path) -> tuple[Tables, bool]:
     """`{channel: {"table.key": value}}` from the table's columns, and whether it names boards."""
     table = read_table(path, CHANNEL_HEADINGS)
-    has_boards, numbers = names_boards(table), channel_cells(table, path)
+    has_boards = names_boards(table)
+    numbers = channel_cells(table, path)
     columns = key_columns(table, path)
     channels: Tables = {}
     for row, number in enumerate(numbers or ()):

@@ -14,7 +14,8 @@ def with_low_gains(tables: Tables) -> tuple[Tables, dict[int, int]]:
     """The channels' tables, with each low gain given its sensor; and the low gain of each high."""
     if _KEY in tables.get("input", {}):
         raise SettingsError(f"input.{_KEY} belongs to the high-gain channel, in [channels.N.input]")
-    channels, low_of = dict(tables.get("channels", {})), {}
+    channels = dict(tables.get("channels", {}))
+    low_of = {}
     for number, own in tables.get("channels", {}).items():
         if (low := as_table(own.get("input", {}), "input").get(_KEY)) is None:
             continue

@@ -46,7 +46,8 @@ _NOT_SETTINGS = {
 def load_tables(layers: Iterable[Layer]) -> Tables:
     """Merge TOML files and dictionaries; later ones win. Keys may be dotted, as in `sipm.pde`."""
     tables: Tables = {}
-    has_stand_in, users_scales = False, Tables()
+    has_stand_in = False
+    users_scales = Tables()
     for layer in map(_read, layers):
         if _has_stand_in_sensor(layer):
             has_stand_in = bool(layer.pop("sipm"))
@@ -146,7 +147,8 @@ def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
         raise SettingsError(f"{origin}: name a table of channels with channels.table")
     has_boards = False
     if "channels" in tables:
-        channels, listed = as_table(tables["channels"], "channels"), {}
+        channels = as_table(tables["channels"], "channels")
+        listed = {}
         if "table" in channels:
             rows, has_boards = read_channel_table(folder / str(channels.pop("table")))
             listed = _nested(rows, origin)
@@ -157,10 +159,8 @@ def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
     if "table" in (conditions := as_table(tables.get("conditions", {}), "conditions")):
         path = folder / str(conditions.pop("table"))
         blocks, has_own_boards = read_conditions(path, _constants_in)
-        tables["conditions"], has_boards = (
-            conditions | {"rows": blocks},
-            has_boards or has_own_boards,
-        )
+        tables["conditions"] = conditions | {"rows": blocks}
+        has_boards = has_boards or has_own_boards
     if has_boards:
         numbering = {"input": {"board_stride": BOARD_STRIDE}}
         _refuse_two_numberings(tables, numbering)

@@ -57,7 +57,8 @@ def check_chain(
     names: Sequence[str], stages: Mapping[str, type[Stage]], asked_for: Sequence[str]
 ) -> None:
     """Refuse a chain in which a field is missing or an output branch is given twice."""
-    given, stored = {field.name for field in INPUT_FIELDS}, {"channel": "sipmreco"}
+    given = {field.name for field in INPUT_FIELDS}
+    stored = {"channel": "sipmreco"}
     for name in names:
         if names.count(name) > 1:
             raise SettingsError(f"reco.stages lists '{name}' twice")

@@ -22,7 +22,8 @@ _STORED_TABLES = ("input", "sipm", "readout", "channels")
 def over_stored(stored: Tables, tables: Tables) -> Tables:
     """The user's settings over those that an input carries."""
     stored = load_tables([{name: stored[name] for name in _STORED_TABLES if name in stored}])
-    own, chosen = stored.get("sipm", {}), tables.get("sipm", {})
+    own = stored.get("sipm", {})
+    chosen = tables.get("sipm", {})
     if own and "type" in chosen and _sensor_type(own) is not _sensor_type(chosen):
         for part in (*stored.get("channels", {}).values(), stored):
             sipm = merge(own, part.pop("sipm", {}), "sipm")
@@ -42,7 +43,8 @@ def _sensor_type(sipm: Tables) -> SensorType:
 
 def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:
     """Inputs that carry different settings cannot share one run. Their boards are settled too."""
-    first, boards = tables, set[int]()
+    first = tables
+    boards = set[int]()
     for path in paths:
         with blaming(path), open_source(path, tables) as source:
             stored = source.stored_settings()

@@ -78,12 +78,14 @@ def _explained(
     if not location:
         kind = MissingSettingError if problem["type"] == "missing" else SettingsError
         return kind(f"[{name}]: {cause}")
-    key, value = location[0], table.get(location[0])
+    key = location[0]
+    value = table.get(location[0])
     if value is None:
         description = model.model_fields[key].description
         return MissingSettingError(f"{name}.{key} is not set ({description})")
     if isinstance(value, Mapping) and len(location) > 1:
-        key, value = f"{key}.{location[1]}", value.get(location[1], "(nothing)")
+        key = f"{key}.{location[1]}"
+        value = value.get(location[1], "(nothing)")
     if problem["type"] in ("float_parsing", "int_parsing"):
         fixes = (fix for typed, fix in _NUMBER_FIXES if re.fullmatch(typed, str(problem["input"])))
         cause = next(fixes, "should be a number")

@@ -44,7 +44,8 @@ class Problem:
     """
 
     def __init__(self, setup: Setup, data: Measurement) -> None:
-        self.setup, self.data = setup, data
+        self.setup = setup
+        self.data = data
         volts = set_volts(data.volts)
         nominal_v = volts if data.supply else volts + setup.start.sensor.overvoltage_v
         self.bias_v = nominal_v + (0.0 if data.supply == "bias_v" else setup.breakdown_v)
@@ -73,7 +74,8 @@ class Problem:
 
     def photons(self, point: Floats, bias_v: float) -> Floats:
         """Those of the two flashes in each row of one bias (paper, equation for N / p.e.)."""
-        cells, sizes = self.cells(point, bias_v), self.data.sizes[:, self.bias_v == bias_v]
+        cells = self.cells(point, bias_v)
+        sizes = self.data.sizes[:, self.bias_v == bias_v]
         if self.data.size_unit == "photons":
             return sizes
         if self.data.size_unit is None:
@@ -99,14 +101,16 @@ class Problem:
         """r2 in each row."""
         r2 = np.zeros(len(self.bias_v))
         for bias_v in self.biases_v:
-            rows, cells = self.bias_v == bias_v, self.cells(point, bias_v)
+            rows = self.bias_v == bias_v
+            cells = self.cells(point, bias_v)
             first, second = self.photons(point, bias_v)
             r2[rows] = r2_curve(cells, self.data.delay_ns[rows], first, second, self.setup.flash)
         return r2
 
     def solve(self, start: Floats | None = None) -> tuple[Minimum, Floats]:
         """The minimum, and the error of each r2; without given ones, that is their scatter."""
-        covariance, count = self.data.covariance, len(self.bias_v)
+        covariance = self.data.covariance
+        count = len(self.bias_v)
         if covariance is None:
             first = self._minimum(np.eye(count) * _GUESSED_ERROR**2, start)
             variance = np.sum((self.model(first.values) - self.data.r2) ** 2)
@@ -115,7 +119,8 @@ class Problem:
         return self._minimum(covariance, start), np.sqrt(covariance.diagonal())
 
     def _minimum(self, covariance: Floats, start: Floats | None) -> Minimum:
-        data, parameters = self.data, self.setup.parameters
+        data = self.data
+        parameters = self.setup.parameters
         place = np.arcsinh(data.delay_ns / cells_of(self.setup.start).circuit.tau_q_ns)
         alike = np.exp(-np.abs(place - place[:, None]) / _MODEL_ERROR_REACH)
         alike *= self.bias_v == self.bias_v[:, None]

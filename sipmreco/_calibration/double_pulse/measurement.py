@@ -73,7 +73,8 @@ def read_tables(paths: Sequence[str]) -> Measurement:
 def _read(path: str) -> Measurement:
     known = [*DELAY_NAMES, *_R2_NAMES, *SUPPLY_NAMES["bias_v"], *SUPPLY_NAMES["overvoltage_v"]]
     sheet = Sheet.with_header(path, known, InputError)
-    delay, ratio = sheet.find(("delay", "t_d", "td", "dt", "delta_t")), sheet.find(_R2_NAMES)
+    delay = sheet.find(("delay", "t_d", "td", "dt", "delta_t"))
+    ratio = sheet.find(_R2_NAMES)
     if delay is None or ratio is None:
         raise sheet.missing("delay_ns" if delay is None else "r2")
     r2 = sheet.converted(ratio, "share", "fraction")

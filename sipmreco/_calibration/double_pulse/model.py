@@ -78,7 +78,8 @@ def photons_releasing(cells: Cells, flash: Flash, charge_pe: Floats) -> Floats:
     photons = cells.lit * _MOST_PHOTONS_PER_CELL * np.linspace(0.02, 1, 20) ** 2
     released_pe = _single_pe(cells, flash, photons)
     rising = np.concatenate([[True], np.diff(np.maximum.accumulate(released_pe)) > 1e-3])
-    photons, released_pe = photons[rising], released_pe[rising]
+    photons = photons[rising]
+    released_pe = released_pe[rising]
     # Against -log(1 - S / S_max) the photons are nearly a straight line.
     top_pe = 1.05 * released_pe[-1]
     used, wanted = (

@@ -14,15 +14,18 @@ _FINE_WITHIN_NS = 5.0
 
 def panels(problem: Problem, point: Floats, errors: Floats) -> list[Panel]:
     """One colour for each bias."""
-    data, model = problem.data, problem.model(point)
-    curves, left = [], []
+    data = problem.data
+    model = problem.model(point)
+    curves = []
+    left = []
     # The largest delays only show that r2 is 1.
     recovered_ns = np.abs(data.delay_ns[model < 0.995]).max(initial=0.0) or math.inf
     for group, bias_v in enumerate(problem.biases_v):
         rows = (problem.bias_v == bias_v) & (np.abs(data.delay_ns) <= 2 * recovered_ns)
         if not rows.any():
             continue
-        delays_ns, cells = data.delay_ns[rows], problem.cells(point, bias_v)
+        delays_ns = data.delay_ns[rows]
+        cells = problem.cells(point, bias_v)
         stretched = np.arcsinh(delays_ns / _FINE_WITHIN_NS)
         fine_ns = _FINE_WITHIN_NS * np.sinh(np.linspace(stretched.min(), stretched.max(), 100))
         first, second = np.median(problem.photons(point, bias_v), axis=1)

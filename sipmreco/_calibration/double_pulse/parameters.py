@@ -107,12 +107,14 @@ class Parameters:
 
     def space(self, lowest_bias_v: float) -> tuple[Floats, Floats, Floats]:
         """The start, the steps for derivatives, and the limits of the free numbers."""
-        centre, total_ff = self._centre, self._centre["gain"] * self._ff_per_gain
+        centre = self._centre
+        total_ff = self._centre["gain"] * self._ff_per_gain
         rows = {
             name: (centre[name], centre[name] * 2e-3, centre[name] / 3, centre[name] * 3)
             for name in ("rq_kohm", "gain")
         }
-        grid_pf, breakdown_v = self._loose["cg_pf"], centre["breakdown_v"]
+        grid_pf = self._loose["cg_pf"]
+        breakdown_v = centre["breakdown_v"]
         rows["cq_ff"] = (centre["cq_ff"], total_ff * 2e-3, 0.0, 0.9 * total_ff)
         rows["cg_pf"] = (centre["cg_pf"], grid_pf * 0.02, 0.0, centre["cg_pf"] + 10 * grid_pf)
         rows["crosstalk"] = (centre["crosstalk"], 3e-3, 0.0, _HIGHEST_CROSSTALK)

@@ -33,7 +33,8 @@ from sipmreco.plugin import Detector
 _KIND = "double-pulse"
 _DETERMINED = 0.5
 """The data determine a constant if they at least halve the error that it had without them."""
-_DOUBTFUL_RQ_ERROR, _HOPELESS_RQ_ERROR = 0.25, 0.4
+_DOUBTFUL_RQ_ERROR = 0.25
+_HOPELESS_RQ_ERROR = 0.4
 _FEWEST_DELAYS = 4
 _HOPELESS_CHI2_NDF = 10.0
 _HINT = Message("check ", Argument("light"), ", the delays, the unit of S1 and S2, and the errors")
@@ -51,12 +52,14 @@ def calibrate_double_pulse(
     recording = None
     if are_tables(paths, tables):
         check_tables(tables, paths[0])
-        data, given = read_tables(paths), channel_tables(tables, channel)
+        data = read_tables(paths)
+        given = channel_tables(tables, channel)
         setup = _setup(given, requests or {}, light)
     else:
         recording = Recording(paths, tables, branches or Branches(), channel)
         own = recording.channel
-        given, channel = own.given, own.number if own.is_one_of_many else None
+        given = own.given
+        channel = own.number if own.is_one_of_many else None
         setup = _setup(given, requests or {}, light)
         data = recording.measure(setup.start)
     if (count := len(np.unique(data.delay_ns))) < _FEWEST_DELAYS:
@@ -119,7 +122,8 @@ def _covariance(problem: Problem, minimum: Minimum) -> Floats:
 def _judged(
     problem: Problem, minimum: Minimum, r2_errors: Floats, given: Tables, channel: int | None
 ) -> Calibration:
-    setup, matrix = problem.setup, _covariance(problem, minimum)
+    setup = problem.setup
+    matrix = _covariance(problem, minimum)
     constants = setup.parameters.constants(minimum.values)
     # Each constant has a constraint, so only fitted sizes of the flashes use up rows.
     ndf = max(1, len(problem.data.r2) - len(minimum.values) + len(setup.parameters.free))

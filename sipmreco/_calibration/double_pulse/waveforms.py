@@ -57,10 +57,13 @@ class Recording:
     def __init__(
         self, paths: Sequence[str], tables: Tables, branches: Branches, channel: int | None
     ) -> None:
-        self._paths, self._tables, self._number = paths, tables, channel
+        self._paths = paths
+        self._tables = tables
+        self._number = channel
         survey = read_pieces(paths, tables, max_samples=2**20)
         first = list(next(groupby(survey, lambda piece: piece.tables))[1])
-        self.channel, self._first_tables = Channel(first, channel), first[0].tables
+        self.channel = Channel(first, channel)
+        self._first_tables = first[0].tables
         self._delay = branches.delay or _needed(first[0], DELAY_NAMES, "delay", "its delay in ns")
         self._pulses = branches.pulses or _needed(
             first[0], _PULSE_NAMES, "pulses", "which flashes it holds (1, 2, or 3 for both)"
@@ -151,7 +154,9 @@ def _ratios(traces: _Traces, supply: Supply, left_out: str) -> Measurement:
     if len(points) > MOST_ROWS:
         raise InputError(f"there are {len(points)} delays; give the set delay, not a measured one")
     samples: dict[tuple[int, float, float | None], tuple[int, float, float]] = {}
-    rows, volts, delays_ns = [], [], []
+    rows = []
+    volts = []
+    delays_ns = []
     for set_v, delay_ns in points:
         here = setting == set_v
         now = here & (traces.delay_ns == delay_ns)

@@ -35,7 +35,8 @@ def deconvolved(volts: Floats, signal: Floats, errors: Floats, spread_v: float) 
     starts from the data, and stops once refolding gives the foot back within its errors.
     """
     # Past the scan's end the signal goes on rising, or the last points would be pulled down.
-    margin, late = 5 * spread_v, volts >= min(volts[-3], volts[-1] - 1.0)
+    margin = 5 * spread_v
+    late = volts >= min(volts[-3], volts[-1] - 1.0)
     grid, step = np.linspace(volts[0] - margin, volts[-1] + margin, _GRID_POINTS, retstep=True)
     slope = np.polyfit(volts[late], signal[late], 1)[0]
     estimate = np.interp(grid, volts, signal) + slope * np.maximum(grid - volts[-1], 0.0)
@@ -44,7 +45,8 @@ def deconvolved(volts: Floats, signal: Floats, errors: Floats, spread_v: float) 
     # Where the steps are wide, the corners of the interpolation are no spread to undo.
     wide = np.maximum(np.gradient(volts) / (2 * spread_v), 1.0)
     response = np.diff(ndtr((edges - volts[:, None]) / (spread_v / wide[:, None] ** 2)))
-    seen, measured = response.sum(axis=0) + 1e-12, np.maximum(signal, 0.0)
+    seen = response.sum(axis=0) + 1e-12
+    measured = np.maximum(signal, 0.0)
     foot = signal <= max(signal.min(), 0.1 * signal.max())
     for _ in range(_MOST_STEPS):
         folded = response @ estimate

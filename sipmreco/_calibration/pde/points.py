@@ -69,10 +69,12 @@ def _read_table(path: str) -> tuple[Supply, Floats, Floats, Floats | None]:
     known = ["bias_v", *_SIGNALS, *SUPPLY_NAMES["bias_v"], *SUPPLY_NAMES["overvoltage_v"]]
     sheet = Sheet.with_header(path, known, InputError)
     supply, volts = supply_column(sheet, *_BARE_VOLTS)
-    column, error_column = sheet.find(_SIGNALS), sheet.find(error_names(_SIGNALS))
+    column = sheet.find(_SIGNALS)
+    error_column = sheet.find(error_names(_SIGNALS))
     if supply is None or column is None:
         raise sheet.missing("bias_v" if supply is None else "signal")
-    signal, errors = column.values, sheet.errors_of(column, error_column)
+    signal = column.values
+    errors = sheet.errors_of(column, error_column)
     sheet.finish()
     if not 0 < len(volts) <= _MOST_ROWS:
         raise InputError(f"{path}: has {len(volts)} rows; a fit takes 1 to {_MOST_ROWS}")
@@ -148,7 +150,8 @@ def _integrated(samples: Floats, volts: Floats) -> tuple[Floats, tuple[str, ...]
     charges = gate.mean(axis=1) - flash.sign * samples[:, first:after].mean(axis=1)
     clipped = are_clipped(samples, flash.sign, None)
     order = np.argsort(volts, kind="stable")
-    rows, lost = [], []
+    rows = []
+    lost = []
     for group in np.split(order, np.flatnonzero(np.diff(volts[order]) > SAME_VOLTS) + 1):
         if len(group) < _FEWEST_WAVEFORMS:
             continue

@@ -28,8 +28,10 @@ from sipmreco._settings.validation import MissingSettingError
 
 _FEWEST_VOLTAGES = 10
 _PAPER_OVERVOLTAGE_V = 5.0
-_LATEST_START_V, _EARLIEST_END_V = 1.0, 1.5
-_ROUGH_BREAKDOWN_V, _ROUGHEST_BREAKDOWN_V = 0.1, 0.3
+_LATEST_START_V = 1.0
+_EARLIEST_END_V = 1.5
+_ROUGH_BREAKDOWN_V = 0.1
+_ROUGHEST_BREAKDOWN_V = 0.3
 
 
 def calibrate_pde(
@@ -56,7 +58,8 @@ def _normalised(points: Points) -> Points:
         raise NotMeasurableError("few_points", reason)
     order = np.argsort(volts, kind="stable")
     signal = points.signal[order]
-    rise, jumps = np.median(signal[-3:]) - np.median(signal[:3]), np.diff(signal, 2)
+    rise = np.median(signal[-3:]) - np.median(signal[:3])
+    jumps = np.diff(signal, 2)
     if abs(rise) <= 8 * np.median(np.abs(jumps)) or abs(rise) < 0.05 * np.abs(signal).max():
         raise NotMeasurableError("no_signal", "the signal does not rise with the voltage")
     # Only a flat start shows that a large first value is an offset, and not signal.
@@ -70,8 +73,10 @@ def _normalised(points: Points) -> Points:
 
 
 def _calibrate(points: Points) -> Calibration:
-    given, sensor = points.tables.get("sipm", {}), {}
-    crosstalk_per_v, operating_v = 0.0, given.get("overvoltage_v")
+    given = points.tables.get("sipm", {})
+    sensor = {}
+    crosstalk_per_v = 0.0
+    operating_v = given.get("overvoltage_v")
     with contextlib.suppress(MissingSettingError):
         operated = operated_sensor(sensor := complete_sensor(given))
         crosstalk_per_v = operated.crosstalk / operated.overvoltage_v
@@ -148,7 +153,8 @@ def _parameters(fit: CurveFit, breakdown: str, at_v: float) -> tuple[list[Parame
 def _judge(
     points: Points, fit: CurveFit, lowest_v: float, highest_v: float
 ) -> tuple[dict[str, str], list[str]]:
-    failures, warnings = {}, []
+    failures = {}
+    warnings = []
     misfit = float(np.sqrt(np.mean((fit.model(fit.values, points.volts) - points.signal) ** 2)))
     off = f"the points lie {misfit:.1%} of the highest signal off the curve"
     if points.errors is None and misfit > 0.025:

@@ -69,7 +69,8 @@ def _clear(folder: Path) -> None:
     """Remove an earlier run's files, unless any of their names is taken by another file."""
     from sipmreco._io.output import writing
 
-    record, paths = folder / _RECORD, [folder / name for name in _NAMES]
+    record = folder / _RECORD
+    paths = [folder / name for name in _NAMES]
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         own = record.read_text(errors="replace").splitlines() if record.is_file() else []

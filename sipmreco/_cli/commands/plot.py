@@ -79,8 +79,10 @@ def spectrum(
     from sipmreco._io.inputs import expand_inputs
     from sipmreco._plots.pictures import Target, spectrum_picture
 
-    limits, paths = _parse_range(span), expand_inputs(files)
-    results, target = Results.from_files(paths), Target(output, overwrite, paths)
+    limits = _parse_range(span)
+    paths = expand_inputs(files)
+    results = Results.from_files(paths)
+    target = Target(output, overwrite, paths)
     spectrum_picture(results, branch, channel, bins, limits, log, target)
     _tell_written(output)
 
@@ -104,7 +106,8 @@ def linearity(
     from sipmreco._plots.pictures import Target, linearity_picture
 
     paths = expand_inputs(files)
-    results, target = Results.from_files(paths), Target(output, overwrite, paths)
+    results = Results.from_files(paths)
+    target = Target(output, overwrite, paths)
     print(linearity_picture(results, reference, channel, scale, target)[1])
     _tell_written(output)
 

@@ -17,7 +17,8 @@ class Boards:
     """The branch that names the board: the user's, or the usual one beside channel numbers."""
 
     def __init__(self, table: Table, settings: RootSettings, channels: InputColumn | None) -> None:
-        self._table, self._stride = table, settings.board_stride
+        self._table = table
+        self._stride = settings.board_stride
         usual = [
             column
             for column in table.columns
@@ -53,7 +54,8 @@ class Boards:
         """The channels of the entries from `start` on, each with its board."""
         assert self._column is not None
         found = self._column.read(start, start + len(per_entry))
-        counts, boards = found.counts(len(found.levels)), found.values.astype(np.int64)
+        counts = found.counts(len(found.levels))
+        boards = found.values.astype(np.int64)
         if not np.array_equal(counts, per_entry):
             if (counts != 1).any():
                 raise InputError(

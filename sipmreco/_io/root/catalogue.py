@@ -21,7 +21,8 @@ class Catalogue:
     """The trees and the directories of graphs in an open file, at any depth."""
 
     def __init__(self, path: str, top: Any) -> None:
-        self.path, self._top = redact(path), top
+        self.path = redact(path)
+        self._top = top
         with reading(path, "the list of contents"):
             self.classes: dict[str, str] = top.classnames(cycle=False)
         self.trees = [name for name, kind in self.classes.items() if kind in _TABLE_MAKERS]

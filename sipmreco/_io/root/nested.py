@@ -45,7 +45,8 @@ def _copy_stretches(
 ) -> None:
     done = 0
     for i in range(len(starts)):
-        stretch, place = source[starts[i] : starts[i] + sizes[i]], target[done:]
+        stretch = source[starts[i] : starts[i] + sizes[i]]
+        place = target[done:]
         for j in range(len(stretch)):
             place[j] = stretch[j]
         done += sizes[i]

@@ -52,7 +52,8 @@ class _Pages:
     """One physical column: values, or the ends of lists."""
 
     def __init__(self, ntuple: Any, index: int) -> None:
-        self._ntuple, self._column = ntuple, PagedColumn(ntuple, index)
+        self._ntuple = ntuple
+        self._column = PagedColumn(ntuple, index)
         self.dtype = np.dtype(np.int8) if self._column.is_char else self._column.dtype  # as a TTree
         self._held: tuple[tuple[int, int], NDArray[Any]] | None = None
 
@@ -71,7 +72,8 @@ class _Pages:
         return np.concatenate(parts).view(self.dtype)
 
     def _decode(self, page: Any) -> NDArray[Any]:
-        begin, size = page.locator.offset, page.locator.num_bytes
+        begin = page.locator.offset
+        size = page.locator.num_bytes
         end = begin + size + _CHECKSUM_BYTES * page.has_checksum
         chunk = self._ntuple.file.source.chunk(begin, end)
         checksum = int.from_bytes(chunk.raw_data[size:].tobytes(), "little")
@@ -89,7 +91,8 @@ def _steps(ntuple: Any, form: Any, fields: tuple[str, ...]) -> _Steps | None:
     levels: list[int | _Pages] = []
     while True:
         if form.is_record:
-            form, fields = form.content(fields[0]), fields[1:]
+            form = form.content(fields[0])
+            fields = fields[1:]
             continue
         if form.is_regular:
             levels.append(form.size)

@@ -56,7 +56,8 @@ class _Events:
     """Where rows name their channel, an event has one waveform for each, in whatever order."""
 
     def __init__(self, borders: Ints, channel: InputColumn | None) -> None:
-        self._borders, self._channel = borders, channel
+        self._borders = borders
+        self._channel = channel
 
     def column(self, rows: InputColumn, is_per_sample: bool) -> InputColumn:
         depth = is_per_sample + (self._channel is not None and is_per_sample)
@@ -64,7 +65,8 @@ class _Events:
 
         def load(start: int, stop: int) -> Nested:
             borders = self._borders[start : stop + 1]
-            values, offsets = rows.read(borders[0], borders[-1]).values, borders - borders[0]
+            values = rows.read(borders[0], borders[-1]).values
+            offsets = borders - borders[0]
             if depth == 0:
                 return Nested(values[offsets[:-1]])
             if self._channel is None:

@@ -36,7 +36,8 @@ def tarray(entries: Nested, dtype: np.dtype[Any]) -> Nested:
 
 def vector_of_vectors(entries: Nested, dtype: np.dtype[Any]) -> Nested:
     """After a header comes the number of vectors, then each with its length."""
-    cursors, stops = entries.levels[0][:-1] + _BYTE_COUNT_AND_VERSION, entries.levels[0][1:]
+    cursors = entries.levels[0][:-1] + _BYTE_COUNT_AND_VERSION
+    stops = entries.levels[0][1:]
     counts = _integers(entries, cursors, _LENGTH)
     cursors += _LENGTH.itemsize
     if (counts < 0).any() or (counts * _LENGTH.itemsize > stops - cursors).any():
@@ -57,7 +58,8 @@ def leaf_of_list(
     entries: Nested, leaves: Sequence[Leaf], wanted: Leaf, counters: dict[str, Ints]
 ) -> Nested:
     """Leaves follow each other without gaps. `counters` are those kept in other branches."""
-    cursors, counters = entries.levels[0][:-1], dict(counters)
+    cursors = entries.levels[0][:-1]
+    counters = dict(counters)
     places = {}
     for leaf in leaves:
         rows = counters[leaf.counter] if leaf.counter else np.ones(len(entries), np.int64)

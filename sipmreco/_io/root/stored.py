@@ -15,7 +15,8 @@ def stored_settings(catalogue: Catalogue) -> Tables:
     """The settings of a simulation, or of several joined by `hadd`; none for other files."""
     if "meta" not in catalogue.trees:
         return {}
-    meta, path = catalogue.table("meta"), catalogue.path
+    meta = catalogue.table("meta")
+    path = catalogue.path
     names = ("format_version", "kind", "settings")
     if not set(names) <= {column.name for column in meta.columns}:
         return {}

@@ -139,7 +139,8 @@ def dotted_name(steps: Iterable[str]) -> str:
     for step in steps:
         step = re.sub(r"(\[\w*\])+$", "", step).rstrip(".")
         own = step.removeprefix(f"{previous}.") if previous else step
-        name, previous = f"{name}.{own}" if name else own, step
+        name = f"{name}.{own}" if name else own
+        previous = step
     return name
 
 

@@ -30,8 +30,11 @@ class WaveformReader:
     """How the entries of one table hold waveforms."""
 
     def __init__(self, table: Table, columns: list[InputColumn], settings: RootSettings) -> None:
-        self._table, self._columns, self._settings = table, columns, settings
-        self._path, self.n_entries = table.path, table.n_entries
+        self._table = table
+        self._columns = columns
+        self._settings = settings
+        self._path = table.path
+        self.n_entries = table.n_entries
         self._times = self._time_columns()
         self._numbers = self._channel_column()
         self.boards = Boards(table, settings, self._numbers)
@@ -44,7 +47,8 @@ class WaveformReader:
         """The waveforms of these entries."""
         numbers = None if self._numbers is None else self._numbers.read(start, stop)
         rows = _interleave([self._rows(column, start, stop, numbers) for column in self._columns])
-        per_entry, lengths = np.diff(rows.levels[0]), np.diff(rows.levels[1])
+        per_entry = np.diff(rows.levels[0])
+        lengths = np.diff(rows.levels[1])
         self._refuse_too_long(lengths.max(initial=0), self._columns[0])
         waveforms = Waveforms(
             samples=rows.values,
@@ -62,7 +66,8 @@ class WaveformReader:
         return replace(waveforms, per_entry=None) if self._is_single else waveforms
 
     def _time_columns(self) -> list[InputColumn]:
-        settings, table = self._settings, self._table
+        settings = self._settings
+        table = self._table
         if table.kind == graphs.KIND and not settings.time_branches:
             if settings.sample_ns is None and settings.time_unit is None:
                 raise SettingsError(
@@ -156,7 +161,8 @@ class WaveformReader:
             if self._labels is None or self._labels == list(range(len(self._labels))):
                 return None
             return np.tile(np.array(self._labels, np.int64), len(per_entry))
-        counts, where = numbers.counts(len(numbers.levels)), f"'{self._numbers.name}'"
+        counts = numbers.counts(len(numbers.levels))
+        where = f"'{self._numbers.name}'"
         if (wrong := np.flatnonzero(counts != per_entry)).size:
             raise InputError(
                 f"{self._path}: entry {start + wrong[0]} has {per_entry[wrong[0]]} waveforms, "
@@ -169,12 +175,15 @@ class WaveformReader:
         return channels
 
     def _with_times(self, waveforms: Waveforms, per_entry: Ints, start: int) -> Waveforms:
-        stop, lengths = start + len(per_entry), np.diff(waveforms.offsets)
+        stop = start + len(per_entry)
+        lengths = np.diff(waveforms.offsets)
         times = _interleave([_as_rows(column.read(start, stop)) for column in self._times])
         scale = NS_PER_UNIT[self._settings.time_unit or "ns"]
         times = Nested(times.values.astype(np.float64) * scale, times.levels)
-        n_rows, n_values = times.counts(1), times.counts(2)
-        entry, within = np.repeat(np.arange(len(per_entry)), per_entry), positions(per_entry)
+        n_rows = times.counts(1)
+        n_values = times.counts(2)
+        entry = np.repeat(np.arange(len(per_entry)), per_entry)
+        within = positions(per_entry)
         n_samples = np.diff(waveforms.offsets[offsets_of(per_entry)])
         one_each = (n_values == 1) | (n_values == per_entry) | (per_entry == 0)
         if not self._times[0].shape or (
@@ -185,11 +194,14 @@ class WaveformReader:
             self._check_steps(steps)
             return replace(waveforms, sample_ns=steps)
         filled = lengths > 0  # an empty waveform needs no times
-        entry, within, lengths = entry[filled], within[filled], lengths[filled]
+        entry = entry[filled]
+        within = within[filled]
+        lengths = lengths[filled]
         shared = n_rows[entry] == 1
         self._refuse_mismatch(~shared & (n_rows != per_entry)[entry], start, entry)
         rows = times.levels[0][entry] + within * ~shared
-        available, firsts = np.diff(times.levels[1])[rows], times.levels[1][rows]
+        available = np.diff(times.levels[1])[rows]
+        firsts = times.levels[1][rows]
         # One time array may be flattened as the channels are.
         flattened = shared & (available == n_samples[entry])
         before = waveforms.offsets[:-1][filled] - offsets_of(n_samples)[entry]
@@ -249,8 +261,10 @@ def _interleave(parts: list[Nested]) -> Nested:
 def _select(waveforms: Waveforms, per_entry: Ints, chosen: tuple[int, ...]) -> Waveforms:
     channel = positions(per_entry) if waveforms.channel is None else waveforms.channel
     keep = np.isin(channel, chosen)
-    starts, lengths = waveforms.offsets[:-1][keep], np.diff(waveforms.offsets)[keep]
-    steps, times = waveforms.sample_ns, waveforms.times_ns
+    starts = waveforms.offsets[:-1][keep]
+    lengths = np.diff(waveforms.offsets)[keep]
+    steps = waveforms.sample_ns
+    times = waveforms.times_ns
     return Waveforms(
         samples=gather(waveforms.samples, starts, lengths),
         offsets=offsets_of(lengths),

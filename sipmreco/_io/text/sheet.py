@@ -54,7 +54,9 @@ class Sheet:
     def __init__(
         self, path: str | Path, cells: dict[str, list[str]], error: type[SipmrecoError]
     ) -> None:
-        self.path, self._cells, self._error = path, cells, error
+        self.path = path
+        self._cells = cells
+        self._error = error
         self.unused = list(cells)
 
     @classmethod

@@ -163,7 +163,8 @@ def _warn_once(message: str, version: object) -> None:
 
 def _find_header(lines: Lines, known: set[str]) -> tuple[int, str] | None:
     """The line and delimiter that give the most known names: a title may hold one too."""
-    best, found = (0, False, 0.0), None
+    best = (0, False, 0.0)
+    found = None
     for position, (_, line) in enumerate(lines[:200]):
         below = without_comments(lines[position + 1 : position + 20])[:1]
         for delimiter in _DELIMITERS:
@@ -176,7 +177,8 @@ def _find_header(lines: Lines, known: set[str]) -> tuple[int, str] | None:
                 )
                 score = (hits, above_numbers, hits / len(names))
                 if score > best:
-                    best, found = score, (position, delimiter)
+                    best = score
+                    found = (position, delimiter)
     return found
 
 

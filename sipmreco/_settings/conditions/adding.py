@@ -68,7 +68,8 @@ class NewRow:
             text[lines[position][0] - 1] += delimiter + FILES_COLUMN
             rows = {number: line + delimiter for number, line in rows.items()}
         at = [next(i for i, n in enumerate(names) if n in own) for own in EDGE_HEADINGS.values()]
-        files, is_new = names.index(FILES_COLUMN), True
+        files = names.index(FILES_COLUMN)
+        is_new = True
         for number, line in rows.items():
             cells = split_cells(line, delimiter)
             has_channel = any(
@@ -77,7 +78,8 @@ class NewRow:
             if not has_channel and [cells[i] for i in at] == self._edges:
                 earlier = [name for name in cells[files].split(FILES_JOINER) if name]
                 cells[files] = FILES_JOINER.join(dict.fromkeys([*earlier, self._name]))
-                line, is_new = _line(cells, delimiter), False
+                line = _line(cells, delimiter)
+                is_new = False
             text[number - 1] = line
         if is_new:
             Rows([*blocks, self._as_block()])

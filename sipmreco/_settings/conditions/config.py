@@ -20,7 +20,8 @@ from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import validate
 
-_FIRST_DATE_S, _LAST_DATE_S = 6e8, 4e9
+_FIRST_DATE_S = 6e8
+_LAST_DATE_S = 4e9
 """The years 1989 and 2096."""
 
 
@@ -73,7 +74,8 @@ class Conditions:
         for name, step in self._monitors.values():
             steps = np.rint(_spread(name, branches[name], per_entry).astype(np.float64) / step)
             columns.append(np.round(np.where(np.isfinite(steps), steps, np.inf) * step, 6))
-        keys, values = np.column_stack(columns), np.repeat(values, per_entry)
+        keys = np.column_stack(columns)
+        values = np.repeat(values, per_entry)
         order = np.lexsort(keys.T)
         changes = np.flatnonzero((keys[order][1:] != keys[order][:-1]).any(axis=1)) + 1
         for group in np.split(order, changes) if len(order) else ():
@@ -114,8 +116,10 @@ class ConditionedConfig(Config):
     @property
     def notes(self) -> list[str]:
         """Also each setting that has no effect."""
-        conditions, notes = self.conditions, super().notes
-        own, shared = conditions.settings, conditions.rows.shared_settings()
+        conditions = self.conditions
+        notes = super().notes
+        own = conditions.settings
+        shared = conditions.rows.shared_settings()
         replaced = {
             f"{name}.{key}"
             for channel in conditions.base.get("channels", {}).values()

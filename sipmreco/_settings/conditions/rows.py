@@ -43,7 +43,8 @@ class Rows:
         self._first, self._last, channel = map(np.concatenate, zip(*parts, strict=True))
         self._channel = channel.astype(np.int64)
         self._block_starts = np.cumsum([len(part[0]) for part in parts])
-        self._firsts, self._lasts = np.unique(self._first), np.unique(self._last)
+        self._firsts = np.unique(self._first)
+        self._lasts = np.unique(self._last)
         self._named = np.setdiff1d(self._channel, [ALL_CHANNELS])
         self._refuse_overlaps()
 
@@ -86,7 +87,8 @@ class Rows:
 
     def _settings_of(self, row: int) -> Tables:
         index = int(np.searchsorted(self._block_starts, row, "right")) - 1
-        block, tables = self._block(index), Tables()
+        block = self._block(index)
+        tables = Tables()
         for key, values in zip(block["keys"], block["values"], strict=True):
             if (value := values[row - self._block_starts[index]]) != "":
                 for name in reversed(key.split(".") if key != FILES_COLUMN else []):

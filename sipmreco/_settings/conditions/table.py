@@ -21,7 +21,8 @@ from sipmreco._settings.conditions.packing import packed
 from sipmreco._settings.curves import FILE_KEYS
 
 ALL_CHANNELS = -1
-FILES_COLUMN, FILES_JOINER = "settings", " + "
+FILES_COLUMN = "settings"
+FILES_JOINER = " + "
 _EDGE_WORDS = {"first": ("first", "from", "start", "since"), "last": ("last", "to", "until", "end")}
 EDGE_HEADINGS = {
     edge: [form.format(word) for word in words for form in ("{}", "{}_run", "run_{}", "{}_time")]
@@ -39,7 +40,8 @@ def read_conditions(
     Each block has `first`, `last` and `channel`, the names in `keys`, and their `values`.
     """
     known = [*EDGE_HEADINGS["first"], *EDGE_HEADINGS["last"], _ONE_RUN]
-    blocks, has_boards = [], False
+    blocks = []
+    has_boards = False
     for table in read_table_in_blocks(path, known, _BLOCK_ROWS):
         if _ONE_RUN in table and not table.keys() & EDGE_HEADINGS.keys():
             table["first"] = table["last"] = table.pop(_ONE_RUN)
@@ -48,7 +50,8 @@ def read_conditions(
         channels = channel_cells(table, path) or [None] * len(first)
         files = table.pop(FILES_COLUMN, None)
         columns = key_columns(table, path)
-        keys, values = [column.key for column in columns], [_values(c, path) for c in columns]
+        keys = [column.key for column in columns]
+        values = [_values(c, path) for c in columns]
         if files:
             keys.insert(0, FILES_COLUMN)
             values.insert(0, [cell and read_files(_files(cell, path)) for cell in files])
@@ -79,7 +82,8 @@ def _edges(table: dict[str, list[str]], edge: str, path: Path) -> tuple[list[int
     found = [heading for heading in table if parse_heading(heading).name in EDGE_HEADINGS[edge]]
     if len(found) != 1:
         raise SettingsError(f"{path}: needs one column '{edge}', and has {', '.join(table)}")
-    cells, by_text = table.pop(found[0]), {"": math.inf if edge == "last" else -math.inf}
+    cells = table.pop(found[0])
+    by_text = {"": math.inf if edge == "last" else -math.inf}
     for text in set(cells) - {""}:
         try:
             by_text[text] = edge_value(text, edge)
