@@ -32,9 +32,7 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.output import check_ending, whole_file
 from sipmreco._io.text.sheet import GivenTable
-from sipmreco._messages import (
-    for_python,
-)
+from sipmreco._messages import for_python
 from sipmreco._settings.conditions.adding import NewRow
 
 if TYPE_CHECKING:

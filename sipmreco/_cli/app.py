@@ -12,10 +12,7 @@ import typer
 
 from sipmreco._cli import commands
 from sipmreco._errors import SipmrecoError
-from sipmreco._messages import (
-    for_command_line,
-    word_record,
-)
+from sipmreco._messages import for_command_line, word_record
 
 _INTERRUPTED = 130
 

@@ -17,10 +17,7 @@ from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._inspection.results import Results, is_output, settings_of
 from sipmreco._io.urls import public_name
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import sampled
 from sipmreco._settings.conditions.config import make_config
@@ -63,7 +60,7 @@ class Event:
 def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | None) -> Event:
     """From inputs, or from outputs, whose `meta` leads to the input and its settings."""
     load = _from_outputs if any(map(is_output, paths[:2])) else _from_inputs
-    config, waveforms, own_entry = load(paths, tables, entry)
+    config, waveforms, entry_in_file = load(paths, tables, entry)
     for note in config.notes:
         logging.getLogger("sipmreco").warning("%s", note)
     where = f"{public_name(paths[0])}, entry {entry}"
@@ -78,7 +75,7 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
         raise SettingsError(f"{where}: has no {wanted}; its channels are: {present}")
     channel = channels[matching[0]]
     config = make_chain(config).config_of(waveforms, matching[0])
-    _, batch = next(Batcher(config).batches(waveforms, own_entry, np.array(matching[:1])))
+    _, batch = next(Batcher(config).batches(waveforms, entry_in_file, np.array(matching[:1])))
     row = 0
     parts = [name for name in (*_PULSE_FIELDS, "gate_n_photons") if name in given]
     for link in make_links(config, config.stages, [*_FIELDS, *parts]):
@@ -137,8 +134,12 @@ def _from_inputs(paths: Sequence[str], tables: Tables, entry: int) -> tuple[Conf
     first = 0
     for path in paths:
         with open_source(path, config.tables) as source:
-            if (own := entry - first) < source.n_entries:
-                return config, source.read(own, own + 1, make_chain(config).branches), own
+            if (in_file := entry - first) < source.n_entries:
+                return (
+                    config,
+                    source.read(in_file, in_file + 1, make_chain(config).branches),
+                    in_file,
+                )
             first += source.n_entries
     raise _beyond_the_end(paths, entry, first)
 
@@ -156,9 +157,13 @@ def _from_outputs(
     for row in (section.row for section in results.sections):
         if entry - first < row.size:
             config = make_config(settings_of(row))
-            own = row.entry_start + entry - first
+            in_file = row.entry_start + entry - first
             with results.open_input(row) as source:
-                return config, source.read(own, own + 1, make_chain(config).branches), own
+                return (
+                    config,
+                    source.read(in_file, in_file + 1, make_chain(config).branches),
+                    in_file,
+                )
         first += row.size
     raise _beyond_the_end(paths, entry, first)
 

@@ -9,10 +9,7 @@ from numpy.typing import NDArray
 
 from sipmreco._errors import InputError
 from sipmreco._inspection.results import Counts
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats
 
 TRUE_COUNT = "n_photons_true"
@@ -89,12 +86,12 @@ def _scales(reference: Floats, values: dict[str, NDArray[Any]]) -> Floats:
     lit = (values["flags"] == 0) & np.isfinite(reference) & (reference != 0)
     lit &= n_photons > 3 * values["n_photons_err"]
     order = np.argsort(values["channel"], kind="stable")
-    for own in np.split(order, np.flatnonzero(np.diff(values["channel"][order])) + 1):
-        chosen = own[lit[own]]
+    for of_channel in np.split(order, np.flatnonzero(np.diff(values["channel"][order])) + 1):
+        chosen = of_channel[lit[of_channel]]
         linear = np.count_nonzero(values["n_pe"][chosen] > 0.9 * n_photons[chosen])
         dim = chosen[np.argsort(np.abs(reference[chosen]))[: max(linear, len(chosen) // 10, 1)]]
         if total := reference[dim].sum():
-            scales[own] = n_photons[dim].sum() / total
+            scales[of_channel] = n_photons[dim].sum() / total
     return scales
 
 

@@ -41,7 +41,8 @@ class Report:
         """The polarity and the calibration, from the channels that look most like light."""
         best = max((look.rank for _, look in looks), default=0)
         lit = [(channel, look) for channel, look in looks if look.rank == best > 0]
-        if len(seen := {look.polarity for _, look in lit}) == 1:
+        seen = {look.polarity for _, look in lit}
+        if len(seen) == 1:
             self.settings.setdefault("polarity", seen.pop())
         self.lines += ["", "Which calibration this run suits:"] if lit else []
         for channel, look in lit[:_CHANNELS_JUDGED]:

@@ -62,8 +62,10 @@ class Counts(ABC):
 
 def judging_flags(name: str, gates: Iterable[str], branches: Container[str]) -> str:
     """A gate's branches are judged by that gate's flags."""
-    own = [gate for gate in gates if name.startswith(f"{gate}_") and f"{gate}_flags" in branches]
-    return f"{max(own, key=len)}_flags" if own else "flags"
+    matching = [
+        gate for gate in gates if name.startswith(f"{gate}_") and f"{gate}_flags" in branches
+    ]
+    return f"{max(matching, key=len)}_flags" if matching else "flags"
 
 
 @dataclass(frozen=True)

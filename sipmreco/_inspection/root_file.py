@@ -168,7 +168,8 @@ def _suggest(choices: list[_Choice], settings: RootSettings, report: Report) -> 
         for channel, look in choice.looks.items()
     ]
     report.suggest_from(looks, _varying_numbers(table))
-    if 0 < len(lit := [channel for channel, look in looks if look.rank == 2]) < len(looks):
+    lit = [channel for channel, look in looks if look.rank == 2]
+    if 0 < len(lit) < len(looks):
         report.hints.append(f"{assignment('select_channels', lit)}   # those that show light")
     if not report.settings.keys() & {"sample_ns", "time_branch", "time_unit"}:
         report.hints += time_hints(table)

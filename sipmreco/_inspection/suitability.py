@@ -18,7 +18,7 @@ _FAINT = 5.0
 """Flashes whose typical charge is less than so many times its noise cannot be aligned."""
 _STEADY = 2.5
 _WIDE = 10.0
-"""Ratios of the brightest flashes to the dimmest."""
+"""These two are ratios of the brightest flashes to the dimmest."""
 
 
 def suitable_calibration(samples: Floats, varying_branches: Collection[str]) -> str:

@@ -24,7 +24,8 @@ class ArraySource(Source):
         self._records = array = _as_array(given)
         self._stored: Tables = {}
         if _WAVEFORMS in array.fields:
-            array, self._stored = array[_WAVEFORMS], array.attrs.get("settings", {})
+            self._stored = array.attrs.get("settings", {})
+            array = array[_WAVEFORMS]
         if array.fields or array.ndim not in (1, 2, 3):
             raise InputError(
                 "waveforms must be [sample], [entry][sample] or [entry][channel][sample], or "

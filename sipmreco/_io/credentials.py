@@ -18,7 +18,11 @@ def token_file() -> Path | None:
     name = f"bt_u{os.geteuid()}"
     folder = os.environ.get("XDG_RUNTIME_DIR")
     named = os.environ.get("BEARER_TOKEN_FILE")
-    places = [named and Path(named), folder and _own(Path(folder, name)), _own(Path("/tmp", name))]
+    places = [
+        named and Path(named),
+        folder and _if_users_file(Path(folder, name)),
+        _if_users_file(Path("/tmp", name)),
+    ]
     return next((path for path in places if path and _content(path)), None)
 
 
@@ -38,7 +42,7 @@ def proxy_file() -> Path | None:
     """The X.509 proxy: a certificate, its key and its chain in one file."""
     if named := os.environ.get("X509_USER_PROXY"):
         return Path(named) if _content(Path(named)) else None
-    return _own(Path(f"/tmp/x509up_u{os.geteuid()}"))
+    return _if_users_file(Path(f"/tmp/x509up_u{os.geteuid()}"))
 
 
 def authorities_folder() -> Path | None:
@@ -56,8 +60,8 @@ def keeps_secrets(url: str) -> bool:
         return parts.hostname == "localhost"
 
 
-def _own(path: Path) -> Path | None:
-    """Anybody may put a file of this name into a shared folder."""
+def _if_users_file(path: Path) -> Path | None:
+    """The path, if this user owns the file: anybody may put one into a shared folder."""
     try:
         return path if path.stat().st_uid == os.geteuid() else None
     except OSError:

@@ -67,7 +67,7 @@ class HttpFile:
     @contextmanager
     def _get(self, start: int, stop: int) -> Iterator[Any]:
         headers = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
-        with self._in_own_words(), self._from_its_place(headers) as response:
+        with self._errors_without_tokens(), self._from_its_place(headers) as response:
             yield response
 
     def _from_its_place(self, headers: dict[str, str]) -> Any:
@@ -141,8 +141,8 @@ class HttpFile:
         return 0.0
 
     @contextmanager
-    def _in_own_words(self) -> Iterator[None]:
-        """The library's messages quote the URL, token and all."""
+    def _errors_without_tokens(self) -> Iterator[None]:
+        """Replace the library's errors, whose messages quote the URL with its token."""
         errors = self._requests.exceptions
         try:
             yield

@@ -10,10 +10,7 @@ from urllib.parse import unquote, urlsplit
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._io.text import read_text
 from sipmreco._io.urls import is_url, redact
-from sipmreco._messages import (
-    Either,
-    Message,
-)
+from sipmreco._messages import Either, Message
 
 _LIST_SUFFIXES = (".txt", ".list", ".lst")
 

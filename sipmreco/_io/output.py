@@ -14,10 +14,7 @@ import uproot
 from sipmreco._errors import SettingsError, SipmrecoError, TransientError
 from sipmreco._io import remote
 from sipmreco._io.urls import is_url, public_name
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 
 _WRONG_PLACE = {
     errno.EACCES,

@@ -46,11 +46,11 @@ def find_layout(fields: Sequence[Field], samples: Sequence[tuple[str, Waveforms]
                 layout.append(
                     Column(_lengths(field.name), COUNTER_TYPE, (), counter, description=about)
                 )
-            layout += _with_own_counter(column)
+            layout += _with_new_counter(column)
         elif numbered or field.name != "channel":
             layout.append(column)
     for column in _common_copies(samples):
-        layout += _with_own_counter(column) if column.counter else [column]
+        layout += _with_new_counter(column) if column.counter else [column]
     for name, times in Counter(column.name for column in layout).items():
         if times > 1:
             raise SettingsError(
@@ -98,7 +98,7 @@ def _lengths(name: str) -> str:
     return f"{name}_lengths"
 
 
-def _with_own_counter(column: Column) -> list[Column]:
+def _with_new_counter(column: Column) -> list[Column]:
     counter = Column(f"{column.name}_size", COUNTER_TYPE, description=f"Length of {column.name}")
     return [counter, replace(column, counter=counter.name)]
 

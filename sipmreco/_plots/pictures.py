@@ -13,10 +13,7 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._inspection.event import Event, load_event
 from sipmreco._inspection.linearity import Linearity, measure_linearity
 from sipmreco._inspection.results import Counts
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._plots.event import draw_event
 from sipmreco._plots.linearity import draw_linearity
 from sipmreco._plots.spectrum import draw_spectrum

@@ -22,7 +22,7 @@ COLOURS = ("#3f90da", "#bd1f01", "#ffa90e", "#832db6", "#717581", "#a96b59", "#e
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _TITLE_MARKS = {"png": "tEXtTitle\0", "pdf": "/Title (", "svg": "<dc:title>"}
 _LARGEST_BYTES = 2**26
-_OWN_STYLE = {
+_STYLE_CHANGES = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "font.size": 13,
     "axes.labelsize": 13,
@@ -63,7 +63,8 @@ class _StyledFigure(Figure):
             super().savefig(*arguments, **keywords)
 
     def _repr_png_(self) -> bytes:
-        self.savefig(image := io.BytesIO(), format="png")
+        image = io.BytesIO()
+        self.savefig(image, format="png")
         return image.getvalue()
 
 
@@ -106,7 +107,7 @@ def has_title(path: str | None, title: str) -> bool:
 @contextmanager
 def _style() -> Iterator[None]:
     with (
-        matplotlib.style.context(["default", mplhep.style.ROOT, _OWN_STYLE]),
+        matplotlib.style.context(["default", mplhep.style.ROOT, _STYLE_CHANGES]),
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", message="Glyph .* missing from")

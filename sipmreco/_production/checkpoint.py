@@ -15,10 +15,7 @@ from typing import Any
 from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._io.output import DiskFullError, writing
 from sipmreco._io.urls import is_url, public_name
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._production.journal import Journal, recover
 from sipmreco._production.plan import Plan, Span, differing_settings, digest
 

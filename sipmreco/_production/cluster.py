@@ -17,9 +17,7 @@ from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import SettingsError, SipmrecoError, TransientError
 from sipmreco._io.output import writing
 from sipmreco._io.urls import redact
-from sipmreco._messages import (
-    Message,
-)
+from sipmreco._messages import Message
 from sipmreco._production.journal import Journal
 from sipmreco._production.plan import Plan, Span
 from sipmreco._production.worker import Outcome, Work, Worker, share_out

@@ -17,10 +17,7 @@ from sipmreco._io.columns import Column
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_output, whole_file, writing
 from sipmreco._io.urls import is_url, public_name
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._physics import kernel_cache
 from sipmreco._production.cluster import check_packages
 from sipmreco._production.plan import Plan, Span, digest, make_plan

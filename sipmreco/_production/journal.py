@@ -13,10 +13,7 @@ import numpy as np
 
 from sipmreco._errors import TransientError
 from sipmreco._io.columns import Layout, Rows
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 
 _FRAME = struct.Struct("<QI")  # the length and the CRC-32 of what follows
 _INTEGER = np.dtype("<i8")
@@ -64,9 +61,15 @@ def _frames(path: Path) -> Iterator[tuple[int, int, int, bytes]]:
         return
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
-        while len(header := file.read(_FRAME.size)) == _FRAME.size:
+        while True:
+            header = file.read(_FRAME.size)
+            if len(header) < _FRAME.size:
+                return
             length, checksum = _FRAME.unpack(header)
-            if not 0 < length <= size or zlib.crc32(payload := file.read(length)) != checksum:
+            if not 0 < length <= size:
+                return
+            payload = file.read(length)
+            if zlib.crc32(payload) != checksum:
                 return
             index, start, stop = np.frombuffer(payload, _INTEGER, 3).tolist()
             yield index, start, stop, payload

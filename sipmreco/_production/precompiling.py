@@ -44,7 +44,11 @@ def _call_every_kernel(preset: str) -> None:
     samples[-1, 10] = np.nan
     source = ArraySource(samples)
     log = logging.getLogger("sipmreco")
-    log.addFilter(quiet := lambda record: record.levelno < logging.WARNING)
+
+    def quiet(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.WARNING
+
+    log.addFilter(quiet)
     try:
         chain: Chain = reconstruct_array(
             source, load_tables([_EVERY_FEATURE, {"reco.preset": preset}])

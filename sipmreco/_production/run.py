@@ -17,10 +17,7 @@ from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_ending, check_output, output_exists, whole_root_file
 from sipmreco._io.reco_file import read_sections, write_trees
 from sipmreco._io.urls import public_name
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._production.checkpoint import checkpoint, journal_prefix, remaining
 from sipmreco._production.cluster import run_on_dask
 from sipmreco._production.journal import Journal

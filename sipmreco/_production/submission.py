@@ -13,11 +13,7 @@ from typing import Literal
 from sipmreco._errors import SettingsError
 from sipmreco._io.credentials import bearer_token, proxy_file, token_file
 from sipmreco._io.output import whole_file, writing
-from sipmreco._messages import (
-    Argument,
-    Either,
-    Message,
-)
+from sipmreco._messages import Argument, Either, Message
 
 BatchSystem = Literal["slurm", "htcondor"]
 

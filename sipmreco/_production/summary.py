@@ -15,11 +15,7 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._io.columns import Rows
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.urls import public_name
-from sipmreco._messages import (
-    Command,
-    Either,
-    Message,
-)
+from sipmreco._messages import Command, Either, Message
 from sipmreco._physics.quality import is_unchecked
 from sipmreco._settings.config import Config
 
@@ -142,9 +138,9 @@ def _count(summary: Summary, rows: Rows, checked: Callable[[], _Checked]) -> Non
         return
     is_large = is_unchecked(rows["n_photons"], rows["n_pe"], np.inf, _LARGE_CORRECTION)
     if is_large.any():
-        is_shared, own = checked()
-        has_own = np.isin(rows.get("channel", 0), own)
-        summary.n_unchecked += 0 if is_shared else int(np.count_nonzero(is_large & ~has_own))
+        is_shared, checked_channels = checked()
+        is_checked = np.isin(rows.get("channel", 0), checked_channels)
+        summary.n_unchecked += 0 if is_shared else int(np.count_nonzero(is_large & ~is_checked))
 
 
 @functools.lru_cache(maxsize=4)

@@ -101,11 +101,11 @@ def key_columns(table: dict[str, list[str]], path: Path) -> list[KeyColumn]:
     homes = key_homes()
     columns: dict[str, KeyColumn] = {}
     for heading, cells in table.items():
-        home, _, own = (
+        home, _, bare_heading = (
             heading.rpartition(".") if "." in parse_heading(heading).name else ("", "", heading)
         )
-        key, factor = next(_meanings(own, homes), (parse_heading(own).name, None))
-        if factor is None and (parse_heading(own).unit or not home):
+        key, factor = next(_meanings(bare_heading, homes), (parse_heading(bare_heading).name, None))
+        if factor is None and (parse_heading(bare_heading).unit or not home):
             raise SettingsError(
                 f"{path}: unknown column '{heading}'; to keep it as a remark, start its name with "
                 f"'note'; {advice(key, homes)}"
@@ -126,8 +126,8 @@ def _meanings(heading: str, homes: dict[str, str]) -> Iterator[tuple[str, float]
         elif name in _SHARES and (factor := unit_factor(unit, "fraction")):
             yield name, factor
         for key in homes if unit else ():
-            own = Heading(*key.rsplit("_", 1)) if "_" in key else Heading(key, "")
-            if name in (own.name, key) and (factor := unit_factor(unit, own.unit)):
+            key_heading = Heading(*key.rsplit("_", 1)) if "_" in key else Heading(key, "")
+            if name in (key_heading.name, key) and (factor := unit_factor(unit, key_heading.unit)):
                 yield key, factor
 
 

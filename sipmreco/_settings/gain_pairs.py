@@ -16,16 +16,18 @@ def with_low_gains(tables: Tables) -> tuple[Tables, dict[int, int]]:
         raise SettingsError(f"input.{_KEY} belongs to the high-gain channel, in [channels.N.input]")
     channels = dict(tables.get("channels", {}))
     low_of = {}
-    for number, own in tables.get("channels", {}).items():
-        if (low := as_table(own.get("input", {}), "input").get(_KEY)) is None:
+    for number, high_gain in tables.get("channels", {}).items():
+        if (low := as_table(high_gain.get("input", {}), "input").get(_KEY)) is None:
             continue
         if not isinstance(low, int | float) or low < 0 or low % 1:
             raise SettingsError(f"channels.{number}.input.{_KEY} = {low!r} is no channel number")
         low_of[int(number)] = low = int(low)
         partner = dict(channels.get(str(low), {}))
-        if not own["input"].get("dead"):  # the settings of a dead channel hold no sensor
+        if not high_gain["input"].get("dead"):  # the settings of a dead channel hold no sensor
             partner.pop("sipm", None)
-        channels[str(low)] = merge({"sipm": own["sipm"]} if "sipm" in own else {}, partner)
+        channels[str(low)] = merge(
+            {"sipm": high_gain["sipm"]} if "sipm" in high_gain else {}, partner
+        )
     selected = np.ravel(tables.get("input", {}).get("select_channels") or []).tolist()
     for pair in (pair for pair in low_of.items() if (pair[0] in selected) != (pair[1] in selected)):
         raise SettingsError(f"input.select_channels must name both gains of {pair}, or neither")

@@ -13,11 +13,7 @@ from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.text import read_toml
-from sipmreco._messages import (
-    Either,
-    Message,
-    Setting,
-)
+from sipmreco._messages import Either, Message, Setting
 from sipmreco._settings import defaults
 from sipmreco._settings.channel_table import INPUT_KEYS, read_channel_table
 from sipmreco._settings.conditions.table import read_conditions
@@ -61,7 +57,9 @@ def load_tables(layers: Iterable[Layer]) -> Tables:
             logging.getLogger("sipmreco").warning(
                 "warning: input.%s = %s from a calibration replaces your %s, since later settings "
                 "win; if this run was recorded with yours, give them after the calibration",
-                *(key, value, users_scales[key]),
+                key,
+                value,
+                users_scales[key],
             )
     if has_stand_in and not any("cells" in sipm for sipm in _sensor_tables(tables)):
         tables = merge({"sipm": STAND_IN}, tables)
@@ -81,8 +79,8 @@ def _refuse_two_numberings(one: Tables, other: Tables) -> None:
 
 def _scales(tables: Tables) -> Tables:
     """A wrong one of these would scale every count, and no flag would show it."""
-    own = as_table(tables.get("input", {}), "input")
-    return {key: own[key] for key in ("volts_per_count", "sample_ns") if key in own}
+    input_table = as_table(tables.get("input", {}), "input")
+    return {key: input_table[key] for key in ("volts_per_count", "sample_ns") if key in input_table}
 
 
 def _read(layer: Layer) -> Tables:
@@ -158,9 +156,9 @@ def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
         tables["channels"] = merge(listed, numbered)
     if "table" in (conditions := as_table(tables.get("conditions", {}), "conditions")):
         path = folder / str(conditions.pop("table"))
-        blocks, has_own_boards = read_conditions(path, _constants_in)
+        blocks, conditions_have_boards = read_conditions(path, _constants_in)
         tables["conditions"] = conditions | {"rows": blocks}
-        has_boards = has_boards or has_own_boards
+        has_boards = has_boards or conditions_have_boards
     if has_boards:
         numbering = {"input": {"board_stride": BOARD_STRIDE}}
         _refuse_two_numberings(tables, numbering)
@@ -225,5 +223,6 @@ def _locate_files(tables: Tables, folder: Path) -> None:
         if isinstance(table, dict) and isinstance(table.get("file"), str):
             table["file"] = str(folder / table["file"].strip())
     for (name, key), read in FILE_KEYS.items():
-        if isinstance(table := tables.get(name), dict) and isinstance(table.get(key), str):
+        table = tables.get(name)
+        if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = read(folder / table[key].strip()).tolist()

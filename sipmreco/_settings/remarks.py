@@ -3,10 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from sipmreco._hooks.settings import Tables
-from sipmreco._messages import (
-    Command,
-    Message,
-)
+from sipmreco._messages import Command, Message
 from sipmreco._settings import defaults
 from sipmreco._settings.sensors import estimated_keys, operated_sensor
 
@@ -18,15 +15,16 @@ def describe_detectors(channels: Sequence[Tables]) -> str:
     volts: dict[str, set[float]] = {}
     for sipm in (tables["sipm"] for tables in channels):
         volts.setdefault(sipm["type"], set()).add(operated_sensor(sipm).overvoltage_v)
-    sensors = [
-        "ideal (saturation is not corrected)"
-        if kind == defaults.STAND_IN_SENSOR
-        else f"{kind} at {' to '.join(f'{v:g}' for v in sorted({min(own), max(own)}))} V "
-        "above breakdown"
-        for kind, own in volts.items()
-    ]
+    sensors = [_describe_sensor(kind, overvoltages_v) for kind, overvoltages_v in volts.items()]
     readouts = dict.fromkeys(tables["readout"]["type"] for tables in channels)
     return f"sensor: {', '.join(sensors)}; readout: {', '.join(readouts)}"
+
+
+def _describe_sensor(kind: str, overvoltages_v: set[float]) -> str:
+    if kind == defaults.STAND_IN_SENSOR:
+        return "ideal (saturation is not corrected)"
+    ends_v = sorted({min(overvoltages_v), max(overvoltages_v)})
+    return f"{kind} at {' to '.join(f'{end_v:g}' for end_v in ends_v)} V above breakdown"
 
 
 def sensor_notes(given_and_completed: Sequence[tuple[Tables, Tables]]) -> Iterator[str]:

@@ -22,11 +22,11 @@ _STORED_TABLES = ("input", "sipm", "readout", "channels")
 def over_stored(stored: Tables, tables: Tables) -> Tables:
     """The user's settings over those that an input carries."""
     stored = load_tables([{name: stored[name] for name in _STORED_TABLES if name in stored}])
-    own = stored.get("sipm", {})
+    stored_sipm = stored.get("sipm", {})
     chosen = tables.get("sipm", {})
-    if own and "type" in chosen and _sensor_type(own) is not _sensor_type(chosen):
+    if stored_sipm and "type" in chosen and _sensor_type(stored_sipm) is not _sensor_type(chosen):
         for part in (*stored.get("channels", {}).values(), stored):
-            sipm = merge(own, part.pop("sipm", {}), "sipm")
+            sipm = merge(stored_sipm, part.pop("sipm", {}), "sipm")
             if not _sensor_type(chosen).saturates:  # it has no pulse of its own
                 sensor = operated_sensor(complete_sensor(sipm))
                 part["sipm"] = {key: getattr(sensor, key) for key in _CIRCUIT_KEYS}
@@ -60,7 +60,8 @@ def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:
     if len(boards) > 1:
         logging.getLogger("sipmreco").info(
             "%d boards: a channel's number is %d times its board, plus its number there",
-            *(len(boards), BOARD_STRIDE),
+            len(boards),
+            BOARD_STRIDE,
         )
     return merge(first, numbering_of(boards))
 

@@ -8,10 +8,7 @@ import pydantic
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Settings, Tables
-from sipmreco._messages import (
-    Either,
-    Message,
-)
+from sipmreco._messages import Either, Message
 from sipmreco._settings.hints import advice
 
 _Model = TypeVar("_Model", bound=Settings)
@@ -60,7 +57,8 @@ def dump(settings: Settings, without: Iterable[str] = ()) -> Tables:
 def _respelt(table: Tables, problem: Mapping[str, Any]) -> Tables:
     """Accept a choice in capitals, and a list without its brackets."""
     key = problem["loc"][0] if problem["loc"] else None
-    if not isinstance(value := table.get(str(key)), str):
+    value = table.get(str(key))
+    if not isinstance(value, str):
         return table
     if problem["type"] == "literal_error":
         return table | {str(key): value.strip().lower()}

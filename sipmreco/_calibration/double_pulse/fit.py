@@ -11,10 +11,7 @@ from sipmreco._calibration.double_pulse.parameters import Parameters
 from sipmreco._calibration.gauss_newton import Minimum, minimise
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of
-from sipmreco._messages import (
-    Message,
-    Setting,
-)
+from sipmreco._messages import Message, Setting
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco.plugin import Detector

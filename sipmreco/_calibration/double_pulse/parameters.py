@@ -9,10 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._errors import SettingsError, suggestion
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco.plugin import Sensor

@@ -19,11 +19,7 @@ from sipmreco._calibration.trials import channel_tables, sensor_settings
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.settings import Tables
-from sipmreco._messages import (
-    Argument,
-    Message,
-    Setting,
-)
+from sipmreco._messages import Argument, Message, Setting
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.config import check_tables
 from sipmreco._settings.detectors import make_detector
@@ -57,9 +53,9 @@ def calibrate_double_pulse(
         setup = _setup(given, requests or {}, light)
     else:
         recording = Recording(paths, tables, branches or Branches(), channel)
-        own = recording.channel
-        given = own.given
-        channel = own.number if own.is_one_of_many else None
+        recorded = recording.channel
+        given = recorded.given
+        channel = recorded.number if recorded.is_one_of_many else None
         setup = _setup(given, requests or {}, light)
         data = recording.measure(setup.start)
     if (count := len(np.unique(data.delay_ns))) < _FEWEST_DELAYS:

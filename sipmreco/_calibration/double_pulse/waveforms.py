@@ -22,10 +22,7 @@ from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats
 from sipmreco.plugin import Detector
 
@@ -100,16 +97,18 @@ class Recording:
         parts = []
         for tables, alike in groupby(pieces, lambda piece: piece.tables):
             first = next(alike)
-            own = self.channel if tables == self._first_tables else Channel([first], self._number)
+            channel = (
+                self.channel if tables == self._first_tables else Channel([first], self._number)
+            )
             for piece in chain([first], alike):
-                volts = np.full(len(piece.waveforms), own.detector.sensor.overvoltage_v)
+                volts = np.full(len(piece.waveforms), channel.detector.sensor.overvoltage_v)
                 labels = (
                     branch_values(piece, self._delay),
                     branch_values(piece, self._pulses, text=True),
                     branch_values(piece, self._volts) if self._volts else volts,
                 )
-                found = list(own.batches(piece))
-                done = own.process((batch for _, batch in found), detector, "n_pe")
+                found = list(channel.batches(piece))
+                done = channel.process((batch for _, batch in found), detector, "n_pe")
                 for (at, _), batch in zip(found, done, strict=True):
                     charge_pc = batch["n_pe"] * pc_per_pe
                     parts.append((*(label[at] for label in labels), charge_pc, batch["flags"]))
@@ -163,8 +162,8 @@ def _ratios(traces: _Traces, supply: Supply, left_out: str) -> Measurement:
         # Single flashes taken with this delay follow a drifting source; else all of them serve.
         chosen = {}
         for role, kind in enumerate((first, second, both)):
-            own = role == 2 or np.sum(kind & now) >= _FEWEST_TRACES
-            chosen[role, set_v, delay_ns if own else None] = kind & (now if own else here)
+            by_delay = role == 2 or np.sum(kind & now) >= _FEWEST_TRACES
+            chosen[role, set_v, delay_ns if by_delay else None] = kind & (now if by_delay else here)
         if min(mask.sum() for mask in chosen.values()) < _FEWEST_TRACES:
             continue
         for key, mask in chosen.items():
@@ -184,8 +183,8 @@ def _ratios(traces: _Traces, supply: Supply, left_out: str) -> Measurement:
     r2 = (s_both - s1) / s2
     # A larger S1 also lowers the model's r2, which takes back part of its effect on the ratio.
     slopes = np.zeros((len(r2), len(samples)))
-    for own, slope in zip(used, ((1 - r2) * s2 / s1 - 1, -r2, np.ones(len(r2))), strict=True):
-        slopes[np.arange(len(r2)), own] = slope / s2
+    for columns, slope in zip(used, ((1 - r2) * s2 / s1 - 1, -r2, np.ones(len(r2))), strict=True):
+        slopes[np.arange(len(r2)), columns] = slope / s2
     variances = _steadied(
         counts, variances, np.unique([key[:2] for key in samples], axis=0, return_inverse=True)[1]
     )

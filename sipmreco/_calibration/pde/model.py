@@ -23,8 +23,10 @@ def spread_signal(
     overvoltage_v: Floats, coefficients: tuple[float, ...], spread_v: float, crosstalk_per_v: float
 ) -> Floats:
     """Gain times PDE (equation B.1), averaged over a Gaussian of breakdown voltages."""
-    own_v = overvoltage_v[:, None] + spread_v * _NODES
-    signal = gain_factor(own_v, crosstalk_per_v) * paper_curve(own_v, coefficients)
+    cell_overvoltage_v = overvoltage_v[:, None] + spread_v * _NODES
+    signal = gain_factor(cell_overvoltage_v, crosstalk_per_v) * paper_curve(
+        cell_overvoltage_v, coefficients
+    )
     return np.asarray(signal @ _WEIGHTS)
 
 

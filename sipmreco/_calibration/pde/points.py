@@ -20,10 +20,7 @@ from sipmreco._calibration.trials import branch_values, channel_tables
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.text.sheet import Sheet, error_names
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats
 
 _MOST_SAMPLES = 2**25
@@ -116,8 +113,8 @@ def read_waveforms(
     rows, warnings = _integrated(samples, np.abs(volts) if supply == "bias_v" else volts)
     number = channels.pop()
     volts, signal, errors = rows.T
-    own = channel_tables(first.tables, number)
-    return Points(supply, volts, signal, errors, own, number, warnings)
+    of_channel = channel_tables(first.tables, number)
+    return Points(supply, volts, signal, errors, of_channel, number, warnings)
 
 
 def _supply_of(piece: Piece, bias_branch: str | None) -> tuple[Supply, str]:

@@ -63,7 +63,8 @@ def _normalised(points: Points) -> Points:
     if abs(rise) <= 8 * np.median(np.abs(jumps)) or abs(rise) < 0.05 * np.abs(signal).max():
         raise NotMeasurableError("no_signal", "the signal does not rise with the voltage")
     # Only a flat start shows that a large first value is an offset, and not signal.
-    volts, start = volts[order], volts[order] <= np.unique(volts)[2]
+    volts = volts[order]
+    start = volts <= np.unique(volts)[2]
     slope = np.polyfit(volts[start], signal[start], 1)[0]
     if abs(signal[0]) > 0.1 * abs(rise) and abs(slope) < 0.15 * abs(rise) / np.ptp(volts):
         signal = signal - signal[0]
@@ -78,7 +79,8 @@ def _calibrate(points: Points) -> Calibration:
     crosstalk_per_v = 0.0
     operating_v = given.get("overvoltage_v")
     with contextlib.suppress(MissingSettingError):
-        operated = operated_sensor(sensor := complete_sensor(given))
+        sensor = complete_sensor(given)
+        operated = operated_sensor(sensor)
         crosstalk_per_v = operated.crosstalk / operated.overvoltage_v
         operating_v = operated.overvoltage_v
     fit = fit_curve(points.volts, points.signal, points.errors, crosstalk_per_v)

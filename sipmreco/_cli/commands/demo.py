@@ -73,10 +73,10 @@ def _clear(folder: Path) -> None:
     paths = [folder / name for name in _NAMES]
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        own = record.read_text(errors="replace").splitlines() if record.is_file() else []
+        recorded = record.read_text(errors="replace").splitlines() if record.is_file() else []
         for path in paths:
-            is_own = path.is_file() and _record_line(path) in own
-            if path.is_symlink() or (path.exists() and not is_own):
+            is_recorded = path.is_file() and _record_line(path) in recorded
+            if path.is_symlink() or (path.exists() and not is_recorded):
                 raise SettingsError(
                     f"{path}: is not the demo's own file, or has been changed; move it away, or "
                     "choose another folder with -o"

@@ -57,8 +57,8 @@ class Catalogue:
                 keys = graphs.event_keys(self.path, directory, patterns)
                 return graphs.graph_table(self.path, name, directory, keys)
             make = _TABLE_MAKERS[self.classes[name.partition(";")[0]]]
-            folder, _, own_name = name.rpartition("/")
-            return make(self.path, name, self._directory(folder).key(own_name).get())
+            folder, _, base_name = name.rpartition("/")
+            return make(self.path, name, self._directory(folder).key(base_name).get())
 
     def graph_series(self, name: str) -> dict[str, list[str]]:
         """The graphs of one directory, grouped by a pattern for their names."""

@@ -16,10 +16,7 @@ from sipmreco._io.root.nested import Nested
 from sipmreco._io.root.sample_rows import as_events
 from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.tables import InputColumn, Table, names_of
-from sipmreco._messages import (
-    Message,
-    Setting,
-)
+from sipmreco._messages import Message, Setting
 
 FEWEST_SAMPLES = 16
 _PROBED_ENTRIES = 8

@@ -13,10 +13,7 @@ from sipmreco._errors import InputError, SettingsError, suggestion
 from sipmreco._io.inputs import natural_key
 from sipmreco._io.root.nested import Nested, offsets_of
 from sipmreco._io.root.tables import InputColumn, Table
-from sipmreco._messages import (
-    Message,
-    Setting,
-)
+from sipmreco._messages import Message, Setting
 
 KIND = "directory of graphs"
 TRACE_CLASS = re.compile(r"TGraph(Errors|AsymmErrors)?|TH1[CSILFD]")

@@ -100,5 +100,5 @@ def _is_key(raw: bytes, position: int) -> bool:
     if len(raw) < 26:
         return False
     n_bytes, version = struct.unpack_from(">ih", raw)
-    (own_position,) = struct.unpack_from(">q" if version > 1000 else ">i", raw, 18)
-    return bool(n_bytes > 0 and own_position == position)
+    (stated_position,) = struct.unpack_from(">q" if version > 1000 else ">i", raw, 18)
+    return bool(n_bytes > 0 and stated_position == position)

@@ -103,7 +103,10 @@ class Table:
             lambda column: name in column.aliases,
             lambda column: column.name.endswith(f".{dotted}"),
         )
-        return next((found for test in tests if (found := list(filter(test, self.columns)))), [])
+        for test in tests:
+            if found := list(filter(test, self.columns)):
+                return found
+        return []
 
     def column(self, name: str) -> InputColumn:
         """The one column of this name."""
@@ -138,8 +141,8 @@ def dotted_name(steps: Iterable[str]) -> str:
     name = previous = ""
     for step in steps:
         step = re.sub(r"(\[\w*\])+$", "", step).rstrip(".")
-        own = step.removeprefix(f"{previous}.") if previous else step
-        name = f"{name}.{own}" if name else own
+        last_part = step.removeprefix(f"{previous}.") if previous else step
+        name = f"{name}.{last_part}" if name else last_part
         previous = step
     return name
 

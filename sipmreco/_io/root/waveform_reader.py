@@ -147,7 +147,8 @@ class WaveformReader:
             return rows
         lengths = np.diff(rows.levels[1])
         each = lengths // np.maximum(pieces, 1)
-        if (uneven := np.flatnonzero(each * pieces != lengths)).size:
+        uneven = np.flatnonzero(each * pieces != lengths)
+        if uneven.size:
             row = uneven[0]
             raise InputError(
                 f"{self._path}: entry {_entry_of(row, rows.levels[0], start)} of '{column.name}' "
@@ -163,7 +164,8 @@ class WaveformReader:
             return np.tile(np.array(self._labels, np.int64), len(per_entry))
         counts = numbers.counts(len(numbers.levels))
         where = f"'{self._numbers.name}'"
-        if (wrong := np.flatnonzero(counts != per_entry)).size:
+        wrong = np.flatnonzero(counts != per_entry)
+        if wrong.size:
             raise InputError(
                 f"{self._path}: entry {start + wrong[0]} has {per_entry[wrong[0]]} waveforms, "
                 f"but {counts[wrong[0]]} channel numbers in {where}"

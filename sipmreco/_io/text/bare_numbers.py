@@ -40,7 +40,9 @@ def read_headed_numbers(path: str | Path) -> dict[str, list[str]]:
     headings: list[str] = []
     # Nearest first: a row of units may stand between the headings and the numbers.
     for _, line in above[:-3:-1]:
-        choices = (header_cells(line, own) for own in (delimiter, "\t", ";", ",", WHITESPACE))
+        choices = (
+            header_cells(line, candidate) for candidate in (delimiter, "\t", ";", ",", WHITESPACE)
+        )
         fitting = (
             cells[:width] for cells in choices if len(cells) >= width and not any(cells[width:])
         )

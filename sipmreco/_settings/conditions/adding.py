@@ -11,10 +11,7 @@ from sipmreco._io.text import read_text
 from sipmreco._io.text.headings import parse_heading
 from sipmreco._io.text.lines import WHITESPACE, read_lines, split_cells, without_comments
 from sipmreco._io.text.tables import find_header, header_cells
-from sipmreco._messages import (
-    Argument,
-    Message,
-)
+from sipmreco._messages import Argument, Message
 from sipmreco._settings.channel_table import CHANNEL_HEADINGS
 from sipmreco._settings.conditions.rows import Rows
 from sipmreco._settings.conditions.table import (
@@ -67,7 +64,10 @@ class NewRow:
             names.append(FILES_COLUMN)
             text[lines[position][0] - 1] += delimiter + FILES_COLUMN
             rows = {number: line + delimiter for number, line in rows.items()}
-        at = [next(i for i, n in enumerate(names) if n in own) for own in EDGE_HEADINGS.values()]
+        at = [
+            next(i for i, n in enumerate(names) if n in headings)
+            for headings in EDGE_HEADINGS.values()
+        ]
         files = names.index(FILES_COLUMN)
         is_new = True
         for number, line in rows.items():
@@ -92,5 +92,6 @@ class NewRow:
 
 
 def _line(cells: list[str], delimiter: str) -> str:
-    csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator="").writerow(cells)
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, lineterminator="").writerow(cells)
     return text.getvalue()

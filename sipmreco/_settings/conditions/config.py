@@ -20,9 +20,8 @@ from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import validate
 
-_FIRST_DATE_S = 6e8
-_LAST_DATE_S = 4e9
-"""The years 1989 and 2096."""
+_FIRST_DATE_S = 6e8  # in 1989
+_LAST_DATE_S = 4e9  # in 2096
 
 
 class State(NamedTuple):
@@ -37,17 +36,17 @@ class Conditions:
     """`[conditions]`, with the settings that it is laid over."""
 
     def __init__(self, tables: Tables) -> None:
-        self.settings = own = validate(ConditionsSettings, tables["conditions"], "conditions")
+        self.settings = settings = validate(ConditionsSettings, tables["conditions"], "conditions")
         self.base = {name: table for name, table in tables.items() if name != "conditions"}
-        self.rows = Rows(own.rows)
+        self.rows = Rows(settings.rows)
         monitors = {
-            "bias_v": (own.bias_branch, own.bias_step_v),
-            "temperature_c": (own.temperature_branch, own.temperature_step_c),
+            "bias_v": (settings.bias_branch, settings.bias_step_v),
+            "temperature_c": (settings.temperature_branch, settings.temperature_step_c),
         }
         self._monitors = {key: (name, step) for key, (name, step) in monitors.items() if name}
-        self.branches = (*filter(None, [own.branch]), *(n for n, _ in self._monitors.values()))
+        self.branches = (*filter(None, [settings.branch]), *(n for n, _ in self._monitors.values()))
         try:
-            values = np.array([record["at"] for record in own.learnt], EXACT)
+            values = np.array([record["at"] for record in settings.learnt], EXACT)
         except (KeyError, TypeError, ValueError):
             raise SettingsError("conditions.learnt is written by sipmreco; remove it") from None
         self._learnt_ranges = self.rows.range_numbers(values)
@@ -118,7 +117,7 @@ class ConditionedConfig(Config):
         """Also each setting that has no effect."""
         conditions = self.conditions
         notes = super().notes
-        own = conditions.settings
+        settings = conditions.settings
         shared = conditions.rows.shared_settings()
         replaced = {
             f"{name}.{key}"
@@ -132,9 +131,9 @@ class ConditionedConfig(Config):
                 "warning: rows of the conditions that hold for all channels replace the channels' "
                 f"own {', '.join(sorted(replaced))}; give those channels rows of their own"
             )
-        if own.bias_branch and conditions.rows.keys & {"sipm.overvoltage_v", "sipm.bias_v"}:
+        if settings.bias_branch and conditions.rows.keys & {"sipm.overvoltage_v", "sipm.bias_v"}:
             notes.append("warning: conditions.bias_branch replaces the voltages of the table")
-        if own.temperature_branch and not any("bias_v" in row.given_sipm for row in self.rows):
+        if settings.temperature_branch and not any("bias_v" in row.given_sipm for row in self.rows):
             notes.append("warning: without a bias, the temperature does not move the overvoltage")
         return notes
 
@@ -158,8 +157,11 @@ def _over_all_channels(earlier: Tables, later: Tables) -> Tables:
     shared = {name: table for name, table in later.items() if name != "channels"}
     if shared and "channels" in earlier:
         channels = {
-            number: merge(own, {name: table for name, table in shared.items() if name in own})
-            for number, own in earlier["channels"].items()
+            number: merge(
+                channel_tables,
+                {name: table for name, table in shared.items() if name in channel_tables},
+            )
+            for number, channel_tables in earlier["channels"].items()
         }
         earlier = earlier | {"channels": channels}
     return merge(earlier, later)

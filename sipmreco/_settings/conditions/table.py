@@ -55,7 +55,9 @@ def read_conditions(
         if files:
             keys.insert(0, FILES_COLUMN)
             values.insert(0, [cell and read_files(_files(cell, path)) for cell in files])
-            has_boards |= any(own.get("input", {}).get("board_stride") for own in values[0] if own)
+            has_boards |= any(
+                tables.get("input", {}).get("board_stride") for tables in values[0] if tables
+            )
         block = {"first": first, "last": last, "keys": keys, "values": values}
         block |= {"units": ["unix seconds"]} if has_dates or ends_by_date else {}
         blocks.append(
@@ -69,7 +71,8 @@ def edge_value(text: str, edge: str) -> int | float:
 
     As the `last` edge, a date alone includes its whole day.
     """
-    if not isinstance(number := number_or_text(text), str) and not math.isnan(number):
+    number = number_or_text(text)
+    if not isinstance(number, str) and not math.isnan(number):
         return number  # type: ignore[no-any-return]
     moment = datetime.fromisoformat(text)
     if edge == "last" and len(text) <= len("2026-05-01"):
