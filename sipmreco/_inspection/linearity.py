@@ -80,7 +80,10 @@ def measure_linearity(
 
 
 def _scales(reference: Floats, values: dict[str, NDArray[Any]]) -> Floats:
-    """As in the paper, from where the raw response is nearly linear; each channel by itself."""
+    """The photons for one unit of the reference, for each waveform.
+
+    As in the paper, each channel's scale comes from where its raw response is nearly linear.
+    """
     n_photons = values["n_photons"]
     scales = np.full(len(reference), np.nan)
     lit = (values["flags"] == 0) & np.isfinite(reference) & (reference != 0)

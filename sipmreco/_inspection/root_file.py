@@ -189,7 +189,7 @@ def _suggest(choices: list[_Choice], settings: RootSettings, report: Report) -> 
 
 
 def _with_its_sister_channels(best: _Choice, in_table: list[_Choice]) -> list[_Choice]:
-    """Such as ch0 and ch1: names that differ in a number alone, with pulses in both."""
+    """`best`, and the branches with pulses whose names differ only in a number, as ch0 and ch1."""
 
     def is_sister(other: _Choice) -> bool:
         pair = [best.column, other.column]
@@ -213,7 +213,10 @@ def _varying_numbers(table: Table) -> list[str]:
 
 
 def _describe_sample_rows(table: Table, settings: RootSettings, report: Report) -> list[_Choice]:
-    """Nothing, unless grouping the rows into events shows pulses."""
+    """Report a table with one row for each sample, and return its candidates for waveforms.
+
+    Nothing is reported unless grouping the rows into events shows pulses.
+    """
     keys, varying = guess_sample_rows(table)
     if not varying:
         return []

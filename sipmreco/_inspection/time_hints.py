@@ -40,7 +40,7 @@ def _is_step(column: InputColumn, n_entries: int) -> bool:
 
 
 def _unit(column: InputColumn) -> str:
-    """With the unit that would make the step a digitizer's usual one."""
+    """The hint for `time_unit`, with the unit that would make the step a digitizer's usual one."""
     values = column.read(0, 1).values.astype(np.float64)[:64]
     steps = np.diff(values) if len(np.unique(values)) > 2 else values
     step = float(np.median(steps)) if len(steps) else 0.0

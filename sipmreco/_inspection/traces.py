@@ -118,7 +118,10 @@ def _baselines(rows: list[Floats]) -> tuple[Floats, float]:
 
 
 def _noise(parts: list[Floats]) -> float:
-    """Noise below one count leaves most stretches flat, so then the mean serves for the median."""
+    """The typical RMS of these stretches of baseline.
+
+    Noise below one count leaves most stretches flat, so then the mean serves for the median.
+    """
     variances = np.sort([part.var(ddof=1) for part in parts])
     return float(np.sqrt(np.median(variances) or variances[: len(parts) * 9 // 10 + 1].mean()))
 

@@ -94,7 +94,7 @@ class HttpFile:
         raise AccessError(f"{self._name}: the server redirects without end")
 
     def _with_token_on_demand(self, url: str, headers: dict[str, str]) -> Any:
-        """A server sees the user's token only after it has refused a request without one."""
+        """Request `url`, with the user's token if the server has refused a request without one."""
         if _server(url) not in _servers_wanting_a_token:
             response = self._request(url, headers, None)
             is_refused = response.status_code in (*_NOT_ALLOWED, *_NOT_THERE)
@@ -182,7 +182,10 @@ def _server(url: str) -> tuple[str, str]:
 
 
 def _next_url(url: str, location: str) -> str:
-    """A user name and password go along only within one server."""
+    """The URL that a redirect leads to.
+
+    A user name and password go along only within one server.
+    """
     new = urljoin(url, location)
     if _server(new) == _server(url):
         return urlsplit(new)._replace(netloc=urlsplit(url).netloc).geturl()

@@ -71,7 +71,10 @@ def _expand(name: str, folder: Path, open_lists: tuple[Path, ...]) -> Iterator[s
 
 
 def _local_matches(name: str, folder: Path) -> list[str]:
-    """A relative name is sought beside its list file, then in the working directory."""
+    """The files that a name or pattern stands for.
+
+    A relative name is sought beside its list file, then in the working directory.
+    """
     name = os.path.expanduser(name)  # noqa: PTH111 - Path.expanduser raises for an unknown user
     beside = _matches(name, folder)
     here = _matches(name, Path())
@@ -106,7 +109,7 @@ def _expand_list(path: Path, open_lists: tuple[Path, ...]) -> Iterator[str]:
 
 
 def _name_in(line: str, folder: Path) -> str:
-    """Without its quotes and a remark after it."""
+    """The name in a line of a list file, without its quotes and a remark after it."""
     try:
         os.fsencode(line)
     except UnicodeEncodeError:  # a batch job's locale may be plain ASCII

@@ -105,7 +105,10 @@ def write_trees(
 
 
 def _repeats_conditions(row: MetaRow, above: MetaRow) -> bool:
-    """A large table of conditions in the row of each input would outweigh the counts."""
+    """Whether this row of `meta` may refer to the settings of the row above.
+
+    A large table of conditions in the row of each input would outweigh the counts.
+    """
     is_large = len(row.settings) > _LARGE_SETTINGS and "\n[conditions]\n" in row.settings
     return is_large and row.settings == above.settings
 

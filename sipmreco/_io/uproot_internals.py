@@ -17,7 +17,10 @@ from sipmreco._errors import SettingsError
 
 @contextmanager
 def _checked() -> Iterator[None]:
-    """Else a changed name would be reported as damage in the user's file."""
+    """Report a private name that uproot has changed as an unsupported uproot.
+
+    It would otherwise be reported as damage in the user's file.
+    """
     try:
         yield
     except (AttributeError, ImportError, KeyError, TypeError) as error:

@@ -127,7 +127,10 @@ def _connected(distributed: Any, cluster: Any, n_local_workers: int) -> Iterator
 
 
 def _check_address(distributed: Any, address: str) -> None:
-    """A client that fails on its address hangs when it is cleared away."""
+    """Refuse a scheduler's address that is malformed.
+
+    A client that fails on its address hangs when it is cleared away.
+    """
     try:
         _, port = distributed.comm.get_address_host_port(address, strict=False)
         if not 0 < port < 2**16:
@@ -145,7 +148,10 @@ def _compare_versions(who: str, name: str, found: str | None, wanted: str) -> No
 
 
 def _check_workers(client: Any, packages: Mapping[str, str]) -> None:
-    """Ask with the standard library alone, which works even where sipmreco is missing."""
+    """Refuse workers that have other versions of the `packages`.
+
+    They are asked with the standard library alone, which works even where sipmreco is missing.
+    """
     for name, wanted in packages.items():
         for address, found in client.run(metadata.version, name, on_error="return").items():
             if isinstance(found, str | ImportError):  # all else is a worker that has just died
@@ -162,7 +168,11 @@ def _prepared_chain(settings: str) -> tuple[Config, Chain]:
 def _task(
     span: Span, settings: str, packages: Mapping[str, str], work: Work
 ) -> tuple[Outcome, bytes | None] | SipmrecoError:
-    """Runs on a worker. Errors are returned, which spares its log a traceback."""
+    """Do one span on a worker, and return its outcome or its error.
+
+    The journal's bytes come along if the worker cannot see our folder. Returning an error spares
+    the worker's log a traceback.
+    """
     from distributed import get_worker
 
     who = f"the dask worker {get_worker().address}"
@@ -187,7 +197,7 @@ def _task(
 
 
 def _received(answer: tuple[Outcome, bytes | None] | SipmrecoError, folder: Path) -> Outcome:
-    """A worker that does not share our file system sends its results, never waveforms."""
+    """The outcome of `_task`, with the journal saved in `folder` if the worker has sent it."""
     if isinstance(answer, SipmrecoError):
         raise answer
     outcome, content = answer

@@ -200,7 +200,10 @@ def _plans(manifest: dict[str, Any], settings: str) -> list[Plan]:
 
 
 def _job_set_id(plans: Sequence[Plan]) -> str:
-    """It covers the cuts, but not the paths, which users may mend when inputs move."""
+    """The identity of a set of jobs.
+
+    It covers the cuts, but not the paths, which users may mend when inputs move.
+    """
     cuts = [[(span.uuid, span.start, span.stop) for span in plan.spans] for plan in plans]
     return digest([replace(plans[0], job_set="").run_id, cuts])
 
@@ -223,7 +226,10 @@ def _part_ends(
 
 
 def _cut(spans: Sequence[Span], ends: Sequence[int]) -> list[tuple[Span, ...]]:
-    """An input without entries goes with a neighbour, so that `meta` still gets its row."""
+    """Cut the spans into parts that stop at `ends`.
+
+    An input without entries goes with a neighbour, so that `meta` still gets its row.
+    """
     parts: list[list[Span]] = [[] for _ in ends]
     number = position = 0
     for span in spans:

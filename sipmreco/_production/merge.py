@@ -184,7 +184,10 @@ def _check_cover(pieces: Sequence[Section]) -> None:
 
 
 def _joined_row(pieces: Sequence[Section]) -> MetaRow:
-    """As in a single run, an input that is damaged anywhere is left out as a whole."""
+    """One row of `meta` for consecutive sections of an input.
+
+    As in a single run, an input that is damaged anywhere is left out as a whole.
+    """
     for piece in pieces:
         if piece.row.skipped:
             return piece.row

@@ -139,7 +139,10 @@ def differing_settings(one: str, other: str, ignored: Sequence[str] = ()) -> str
 
 
 def _is_alike(one: Any, other: Any) -> bool:
-    """The last digits of a computed value, such as an estimated capacitance, vary with the CPU."""
+    """Whether two settings have the same value, but for rounding.
+
+    The last digits of a computed value, such as an estimated capacitance, vary with the CPU.
+    """
     if isinstance(one, float) and isinstance(other, float):
         return math.isclose(one, other, rel_tol=1e-12)
     return bool(one == other)
@@ -206,7 +209,10 @@ class _Inputs:
                 self._skip(usable[path], error)
 
     def _skip_what_does_not_open(self, tables: Tables) -> None:
-        """A file that a server lacks counts as lost only if a neighbour of it can be read."""
+        """Mark the inputs that cannot be opened as skipped.
+
+        A file that a server lacks counts as lost only if a neighbour of it can be read.
+        """
         absent = {}
         folders_read = set()
         for span in self.usable():

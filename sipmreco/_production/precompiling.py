@@ -37,7 +37,10 @@ def write_kernels(output: Path | None = None, *, preset: str = "default") -> Pat
 
 
 def _call_every_kernel(preset: str) -> None:
-    """numba compiles what is called, so these made-up waveforms have each fault that is mended."""
+    """Reconstruct made-up waveforms, so that every kernel is compiled.
+
+    numba compiles only what is called, so the waveforms have each fault that is mended.
+    """
     since = np.arange(_SAMPLES) - 100.0
     samples = np.outer([300, 600, 1200, 300], np.exp(-np.abs(since) / 30) * (since >= 0))
     samples = np.minimum(samples + np.random.default_rng(0).normal(0, 2, samples.shape), 900)

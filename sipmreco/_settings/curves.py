@@ -23,7 +23,7 @@ def _sides(word: str) -> list[str]:
 def _pair(
     sheet: Sheet, first: Sequence[str], second: Sequence[str], usage: str
 ) -> list[SheetColumn]:
-    """By their names; of just two columns, those without a known name by their order."""
+    """The two columns of a curve. They are found by name, or else by their order."""
     found = [sheet.find(first), sheet.find(second)]
     if None in found and len(sheet.unused) != found.count(None):
         raise sheet.fault(usage)

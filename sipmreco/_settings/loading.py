@@ -78,7 +78,10 @@ def _refuse_two_numberings(one: Tables, other: Tables) -> None:
 
 
 def _scales(tables: Tables) -> Tables:
-    """A wrong one of these would scale every count, and no flag would show it."""
+    """The voltage scale and the time step that these settings give.
+
+    A wrong one of these would scale every count, and no flag would show it.
+    """
     input_table = as_table(tables.get("input", {}), "input")
     return {key: input_table[key] for key in ("volts_per_count", "sample_ns") if key in input_table}
 
@@ -95,14 +98,20 @@ def _read(layer: Layer) -> Tables:
 
 
 def _has_stand_in_sensor(layer: Tables) -> bool:
-    """A calibration writes one where it knows no sensor. Any other beats it, in any order."""
+    """Whether a calibration has written an ideal sensor here because it knew none.
+
+    Any other sensor replaces that one, in any order of the settings.
+    """
     record = layer.get("calibration")
     is_template = isinstance(record, dict) and record.get("kind") in ("spe", "pulse")
     return is_template and layer.get("sipm") == STAND_IN
 
 
 def _drop_replaced_sensor(earlier: Tables, later: Tables) -> None:
-    """Resolved settings spell out all of a type's values, which would leave another only a name."""
+    """Clear the resolved sensor of `earlier`, if `later` names another type.
+
+    Resolved settings spell out all of a type's values, which would hide those of the new type.
+    """
     old, new = earlier.get("sipm"), later.get("sipm")
     if not (isinstance(old, dict) and isinstance(new, dict) and old.keys() >= _RESOLVED_KEYS):
         return
@@ -169,7 +178,7 @@ def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
 
 
 def _constants_in(files: list[Path]) -> Tables:
-    """Of settings files that a row of conditions names, all that may differ between ranges."""
+    """The merged settings of the files in a row of conditions, without those of the whole run."""
     layers = [{k: v for k, v in read_toml(file).items() if k != "conditions"} for file in files]
     tables: Tables = {}
     for file, layer in zip(files, layers, strict=True):

@@ -70,7 +70,10 @@ class Problem:
         return cells_of(Detector(sensor, self.setup.start.readout))
 
     def photons(self, point: Floats, bias_v: float) -> Floats:
-        """Those of the two flashes in each row of one bias (paper, equation for N / p.e.)."""
+        """The photons of both flashes, as [flash][row], for the rows at one bias.
+
+        Where the table gives charges, these are the photons that release them at `point`.
+        """
         cells = self.cells(point, bias_v)
         sizes = self.data.sizes[:, self.bias_v == bias_v]
         if self.data.size_unit == "photons":
@@ -95,7 +98,7 @@ class Problem:
         return float(1e3 / ohm.real)
 
     def model(self, point: Floats) -> Floats:
-        """r2 in each row."""
+        """The model's r2 in each row, at `point`."""
         r2 = np.zeros(len(self.bias_v))
         for bias_v in self.biases_v:
             rows = self.bias_v == bias_v
@@ -105,7 +108,10 @@ class Problem:
         return r2
 
     def solve(self, start: Floats | None = None) -> tuple[Minimum, Floats]:
-        """The minimum, and the error of each r2; without given ones, that is their scatter."""
+        """Fit the model, and return the minimum and the error of each r2.
+
+        Where the measurement has no errors, they are the scatter about a first fit.
+        """
         covariance = self.data.covariance
         count = len(self.bias_v)
         if covariance is None:

@@ -113,7 +113,7 @@ def _read(path: str) -> Measurement:
 
 
 def _sizes(sheet: Sheet) -> tuple[SizeUnit | None, list[Floats]]:
-    """Those of both flashes, where the table has them."""
+    """The unit and the sizes of both flashes, where the table has them."""
     for wanted, kind in _SIZE_UNITS.items():
         found = [
             sheet.find([name.replace("#", n) for name in _SIZE_NAMES], UNITS[kind])

@@ -13,7 +13,7 @@ _FINE_WITHIN_NS = 5.0
 
 
 def panels(problem: Problem, point: Floats, errors: Floats) -> list[Panel]:
-    """One colour for each bias."""
+    """The pictures of the data against the fit at `point`, with one colour for each bias."""
     data = problem.data
     model = problem.model(point)
     curves = []

@@ -42,7 +42,10 @@ class Request(NamedTuple):
 
 
 def parse_requests(constrain: Sequence[str], fix: Sequence[str]) -> dict[str, Request]:
-    """From `NAME=VALUE+-ERROR`, and from `NAME` or `NAME=VALUE`."""
+    """What the user knows of each constant.
+
+    `constrain` holds `NAME=VALUE+-ERROR`, and `fix` holds `NAME` or `NAME=VALUE`.
+    """
     requests: dict[str, Request] = {}
     for option, texts in (("constrain", constrain), ("fix", fix)):
         usage = "NAME or NAME=VALUE" if option == "fix" else "NAME=VALUE+-ERROR"
@@ -94,9 +97,11 @@ class Parameters:
         if {"gain", "cd_ff"} <= self._fixed and self._centre["cd_ff"] > total_ff:
             raise SettingsError(f"this gain means cd_ff + cq_ff = {total_ff:.4g}, below cd_ff")
         self.free = [name for name in UNITS if name not in self._fixed | {"gain", "cd_ff"}]
-        self.free += {0: ["gain", "cq_ff"], 1: ["cq_ff"], 2: []}[
-            len(self._fixed & {"gain", "cd_ff"})
-        ]
+        n_fixed = len(self._fixed & {"gain", "cd_ff"})
+        if n_fixed == 0:
+            self.free.append("gain")
+        if n_fixed < 2:
+            self.free.append("cq_ff")
         if not self.free:
             raise SettingsError("every constant is fixed, so there is nothing to fit")
         self._centre["cq_ff"] = sensor.cq_ff
@@ -121,7 +126,7 @@ class Parameters:
         return np.clip(table[0], *table[2:]), table[1], table[2:]
 
     def constants(self, point: Floats) -> dict[str, float]:
-        """The six, at these free numbers."""
+        """The six constants by name, at the free numbers `point`."""
         values = self._centre | dict(zip(self.free, point.tolist(), strict=False))
         if "cd_ff" not in self._fixed:
             total_ff = values["gain"] * self._ff_per_gain
@@ -131,7 +136,7 @@ class Parameters:
         return {name: values[name] for name in UNITS}
 
     def pulls(self, constants: Mapping[str, float]) -> Floats:
-        """How far the constants are from what was known."""
+        """For each constant that is not fixed: its distance from the known value, in errors."""
         known = self.known.items()
         return np.array([(constants[name] - k.value) / k.error for name, k in known if k.error])
 

@@ -72,7 +72,10 @@ def calibrate_double_pulse(
 
 
 def _setup(given: Tables, requests: Mapping[str, Request], light: str) -> Setup:
-    """Errors that the user gave in `[sipm.errors]` are constraints too."""
+    """The starting sensor, the constraints and the flash for a fit.
+
+    Errors that the user gave in `[sipm.errors]` are constraints too.
+    """
     start, completed = make_detector(given)
     sipm = completed["sipm"]
     if not start.sensor.saturates:
@@ -107,7 +110,7 @@ def _setup(given: Tables, requests: Mapping[str, Request], light: str) -> Setup:
 
 
 def _covariance(problem: Problem, minimum: Minimum) -> Floats:
-    """Of the six constants, from that of the free numbers."""
+    """The covariance of the six constants, from that of the free numbers."""
     constants = problem.setup.parameters.constants
     best = np.array(list(constants(minimum.values).values()))
     moved = [list(constants(minimum.values + step).values()) for step in np.diag(problem.steps)]

@@ -201,6 +201,9 @@ def _ratios(traces: _Traces, supply: Supply, left_out: str) -> Measurement:
 
 
 def _steadied(counts: Floats, variances: Floats, families: NDArray[np.intp]) -> Floats:
-    """A few traces can agree by chance: add ten with the variance of their kind at this voltage."""
+    """The variances, each moved towards that of its family: the same flashes at one voltage.
+
+    A few traces can agree by chance, so the family's variance counts as ten traces more.
+    """
     typical = np.bincount(families, counts * variances) / np.bincount(families, counts)
     return np.asarray((counts * variances + 10 * typical[families]) / (counts + 10))

@@ -58,23 +58,24 @@ def coefficients(values: Floats, at_v: float) -> tuple[float, ...]:
 def fit_curve(
     volts: Floats, signal: Floats, errors: Floats | None, crosstalk_per_v: float
 ) -> CurveFit:
-    """`volts` ascend, and `signal` rises to 1.
+    """Fit the PDE curve to a bias scan, in which `volts` ascend and `signal` rises to 1.
 
-    The deconvolved points give the start. The curve is then folded with the spread and compared
-    with the measured points, because deconvolving correlates their errors.
+    Without `errors`, they are taken from the scatter about the fit. The deconvolved points give the
+    start. The curve is then folded with the spread and compared with the measured points, because
+    deconvolving correlates their errors.
     """
     sigma = np.hypot(2e-3, 0.01 * signal) if errors is None else np.maximum(errors, _LEAST_ERROR)
     threshold = _threshold(volts, signal, sigma)
     span = max(0.5, volts[-1] - threshold)
     widths = PRIOR_WIDTHS.copy()
     if np.count_nonzero(volts < threshold - PAPER_SPREAD_V) < 2:
-        widths[2] = _UNSEEN_OFFSET
+        widths[NAMES.index("offset")] = _UNSEEN_OFFSET
 
     def model(values: Floats, at: Floats) -> Floats:
-        curve = spread_signal(
-            at - values[0], coefficients(values, span), values[1], crosstalk_per_v
-        )
-        return np.asarray(values[2] + values[3] / span * curve)
+        breakdown_v, spread_v, offset, scale = values[:4]
+        shape = coefficients(values, span)
+        curve = spread_signal(at - breakdown_v, shape, spread_v, crosstalk_per_v)
+        return np.asarray(offset + scale / span * curve)
 
     def residuals(values: Floats) -> Floats:
         return np.append((model(values, volts) - signal) / sigma, (values - _CENTRES) / widths)
@@ -90,9 +91,10 @@ def fit_curve(
     ]
     values = min(map(descend, starts), key=lambda values: np.sum(residuals(values) ** 2))
     ndf = max(1, len(volts) - len(NAMES) + 1)
-    for _ in range(3 if errors is None else 0):
-        sigma = _scatter(model(values, volts) - signal, signal) * math.sqrt(len(volts) / ndf)
-        values = descend(values)
+    if errors is None:
+        for _ in range(3):
+            sigma = _scatter(model(values, volts) - signal, signal) * math.sqrt(len(volts) / ndf)
+            values = descend(values)
     best = minimise(residuals, values, _STEPS, _LIMITS)
     chi2 = float(np.sum(best.residuals[: len(volts)] ** 2))
     inflation = max(1.0, chi2 / ndf)
@@ -117,7 +119,10 @@ def fit_curve(
 
 
 def _threshold(volts: Floats, signal: Floats, errors: Floats) -> float:
-    """Near breakdown, gain and PDE both rise in proportion, so the signal's root is a line."""
+    """A first estimate of the breakdown voltage.
+
+    Near breakdown, gain and PDE both rise in proportion, so the signal's root is a line.
+    """
     sharp = deconvolved(
         volts, signal - min(signal[0], np.median(signal[:4])), errors, PAPER_SPREAD_V
     )

@@ -51,7 +51,7 @@ def calibrate_pde(
 
 
 def _normalised(points: Points) -> Points:
-    """In ascending order, with positive voltages and a signal that rises to 1."""
+    """The points in ascending order, with positive voltages and a signal that rises to 1."""
     volts = np.abs(points.volts) if points.supply == "bias_v" else points.volts
     if (count := len(np.unique(volts))) < _FEWEST_VOLTAGES:
         reason = f"{count} different voltages are too few; it takes {_FEWEST_VOLTAGES}"
@@ -128,7 +128,7 @@ def _calibrate(points: Points) -> Calibration:
 
 
 def _warming_v(sensor: Tables) -> float:
-    """`breakdown_v` holds at the reference temperature, and the scan at `temperature_c`."""
+    """How far the breakdown voltage at `temperature_c` lies above that at the reference."""
     reference_c = sensor.get("reference_temperature_c", 25.0)
     kelvin = sensor.get("temperature_c", reference_c) - reference_c
     return float(kelvin * sensor.get("breakdown_mv_per_k", 0.0) / 1000)
@@ -146,7 +146,7 @@ def _parameters(fit: CurveFit, breakdown: str, at_v: float) -> tuple[list[Parame
     determined = [*by_data[:2], by_data[4:].all(), *by_data[4:]]
     rows = zip(names, values, np.sqrt(matrix.diagonal()), determined, strict=True)
     parameters = [
-        Parameter(name, value, error, "V" * name.endswith("_v"), bool(known))
+        Parameter(name, value, error, "V" if name.endswith("_v") else "", bool(known))
         for name, value, error, known in rows
     ]
     return parameters, Covariance(names, matrix)
@@ -167,14 +167,16 @@ def _judge(
         )
         if fit.chi2 > 5 * fit.ndf and misfit > 0.005:
             failures["misfit"] = reason
-        warnings += [] if failures else [f"{reason} The errors are scaled up"]
+        else:
+            warnings.append(f"{reason} The errors are scaled up")
     elif not fit.converged:
         failures["no_minimum"] = "the fit did not converge"
     if lowest_v > _LATEST_START_V:
         failures["no_threshold"] = "the scan must begin near the breakdown voltage, or below it"
     if highest_v < _EARLIEST_END_V:
         failures["short_scan"] = f"the scan must reach {_EARLIEST_END_V} V above breakdown"
-    if (error := np.sqrt(fit.covariance[0, 0])) > _ROUGH_BREAKDOWN_V and not failures:
+    error = np.sqrt(fit.covariance[0, 0])
+    if error > _ROUGH_BREAKDOWN_V and not failures:
         reason = f"the breakdown voltage is known only to {error:.2f} V; add points around it"
         if error > _ROUGHEST_BREAKDOWN_V:
             failures["unconstrained"] = reason

@@ -211,7 +211,10 @@ def _only_table(catalogue: Catalogue, wanted: tuple[str, ...]) -> Table:
 
 
 def _has_events(catalogue: Catalogue, directory: str) -> bool:
-    """A lone histogram is more likely a spectrum than a waveform."""
+    """Whether a directory holds several graphs or histograms.
+
+    A lone histogram is more likely a spectrum than a waveform.
+    """
     return catalogue.table(directory, ("*",)).n_entries > 1
 
 

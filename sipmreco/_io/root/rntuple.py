@@ -87,7 +87,10 @@ _Steps = tuple[list[int | _Pages], _Pages]
 
 
 def _steps(ntuple: Any, form: Any, fields: tuple[str, ...]) -> _Steps | None:
-    """None for the rare columns that were added late, change their encoding or are derived."""
+    """The levels of lists that lead to a field, and the pages of its values.
+
+    None for the rare columns that were added late, change their encoding or are derived.
+    """
     levels: list[int | _Pages] = []
     while True:
         if form.is_record:

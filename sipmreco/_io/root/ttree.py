@@ -95,7 +95,10 @@ def _load_bytes(branch: Any, start: int, stop: int) -> Nested:
 
 
 def _fast_if_it_fits(branch: Any, parse: Callable[[Nested], Nested]) -> _Load:
-    """Inside some classes ROOT adds headers: the first entry shows whether `parse` applies."""
+    """A reader that parses the branch's bytes itself if it can, and else leaves it to uproot.
+
+    Inside some classes ROOT adds headers: the first entry shows whether `parse` applies.
+    """
 
     @cache
     def fits() -> bool:
@@ -115,7 +118,7 @@ def _fast_if_it_fits(branch: Any, parse: Callable[[Nested], Nested]) -> _Load:
 
 
 def _counted_leaf_list(branch: Any, table: Table) -> Iterator[_Part]:
-    """Such as `n/I:wave[n]/S`, for which uproot has no reader."""
+    """The leaves of a list such as `n/I:wave[n]/S`, for which uproot has no reader."""
     leaves = [_leaf(leaf) for leaf in branch.member("fLeaves")]
     elsewhere = {leaf.counter for leaf in leaves if leaf.counter} - {leaf.name for leaf in leaves}
 

@@ -222,7 +222,10 @@ class WaveformReader:
             )
 
     def _check_steps(self, steps_ns: Floats) -> None:
-        """A wrong unit spoils every step. Single bad ones are flagged later, not refused."""
+        """Refuse time steps that are all implausible, or that all contradict `input.sample_ns`.
+
+        A wrong unit spoils every step. Single bad ones are flagged later, not refused.
+        """
         steps_ns = steps_ns[np.isfinite(steps_ns) & (steps_ns > 0)]
         if not len(steps_ns):
             return
@@ -242,7 +245,10 @@ def _entry_of(row: int, borders: Ints, start: int) -> int:
 
 
 def _as_rows(entries: Nested) -> Nested:
-    """With exactly two levels: a scalar is one row of one, and outer levels are merged."""
+    """The entries with exactly two levels of lists.
+
+    A scalar becomes one row of one value, and outer levels are merged.
+    """
     inner = entries.levels[-1] if entries.levels else np.arange(len(entries) + 1, dtype=np.int64)
     outer = offsets_of(entries.counts(max(len(entries.levels) - 1, 0)))
     return Nested(entries.values, (outer, inner))

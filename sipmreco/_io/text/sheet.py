@@ -131,7 +131,7 @@ class Sheet:
 
 
 def _likely(heading: str) -> Heading:
-    """A heading may also be a bare unit."""
+    """The likeliest name and unit in a heading, which may also be a bare unit."""
     reading = readings(heading)[-1]
     is_bare = not reading.unit and any(reading.name in units for units in UNITS.values())
     return Heading("", reading.name) if is_bare else reading

@@ -70,7 +70,10 @@ def _columns(
     delimiter: str,
     error: type[SipmrecoError],
 ) -> dict[str, list[str]]:
-    """A row of units is joined into `header`, so that it holds for later blocks too."""
+    """The cells of each column, by its heading.
+
+    A row of units is joined into `header`, so that it holds for later blocks too.
+    """
     try:
         for name in header:
             if name and header.count(name) > 1:

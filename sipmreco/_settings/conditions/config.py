@@ -153,7 +153,10 @@ def make_config(tables: Tables) -> Config:
 
 
 def _over_all_channels(earlier: Tables, later: Tables) -> Tables:
-    """What holds for a range wins over what a channel has for all ranges."""
+    """Merge a range's settings, `later`, over the run's.
+
+    What holds for a range wins over what a channel has for all ranges.
+    """
     shared = {name: table for name, table in later.items() if name != "channels"}
     if shared and "channels" in earlier:
         channels = {
@@ -168,7 +171,7 @@ def _over_all_channels(earlier: Tables, later: Tables) -> Tables:
 
 
 def _spread(name: str, branch: Any, per_entry: Ints) -> NDArray[Any]:
-    """From one number for each entry, or one for each of `per_entry`."""
+    """A branch's value for each waveform, from one number for each entry or for each waveform."""
     if isinstance(branch, np.ndarray) and branch.ndim == 1 and branch.dtype.kind in "iuf":
         return np.repeat(branch, per_entry)
     array = ak.Array(branch)

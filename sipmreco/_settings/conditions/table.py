@@ -99,7 +99,10 @@ def _edges(table: dict[str, list[str]], edge: str, path: Path) -> tuple[list[int
 
 
 def _values(column: KeyColumn, path: Path) -> list[Any]:
-    """An empty cell stays empty text. Curves are read now, so that the record needs no file."""
+    """The value in each cell of a column.
+
+    An empty cell stays empty text. Curves are read now, so that the record needs no file.
+    """
     read = FILE_KEYS.get(tuple(column.key.split(".")))  # type: ignore[arg-type]
     by_text: dict[str, Any] = {"": ""}
     for row, text in enumerate(column.cells):
