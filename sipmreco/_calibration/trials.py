@@ -13,6 +13,7 @@ from sipmreco._chain.links import make_links, part_of
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
+from sipmreco._messages import Argument, Message
 from sipmreco._settings.config import Config
 from sipmreco._settings.detectors import make_detector
 from sipmreco._settings.merging import merge
@@ -34,7 +35,13 @@ class Channel:
         if not seen:
             raise InputError(f"{name}: its entries hold no waveforms")
         if number not in seen and (number is not None or len(seen) > 1):
-            raise SettingsError(f"{name}: choose one of its channels with --channel: {seen[:16]}")
+            raise SettingsError(
+                Message(
+                    f"{name}: choose one of its channels with ",
+                    Argument("channel"),
+                    f": {seen[:16]}",
+                )
+            )
         self.number: int = seen[0] if number is None else number
         own = tables.get("channels", {}).get(str(self.number), {})
         self.is_one_of_many = len(seen) > 1 or "sipm" in own

@@ -14,6 +14,7 @@ from sipmreco._errors import InputError, SettingsError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
+from sipmreco._messages import Message, Setting
 from sipmreco._physics.digitizer.samples import mend_samples
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import outline
@@ -46,7 +47,9 @@ class Batcher:
         inputs = [row.input for row in config.rows]
         if any(settings.volts_per_count is None for settings in inputs):
             raise SettingsError(
-                "the scale is never guessed: give --set input.volts_per_count=VALUE"
+                Message(
+                    "the scale is never guessed: give ", Setting("input.volts_per_count", "VALUE")
+                )
                 + ("" if config.input.sample_ns else ", and input.sample_ns or input.time_branch")
             )
         self._volts_per_count = np.array([settings.volts_per_count for settings in inputs])

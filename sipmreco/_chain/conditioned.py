@@ -11,6 +11,7 @@ import numpy as np
 from sipmreco._chain.batching import channel_numbers
 from sipmreco._chain.chain import Chain
 from sipmreco._errors import SettingsError
+from sipmreco._messages import Message, Setting
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.conditions.config import ConditionedConfig, Conditions, State
 from sipmreco._settings.config import Config
@@ -35,7 +36,7 @@ def refuse_uncovered(conditions: Conditions, where: str, value: int | float) -> 
     """The table is at fault and not the input, so this is never a reason to skip one."""
     return SettingsError(
         f"{where}: no row of the conditions covers {conditions.describe(value, {})}; add one, or "
-        "flag such waveforms with --set conditions.uncovered=flag"
+        "flag such waveforms with " + Message(Setting("conditions.uncovered", "flag"))
     )
 
 
@@ -109,11 +110,15 @@ class ConditionedChain(Chain):
             # The survey has tried this range, so the fault lies with a monitor's value.
             if monitored and conditions.settings.uncovered == "flag":
                 return nothing
-            hint = "; to flag such waveforms, give --set conditions.uncovered=flag" * bool(
-                monitored
+            hint = Message(
+                "; to flag such waveforms, give ", Setting("conditions.uncovered", "flag")
             )
             raise SettingsError(
-                f"at {conditions.describe(value, monitored)}: {error}{hint}"
+                Message(
+                    f"at {conditions.describe(value, monitored)}: ",
+                    error,
+                    hint if monitored else "",
+                )
             ) from None
         if differing := {field.name for field in {*chain.fields} ^ {*self.fields}}:
             raise SettingsError(

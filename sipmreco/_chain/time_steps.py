@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
+from sipmreco._messages import Message, Setting
 from sipmreco._physics.digitizer.resampling import measure_times, resample
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco.plugin import Batch, Waveforms
@@ -32,7 +33,11 @@ def even_steps(waveforms: Waveforms, set_ns: Floats) -> tuple[Floats, Ints, NDAr
         steps_ns = _rounded(np.asarray(waveforms.sample_ns, np.float64), 6)
     elif np.isnan(set_ns).any():
         raise SettingsError(
-            "the time step is never guessed: give --set input.sample_ns=VALUE, or input.time_branch"
+            Message(
+                "the time step is never guessed: give ",
+                Setting("input.sample_ns", "VALUE"),
+                ", or input.time_branch",
+            )
         )
     else:
         return set_ns, counts, uneven

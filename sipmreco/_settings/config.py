@@ -12,6 +12,7 @@ from sipmreco._hooks.settings import Settings, Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.reach import is_in_reach
 from sipmreco._io.urls import is_url, public_name
+from sipmreco._messages import Message, Setting
 from sipmreco._settings import defaults, noise_models
 from sipmreco._settings.cell_models import model_name
 from sipmreco._settings.channel_table import INPUT_KEYS
@@ -130,8 +131,12 @@ class Config:
             self.varied = ()
         elif not self.varied:
             raise MissingSettingError(
-                "--systematics needs errors in [sipm.errors], and this sensor has none: give "
-                "yours, as in --set sipm.errors.overvoltage_v=0.1, or calibrate it"
+                Message(
+                    Setting("reco.systematics"),
+                    " needs errors in [sipm.errors], and this sensor has none: give yours, as in ",
+                    Setting("sipm.errors.overvoltage_v", 0.1),
+                    ", or calibrate it",
+                )
             )
 
     def _channel(self, tables: Tables, prefix: str) -> ChannelConfig:

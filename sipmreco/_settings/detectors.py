@@ -7,6 +7,7 @@ from typing import Any
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of, model_of
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Message, Setting
 from sipmreco._physics.sensor.cell_table import MAX_MODES
 from sipmreco._physics.sensor.circuit import load_current
 from sipmreco._physics.sensor.response import single_pe_response
@@ -79,8 +80,9 @@ def _check_circuit(detector: Detector, name: str) -> None:
     if getattr(shape, "is_relative", False) and detector.sensor.saturates:
         raise SettingsError(
             f"{name}: this template is relative: it does not say how large one p.e. is, so it "
-            "cannot correct saturation. Use --sipm ideal, or calibrate again with a steady source "
-            "or the amplifier's gain"
+            "cannot correct saturation. Use "
+            + Message(Setting("sipm.type", "ideal"))
+            + ", or calibrate again with a steady source or the amplifier's gain"
         )
     if transfer := getattr(shape, "transfer", None):
         if any(pole.real >= 0 for pole in transfer.poles):

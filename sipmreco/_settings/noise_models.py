@@ -5,6 +5,7 @@ from typing import Any
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Command, Message
 from sipmreco._settings.validation import as_table, validate
 from sipmreco.plugin import Noise
 
@@ -19,7 +20,7 @@ def check_noise_models(tables: Tables) -> dict[int, Noise] | None:
     for number, model in as_table(tables[TABLE], TABLE).items():
         if not str(number).removeprefix("-").isdecimal():
             raise SettingsError(
-                f"{TABLE}.{number}: `sipmreco calibrate pedestal` writes this table"
+                Message(f"{TABLE}.{number}: ", Command("calibrate pedestal"), " writes this table")
             )
         models[int(number)] = validate(Noise, model, f"{TABLE}.{number}")
     return models

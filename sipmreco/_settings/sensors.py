@@ -11,6 +11,7 @@ from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.readout import UNCERTAIN_KEYS
 from sipmreco._hooks.sensor import MEASURED, PdeCurve, SensorSettings, check_bias
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Message, Setting
 from sipmreco._physics.sensor import pde
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco._settings import cell_models, datasheet, defaults
@@ -45,8 +46,11 @@ def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
             raise SettingsError(f"unknown setting {name}.errors.{key}; {suggestion(key, _NUMBERS)}")
     if set(given) == {"errors"}:
         raise MissingSettingError(
-            "no sensor is named: give --sipm TYPE (see `sipmreco plugins`; 'ideal' corrects "
-            "nothing), or describe one in [sipm]"
+            Message(
+                "no sensor is named: give ",
+                Setting("sipm.type", "TYPE"),
+                " (see `sipmreco plugins`; 'ideal' corrects nothing), or describe one in [sipm]",
+            )
         )
     try:
         given["type"] = registry().sensors.name(given.get("type", defaults.SENSOR), f"{name}.type")
@@ -187,10 +191,11 @@ def _type_values(type_name: str) -> tuple[Tables, set[str]]:
 
 def _require(values: Tables, name: str, *keys: str) -> None:
     if missing := [key for key in keys if key not in values]:
-        hint = "; or name a type with --sipm" if values.get("type") == defaults.SENSOR else ""
+        by_type = Message("; or name a type with ", Setting("sipm.type"))
+        hint = by_type if values.get("type") == defaults.SENSOR else ""
         if {"rq_kohm", "cg_pf"} & set(missing):
-            hint = f"; a datasheet's terminal_pf can stand for the circuit{hint}"
-        raise MissingSettingError(f"[{name}] needs {', '.join(missing)}{hint}")
+            hint = "; a datasheet's terminal_pf can stand for the circuit" + hint
+        raise MissingSettingError(f"[{name}] needs {', '.join(missing)}" + hint)
 
 
 def _warming(values: Tables, coefficient: str, name: str) -> float:

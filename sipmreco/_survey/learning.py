@@ -11,6 +11,7 @@ from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError, blaming
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Message
 from sipmreco._settings.conditions.config import Conditions, State, make_config
 from sipmreco._settings.conditions.packing import packed
 from sipmreco._settings.config import Config, open_source, with_source
@@ -115,7 +116,7 @@ def _learnt_in_range(
             found = _learnt(Config(tables), tables, survey, remarks)
             found = merge(with_readout_files_read(tables), found)
         except SettingsError as error:
-            faults.append(f"at {conditions.describe(value, monitored)}: {error}")
+            faults.append(Message(f"at {conditions.describe(value, monitored)}: ", error))
         else:
             return {"at": value, "monitored": monitored, "settings": packed(found)}
     if faults and not (monitored and conditions.settings.uncovered == "flag"):

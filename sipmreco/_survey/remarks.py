@@ -5,10 +5,13 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from sipmreco._messages import Command, Message, Setting
 from sipmreco._physics.noise.lost_light import Window
 from sipmreco.plugin import Batch, Noise
 
-_PEDESTAL_RUN = "record a run without light, and give the file of `sipmreco calibrate pedestal`"
+_PEDESTAL_RUN = Message(
+    "record a run without light, and give the file of ", Command("calibrate pedestal")
+)
 _FEWEST_FILLED = 2
 
 
@@ -22,7 +25,7 @@ def remarks_on_fillers(batches: Sequence[Batch]) -> list[str]:
     return [
         f"long stretches of samples are exactly {value}, as zero suppression or padding leaves "
         "them, and those waveforms are flagged BAD_SAMPLES; if the samples were not recorded, "
-        f"give --set input.missing_value={value}"
+        "give " + Message(Setting("input.missing_value", value))
     ]
 
 
@@ -41,7 +44,7 @@ def remarks_on_lost_light(
     return [
         f"the mean of the run shows light that single waveforms lose{_in(windows, n_channels)}: "
         f"{most}{window.lost_pe:.3g} p.e. each, or {share:.1%} of their light; to count it, give "
-        f"--set pedestal.light_window_ns=[{start_ns},{stop_ns}]"
+        + Message(Setting("pedestal.light_window_ns", [start_ns, stop_ns]))
     ]
 
 
@@ -53,7 +56,7 @@ def remarks_on_hidden_light(models: Mapping[int, Noise], doubtful: Collection[in
     return [
         f"the noise{_in(doubtful, len(models))} holds light that is too dense to tell from it, "
         f"about {rate_mhz:.2g} p.e. in each microsecond, and counts that this may move are flagged "
-        f"NOISY; {_PEDESTAL_RUN}"
+        "NOISY; " + _PEDESTAL_RUN
     ]
 
 
@@ -71,12 +74,12 @@ def remarks_on_given_models(models: Mapping[int, Noise], batches: Sequence[Batch
     if unknown:
         remarks.append(
             f"the given noise models lack the channels {sorted(unknown)[:8]}, which are flagged "
-            f"NOISY; {_PEDESTAL_RUN}"
+            "NOISY; " + _PEDESTAL_RUN
         )
     if other_step:
         remarks.append(
             f"the noise of the channels {sorted(other_step)[:8]} was measured at another time "
-            f"step, so it is taken to be white; {_PEDESTAL_RUN}"
+            "step, so it is taken to be white; " + _PEDESTAL_RUN
         )
     return remarks
 

@@ -11,6 +11,7 @@ from sipmreco._calibration.trials import branch_values
 from sipmreco._chain.batching import Batcher, channel_numbers
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.config import Config
 from sipmreco._settings.merging import merge
@@ -49,10 +50,18 @@ def parse_where(texts: Sequence[str]) -> Where:
     pairs = [text.partition("=") for text in texts]
     for text, (name, equals, _) in zip(texts, pairs, strict=True):
         if not equals or not name.strip():
-            raise SettingsError(f"--where {text}: write BRANCH=VALUE, as in --where trigger=2")
+            raise SettingsError(
+                Message(
+                    Argument("where", text),
+                    ": write BRANCH=VALUE, as in ",
+                    Argument("where", "trigger=2"),
+                )
+            )
     where = {name.strip(): value.removeprefix("=").strip() for name, _, value in pairs}
     if len(where) < len(texts):
-        raise SettingsError("--where names a branch twice, and no entry has two values")
+        raise SettingsError(
+            Message(Argument("where"), " names a branch twice, and no entry has two values")
+        )
     return where
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sipmreco._calibration.pedestal import flashes, pattern
 from sipmreco._calibration.result import NotMeasurableError
+from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.autoregression import MOST_STORED_TERMS
 from sipmreco._physics.noise.learner import Learnt, learn
@@ -16,7 +17,9 @@ from sipmreco._survey.noise import as_noise, sample_of
 from sipmreco.plugin import Batch, Noise
 
 _PATTERN_TURNS = 3
-_WITHOUT_LIGHT = "record the run with the light off, or choose the triggers without it by --where"
+_WITHOUT_LIGHT = Message(
+    "record the run with the light off, or choose the triggers without it by ", Argument("where")
+)
 
 
 class Measured(NamedTuple):
@@ -69,14 +72,14 @@ def _refuse_flashes(learnt: Learnt, sample_ns: float, knows_pulse: bool) -> None
         raise NotMeasurableError(
             "flashes",
             f"light comes in step with the trigger, near {sample * sample_ns:.4g} ns; "
-            f"{_WITHOUT_LIGHT}",
+            + _WITHOUT_LIGHT,
         )
     share = flashes.share_with_flashes(learnt) if knows_pulse else 0.0
     if share:
         raise NotMeasurableError(
             "flashes",
             f"{share:.0%} of the waveforms hold flashes, too bright for dark counts; "
-            f"{_WITHOUT_LIGHT}",
+            + _WITHOUT_LIGHT,
         )
 
 

@@ -12,6 +12,7 @@ from sipmreco._calibration.pedestal.pattern import without_lines
 from sipmreco._calibration.result import Calibration, NotMeasurableError, Panel, Parameter, Series
 from sipmreco._chain.links import make_run
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Message
 from sipmreco._settings.noise_models import TABLE, dump_model
 from sipmreco._survey.noise import FEWEST_FOR_A_LEVEL, choose_waveforms, thinned
 from sipmreco._survey.remarks import remarks_on_fillers
@@ -36,7 +37,7 @@ def calibrate_pedestal(paths: Sequence[str], tables: Tables, where: Where) -> Ca
             if measured := measure_channel(batch, channel, run.knows_pulse):
                 results[number] = measured
         except NotMeasurableError as error:
-            lit[number] = str(error), batch
+            lit[number] = Message(error), batch
 
     numbers = np.unique(np.concatenate([batch["channel"] for batch in run.batches])).tolist()
     is_numbered = numbers != [0]

@@ -23,6 +23,7 @@ from sipmreco._calibration.templates.tail import PulseTemplate, make_template
 from sipmreco._calibration.traces import are_clipped
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Argument, Message
 from sipmreco._settings.merging import merge
 
 _ROUGH_SCALE = 0.15
@@ -40,7 +41,9 @@ def calibrate_pulse(
 ) -> Calibration:
     """A template for each channel. `gain` is the voltage gain behind the load."""
     if gain is not None and relative:
-        raise SettingsError("give --gain or --relative, not both")
+        raise SettingsError(
+            Message("give ", Argument("gain"), " or ", Argument("relative", True), ", not both")
+        )
     tables = tables if gain is None else merge(tables, {"readout": {"gain": gain}})
     return calibrate_channels("pulse", paths, tables, functools.partial(_measure, relative))
 

@@ -12,6 +12,7 @@ from sipmreco._calibration.templates.channels import ChannelRun
 from sipmreco._calibration.templates.tail import PulseTemplate
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import response_of
+from sipmreco._messages import Argument, Message, Setting
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import Template, outline, steady_volts
 from sipmreco._settings.detectors import make_detector
@@ -53,7 +54,7 @@ def find_scale(run: ChannelRun, flashes: Flashes, template: PulseTemplate, relat
         warning = (
             f"{reason}. So the counts are relative, and saturation cannot be corrected. For a "
             "scale, flash a steady laser, or name the sensor and give the amplifier's gain "
-            "with --gain"
+            "with " + Message(Argument("gain"))
         )
         return Scale(RELATIVE_FLASH, 0.0, _NO_ORIGIN, [warning])
     return _from_statistics(run, statistics)
@@ -80,8 +81,9 @@ def _from_statistics(run: ChannelRun, found: Statistics) -> Scale:
 def _from_gain(run: ChannelRun, template: PulseTemplate, statistics: Statistics | None) -> Scale:
     if not (run.sensor and run.sensor.saturates):
         raise SettingsError(
-            "the amplifier's gain gives a scale only with the sensor's: give --sipm TYPE and "
-            "sipm.overvoltage_v, or describe the sensor in [sipm]"
+            "the amplifier's gain gives a scale only with the sensor's: give "
+            + Message(Setting("sipm.type", "TYPE"))
+            + " and sipm.overvoltage_v, or describe the sensor in [sipm]"
         )
     shape, scale = response_of(make_detector({"sipm": run.sipm, "readout": run.readout})[0])
     declared = outline(shape, run.sample_ns).area * run.sample_ns

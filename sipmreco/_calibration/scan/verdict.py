@@ -13,6 +13,7 @@ from sipmreco._calibration.scan.flashes import Scan
 from sipmreco._calibration.scan.panels import panels
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Argument, Message, Setting
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._settings.merging import merge
@@ -31,7 +32,12 @@ def calibrate_scan(
     """Fit the set-up to one pulse shape at all brightnesses, and to a light monitor."""
     scan = Scan(paths, tables, reference, channel)
     if not scan.channel.detector.sensor.saturates:
-        raise SettingsError("a sensor that never saturates has nothing to fit: give --sipm TYPE")
+        raise SettingsError(
+            Message(
+                "a sensor that never saturates has nothing to fit: give ",
+                Setting("sipm.type", "TYPE"),
+            )
+        )
     try:
         outcome = best_outcome(Problem(scan, Space(scan), Comparison.shape_pulls), reference)
     except NotMeasurableError as error:
@@ -165,11 +171,11 @@ def _warnings(outcome: Outcome, reference: str | None, checked: int, limit: floa
         "an offset or saturates"
         if reference
         else "no constants give all flashes one pulse shape: the source's shape changes with "
-        "brightness (then use --reference with a light monitor)"
+        "brightness (then use " + Message(Argument("reference"), " with a light monitor)")
     )
     used = "Only the dim flashes were fitted" if outcome.fits else "The constants stay as they were"
     return [
-        f"{cause}, or the set-up has an effect that no setting describes. {used}, and {flagged}"
+        cause + f", or the set-up has an effect that no setting describes. {used}, and {flagged}"
     ]
 
 

@@ -9,6 +9,7 @@ from scipy.special import betainc, gammaln, ndtr, xlogy
 from sipmreco._calibration.gauss_newton import minimise
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.spe.gates import Gated
+from sipmreco._messages import Command, Message
 from sipmreco._physics.jit import Floats, Ints
 
 _BINS_PER_PE = 20
@@ -24,9 +25,11 @@ _WORST_CHI2_NDF, _WORST_MISPLACED = 3.0, 0.06
 _MODEL_ERROR, _GROSS_CHI2_NDF = 0.1, 15.0
 """With 1e5 events, the bins of a clean real spectrum differ from the model by about a tenth."""
 _STRAY_SHARE = 1e-3
-_NEXT_STEP = (
+_NEXT_STEP = Message(
     "It takes 0.3 to 8 p.e. an event, a thousand events, and one p.e. well above the noise. "
-    "Where that cannot be had, use `calibrate pulse` on brighter flashes"
+    "Where that cannot be had, use ",
+    Command("calibrate pulse"),
+    " on brighter flashes",
 )
 _SHAPE_PRIOR = 0.5
 """On the logarithms of the four shapes below, for runs without afterpulses or dark counts."""
@@ -118,7 +121,7 @@ def fit_spectrum(gated: Gated, clipped: Ints) -> Spectrum:
     else:
         zero, gain = 0.0, 1.0
     if noise > _WIDEST_PEAK_PE:
-        reason = f"the p.e. peaks are not resolved: they are {noise:.2f} p.e. wide. {_NEXT_STEP}"
+        reason = f"the p.e. peaks are not resolved: they are {noise:.2f} p.e. wide. " + _NEXT_STEP
         raise NotMeasurableError("no_peaks", reason)
     if poissonian:
         _refuse_bounds(best.values)
@@ -164,7 +167,7 @@ def _on_the_comb(gated: Gated) -> Floats:
     """Charges in p.e. The baseline, not the lowest peak, says which peak is which."""
     if gated.clarity < _LEAST_CLARITY:
         raise NotMeasurableError(
-            "no_peaks", f"the spectrum has no resolved p.e. peaks. {_NEXT_STEP}"
+            "no_peaks", "the spectrum has no resolved p.e. peaks. " + _NEXT_STEP
         )
     spacing = gated.spacing()
     tallest = gated.peaks[np.argmax(gated.significance)] / spacing
@@ -199,7 +202,7 @@ def _require_a_comb(charges: Floats) -> None:
         raise NotMeasurableError(
             "not_pe_peaks",
             "the spectrum has no comb of p.e. peaks: beside the empty events and one hump, a "
-            f"smooth curve describes it as well. {_NEXT_STEP}",
+            "smooth curve describes it as well. " + _NEXT_STEP,
         )
 
 
@@ -212,7 +215,7 @@ def _refuse_bounds(values: Floats) -> None:
             raise NotMeasurableError(
                 "at_bound",
                 f"the fit's parameter '{name}' ran into its bound, so the spectrum is not that of "
-                f"a SiPM in dim light. {_NEXT_STEP}",
+                "a SiPM in dim light. " + _NEXT_STEP,
             )
 
 

@@ -25,6 +25,7 @@ from sipmreco._calibration.trials import channel_tables
 from sipmreco._chain.batching import channel_numbers
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings import Tables
+from sipmreco._messages import Message, Setting
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.loading import STAND_IN
 from sipmreco._settings.merging import merge
@@ -129,7 +130,9 @@ def calibrate_channels(
             found = measure(run, panels.setdefault(number, []))
         except NotMeasurableError as error:
             failed[number] = error
-            warnings.append(_about(number, f"{error}; it is marked dead, so `reco` flags its rows"))
+            warnings.append(
+                _about(number, Message(error, "; it is marked dead, so `reco` flags its rows"))
+            )
             settings = merge(settings, _for_channel(number, {"input": {"dead": True}}))
             record = merge(record, _for_channel(number, {"failure": str(error)}))
             continue
@@ -157,8 +160,8 @@ def calibrate_channels(
     )
 
 
-def _about(number: int | None, message: object) -> str:
-    return str(message) if number is None else f"channel {number}: {message}"
+def _about(number: int | None, message: str | Exception) -> str:
+    return Message("" if number is None else f"channel {number}: ", message)
 
 
 def _for_channel(number: int | None, tables: Tables) -> Tables:
@@ -190,7 +193,10 @@ def _read_channels(
             scale = traces.settings.volts_per_count
             if scale is None:
                 raise SettingsError(
-                    "the scale is never guessed: give --set input.volts_per_count=VALUE"
+                    Message(
+                        "the scale is never guessed: give ",
+                        Setting("input.volts_per_count", "VALUE"),
+                    )
                 )
             channel = channels.setdefault(
                 traces.channel, _Channel(traces.sample_ns, traces.settings)
