@@ -50,6 +50,7 @@ def table(name):
     elif name == "branches":
         head, stages = ("Branch", "Type", "Unit", "Meaning"), plugin.sipmreco_stages().values()
         fields = [field for stage in reversed(stages) for field in stage.gives if field.stored]
+        fields = list(dict.fromkeys(fields))  # two stages give the gates and pulses
         fields += [FLAGS, *band_fields(["KEY"], shares=True)]
         fields.sort(key=lambda field: field.per)
         rows = [

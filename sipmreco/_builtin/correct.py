@@ -1,5 +1,6 @@
 """The correction stage: from the ideal SiPM's light to the real one's."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -97,7 +98,21 @@ class Correct(Stage):
         }
         for spans in all_spans:
             fields |= spans.fields(**self._count(batch, light, extents, spans))
-        return fields | ({"profile": light.profile} if "profile" in self.run.wanted else {})
+        if "profile" in self.run.wanted:
+            fields["profile"] = self._profile(batch, extents, light)
+        return fields
+
+    def _profile(self, batch: Batch, extents: Ints, light: Corrected) -> Floats:
+        """The counted photons, shared out as `arrivals_pe` is, if the unfolding gives that."""
+        if "arrivals_pe" not in batch.fields or self.run.preset == "paper":
+            return light.profile
+        fields = {**batch.fields, "charge_pe": batch["arrivals_pe"]}
+        profile = self._light(dataclasses.replace(batch, fields=fields), extents, False).profile
+        # A running sum does not depend on how far the rows are padded; numpy's pairwise one does.
+        missing = light.photons - profile.cumsum(axis=1)[:, -1]
+        sizes = np.abs(profile)
+        shares = sizes / (sizes.cumsum(axis=1)[:, -1:] + 1e-300)
+        return np.asarray(profile + missing[:, None] * shares)
 
     def _spans(self, batch: Batch) -> Iterator[Spans]:
         if "gate_n_photons" in self.run.wanted and self.run.gates:

@@ -81,6 +81,7 @@ class Pedestal(Stage):
 
     def process(self, batch: Batch) -> dict[str, NDArray[Any]]:
         prepared = self._front_end.prepare(batch, self._least_white_v(batch))
+        has_stored_level = self._use_stored_levels(batch, prepared)
         lacks_window = self._fix_levels(batch, prepared)
         models, traces, known, sample_rms, white_v = prepared
         fitted = fit_traces(models, Samples(batch["samples"], batch["missing"]), traces)
@@ -103,7 +104,7 @@ class Pedestal(Stage):
             "signal_v": signal_v,
             "pedestal_slope": found["slope_v"] / traces["volts_per_unit"],
             "pedestal_err_v": found["level_err_v"],
-            "pedestal_is_fixed": traces["is_fixed"],
+            "pedestal_is_fixed": traces["is_fixed"] | has_stored_level,
             "slow_noise_v": white_v,
             "shot_noise": known["shot_noise"],
             "shot_noise_err": known["shot_noise_err"],
@@ -121,6 +122,18 @@ class Pedestal(Stage):
             if number not in (self.run.noise or ()):
                 factors[batch["channel"] == number] = max(given)
         return np.asarray(factors * batch["roughness"] * batch["volts_per_count"])
+
+    def _use_stored_levels(self, batch: Batch, prepared: Prepared) -> Marks:
+        """Let `run_values` serve the channels without a noise model. Returns where they do."""
+        traces = prepared.traces
+        has_level = np.zeros(len(batch), np.bool_)
+        for number, (level, spread) in (self.settings.run_values or {}).items():
+            if number not in (self.run.noise or ()):
+                chosen = batch["channel"] == number
+                traces["level_v"][chosen] = level * traces["volts_per_unit"][chosen]
+                traces["level_spread_v"][chosen] = spread * batch["volts_per_count"][chosen]
+                has_level |= chosen
+        return has_level
 
     def _fix_levels(self, batch: Batch, prepared: Prepared) -> Marks:
         """Put in the user's own pedestal. Returns which waveforms lack the samples for it."""

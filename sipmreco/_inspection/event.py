@@ -99,6 +99,8 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
     if compression := compression_of(config.rows[batch.rows[row]].detector):
         fit_v = compression.applied(fit_v)
     is_numbered = waveforms.per_entry is not None or waveforms.channel is not None
+    if "arrivals_pe" in batch.fields:  # the fit above needs the noise, and the picture does not
+        found["charge_pe"] = batch["arrivals_pe"][row, :length]
     return Event(
         label=where + (f", channel {channel}" if is_numbered else ""),
         sample_ns=batch.sample_ns,

@@ -105,6 +105,9 @@ def key_columns(table: dict[str, list[str]], path: Path) -> list[KeyColumn]:
             heading.rpartition(".") if "." in parse_heading(heading).name else ("", "", heading)
         )
         key, factor = next(_meanings(bare_heading, homes), (parse_heading(bare_heading).name, None))
+        if home.startswith("sipm.") and home != "sipm.errors":  # a cell model names its own keys
+            key = bare_heading.strip().lower()
+            factor = 1.0
         if factor is None and (parse_heading(bare_heading).unit or not home):
             raise SettingsError(
                 f"{path}: unknown column '{heading}'; to keep it as a remark, start its name with "

@@ -6,6 +6,7 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
+from bench_support import bench, dark, flash_times, record
 from counting_support import PLAIN, counted, flashes, traces
 
 import sipmreco
@@ -136,3 +137,33 @@ def test_an_empty_waveform_has_no_pulses():
 def test_bad_gates_are_refused(gates, message):
     with pytest.raises(SettingsError, match=message):
         sipmreco.reconstruct(traces(1e3), [PLAIN, PULSES, {"gates": gates}])
+
+
+def test_a_gate_changes_no_other_result():
+    events = flashes((30, 3000), "scintillator:2:40", events=60)
+    alone = sipmreco.reconstruct(events, {"gates.a": [90, 130]})
+    beside = sipmreco.reconstruct(events, {"gates": {"a": [90, 130], "b": [120, 600]}})
+    assert beside.a_n_photons.tolist() == alone.a_n_photons.tolist()
+    assert beside.n_photons.tolist() == sipmreco.reconstruct(events).n_photons.tolist()
+
+
+@pytest.mark.parametrize("flash", [0, 60])
+def test_a_gate_counts_light_that_no_single_waveform_shows(flash):
+    random = np.random.default_rng(5)
+    pedestal = sipmreco.calibrate.pedestal(dark(random), bench())
+    times = [np.r_[random.uniform(110, 300, 6), 105 + np.zeros(flash)] for _ in range(600)]
+    counts = sipmreco.reconstruct(
+        record(random, times)[0], [bench(), pedestal, {"gates.g": [100, 310]}]
+    )
+    assert np.mean(counts.n_photons) < flash + 5
+    assert np.mean(counts.g_n_photons) == pytest.approx(flash + 6, abs=0.6)
+    pulls = (counts.g_n_photons - flash - 6) / counts.g_n_photons_err
+    assert np.std(pulls) == pytest.approx(1, abs=0.2)
+
+
+def test_a_gate_over_the_whole_window_needs_no_known_level():
+    random = np.random.default_rng(5)
+    jumps = random.normal(0, 30, (100, 1))
+    waveforms, _ = record(random, flash_times(random, 300, 100), added=jumps)
+    counts = sipmreco.reconstruct(waveforms, [bench(), {"gates.g": [0, 500]}])
+    assert np.std(counts.g_n_photons - 300) < 2 * np.std(counts.n_photons - 300)

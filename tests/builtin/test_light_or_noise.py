@@ -6,6 +6,7 @@ import pytest
 import scipy.signal
 import uproot
 from bench_support import assert_counted, assert_right, bench, dark, flash_times, hum, record
+from counting_support import PLAIN, counted, flashes
 
 import sipmreco
 from sipmreco import Flag
@@ -44,6 +45,23 @@ def test_empty_events_move_the_counts_by_less_than_their_errors(random):
     among = sipmreco.reconstruct(np.vstack([lit, dark(random, 450, 1200)]), bench())[:150]
     assert_right(among, true)
     assert np.mean(((among.n_photons - alone.n_photons) / alone.n_photons_err) ** 2) < 1
+
+
+@pytest.mark.parametrize(("photons", "light"), [(1e4, "box:100"), (2e6, "box:40")])
+def test_company_moves_no_bright_count_by_its_error(photons, light):
+    same = {"settings": PLAIN, "baseline_counts": 300, "bits": 15, "jitter_ns": 2}
+    lit = flashes(photons, light, events=6, **same).waveform.to_numpy()
+    empty = flashes(0, events=200, seed=1, **same).waveform.to_numpy()
+    alone = counted(lit, PLAIN)
+    for company in (empty[:5], empty):
+        among = counted(np.vstack([lit, company]), PLAIN)
+        assert np.all(np.abs(among.n_photons[:6] - alone.n_photons) < alone.n_photons_err)
+
+
+def test_light_that_rises_slowly_is_counted_from_its_start(random):
+    sizes = np.geomspace(300, 5000, 20).astype(int)
+    waveforms, true = record(random, [random.triangular(60, 380, 380, size) for size in sizes])
+    assert_right(sipmreco.reconstruct(waveforms, bench()), true)
 
 
 @pytest.mark.parametrize(("dark_counts", "least_trusted"), [(4, 0.9), (60, 0.0)])

@@ -55,7 +55,7 @@ def test_empty_skipped_and_damaged_inputs_are_as_in_a_plain_run():
     sizes = {"empty.root": 0, "a.root": 30, "broken.root": 6000, "b.root": 20, "last.root": 0}
     for name, size in sizes.items():
         write_input(name, pulses(2 * size).reshape(size, 2, 256), 200, event=np.arange(size))
-    damage(Path("broken.root"), "waveform", 29)
+    damage(Path("broken.root"), "waveform", 27)  # the survey does not read this basket
     inputs = ["absent.root", *sizes]
     tables = settings(input={"skip_bad_inputs": True}, output={"copy_branches": ["event"]})
     with pytest.raises(InputError, match=r"part-00002.root: is not finished: .*broken.root"):

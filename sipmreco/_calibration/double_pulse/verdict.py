@@ -17,7 +17,7 @@ from sipmreco._calibration.labels import are_tables
 from sipmreco._calibration.result import Calibration, Covariance, Parameter
 from sipmreco._calibration.trials import channel_tables, sensor_settings
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.detector import cells_of
+from sipmreco._hooks.detector import cells_of, has_circuit_model
 from sipmreco._hooks.settings import Tables
 from sipmreco._messages import Argument, Message, Setting
 from sipmreco._physics.jit import Floats
@@ -83,6 +83,12 @@ def _setup(given: Tables, requests: Mapping[str, Request], light: str) -> Setup:
             Message(
                 "a sensor that never saturates has nothing to fit: give ",
                 Setting("sipm.type", "TYPE"),
+            )
+        )
+    if not has_circuit_model(start):
+        raise SettingsError(
+            Message(
+                "this fit knows only the circuit's cells: give ", Setting("sipm.model", "circuit")
             )
         )
     if "breakdown_v" not in sipm:
