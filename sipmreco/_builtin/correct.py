@@ -38,6 +38,14 @@ class Correct(Stage):
             per_sample=True,
             stored=False,
         ),
+        Field(
+            "linear_profile",
+            "photons",
+            "The same with its noise, which keeps sums and means unbiased",
+            "float32",
+            per_sample=True,
+            stored=False,
+        ),
         Field("gate_n_photons", "photons", "Those that arrived in the gate", per="gate"),
         Field("gate_n_photons_err", "photons", "Their statistical error", "float32", per="gate"),
         Field("pulse_n_photons", "photons", "Those of the pulse", per="pulse"),
@@ -71,7 +79,7 @@ class Correct(Stage):
         """Each waveform's light, by the cell model of its channel."""
         is_paper = self.run.preset == "paper"
         is_circuit = self._is_circuit[batch.rows]
-        whole = is_paper or "profile" in self.run.wanted
+        whole = is_paper or bool(self.run.wanted & {"profile", "linear_profile"})
         circuit_extents = extents * is_circuit[:, None]
         light = self._circuit.light(batch, circuit_extents, profile=whole or has_spans, whole=whole)
         if is_paper:
@@ -98,6 +106,8 @@ class Correct(Stage):
         }
         for spans in all_spans:
             fields |= spans.fields(**self._count(batch, light, extents, spans))
+        if "linear_profile" in self.run.wanted:
+            fields["linear_profile"] = light.profile
         if "profile" in self.run.wanted:
             fields["profile"] = self._profile(batch, extents, light)
         return fields

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._builtin.refitting import Refit
 from sipmreco._builtin.spans import Spans
-from sipmreco._physics.jit import Floats, Marks, Records
+from sipmreco._physics.jit import Floats, Ints, Marks, Records
 from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._physics.thresholds import HINT_SIGMAS, SEEN_SIGMAS
 from sipmreco._physics.unfolding.fit import Fitted, Samples, fit_traces
@@ -14,7 +14,8 @@ from sipmreco._physics.unfolding.model import EARLIER
 from sipmreco._physics.unfolding.range_light import Ranges, range_light
 
 _BASELINE_ERRORS = 3.0
-"""The baseline keeps a prior of so many of its errors, since a gate may fill the whole window."""
+"""In a gate's fit, the baseline has a prior of so many of its errors if the gate takes half of the
+dark bins. It is wider for a shorter gate, and narrower where few bins are left to show it."""
 
 
 class GateFit(NamedTuple):
@@ -56,7 +57,8 @@ def _fit_gate(
     searched = refit.fitted
     ranges, in_gate, cuts_light = _as_bins(refit, start, stop)
     samples = Samples(refit.signal_v, missing)
-    again = fit_traces(refit.models, samples, _without_search(searched), lit=searched.lit | in_gate)
+    traces = _without_search(searched, in_gate, refit.evidence.models["block"])
+    again = fit_traces(refit.models, samples, traces, lit=searched.lit | in_gate)
     found = range_light(refit.models, searched, missing, ranges)
     whole = range_light(refit.models, again, missing, ranges)
 
@@ -101,12 +103,18 @@ def _as_bins(refit: Refit, start: Floats, stop: Floats) -> tuple[Ranges, Marks, 
     return ranges, in_gate, cuts_light
 
 
-def _without_search(searched: Fitted) -> Records:
+def _without_search(searched: Fitted, in_gate: Marks, blocks: Ints) -> Records:
     """The traces for a fit that seeks no further light."""
     traces = searched.traces.copy()
     traces["rounds"] = 0
+    n_bins = (traces["stop"] - traces["first"]) // blocks
+    is_dark = ~searched.lit[:, EARLIER:]
+    is_dark &= np.arange(is_dark.shape[1]) < n_bins[:, None]
+    taken = np.sum(is_dark & in_gate[:, EARLIER:], axis=1)
+    left = is_dark.sum(axis=1) - taken
+    errors = np.maximum(1, _BASELINE_ERRORS * left / np.maximum(taken, 1))
     for part in ("level", "slope"):
-        spread_v = _BASELINE_ERRORS * searched.findings[f"{part}_err_v"]
+        spread_v = errors * searched.findings[f"{part}_err_v"]
         is_loose = traces[f"{part}_spread_v"] > spread_v
         traces[f"{part}_v"][is_loose] = searched.findings[f"{part}_v"][is_loose]
         traces[f"{part}_spread_v"][is_loose] = spread_v[is_loose]

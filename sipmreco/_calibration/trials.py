@@ -58,6 +58,10 @@ class Channel:
             if (chosen := batch["channel"] == self.number).any():
                 yield positions[chosen], part_of(batch, chosen)
 
+    def gives(self, name: str) -> bool:
+        """Whether any stage gives that field."""
+        return any(f.name == name for stage in self._config.stages.values() for f in stage.gives)
+
     def process(
         self, batches: Iterable[Batch], detector: Detector, *wanted: str, after: str = ""
     ) -> list[Batch]:

@@ -48,6 +48,8 @@ class Event:
     signal_v: Floats
     fit_v: Floats
     charge_pe: Floats
+    arrivals_pe: Floats
+    """The charge without its noise."""
     profile: Floats
     n_pe: float
     n_photons: float
@@ -99,12 +101,11 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
     if compression := compression_of(config.rows[batch.rows[row]].detector):
         fit_v = compression.applied(fit_v)
     is_numbered = waveforms.per_entry is not None or waveforms.channel is not None
-    if "arrivals_pe" in batch.fields:  # the fit above needs the noise, and the picture does not
-        found["charge_pe"] = batch["arrivals_pe"][row, :length]
     return Event(
         label=where + (f", channel {channel}" if is_numbered else ""),
         sample_ns=batch.sample_ns,
         fit_v=fit_v[:length],
+        arrivals_pe=batch.fields.get("arrivals_pe", batch["charge_pe"])[row, :length],
         flags=Flag(int(batch["flags"][row])),
         gates=_gates(config, batch, row),
         pulses=_pulses(batch, row),

@@ -33,12 +33,12 @@ def draw_event(figure: Figure, event: Event, zoom_ns: tuple[float, float] | None
     residual.set(xlabel="Time (ns)", ylabel="Residual\n(mV)", xlim=(low_ns, high_ns))
     light.set_ylabel("Photons per ns")
     if len(times_ns):
-        edges = _clear_steps(event.profile[shown])
+        edges = _clear_steps(event.charge_pe[shown])
         # A sample holds the light of the step that ends with it.
         edges_ns = times_ns[0] + (edges - 1) * event.sample_ns
         corrected, raw = (
             _means(values[shown], edges) / event.sample_ns
-            for values in (event.profile, event.charge_pe)
+            for values in (event.profile, event.arrivals_pe)
         )
         light.stairs(corrected, edges_ns, fill=True, color=_CORRECTED, label="corrected photons")
         light.stairs(raw, edges_ns, color=_RAW, linewidth=1.2, label="raw, saturated (p.e.)")
@@ -78,14 +78,14 @@ def describe(event: Event) -> str:
     return f"{count} from {event.n_pe:.{digits}f} p.e.; {flags}"
 
 
-def _clear_steps(profile: NDArray[np.float64]) -> NDArray[np.int64]:
+def _clear_steps(charge_pe: NDArray[np.float64]) -> NDArray[np.int64]:
     """The edges, in samples, of the finest steps in which the light stands clear of the noise."""
     width = 1
     while True:
-        edges = np.append(np.arange(0, len(profile), width), len(profile))
+        edges = np.append(np.arange(0, len(charge_pe), width), len(charge_pe))
         if len(edges) <= 2 * _FEWEST_STEPS:
             return edges
-        means = _means(profile, edges)[:-1]
+        means = _means(charge_pe, edges)[:-1]
         if -means.min() <= 0.15 * means.max():
             return edges
         width *= 2

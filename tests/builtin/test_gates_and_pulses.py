@@ -151,13 +151,13 @@ def test_a_gate_changes_no_other_result():
 def test_a_gate_counts_light_that_no_single_waveform_shows(flash):
     random = np.random.default_rng(5)
     pedestal = sipmreco.calibrate.pedestal(dark(random), bench())
-    times = [np.r_[random.uniform(110, 300, 6), 105 + np.zeros(flash)] for _ in range(600)]
+    times = [np.r_[random.uniform(150, 300, 3), 105 + np.zeros(flash)] for _ in range(600)]
     counts = sipmreco.reconstruct(
         record(random, times)[0], [bench(), pedestal, {"gates.g": [100, 310]}]
     )
-    assert np.mean(counts.n_photons) < flash + 5
-    assert np.mean(counts.g_n_photons) == pytest.approx(flash + 6, abs=0.6)
-    pulls = (counts.g_n_photons - flash - 6) / counts.g_n_photons_err
+    assert np.mean(counts.n_photons) < flash + 2.5
+    assert np.mean(counts.g_n_photons) == pytest.approx(flash + 3, abs=0.4)
+    pulls = (counts.g_n_photons - flash - 3) / counts.g_n_photons_err
     assert np.std(pulls) == pytest.approx(1, abs=0.2)
 
 
@@ -166,4 +166,5 @@ def test_a_gate_over_the_whole_window_needs_no_known_level():
     jumps = random.normal(0, 30, (100, 1))
     waveforms, _ = record(random, flash_times(random, 300, 100), added=jumps)
     counts = sipmreco.reconstruct(waveforms, [bench(), {"gates.g": [0, 500]}])
-    assert np.std(counts.g_n_photons - 300) < 2 * np.std(counts.n_photons - 300)
+    assert np.std(counts.g_n_photons) < 0.02 * 300
+    assert np.std((counts.g_n_photons - 300) / counts.g_n_photons_err) < 1.2

@@ -32,6 +32,7 @@ def test_bayes_iteration_brings_the_profile_closer_to_the_truth(light, photons, 
     random = np.random.default_rng(8)
     times = [100 + LIGHTS[light](random, photons) for _ in range(30)]
     true = np.array([np.histogram(one, 512, (0, 512))[0] for one in times])
+    true = (true + np.roll(true, 1, axis=1)) / 2  # these photons lie between two steps
     with_bayes, without = distances(record(random, times)[0], bench(), true, monkeypatch)
     assert with_bayes < 0.8 * without
 

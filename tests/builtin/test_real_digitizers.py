@@ -189,12 +189,12 @@ def test_learnt_keys_of_the_first_format_still_work():
     assert counts.n_photons.mean() == pytest.approx(1e3, rel=0.005)
 
 
-def test_a_stored_level_serves_a_window_that_is_full_of_light():
-    events = flashes(1e4, "box:900", PLAIN, baseline_counts=300, start_ns=2, events=20)
+def test_a_stored_level_is_used_without_a_stored_model():
+    events = flashes(1e3, settings=PLAIN, baseline_counts=300, events=40)
     settled = {"reco.settled": True, "input.polarity": "positive"}
-    counts = counted(events, settled, {"pedestal.run_values": {"0": [300, 0.01]}})
-    assert counts.pedestal == pytest.approx(300, abs=0.05)
-    assert counts.n_photons == pytest.approx(1e4, rel=0.02)
+    counts = counted(events, settled, {"pedestal.run_values": {"0": [300, 0.001]}})
+    assert np.median(np.abs(counts.pedestal - 300)) < 0.005
+    assert np.median(np.abs(counted(events, settled).pedestal - 300)) > 0.02
 
 
 def peak(values, centre):

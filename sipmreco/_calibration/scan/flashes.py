@@ -46,17 +46,19 @@ class Selection(NamedTuple):
 
     def seen(self, detector: Detector) -> Seen:
         """Unfold and correct, exactly as `reco` would with this detector."""
+        # A fit needs a profile that follows the constants smoothly, which Bayes' steps do not.
+        profile = "linear_profile" if self.parts[0][0].gives("linear_profile") else "profile"
         done = [
             batch
             for channel, batches in self.parts
-            for batch in channel.process(batches, detector, "profile", after="signal_v")
+            for batch in channel.process(batches, detector, profile, after="signal_v")
         ]
         photons, photons_err, charge_pe, noise_pe, flags = (
             np.concatenate([batch[name] for batch in done])
             for name in ("n_photons", "n_photons_err", "n_pe", "noise_pe", "flags")
         )
         return Seen(
-            [profiles_of(batch["profile"], batch.sample_ns) for batch in done],
+            [profiles_of(batch[profile], batch.sample_ns) for batch in done],
             photons,
             photons_err,
             charge_pe,

@@ -8,7 +8,7 @@ from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.sample import Sample
 from sipmreco._physics.noise.spectrum import trace_weights
 from sipmreco._physics.thresholds import HINT_SIGMAS, MARGIN, OUTLIER_SIGMAS, SEEN_SIGMAS
-from sipmreco._physics.unfolding.fit import Fitted
+from sipmreco._physics.unfolding.fit import FEWEST_BLOCKS, Fitted
 from sipmreco._physics.unfolding.model import EARLIER
 
 _MEDIAN_SQUARE = 0.455
@@ -31,10 +31,10 @@ def level_prior(sample: Sample, fitted: Fitted, weights: Floats) -> tuple[float,
     everywhere = _scatter_of("level", fitted, weights)
     mean_v = everywhere.mean
     variance = everywhere.variance + everywhere.mean_variance
-    after_light = _from_first_light(fitted.lit)
-    lit_weights = weights * after_light.any(axis=1)
+    opening = _before_light(sample, fitted)
+    lit_weights = weights * fitted.lit[:, EARLIER:].any(axis=1) * opening.findings["is_fitted"]
     if lit_weights.any():
-        before = _scatter_of("level", sample.refit(fitted.lit | after_light), lit_weights)
+        before = _scatter_of("level", opening, lit_weights)
         if mean_v - before.mean > HINT_SIGMAS * np.sqrt(before.mean_variance):
             variance += (mean_v - before.mean) ** 2
             mean_v = before.mean
@@ -67,9 +67,14 @@ def lengthened(lit: Marks) -> Marks:
     return np.asarray(lit | (reached > bins))
 
 
-def _from_first_light(lit: Marks) -> Marks:
-    """All bins of the window from each trace's first lit one on."""
-    return np.asarray(np.logical_or.accumulate(lit & (np.arange(lit.shape[1]) >= EARLIER), axis=1))
+def _before_light(sample: Sample, fitted: Fitted) -> Fitted:
+    """A fit whose baseline comes from the samples before each trace's first light."""
+    lit = fitted.lit.copy()
+    lit[:, EARLIER:] = np.logical_or.accumulate(lit[:, EARLIER:], axis=1)
+    # Later bins would all be lit, and only cost time.
+    blocks = lit[:, EARLIER:].argmax(axis=1) + FEWEST_BLOCKS
+    stop = np.minimum(sample.traces["stop"], sample.traces["first"] + blocks * sample.channel.block)
+    return sample.having(stop=stop).refit(lit)
 
 
 def _significant(found: _Scatter) -> tuple[float, float]:

@@ -30,6 +30,8 @@ class Learnt(NamedTuple):
     sample: Sample
     """With the noise, the prior on the slope, and any window."""
     fitted: Fitted
+    maybe_lit: Marks
+    """The lit bins, and those into which their light may reach unseen."""
     level_v: tuple[float, float]
     """The mean, and the spread from trace to trace."""
     window: Window | None
@@ -74,7 +76,7 @@ def learn(sample: Sample, most_terms: int = MOST_TERMS) -> Learnt | None:
     apart = sample.refit(lengthened(fitted.lit))
     level_v = level_prior(sample, apart, trace_weights(fitted))
     hidden_pe = hidden_light(sample, apart)
-    return Learnt(measured(sample, fitted), fitted, level_v, window, hidden_pe)
+    return Learnt(measured(sample, fitted), fitted, apart.lit, level_v, window, hidden_pe)
 
 
 def _without_mean_trace(sample: Sample) -> Fitted:

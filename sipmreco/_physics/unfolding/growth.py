@@ -19,6 +19,8 @@ from sipmreco._physics.unfolding.workspace import Fit, add_pulse
 
 Bins = tuple[int, int]
 """The first, and the one after the last."""
+_BIN_BEFORE, _AFTER, _BEFORE = range(3)
+"""Where a stretch of light may grow, in the order in which that is tried."""
 
 
 @subroutine
@@ -79,47 +81,46 @@ def stop_with_margin(fit: Fit, models: Models, first_bin: int, bins: int, times:
 
 
 @subroutine
-def _growth_sigmas(relative_err: float) -> float:
-    """Equation 25: the larger a box's error, over that of a flash, the more it must show."""
-    return math.sqrt(2 * math.log(max(1, relative_err) / FALSE_GROWTH))
-
-
-@subroutine
-def _grown(fit: Fit, models: Models, stretch: Bins, room: Bins, trace: Record) -> Bins:
+def _grown(
+    fit: Fit, models: Models, trace: Record, stretch: Bins, room: Bins, stretch_err_pe: float
+) -> Bins:
     """A stretch of light, with what it gains of the dark bins in the `room` around it.
 
     Light that nearly passes is added to the state's `tail_variance`.
     """
-    state = fit.states[0]
-    flash_err_pe = state.noise_v / math.sqrt(models.energy[state.row, 0, -state.blocks])
     start, stop = stretch
-    doubt_pe = 0.0
-    for is_after in (True, False):
-        dark_bins = room[1] - stretch[1] if is_after else stretch[0] - room[0]
-        if stop > stretch[1]:  # the samples before a flash are its best baseline, and go last
-            break
-        best_excess = 0.0
-        width = 1
+    doubt_pe = best_excess = 0.0
+    # The samples before a flash are its best baseline, so a box of them is the last that is tried.
+    for place in (_BIN_BEFORE, _AFTER, _BEFORE):
+        dark_bins = room[1] - stretch[1] if place == _AFTER else stretch[0] - room[0]
+        if place == _BIN_BEFORE:
+            dark_bins = min(dark_bins, 1)
+        width = 2 if place == _BEFORE else 1
         while width < 2 * dark_bins:
             bins = min(width, dark_bins)
             width *= 2
-            first_bin = stretch[1] if is_after else stretch[0] - bins
+            first_bin = stretch[1] if place == _AFTER else stretch[0] - bins
             sigmas, err_pe = box_sigmas(fit, models, first_bin, first_bin + bins)
             # A flash between two bins makes its neighbours ring, with either sign.
             if bins == 1 and abs(sigmas) > SEEN_SIGMAS:
                 start = min(start, first_bin)
                 stop = max(stop, first_bin + 1)
             excess = sigmas - trace.sigmas
-            if is_after:
-                excess = sigmas - _growth_sigmas(err_pe / flash_err_pe)
+            if place == _AFTER:
+                # Equation 25: the more a box would blur the count, the more it must show.
+                blurring = (err_pe / stretch_err_pe) ** 2
+                excess = sigmas - math.sqrt(2 * math.log(1 / FALSE_GROWTH + blurring))
                 doubt_pe = max(doubt_pe, sigmas * err_pe * max(0, 1 + excess / DOUBT_SIGMAS))
                 # Negative light follows a flash that takes steady light away, or does not fit.
                 excess = max(excess, -sigmas - trace.negative_sigmas)
             if excess > best_excess:
                 best_excess = excess
-                start = start if is_after else first_bin
-                stop = stop_with_margin(fit, models, first_bin, bins, MARGIN) if is_after else stop
-    state.tail_variance += doubt_pe**2
+                start = min(stretch[0], first_bin)
+                if place == _AFTER:
+                    stop = stop_with_margin(fit, models, first_bin, bins, MARGIN)
+        if start < stretch[0] or stop > stretch[1]:
+            break
+    fit.states[0].tail_variance += doubt_pe**2
     return start, stop
 
 
@@ -140,9 +141,9 @@ def grow(fit: Fit, models: Models, trace: Record) -> bool:
         i += 1
         room = (dark_from, columns[i].bin if i < state.count else state.blocks)
         dark_from = stop
-        light, error = light_between(fit, start - 0.5, stop - 0.5)
-        if light > SEEN_SIGMAS * error:
-            start, stop = _grown(fit, models, (start, stop), room, trace)
+        light_pe, err_pe = light_between(fit, start - 0.5, stop - 0.5)
+        if light_pe > SEEN_SIGMAS * err_pe:
+            start, stop = _grown(fit, models, trace, (start, stop), room, err_pe)
             for j in range(start, stop):
                 has_grown |= not fit.lit[EARLIER + j]
                 fit.lit[EARLIER + j] = True

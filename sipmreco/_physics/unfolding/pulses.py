@@ -17,6 +17,8 @@ _CHANCE_PE = 6.0
 """Light of fewer p.e. in the length of a gap leaves such gaps by chance."""
 _SHAPE_ERROR = 0.005
 """Beside a pulse, this share of it may come from an error of the response, and is no pulse."""
+_LEAST_PULSE_PE = 0.5
+"""Nor is anything so much smaller than one p.e., however clearly it shows."""
 _ONSET_SHARE = 0.02
 """A pulse's onset is read where it has this share of its light, and a trace's likewise."""
 
@@ -81,6 +83,7 @@ def _divide(summed: Floats, search: Record, cuts: Ints) -> int:
             is_faint = since_pe * gap < (_CHANCE_PE + 2 * dark_pe) * (light_to - ended)
             is_pulse = not (search.joins_tails and is_faint and pause < 2 * (ended - began))
             is_pulse &= light_pe > _SHAPE_ERROR * before_pe or pause > 3 * search.tail
+            is_pulse &= light_pe > _LEAST_PULSE_PE
         # Where a cut runs through fitted bins, the noise of single samples moves light across it.
         is_cut = (cut > 0 and summed[cut] != summed[cut - 1]) or (
             next_cut < length and summed[next_cut] != summed[next_cut - 1]
