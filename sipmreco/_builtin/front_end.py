@@ -67,7 +67,8 @@ class FrontEnd:
         sensors = [cells_of(detector) for detector in run.detectors]
         self.cells = np.array([sensor.lit if sensor.saturates else np.inf for sensor in sensors])
         """For each detector, the cells that light reaches; infinite if it never saturates."""
-        self.steady_pe_per_ns = np.array([steady_state(sensor).pe_per_ns for sensor in sensors])
+        self._steady = [steady_state(sensor) for sensor in sensors]
+        self.steady_pe_per_ns = np.array([state.pe_per_ns for state in self._steady])
         self._tables = functools.lru_cache(maxsize=64)(self._make_tables)
 
     def channel(self, row: int, sample_ns: float, width: int) -> Channel:
@@ -76,7 +77,7 @@ class FrontEnd:
         block = block_size(response.shape, sample_ns, width)
         window_ns = self._windows_ns[row]
         expected = [(window_ns[0] / sample_ns, window_ns[1] / sample_ns)] if window_ns else []
-        return Channel(response, block, (), expected)
+        return Channel(response, block, (), expected, self._steady[row].shot_noise * sample_ns)
 
     def channel_with_noise(self, number: int, batch: Batch) -> Channel:
         """All that the fit knows of a channel, to which the `batch` belongs."""

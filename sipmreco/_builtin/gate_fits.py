@@ -74,9 +74,10 @@ def _fit_gate(
     faint_variance = (whole.err_pe**2 - found.err_pe**2).clip(0)
     negligible_pe = np.minimum(HINT_SIGMAS * np.sqrt(faint_variance), HARMLESS_SHARE * summed_pe)
     has_faint = np.abs(faint_pe) >= negligible_pe
+    faint_variance = np.where(has_faint, faint_variance, np.minimum(faint_variance, faint_pe**2))
     return GateFit(
         added_pe=is_smoothed * smoothing_pe + has_faint * faint_pe,
-        variance=found.err_pe**2 + edge_variance + has_faint * faint_variance,
+        variance=found.err_pe**2 + edge_variance + faint_variance,
     )
 
 
@@ -107,6 +108,7 @@ def _without_search(searched: Fitted, in_gate: Marks, blocks: Ints) -> Records:
     """The traces for a fit that seeks no further light."""
     traces = searched.traces.copy()
     traces["rounds"] = 0
+    traces["keeps_priors"] = True
     n_bins = (traces["stop"] - traces["first"]) // blocks
     is_dark = ~searched.lit[:, EARLIER:]
     is_dark &= np.arange(is_dark.shape[1]) < n_bins[:, None]

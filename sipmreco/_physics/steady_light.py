@@ -5,11 +5,12 @@ import functools
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks
+from sipmreco._physics.noise.baseline import lengthened
 from sipmreco._physics.sensor.response import Response, Shape, duration_ns, outline, sampled
-from sipmreco._physics.thresholds import SEEN_SIGMAS
+from sipmreco._physics.thresholds import HINT_SIGMAS
 from sipmreco._physics.unfolding.fit import Fitted
 from sipmreco._physics.unfolding.lit_samples import as_samples
-from sipmreco._physics.unfolding.model import Models
+from sipmreco._physics.unfolding.model import EARLIER, Models
 
 _SIGMAS = 4.0
 """Steady light must be this significant, and the variances must not refute it by as much."""
@@ -31,8 +32,12 @@ def since_flashes(models: Models, fitted: Fitted, missing: Marks) -> Floats:
     found = fitted.findings
     model = models.records[0]
     has_flash = found["n_pe"] > _FLASH_SIGMAS * found["n_pe_err"]
-    has_flash |= (found["n_pe"] > SEEN_SIGMAS * found["n_pe_err"]) & (found["lit_share"] > 0.25)
-    lit = as_samples(models, fitted, missing.shape[1])[0] & has_flash[:, None]
+    has_flash |= found["lit_share"] > 0.25
+    # A flash is over where the light's running sum is highest. What follows is its dent in the
+    # steady light. But its faint end may go on unseen.
+    last_bins = EARLIER + fitted.light_pe.cumsum(axis=1).argmax(axis=1)
+    flashes = lengthened(fitted.lit & (np.arange(fitted.lit.shape[1]) <= last_bins[:, None]))
+    lit = as_samples(models, fitted._replace(lit=flashes), missing.shape[1])[0] & has_flash[:, None]
     places = np.arange(missing.shape[1])
     for start, stop in models.expected[0]:
         lit |= (places >= start) & (places <= stop)
@@ -47,10 +52,26 @@ def shot_noise(
 ) -> tuple[float, float]:
     """The variance, in p.e. squared, that steady light gives each sample, and its error.
 
+    Noise of another kind gives zero, with the variance that it may hide as the error. So does an
+    afterglow, which the second half of the window refutes.
+    `since_flash` counts the samples since the last one in which a flash arrived or rose.
+    """
+    variance, error = _from_bends(response, sample_ns, volts, since_flash)
+    if variance:
+        is_late = np.arange(volts.shape[1]) >= volts.shape[1] // 2
+        late, late_error = _from_bends(response, sample_ns, volts, since_flash * is_late)
+        if late + HINT_SIGMAS * late_error < variance:
+            return 0.0, variance
+    return variance, error
+
+
+def _from_bends(
+    response: Response, sample_ns: float, volts: Floats, since_flash: Floats
+) -> tuple[float, float]:
+    """The same for all samples alike.
+
     A bend is the sum of some samples, less the mean of the sums before and after them. It ignores
     level and slope, and by Campbell's theorem its variance is this one times that of one pulse.
-    Noise of another kind gives zero, with the variance that it may hide as the error.
-    `since_flash` counts the samples since the last one in which a flash arrived or rose.
     """
     lasting, energy, spans = _pulse_bends(response.shape, sample_ns, volts.shape[1])
     summed_v, summed_lit, rows = _running(volts), _running(since_flash <= lasting), []

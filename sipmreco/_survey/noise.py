@@ -142,8 +142,7 @@ def as_noise(learnt: Learnt, batch: Batch) -> Noise:
     block_rms = sample.noise_v / scale
     level, level_spread = np.divide(learnt.level_v, scale)
     slope, slope_spread = np.divide(sample.slope_v, scale * sample_ns)
-    widened = learnt.fitted._replace(lit=learnt.maybe_lit)
-    since = since_flashes(sample.models, widened, batch["missing"])
+    since = since_flashes(sample.models, learnt.fitted, batch["missing"])
     volts = (batch["samples"] - batch["samples"][0, 0]) * scale
     steady, steady_err = shot_noise(sample.channel.response, sample_ns, volts, since)
     steady *= bool(sample.channel.reflections)  # white noise holds no shot noise

@@ -23,7 +23,7 @@ def distances(waveforms, settings, true, monkeypatch):
     assert with_bayes.n_photons.tolist() == without.n_photons.tolist()
     assert with_bayes.profile.sum(axis=1) == pytest.approx(with_bayes.n_photons, rel=1e-5)
     assert with_bayes.profile.min() >= 0
-    return [np.linalg.norm(counts.profile - true) for counts in (with_bayes, without)]
+    return [np.abs(counts.profile - true).sum() for counts in (with_bayes, without)]
 
 
 @pytest.mark.parametrize("photons", [300, 3000])

@@ -23,33 +23,43 @@ class _Scatter(NamedTuple):
     variance_err: float
 
 
-def level_prior(sample: Sample, fitted: Fitted, weights: Floats) -> tuple[float, float]:
-    """The mean and the spread, in volts.
+def level_prior(sample: Sample, fitted: Fitted, apart: Fitted) -> tuple[float, float]:
+    """The mean and the spread, in volts. `apart` is the fit again, with its light lengthened.
 
     Unseen light lifts the samples after a flash. If those before it lie lower, they are believed.
     """
-    everywhere = _scatter_of("level", fitted, weights)
-    mean_v = everywhere.mean
-    variance = everywhere.variance + everywhere.mean_variance
+    weights = trace_weights(fitted)
+    level = _scatter_of("level", apart, weights)
+    variance = level.variance
+    if sample.slope_v[1]:  # with few dark samples left, the level's spread passes for the slope's
+        variance = max(variance, _scatter_of("level", fitted, weights).variance)
     opening = _before_light(sample, fitted)
     lit_weights = weights * fitted.lit[:, EARLIER:].any(axis=1) * opening.findings["is_fitted"]
     if lit_weights.any():
         before = _scatter_of("level", opening, lit_weights)
-        if mean_v - before.mean > HINT_SIGMAS * np.sqrt(before.mean_variance):
-            variance += (mean_v - before.mean) ** 2
-            mean_v = before.mean
-    return mean_v, np.sqrt(variance)
+        if sample.channel.shot_noise:  # a flash takes steady light away, and so lowers them
+            return before.mean, np.sqrt(before.variance + before.mean_variance)
+        if level.mean - before.mean > HINT_SIGMAS * np.sqrt(before.mean_variance):
+            return before.mean, np.sqrt(variance + (level.mean - before.mean) ** 2)
+    return level.mean, np.sqrt(variance + level.mean_variance)
 
 
 def with_measured_slope(sample: Sample, fitted: Fitted) -> Sample:
     """The sample with the prior on the slope that the fit shows.
 
-    The faint end of long light looks like a rise, so a rise must show beyond its reach.
+    The faint end of long light looks like a rise, so a rise must also show at the end of the
+    window, or beyond the light's reach.
     """
+    if sample.channel.shot_noise:  # steady light that returns after a flash looks like one too
+        return sample
     weights = trace_weights(fitted)
     found = _scatter_of("slope", fitted, weights)
     slope_v, spread_v = _significant(found)
     if slope_v >= 0 and spread_v > 0:
+        late = _scatter_of("slope", _last_third(sample), weights)
+        least_v = late.mean - SEEN_SIGMAS * np.sqrt(late.mean_variance)
+        if least_v > 0:  # light only fades, so the baseline rises at least so much
+            return sample.having(slope_v=max(slope_v, least_v), slope_spread_v=spread_v)
         apart = _scatter_of("slope", sample.refit(lengthened(fitted.lit)), weights)
         # Where too little is left to show the same slope and spread again, neither is believed.
         mean_v = min(apart.mean, found.mean)
@@ -67,9 +77,17 @@ def lengthened(lit: Marks) -> Marks:
     return np.asarray(lit | (reached > bins))
 
 
+def _last_third(sample: Sample) -> Fitted:
+    """A fit of nothing but the baseline, to the end of each trace."""
+    first = (sample.traces["first"] + 2 * sample.traces["stop"]) // 3
+    return sample.without_windows().having(first=first).refit(None)
+
+
 def _before_light(sample: Sample, fitted: Fitted) -> Fitted:
     """A fit whose baseline comes from the samples before each trace's first light."""
     lit = fitted.lit.copy()
+    if sample.channel.shot_noise:  # above the dent, the true level passes for earlier light
+        lit[:, :EARLIER] = False
     lit[:, EARLIER:] = np.logical_or.accumulate(lit[:, EARLIER:], axis=1)
     # Later bins would all be lit, and only cost time.
     blocks = lit[:, EARLIER:].argmax(axis=1) + FEWEST_BLOCKS

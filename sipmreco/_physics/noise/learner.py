@@ -5,7 +5,6 @@ exceeds the other side of the traces is fitted as light, and the noise is measur
 until it stops falling.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from sipmreco._physics.noise.autoregression import MOST_TERMS
 from sipmreco._physics.noise.baseline import lengthened, level_prior, with_measured_slope
 from sipmreco._physics.noise.lost_light import Window, find_window, hidden_light, with_window
 from sipmreco._physics.noise.sample import Sample
-from sipmreco._physics.noise.spectrum import trace_weights, with_measured_noise
+from sipmreco._physics.noise.spectrum import with_measured_noise
 from sipmreco._physics.thresholds import MIRROR_MARGIN, MIRROR_QUANTILE, STILL_FALLING
 from sipmreco._physics.unfolding.fit import WHITE, Fitted
 
@@ -30,8 +29,6 @@ class Learnt(NamedTuple):
     sample: Sample
     """With the noise, the prior on the slope, and any window."""
     fitted: Fitted
-    maybe_lit: Marks
-    """The lit bins, and those into which their light may reach unseen."""
     level_v: tuple[float, float]
     """The mean, and the spread from trace to trace."""
     window: Window | None
@@ -67,6 +64,9 @@ def learn(sample: Sample, most_terms: int = MOST_TERMS) -> Learnt | None:
     fitted = sample.search()
     sample = with_measured_slope(measured(sample, fitted), fitted)
     fitted = sample.search()
+    if sample.slope_v[0]:  # the first search has taken some of the slope for light
+        sample = with_measured_slope(sample, fitted)
+        fitted = sample.search()
     window = find_window(sample, fitted, learns_slope=True)
     if window:
         sample = with_window(sample, window.start, window.stop)
@@ -74,15 +74,14 @@ def learn(sample: Sample, most_terms: int = MOST_TERMS) -> Learnt | None:
     sample = with_measured_slope(measured(sample, fitted), fitted)
     fitted = sample.search()
     apart = sample.refit(lengthened(fitted.lit))
-    level_v = level_prior(sample, apart, trace_weights(fitted))
+    level_v = level_prior(sample, fitted, apart)
     hidden_pe = hidden_light(sample, apart)
-    return Learnt(measured(sample, fitted), fitted, apart.lit, level_v, window, hidden_pe)
+    return Learnt(measured(sample, fitted), fitted, level_v, window, hidden_pe)
 
 
 def _without_mean_trace(sample: Sample) -> Fitted:
     """A fit of nothing but the baseline, and of the run's mean trace in any size."""
-    bare = replace(sample, channel=replace(sample.channel, expected=()))
-    fitted = bare.refit(None)
+    fitted = sample.without_windows().refit(None)
     residual_v = fitted.residuals_v[:, WHITE]
     shapes_v = residual_v.mean(axis=0) * (residual_v != 0)
     sizes = np.sum(residual_v * shapes_v, axis=1) / (np.sum(shapes_v**2, axis=1) + 1e-300)

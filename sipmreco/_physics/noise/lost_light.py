@@ -14,7 +14,7 @@ from sipmreco._physics.unfolding.fit import Fitted
 
 _NEGLIGIBLE_SHARE = 0.003
 """A loss of no more than this share of the light needs no window."""
-_MOST_STEPS = 4
+_MOST_STEPS = 6
 _TYPICAL_SIGMAS = 1.5
 """The significance of a hidden flash that is brighter than one p.e."""
 
@@ -39,8 +39,23 @@ class _Box(NamedTuple):
 
 
 def find_window(sample: Sample, fitted: Fitted, *, learns_slope: bool = False) -> Window | None:
-    """Grow one window over the boxes in which the sum of the residuals shows light."""
+    """The window in which the sum of the residuals shows light, if there is one.
+
+    With `learns_slope`, the baseline's slope is measured anew for each window that is tried.
+    """
     weights = trace_weights(fitted)
+    # The tails of flashes show best without the empty events.
+    has_light = fitted.findings["stop_lit"] > 0
+    if has_light.any() and not has_light.all():
+        window = _grown_window(sample, fitted, weights, learns_slope)
+        return window or _grown_window(sample, fitted, weights * has_light, learns_slope)
+    return _grown_window(sample, fitted, weights, learns_slope)
+
+
+def _grown_window(
+    sample: Sample, fitted: Fitted, weights: Floats, learns_slope: bool
+) -> Window | None:
+    """Add the most significant box of the weighted sum, until none is left."""
     threshold = sample.traces["sigmas"].max()
     model = sample.models.records[0]
     last_free = sample.traces["stop"].max() // model["block"] - 1 - model["rise"] - model["lobe"]
@@ -51,7 +66,7 @@ def find_window(sample: Sample, fitted: Fitted, *, learns_slope: bool = False) -
         if best.sigmas < threshold:
             break
         end = max(best.first_bin + best.bins, min(last_free, best.first_bin + MARGIN * best.bins))
-        start = min(start, max(0, best.first_bin - 1 - best.bins // 2) * model["block"])
+        start = min(start, max(0, best.first_bin - 1) * model["block"])
         stop = max(stop, end * model["block"])
         wider = with_window(sample, start, stop)
         again = wider.search()

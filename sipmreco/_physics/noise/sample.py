@@ -54,6 +54,10 @@ class Sample:
             traces[name] = value
         return replace(self, traces=traces)
 
+    def without_windows(self) -> Self:
+        """The same sample, with no bins in which light is always fitted."""
+        return replace(self, channel=replace(self.channel, expected=()))
+
     def search(self, sigmas: float | None = None, negative_sigmas: float | None = None) -> Fitted:
         """Find and fit the light. The thresholds are the traces' own, unless they are given."""
         traces = self.traces.copy()

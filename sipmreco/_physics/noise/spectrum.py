@@ -14,8 +14,8 @@ from sipmreco._physics.unfolding.fit import SIMULATED, WHITE, Fitted
 
 _FEWEST_SPECTRA = 32
 """With fewer traces, neighbouring frequencies are averaged too."""
-_LEAST_KEPT = 0.1
-"""Where the fit leaves less than this share of the noise, that is taken to be white."""
+_LEAST_KEPT = 0.15
+"""Where the fit leaves less than this share of the noise, the rest is taken to be white."""
 
 
 def trace_weights(fitted: Fitted) -> Floats:
@@ -45,8 +45,14 @@ def with_measured_noise(sample: Sample, fitted: Fitted, least_v: float, most_ter
     kept = _power(simulated, weights) / _power(sample.draws[:, :blocks] * is_seen, weights)
     overall = shown.sum() / kept.sum()
     # Noise above the white level must show itself again in each turn, since it may have been light.
-    assumed = overall * np.minimum(1, _white_share(sample, blocks))
-    ratio = (shown + _LEAST_KEPT * assumed) / (kept + _LEAST_KEPT)
+    whitener = sample.models.whitener[0, -1]
+    whitening = _spectrum(whitener, blocks)
+    assumed = overall * np.minimum(1, whitening / whitener[-1] ** 2)
+    unseen = np.maximum(0, _LEAST_KEPT - kept)
+    ratio = (shown + unseen * assumed) / (kept + unseen)
+    # The noise of declared steady light is there, even where the fit has taken it for light.
+    of_one_bin = _spectrum(sample.models.pulse[0, 0], blocks) * whitening
+    ratio = np.maximum(ratio, sample.channel.shot_noise * sample.channel.block * of_one_bin)
 
     # A product of spectra is a convolution of autocovariances.
     terms = min(most_terms, blocks // 2)
@@ -61,10 +67,9 @@ def with_measured_noise(sample: Sample, fitted: Fitted, least_v: float, most_ter
     return replace(sample, channel=channel).having(noise_v=np.sqrt(covariance[0]))
 
 
-def _white_share(sample: Sample, blocks: int) -> Floats:
-    """At each frequency of `_power`: the spectrum of the model's white part, over the whole."""
-    whitener = sample.models.whitener[0, -1]
-    return np.asarray(np.abs(scipy.fft.rfft(whitener / whitener[-1], 2 * blocks)) ** 2)
+def _spectrum(taps: Floats, blocks: int) -> Floats:
+    """The power that a filter passes, at the frequencies of `_power`."""
+    return np.asarray(np.abs(scipy.fft.rfft(taps, 2 * blocks)) ** 2)
 
 
 def _white_variance(covariance: Floats) -> float:

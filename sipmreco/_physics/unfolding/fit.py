@@ -44,6 +44,7 @@ TRACE = np.dtype(
         ("rounds", "i8"),  # the most that the search for light may take
         # The priors on the baseline: in the middle of the window, and its rise for each sample.
         *((name, "f8") for name in ("level_v", "level_spread_v", "slope_v", "slope_spread_v")),
+        ("keeps_priors", "?"),  # they are not widened, however the trace contradicts them
         ("is_fixed", "?"),  # the baseline is not fitted, and the spread is its level's error
     ],
     align=True,
@@ -264,7 +265,7 @@ def _settle_priors(fit: Fit, trace: Record, found: Record, spreads_v: tuple[floa
     found.shown_slope_v = trace.slope_v + slope_v
     found.shown_level_err_v = level_err_v
     found.shown_slope_err_v = slope_err_v
-    if trace.is_fixed:
+    if trace.is_fixed or trace.keeps_priors:
         return False
     found.level_shift_v = level_v
     found.level_shift_sigmas = level_v / math.hypot(level_err_v, spreads_v[0])

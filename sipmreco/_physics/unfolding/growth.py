@@ -19,8 +19,6 @@ from sipmreco._physics.unfolding.workspace import Fit, add_pulse
 
 Bins = tuple[int, int]
 """The first, and the one after the last."""
-_BIN_BEFORE, _AFTER, _BEFORE = range(3)
-"""Where a stretch of light may grow, in the order in which that is tried."""
 
 
 @subroutine
@@ -84,44 +82,39 @@ def stop_with_margin(fit: Fit, models: Models, first_bin: int, bins: int, times:
 def _grown(
     fit: Fit, models: Models, trace: Record, stretch: Bins, room: Bins, stretch_err_pe: float
 ) -> Bins:
-    """A stretch of light, with what it gains of the dark bins in the `room` around it.
+    """A stretch of light, with the box in the dark `room` around it that passes best, if any.
 
     Light that nearly passes is added to the state's `tail_variance`.
     """
-    start, stop = stretch
+    state = fit.states[0]
+    flash_err_pe = state.noise_v / math.sqrt(models.energy[state.row, 0, -state.blocks])
+    grown = stretch
     doubt_pe = best_excess = 0.0
-    # The samples before a flash are its best baseline, so a box of them is the last that is tried.
-    for place in (_BIN_BEFORE, _AFTER, _BEFORE):
-        dark_bins = room[1] - stretch[1] if place == _AFTER else stretch[0] - room[0]
-        if place == _BIN_BEFORE:
-            dark_bins = min(dark_bins, 1)
-        width = 2 if place == _BEFORE else 1
+    for is_after in (True, False):
+        dark_bins = room[1] - stretch[1] if is_after else stretch[0] - room[0]
+        width = 1
         while width < 2 * dark_bins:
             bins = min(width, dark_bins)
             width *= 2
-            first_bin = stretch[1] if place == _AFTER else stretch[0] - bins
+            first_bin = stretch[1] if is_after else stretch[0] - bins
             sigmas, err_pe = box_sigmas(fit, models, first_bin, first_bin + bins)
-            # A flash between two bins makes its neighbours ring, with either sign.
-            if bins == 1 and abs(sigmas) > SEEN_SIGMAS:
-                start = min(start, first_bin)
-                stop = max(stop, first_bin + 1)
+            stop = stretch[1]
             excess = sigmas - trace.sigmas
-            if place == _AFTER:
+            if is_after:
+                stop = stop_with_margin(fit, models, first_bin, bins, MARGIN)
                 # Equation 25: the more a box would blur the count, the more it must show.
-                blurring = (err_pe / stretch_err_pe) ** 2
+                blurring = MARGIN * err_pe**2 / (flash_err_pe * stretch_err_pe)
                 excess = sigmas - math.sqrt(2 * math.log(1 / FALSE_GROWTH + blurring))
                 doubt_pe = max(doubt_pe, sigmas * err_pe * max(0, 1 + excess / DOUBT_SIGMAS))
                 # Negative light follows a flash that takes steady light away, or does not fit.
                 excess = max(excess, -sigmas - trace.negative_sigmas)
+            if bins == 1:  # a flash between two bins makes its neighbours ring, with either sign
+                excess = max(excess, abs(sigmas) - SEEN_SIGMAS)
             if excess > best_excess:
                 best_excess = excess
-                start = min(stretch[0], first_bin)
-                if place == _AFTER:
-                    stop = stop_with_margin(fit, models, first_bin, bins, MARGIN)
-        if start < stretch[0] or stop > stretch[1]:
-            break
-    fit.states[0].tail_variance += doubt_pe**2
-    return start, stop
+                grown = (min(stretch[0], first_bin), stop)
+    state.tail_variance += doubt_pe**2
+    return grown
 
 
 @subroutine

@@ -53,6 +53,8 @@ class Channel:
     """The partial autocorrelations of the noise in the block means; none for white noise."""
     expected: Sequence[tuple[float, float]] = ()
     """Ranges of samples in which light is always fitted."""
+    shot_noise: float = 0.0
+    """The variance that declared steady light gives each sample, in p.e. squared."""
 
 
 class Models(NamedTuple):

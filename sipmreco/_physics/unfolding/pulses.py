@@ -83,7 +83,6 @@ def _divide(summed: Floats, search: Record, cuts: Ints) -> int:
             is_faint = since_pe * gap < (_CHANCE_PE + 2 * dark_pe) * (light_to - ended)
             is_pulse = not (search.joins_tails and is_faint and pause < 2 * (ended - began))
             is_pulse &= light_pe > _SHAPE_ERROR * before_pe or pause > 3 * search.tail
-            is_pulse &= light_pe > _LEAST_PULSE_PE
         # Where a cut runs through fitted bins, the noise of single samples moves light across it.
         is_cut = (cut > 0 and summed[cut] != summed[cut - 1]) or (
             next_cut < length and summed[next_cut] != summed[next_cut - 1]
@@ -94,7 +93,13 @@ def _divide(summed: Floats, search: Record, cuts: Ints) -> int:
             ended = light_to
         cut, light_from, k = next_cut, next_from, max(k, next_from)
     cuts[count] = length
-    return count
+    kept = min(count, 1)
+    for i in range(1, count):
+        if summed[cuts[i + 1]] - summed[cuts[i]] > _LEAST_PULSE_PE:
+            cuts[kept] = cuts[i]
+            kept += 1
+    cuts[kept] = length
+    return kept
 
 
 @subroutine
