@@ -13,6 +13,7 @@ test: $(VENV)/has-test
 test-long: $(VENV)/has-test
 	$(BIN)/pytest -n 2 --dist loadfile -m long
 	$(BIN)/python benchmarks/random_setups.py
+	$(BIN)/python benchmarks/random_runs.py 0 40
 	$(BIN)/python benchmarks/datasheet_bands.py
 
 lint: $(VENV)/has-lint

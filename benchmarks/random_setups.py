@@ -152,4 +152,4 @@ def run(first_seed=0, count=500):
 
 if __name__ == "__main__":
     right, wrong = run(*map(int, sys.argv[1:]))
-    sys.exit(bool(right < 0.95 or wrong >= 0.002))
+    sys.exit(bool(right < 0.97 or wrong >= 0.002))

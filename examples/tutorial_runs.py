@@ -1,4 +1,4 @@
-"""Writes the three runs of docs/tutorial.md into the working directory, as a digitizer would.
+"""Writes the four runs of docs/tutorial.md into the working directory, as a digitizer would.
 
 The files hold no settings. The true set-up below differs from the datasheet, as a real one does.
 """
@@ -24,6 +24,7 @@ def record(name, volts_per_count, **light):
     print(f"wrote {name}")
 
 
+record("dark.root", 1.25e-4, photons=0, events=400, seed=4)
 record("laser.root", 1e-5, photons=400, light="gaussian:0.05", events=6000, seed=1)
 record("scan.root", 1.25e-4, photons=np.geomspace(2e3, 1e6, 8), events=400, seed=2)
 record("physics.root", 1.25e-4, photons=(1e3, 8e5), light="scintillator:5:60", events=300, seed=3)

@@ -8,11 +8,11 @@ import numpy as np
 from sipmreco._builtin.front_end import FEWEST_FOR_ROUGHNESS, FrontEnd, width_of
 from sipmreco._chain.links import make_run, part_of
 from sipmreco._hooks.settings import Tables
+from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.noise.learner import Learnt, learn
 from sipmreco._physics.noise.lost_light import find_window
 from sipmreco._physics.noise.sample import Sample
-from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._physics.steady_light import shot_noise, since_flashes
 from sipmreco._physics.unfolding.fit import Samples, new_traces
 from sipmreco._physics.unfolding.model import Channel
@@ -58,8 +58,8 @@ def survey_noise(
         if learnt:
             models[number] = as_noise(learnt, batch)
             found = learnt.fitted.findings
-            tolerance_pe = np.maximum(HARMLESS_SHARE * np.abs(found["n_pe"]), found["n_pe_err"])
-            if (learnt.hidden_pe * batch.lengths > tolerance_pe).any():
+            counted = quality.whole(batch.lengths, found["n_pe"], found["n_pe_err"])
+            if (learnt.hidden_pe * batch.lengths > counted.tolerance_pe).any():
                 doubtful.append(number)
     remarks += say.remarks_on_hidden_light(models, doubtful)
     return {TABLE: {str(number): dump_model(models[number]) for number in sorted(models)}}

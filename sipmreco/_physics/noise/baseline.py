@@ -11,6 +11,8 @@ from sipmreco._physics.thresholds import HINT_SIGMAS, MARGIN, OUTLIER_SIGMAS, SE
 from sipmreco._physics.unfolding.fit import FEWEST_BLOCKS, Fitted
 from sipmreco._physics.unfolding.model import EARLIER
 
+_NO_UNDERSHOOT = 1e-4
+"""As a share of a pulse's height: what rounding may leave below zero."""
 _MEDIAN_SQUARE = 0.455
 """Of a unit Gaussian."""
 
@@ -56,9 +58,8 @@ def with_measured_slope(sample: Sample, fitted: Fitted) -> Sample:
     found = _scatter_of("slope", fitted, weights)
     slope_v, spread_v = _significant(found)
     if slope_v >= 0 and spread_v > 0:
-        late = _scatter_of("slope", _last_third(sample), weights)
-        least_v = late.mean - SEEN_SIGMAS * np.sqrt(late.mean_variance)
-        if least_v > 0:  # light only fades, so the baseline rises at least so much
+        least_v = _least_rise(sample, weights)
+        if least_v > 0:
             return sample.having(slope_v=max(slope_v, least_v), slope_spread_v=spread_v)
         apart = _scatter_of("slope", sample.refit(lengthened(fitted.lit)), weights)
         # Where too little is left to show the same slope and spread again, neither is believed.
@@ -77,10 +78,14 @@ def lengthened(lit: Marks) -> Marks:
     return np.asarray(lit | (reached > bins))
 
 
-def _last_third(sample: Sample) -> Fitted:
-    """A fit of nothing but the baseline, to the end of each trace."""
+def _least_rise(sample: Sample, weights: Floats) -> float:
+    """The slope in the last third of the window. Light only fades, so it can only lower that."""
+    pulse = sample.models.pulse[0, 0]
+    if pulse.min() < -_NO_UNDERSHOOT * pulse.max():  # an undershoot fades upwards
+        return 0.0
     first = (sample.traces["first"] + 2 * sample.traces["stop"]) // 3
-    return sample.without_windows().having(first=first).refit(None)
+    late = _scatter_of("slope", sample.without_windows().having(first=first).refit(None), weights)
+    return float(late.mean - SEEN_SIGMAS * np.sqrt(late.mean_variance))
 
 
 def _before_light(sample: Sample, fitted: Fitted) -> Fitted:

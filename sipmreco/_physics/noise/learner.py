@@ -67,7 +67,7 @@ def learn(sample: Sample, most_terms: int = MOST_TERMS) -> Learnt | None:
     if sample.slope_v[0]:  # the first search has taken some of the slope for light
         sample = with_measured_slope(sample, fitted)
         fitted = sample.search()
-    window = find_window(sample, fitted, learns_slope=True)
+    window = find_window(sample, fitted, is_blind=True)
     if window:
         sample = with_window(sample, window.start, window.stop)
         fitted = sample.search()

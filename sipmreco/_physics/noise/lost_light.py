@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats
+from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.noise.baseline import with_measured_slope
 from sipmreco._physics.noise.sample import Sample
 from sipmreco._physics.noise.spectrum import trace_weights
 from sipmreco._physics.thresholds import MARGIN, PICKUP_SHARE, SEEN_SIGMAS
 from sipmreco._physics.unfolding.fit import Fitted
+from sipmreco._physics.unfolding.model import EARLIER
 
 _NEGLIGIBLE_SHARE = 0.003
 """A loss of no more than this share of the light needs no window."""
@@ -38,30 +39,31 @@ class _Box(NamedTuple):
     bins: int
 
 
-def find_window(sample: Sample, fitted: Fitted, *, learns_slope: bool = False) -> Window | None:
+def find_window(sample: Sample, fitted: Fitted, *, is_blind: bool = False) -> Window | None:
     """The window in which the sum of the residuals shows light, if there is one.
 
-    With `learns_slope`, the baseline's slope is measured anew for each window that is tried.
+    `is_blind` says that no pedestal run has shown the baseline. Its slope is then measured anew
+    for each window that is tried, and what comes before a flash is taken for pickup.
     """
     weights = trace_weights(fitted)
-    # The tails of flashes show best without the empty events.
+    window = _grown_window(sample, fitted, weights, is_blind)
     has_light = fitted.findings["stop_lit"] > 0
-    if has_light.any() and not has_light.all():
-        window = _grown_window(sample, fitted, weights, learns_slope)
-        return window or _grown_window(sample, fitted, weights * has_light, learns_slope)
-    return _grown_window(sample, fitted, weights, learns_slope)
+    if window is None and has_light.any() and not has_light.all():
+        # The tails of flashes show best without the empty events.
+        return _grown_window(sample, fitted, weights * has_light, is_blind)
+    return window
 
 
-def _grown_window(
-    sample: Sample, fitted: Fitted, weights: Floats, learns_slope: bool
-) -> Window | None:
+def _grown_window(sample: Sample, fitted: Fitted, weights: Floats, is_blind: bool) -> Window | None:
     """Add the most significant box of the weighted sum, until none is left."""
     threshold = sample.traces["sigmas"].max()
     model = sample.models.records[0]
     last_free = sample.traces["stop"].max() // model["block"] - 1 - model["rise"] - model["lobe"]
-    best, _ = _extremes(sample, fitted, weights)
+    first_bins = _flash_starts(fitted) * is_blind
+    best, _ = _extremes(sample, fitted, weights, first_bins)
     window = None
-    start, stop = np.inf, -np.inf
+    start = np.inf
+    stop = -np.inf
     for _ in range(_MOST_STEPS):
         if best.sigmas < threshold:
             break
@@ -70,10 +72,10 @@ def _grown_window(
         stop = max(stop, end * model["block"])
         wider = with_window(sample, start, stop)
         again = wider.search()
-        if learns_slope:  # lost light tilts the baseline
+        if is_blind:  # lost light tilts the baseline
             wider = with_measured_slope(wider, again)
             again = wider.search()
-        following, lowest = _extremes(wider, again, weights)
+        following, lowest = _extremes(wider, again, weights, first_bins)
         if -lowest > max(threshold, PICKUP_SHARE * best.sigmas):
             break
         gains_pe = again.findings["n_pe"] - fitted.findings["n_pe"]
@@ -86,27 +88,47 @@ def _grown_window(
     return window
 
 
+def _flash_starts(fitted: Fitted) -> Ints:
+    """The first bin of the stretch that holds each trace's brightest light; zero without any."""
+    bins = np.arange(fitted.light_pe.shape[1])
+    brightest = fitted.light_pe.argmax(axis=1)
+    is_dark_before = ~fitted.lit[:, EARLIER:] & (bins < brightest[:, None])
+    return np.asarray(np.max(is_dark_before * (bins + 1), axis=1))
+
+
 def with_window(sample: Sample, start: float, stop: float) -> Sample:
     """The sample, with light always fitted in these samples too."""
     expected = (*sample.channel.expected, (start, stop))
     return replace(sample, channel=replace(sample.channel, expected=expected))
 
 
-def _extremes(sample: Sample, fitted: Fitted, weights: Floats) -> tuple[_Box, float]:
-    """The most significant box in the sum of the residuals, and the most negative significance."""
+def _extremes(
+    sample: Sample, fitted: Fitted, weights: Floats, first_bins: Ints
+) -> tuple[_Box, float]:
+    """The most significant box in the sum of the residuals, and the most negative significance.
+
+    For the first of these, each trace counts only from one of the `first_bins` on.
+    """
     best = _Box(0.0, 0, 1)
     lowest = 0.0
     shifts = np.rint(sample.traces["first"] / sample.channel.block).astype(np.int64)
     for scale in range(sample.models.energy.shape[1]):
         scores = sample.box_scores(fitted, scale) * weights[:, None]
-        if shifts.any():  # bins count from the first sample that is there
-            places = (np.arange(scores.shape[1]) - shifts[:, None]) % scores.shape[1]
-            scores = np.take_along_axis(scores, places, axis=1)
-        # Lit bins have next to no scores, which say nothing however alike they are.
-        sigmas = scores.sum(axis=0) / np.sqrt(np.sum(scores**2, axis=0) + 1e-3 * weights.sum())
+        is_counted = np.arange(scores.shape[1]) >= first_bins[:, None]
+        sigmas = _summed_sigmas(scores * is_counted, shifts, weights)
         best = max(best, _Box(sigmas.max(), int(sigmas.argmax()), 1 << scale))
-        lowest = min(lowest, sigmas.min())
+        lowest = min(lowest, _summed_sigmas(scores, shifts, weights).min())
     return best, lowest
+
+
+def _summed_sigmas(scores: Floats, shifts: Ints, weights: Floats) -> Floats:
+    """The significance of each column's sum, once each row has moved by so many bins."""
+    if shifts.any():  # bins count from the first sample that is there
+        places = (np.arange(scores.shape[1]) - shifts[:, None]) % scores.shape[1]
+        scores = np.take_along_axis(scores, places, axis=1)
+    # Lit bins have next to no scores, which say nothing however alike they are.
+    variances = np.sum(scores**2, axis=0) + 1e-3 * weights.sum()
+    return np.asarray(scores.sum(axis=0) / np.sqrt(variances))
 
 
 def hidden_light(sample: Sample, fitted: Fitted) -> float:

@@ -44,7 +44,8 @@ class _Work(NamedTuple):
 def arrivals(models: Models, unfolding: Unfolding) -> Floats:
     """[trace, sample]: the charge in p.e., shared out anew among the samples that have any."""
     out = np.zeros(unfolding.charge_pe.shape)
-    work = _Work(*np.zeros((4, 2 * out.shape[1] + models.taps.shape[1])))
+    room = 2 * unfolding.charge_pe.shape[1] + models.taps.shape[1]
+    work = _Work(*np.zeros((4, room)))
     _share_all(models, unfolding, work, out)
     return out
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE, SEEN_SIGMAS
-from sipmreco._physics.unfolding.least_squares import light_between
+from sipmreco._physics.unfolding.least_squares import light_between, light_within_ramps
 from sipmreco._physics.unfolding.model import EARLIER, Models
 from sipmreco._physics.unfolding.workspace import IN_A_GAP, Fit
 
@@ -71,7 +71,7 @@ def _note_start(fit: Fit, found: Record) -> None:
         found.earlier_pe = _seen(fit, long_ago, 1) if long_ago < 0 else 0.0
     else:
         found.earlier_pe = _seen(fit, long_ago, 2)
-        found.first_bin = 2 if found.earlier_pe > 0 else int(long_ago < 0)
+        found.first_bin = 2 if found.earlier_pe > 0 or long_ago < 0 else 0
 
 
 @subroutine
@@ -133,11 +133,12 @@ def _note_negative_light(fit: Fit, found: Record) -> None:
             deepest, fall_bin = fall, top_bin
             found.negative_first_bin, found.negative_stop_bin = pulse_bin, j + 1
     if deepest > SEEN_SIGMAS * found.bin_err_pe:
-        start, stop = max(fall_bin, found.first_lit), min(found.negative_stop_bin, found.stop_lit)
-        found.negative_pe, found.negative_err_pe = (
-            deepest,
-            light_between(fit, start - 0.5, stop - 0.5)[1],
-        )
+        found.negative_pe = deepest
+        # The smoothing spreads both ends of the fall over about three bins.
+        ends = (fall_bin - 0.5, found.negative_stop_bin - 0.5)
+        sharp_err_pe = light_between(fit, ends[0], ends[1])[1]
+        smooth_err_pe = light_within_ramps(fit, ends[0], ends[1], 3.0, 3.0)[1]
+        found.negative_err_pe = max(sharp_err_pe, smooth_err_pe)
 
 
 @subroutine
