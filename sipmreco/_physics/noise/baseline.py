@@ -52,9 +52,10 @@ def with_measured_slope(sample: Sample, fitted: Fitted) -> Sample:
     The faint end of long light looks like a rise, so a rise must also show at the end of the
     window, or beyond the light's reach.
     """
-    if sample.channel.shot_noise:  # steady light that returns after a flash looks like one too
+    # The tail of earlier light can imitate any slope, and so can steady light after a flash.
+    weights = trace_weights(fitted) * ~fitted.lit[:, :EARLIER].any(axis=1)
+    if sample.channel.shot_noise or not weights.any():
         return sample
-    weights = trace_weights(fitted)
     found = _scatter_of("slope", fitted, weights)
     slope_v, spread_v = _significant(found)
     if slope_v >= 0 and spread_v > 0:
