@@ -9,7 +9,7 @@ import numpy as np
 
 from sipmreco._flags import Flag
 from sipmreco._physics.jit import Floats, Ints, Marks, Records
-from sipmreco._physics.thresholds import HINT_SIGMAS
+from sipmreco._physics.thresholds import HINT_SIGMAS, SEEN_SIGMAS
 
 HARMLESS_SHARE = 0.03
 """A doubt of less than this share of a count, or than its error, sets no flag."""
@@ -154,7 +154,9 @@ def _has_moved_restlessly(evidence: Evidence, counted: Counted) -> Marks:
     doubt_pe = _light_of(evidence, shift_v) * _samples_in(evidence, counted)
 
     excess_sigmas = np.maximum(found["dark_excess_sigmas"], found["lit_excess_sigmas"])
-    signs = 1 * (excess_sigmas > HINT_SIGMAS)
+    # The lit side's figure is the worst of many boxes, so it must be higher to mean as much.
+    is_hinted = found["dark_excess_sigmas"] > HINT_SIGMAS
+    signs = 1 * (is_hinted | (found["lit_excess_sigmas"] > SEEN_SIGMAS))
     signs += found["chi2_ndf"] > 1 + HINT_SIGMAS * np.sqrt(2 / np.maximum(found["ndf"], 1))
     signs += found["lit_share"] > 0.5
     signs += (found["n_stretches"] >= _RESTLESS_STRETCHES) | (found["first_lit"] == 0)
@@ -237,6 +239,9 @@ def _is_cut_at_end(evidence: Evidence, counted: Counted) -> Marks:
     found = evidence.findings
     shown_pe = _shown_pe(evidence, evidence.edges["end_rise_v"], evidence.edges["end_rise_err"])
     later_pe = np.maximum(found["later_pe"], shown_pe)
+    # In cells that have not recharged, both the gain and the PDE are low, so charge hides light.
+    fired = evidence.edges["last_v"] / evidence.models["peak_v"] / evidence.cells
+    later_pe = later_pe / np.clip(1 - fired, 0.01, 1) ** 2
     reaches = counted.stop > (found["later_bin"] - 1) * evidence.models["block"]
     matters = (later_pe > counted.tolerance_pe) & ~_is_dark_count(evidence, later_pe)
     return np.asarray(reaches & matters)

@@ -62,7 +62,7 @@ def test_a_long_flash_is_warned_of():
 @pytest.mark.parametrize(
     ("name", "summed", "baseline"),
     [
-        ("drs4_pickup.root", slice(575, 632), slice(20, 540)),
+        pytest.param("drs4_pickup.root", slice(575, 632), slice(20, 540), marks=pytest.mark.long),
         ("wavedump_module.dat", None, None),
     ],
 )

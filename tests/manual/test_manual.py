@@ -72,7 +72,7 @@ def test_commands(name, tmp_path, monkeypatch):
 def test_the_tutorial(tmp_path):
     tutorial = runpy.run_path(ROOT / "docs" / "tutorial.py")
     printed = tutorial["follow"](tmp_path)
-    assert printed.count("verdict: good") == 3
+    assert printed.count("verdict: good") == 4
     truth = 1000 * uproot.open(tmp_path / "physics.root")["events/monitor"].array(library="np")
     counts = uproot.open(tmp_path / "counts.root")["reco"].arrays(library="np")
     assert not counts["flags"].any()

@@ -7,7 +7,7 @@ import numpy as np
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.sample import Sample
 from sipmreco._physics.noise.spectrum import trace_weights
-from sipmreco._physics.thresholds import HINT_SIGMAS, MARGIN, OUTLIER_SIGMAS, SEEN_SIGMAS
+from sipmreco._physics.thresholds import MARGIN, OUTLIER_SIGMAS, SEEN_SIGMAS
 from sipmreco._physics.unfolding.fit import FEWEST_BLOCKS, Fitted
 from sipmreco._physics.unfolding.model import EARLIER
 
@@ -35,15 +35,16 @@ def level_prior(sample: Sample, fitted: Fitted, apart: Fitted) -> tuple[float, f
     variance = level.variance
     if sample.slope_v[1]:  # with few dark samples left, the level's spread passes for the slope's
         variance = max(variance, _scatter_of("level", fitted, weights).variance)
+    variance += level.mean_variance
     opening = _before_light(sample, fitted)
     lit_weights = weights * fitted.lit[:, EARLIER:].any(axis=1) * opening.findings["is_fitted"]
     if lit_weights.any():
         before = _scatter_of("level", opening, lit_weights)
         if sample.channel.shot_noise:  # a flash takes steady light away, and so lowers them
             return before.mean, np.sqrt(before.variance + before.mean_variance)
-        if level.mean - before.mean > HINT_SIGMAS * np.sqrt(before.mean_variance):
+        if before.mean < level.mean:
             return before.mean, np.sqrt(variance + (level.mean - before.mean) ** 2)
-    return level.mean, np.sqrt(variance + level.mean_variance)
+    return level.mean, np.sqrt(variance)
 
 
 def with_measured_slope(sample: Sample, fitted: Fitted) -> Sample:
@@ -62,7 +63,11 @@ def with_measured_slope(sample: Sample, fitted: Fitted) -> Sample:
         least_v = _least_rise(sample, weights)
         if least_v > 0:
             return sample.having(slope_v=max(slope_v, least_v), slope_spread_v=spread_v)
-        apart = _scatter_of("slope", sample.refit(lengthened(fitted.lit)), weights)
+        # The start of dim light is found late, so half a pulse's width before it is left out too.
+        lit = lengthened(fitted.lit)
+        for _ in range(1 + sample.models.records["lobe"][0] // 2):
+            lit[:, EARLIER:-1] |= lit[:, EARLIER + 1 :]
+        apart = _scatter_of("slope", sample.refit(lit), weights)
         # Where too little is left to show the same slope and spread again, neither is believed.
         mean_v = min(apart.mean, found.mean)
         variance = min(apart.variance, found.variance)

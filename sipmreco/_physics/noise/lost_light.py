@@ -48,7 +48,7 @@ def find_window(sample: Sample, fitted: Fitted, *, is_blind: bool = False) -> Wi
     weights = trace_weights(fitted)
     window = _grown_window(sample, fitted, weights, is_blind)
     has_light = fitted.findings["stop_lit"] > 0
-    if window is None and has_light.any() and not has_light.all():
+    if window is None and (weights * has_light).any() and not has_light.all():
         # The tails of flashes show best without the empty events.
         return _grown_window(sample, fitted, weights * has_light, is_blind)
     return window
@@ -89,11 +89,13 @@ def _grown_window(sample: Sample, fitted: Fitted, weights: Floats, is_blind: boo
 
 
 def _flash_starts(fitted: Fitted) -> Ints:
-    """The first bin of the stretch that holds each trace's brightest light; zero without any."""
+    """The first bin of the stretch with each trace's brightest light; zero if that is dim."""
     bins = np.arange(fitted.light_pe.shape[1])
     brightest = fitted.light_pe.argmax(axis=1)
     is_dark_before = ~fitted.lit[:, EARLIER:] & (bins < brightest[:, None])
-    return np.asarray(np.max(is_dark_before * (bins + 1), axis=1))
+    found = fitted.findings
+    is_bright = found["n_pe"] > MARGIN * fitted.traces["sigmas"] * found["n_pe_err"]
+    return np.asarray(is_bright * np.max(is_dark_before * (bins + 1), axis=1))
 
 
 def with_window(sample: Sample, start: float, stop: float) -> Sample:

@@ -10,6 +10,7 @@ from sipmreco._physics.sums import plain_sum
 EDGES = np.dtype(
     [
         ("first_v", "f8"),  # the first sample
+        ("last_v", "f8"),
         # How far the samples after the last whole block lie above it, and the error of that
         # in units of a sample's noise.
         *((name, "f8") for name in ("end_rise_v", "end_rise_err")),
@@ -37,6 +38,7 @@ def _look_at_all(signal_v: Floats, traces: Records, blocks: Ints, edges: Records
         if len(volts) < 2 * block:
             continue
         edge.first_v = volts[0]
+        edge.last_v = volts[-1]
         left_over = len(volts) % block
         last_block_v = plain_sum(volts, len(volts) - left_over - block, block) / block
         second_block_v = plain_sum(volts, block, block) / block
