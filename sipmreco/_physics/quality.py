@@ -29,8 +29,9 @@ _LOOSE_SHARE = 0.2
 _CROWDED = 0.75
 """With light in this share of a window, little is left to show the baseline and the noise."""
 _RESTLESS_STRETCHES = 3
-"""Two of four signs show shot noise: a hint of excess on the negative side, one in chi2, light
-in half of the window, and light in so many stretches or from the start."""
+"""Two of five signs show shot noise: a hint of excess on the negative side, one in chi2, a level
+that has both moved and tilted, light in half of the window, and light in so many stretches or from
+the start."""
 _FEW_PHOTONS = 100.0
 """Fewer saturate no sensor, and their ratio to the charge is mostly noise."""
 LASTING_TAILS = 3.0
@@ -154,9 +155,12 @@ def _has_moved_restlessly(evidence: Evidence, counted: Counted) -> Marks:
     doubt_pe = _light_of(evidence, shift_v) * _samples_in(evidence, counted)
 
     excess_sigmas = np.maximum(found["dark_excess_sigmas"], found["lit_excess_sigmas"])
-    # The lit side's figure is the worst of many boxes, so it must be higher to mean as much.
+    # The lit side's figure is the worst of many boxes, so any long light gives a hint of it. That
+    # counts only where the level has sunk, which no light explains.
+    lit_limit = np.where(found["level_shift_v"] < 0, HINT_SIGMAS, SEEN_SIGMAS)
     is_hinted = found["dark_excess_sigmas"] > HINT_SIGMAS
-    signs = 1 * (is_hinted | (found["lit_excess_sigmas"] > SEEN_SIGMAS))
+    signs = 1 * (is_hinted | (found["lit_excess_sigmas"] > lit_limit))
+    signs += level_moved & slope_moved
     signs += found["chi2_ndf"] > 1 + HINT_SIGMAS * np.sqrt(2 / np.maximum(found["ndf"], 1))
     signs += found["lit_share"] > 0.5
     signs += (found["n_stretches"] >= _RESTLESS_STRETCHES) | (found["first_lit"] == 0)

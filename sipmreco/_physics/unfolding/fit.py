@@ -209,7 +209,7 @@ def _chi2_ndf(fit: Fit) -> tuple[float, float]:
 
 @subroutine
 def _free_more(fit: Fit, models: Models, trace: Record) -> bool:
-    """Free what the residual demands most: seeds, a part of the baseline, or the tails of light.
+    """Free what the residual demands most: seeds, the tails of light, or a part of the baseline.
 
     Returns whether it demanded anything.
     """
@@ -218,20 +218,19 @@ def _free_more(fit: Fit, models: Models, trace: Record) -> bool:
     rival = pull if pull > trace.negative_sigmas else 0.0
     # A rising baseline is rare, and the faint tail of a long flash looks like one.
     is_rise = state.slope_pull == rival and state.slope_v > 0
-    for _ in range(2):  # negative seeds and a rise wait until all light has grown
-        if seed(fit, models, trace, 0.0 if is_rise else rival):
+    least_sigmas = 0.0 if is_rise else rival
+    for _ in range(2):  # negative seeds wait until all light has grown
+        if seed(fit, models, trace, least_sigmas):
             state.is_grown = False
             return True
-        if rival and (state.is_grown or not is_rise):
+        if not state.is_grown and grow(fit, models, trace, least_sigmas):
+            return True
+        state.is_grown = not rival
+        if rival:
             trace.level_spread_v += np.inf if state.level_pull == rival else 0.0
             trace.slope_spread_v += np.inf if state.slope_pull == rival else 0.0
             return True
-        if state.is_grown:
-            break
-        if grow(fit, models, trace):
-            return True
-        state.is_grown = True
-        if not (state.has_negative_seed or rival):
+        if not state.has_negative_seed:
             break
     return False
 

@@ -80,7 +80,13 @@ def stop_with_margin(fit: Fit, models: Models, first_bin: int, bins: int, times:
 
 @subroutine
 def _grown(
-    fit: Fit, models: Models, trace: Record, stretch: Bins, room: Bins, stretch_err_pe: float
+    fit: Fit,
+    models: Models,
+    trace: Record,
+    stretch: Bins,
+    room: Bins,
+    stretch_err_pe: float,
+    rival_sigmas: float,
 ) -> Bins:
     """A stretch of light, with the box in the dark `room` around it that passes best, if any.
 
@@ -110,7 +116,7 @@ def _grown(
                 excess = max(excess, -sigmas - trace.negative_sigmas)
             if bins == 1:  # a flash between two bins makes its neighbours ring, with either sign
                 excess = max(excess, abs(sigmas) - SEEN_SIGMAS)
-            if excess > best_excess:
+            if excess > best_excess and abs(sigmas) > rival_sigmas:
                 best_excess = excess
                 grown = (min(stretch[0], first_bin), stop)
     state.tail_variance += doubt_pe**2
@@ -118,8 +124,11 @@ def _grown(
 
 
 @subroutine
-def grow(fit: Fit, models: Models, trace: Record) -> bool:
-    """Add to each stretch of significant light what lies beside it. Returns whether any did."""
+def grow(fit: Fit, models: Models, trace: Record, rival_sigmas: float) -> bool:
+    """Add to each stretch of significant light what lies beside it. Returns whether any did.
+
+    A box must be more significant than a rival explanation.
+    """
     state = fit.states[0]
     columns = fit.columns
     state.tail_variance = 0.0
@@ -136,7 +145,7 @@ def grow(fit: Fit, models: Models, trace: Record) -> bool:
         dark_from = stop
         light_pe, err_pe = light_between(fit, start - 0.5, stop - 0.5)
         if light_pe > SEEN_SIGMAS * err_pe:
-            start, stop = _grown(fit, models, trace, (start, stop), room, err_pe)
+            start, stop = _grown(fit, models, trace, (start, stop), room, err_pe, rival_sigmas)
             for j in range(start, stop):
                 has_grown |= not fit.lit[EARLIER + j]
                 fit.lit[EARLIER + j] = True
