@@ -154,6 +154,12 @@ def test_the_working_point_is_that_which_plain_dark_counts_reach():
     assert counted(dark).n_photons.mean() < 8.5e3
 
 
+@pytest.mark.parametrize(("photons", "events"), [(1e5, 50), (1e6, 6)])
+def test_the_dent_in_steady_light_is_not_learnt_as_noise(photons, events):
+    simulated = flashes(photons, settings={"sipm.background_ghz": 30}, events=events, jitter_ns=2)
+    assert counted(simulated).n_photons.mean() == pytest.approx(photons, rel=0.005)
+
+
 def test_steady_light_is_measured_by_its_noise():
     events = flashes(1e5, settings={"sipm.background_ghz": 30}, events=60)
     counts = counted(events, {"sipm.background_ghz": "measured"})

@@ -97,6 +97,8 @@ def _mirror_thresholds(sample: Sample, lit: Marks | None) -> tuple[float, float]
     extremes = [-scores.min(axis=1), scores.max(axis=1)]
     positive, negative = MIRROR_MARGIN * np.quantile(extremes, MIRROR_QUANTILE, axis=1)
     usual = sample.traces["sigmas"].max()
+    if sample.channel.shot_noise:  # a flash takes steady light away, which is no noise
+        negative = usual
     return float(np.clip(positive, 1.0, usual)), max(negative, usual)
 
 
