@@ -12,6 +12,7 @@ from sipmreco._physics.noise.spectrum import trace_weights
 from sipmreco._physics.thresholds import MARGIN, PICKUP_SHARE, SEEN_SIGMAS
 from sipmreco._physics.unfolding.fit import Fitted
 from sipmreco._physics.unfolding.model import EARLIER
+from sipmreco._physics.unfolding.pulse import SHORT_WIDTH
 
 _NEGLIGIBLE_SHARE = 0.003
 """A loss of no more than this share of the light needs no window."""
@@ -59,7 +60,7 @@ def _grown_window(sample: Sample, fitted: Fitted, weights: Floats, is_blind: boo
     threshold = sample.traces["sigmas"].max()
     model = sample.models.records[0]
     last_free = sample.traces["stop"].max() // model["block"] - 1 - model["rise"] - model["lobe"]
-    first_bins = _flash_starts(fitted) * is_blind
+    first_bins = _first_telling_bins(sample, fitted) * is_blind
     best, _ = _extremes(sample, fitted, weights, first_bins)
     window = None
     start = np.inf
@@ -88,13 +89,15 @@ def _grown_window(sample: Sample, fitted: Fitted, weights: Floats, is_blind: boo
     return window
 
 
-def _flash_starts(fitted: Fitted) -> Ints:
-    """The first bin of the stretch with each trace's brightest light; zero if that is dim."""
-    bins = np.arange(fitted.light_pe.shape[1])
-    brightest = fitted.light_pe.argmax(axis=1)
-    is_dark_before = ~fitted.lit[:, EARLIER:] & (bins < brightest[:, None])
+def _first_telling_bins(sample: Sample, fitted: Fitted) -> Ints:
+    """From where on each trace may show faint light: with a bright flash, from its start."""
     found = fitted.findings
     is_bright = found["n_pe"] > MARGIN * fitted.traces["sigmas"] * found["n_pe_err"]
+    bins = np.arange(fitted.light_pe.shape[1])
+    if sample.width <= SHORT_WIDTH:  # a bright flash fits too roughly there to show anything
+        return np.asarray(is_bright * len(bins))
+    brightest = fitted.light_pe.argmax(axis=1)
+    is_dark_before = ~fitted.lit[:, EARLIER:] & (bins < brightest[:, None])
     return np.asarray(is_bright * np.max(is_dark_before * (bins + 1), axis=1))
 
 

@@ -20,7 +20,7 @@ _TAIL_PRECISION = 2e-5
 """As a share of the height: from where the pulse is taken for one exponential."""
 _FAINT_END = 3e-4
 """A template that ends below this share of its height is taken to go on as it was decaying."""
-_SHORT_WIDTH = 64
+SHORT_WIDTH = 64
 """Shorter waveforms are fitted as if they had so many samples."""
 _PHASES = 8
 _WEAKEST_RESTORED = 0.04
@@ -29,7 +29,7 @@ _WEAKEST_RESTORED = 0.04
 
 def width_class(lengths: Ints) -> Ints:
     """Waveforms are fitted as if this long, so that a result does not depend on its batch."""
-    return np.asarray(np.int64(1) << np.frexp(np.maximum(lengths, _SHORT_WIDTH) - 1)[1])
+    return np.asarray(np.int64(1) << np.frexp(np.maximum(lengths, SHORT_WIDTH) - 1)[1])
 
 
 @functools.lru_cache(maxsize=4096)
@@ -63,7 +63,7 @@ def block_pulse(shape: Shape, sample_ns: float, block: int, width: int) -> Block
     """The blocks of twice a `width` of samples, with the `decay` that leaves the shortest head."""
     count = 2 * (width // block)
     means = sampled(shape, sample_ns, count * block).reshape(count, block).mean(axis=1)
-    if width <= _SHORT_WIDTH and _between(shape, sample_ns, 1, count) > _BLOCK_MISFIT:
+    if width <= SHORT_WIDTH and _between(shape, sample_ns, 1, count) > _BLOCK_MISFIT:
         means = _sharpened(shape, sample_ns, count)
     precision = _TAIL_PRECISION * np.abs(means).max()
     last = int(np.flatnonzero(np.abs(means) >= precision)[-1])
