@@ -63,7 +63,7 @@ def simulate(folder):
 
 
 def cpu_seconds(path, settings):
-    from sipmreco._production.run import reconstruct_files
+    from sipmreco._production.execution import reconstruct_files
 
     began = time.process_time()
     reconstruct_files(

@@ -11,8 +11,8 @@ from sipmreco._api.messages import speaks_python, warn
 from sipmreco._errors import SettingsError
 from sipmreco._messages import Argument, Message, for_python
 from sipmreco._production import jobs as production
+from sipmreco._production.execution import Execution
 from sipmreco._production.merge import merge_parts
-from sipmreco._production.run import Execution
 from sipmreco._production.submission import BatchSystem, Requests, memory_in_mb
 from sipmreco._production.summary import Summary
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from sipmreco._api.arguments import Name, SettingsLike, tables_of
 from sipmreco._api.messages import speaks_python, warn
 from sipmreco._io.arrays import ArraySource
-from sipmreco._production import run
+from sipmreco._production import execution
 from sipmreco._production.arrays import reconstruct_array
 from sipmreco._production.summary import Summary, summarize_records
 from sipmreco._settings.detectors import make_detector
@@ -79,7 +79,7 @@ def reconstruct_files(
     Returns:
         A summary of the output.
     """
-    summary = run.reconstruct_files(
+    summary = execution.reconstruct_files(
         inputs,
         output,
         tables_of(settings),

@@ -8,8 +8,8 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._hooks.source import Source, Waveforms
 from sipmreco._io.root.catalogue import Catalogue
 from sipmreco._io.root.choosing import choose
+from sipmreco._io.root.input_keys import RootSettings
 from sipmreco._io.root.opening import open_root
-from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.stored import stored_settings
 from sipmreco._io.root.waveform_reader import WaveformReader
 from sipmreco._io.uproot_internals import fast_inflation

@@ -6,7 +6,7 @@ from sipmreco._inspection.results import is_output
 from sipmreco._inspection.root_file import describe_root
 from sipmreco._inspection.traces import look_at
 from sipmreco._io.reco_file import read_sections
-from sipmreco._io.root.settings import RootSettings
+from sipmreco._io.root.input_keys import RootSettings
 from sipmreco._io.urls import redact
 from sipmreco._settings.config import source_for
 

@@ -21,9 +21,9 @@ from sipmreco._io.root.choosing import (
     classify,
     may_number_channels,
 )
+from sipmreco._io.root.input_keys import RootSettings
 from sipmreco._io.root.opening import open_root
 from sipmreco._io.root.sample_rows import as_events
-from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.stored import stored_settings
 from sipmreco._io.root.tables import InputColumn, Table
 from sipmreco._io.root.waveform_reader import WaveformReader, is_compass

@@ -7,7 +7,7 @@ import numpy as np
 from sipmreco._inspection.report import assignment
 from sipmreco._io.root import graphs
 from sipmreco._io.root.choosing import Content, classify
-from sipmreco._io.root.settings import NS_PER_UNIT
+from sipmreco._io.root.input_keys import NS_PER_UNIT
 from sipmreco._io.root.tables import InputColumn, Table
 
 _STEP_NAME = re.compile(

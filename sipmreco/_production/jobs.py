@@ -20,9 +20,9 @@ from sipmreco._io.urls import is_url, public_name
 from sipmreco._messages import Argument, Message
 from sipmreco._physics import kernel_cache
 from sipmreco._production.cluster import check_packages
+from sipmreco._production.execution import Execution, execute, verify
 from sipmreco._production.plan import Plan, Span, digest, make_plan
 from sipmreco._production.precompiling import write_kernels
-from sipmreco._production.run import Execution, execute, verify
 from sipmreco._production.submission import (
     KERNELS,
     MANIFEST,

@@ -8,7 +8,7 @@ from fixtures import truth
 from reading_support import FIXTURES, WAVES, write_trees
 from test_root_layouts import ONE_CHANNEL, TWO_CHANNELS, arrays
 
-from sipmreco._production.run import reconstruct_files
+from sipmreco._production.execution import reconstruct_files
 
 UNITS = {"volts_per_count": 1e-4, "sample_ns": truth.SAMPLE_NS}
 SENSOR = {"type": "S13360-6025PE"}

@@ -1,7 +1,7 @@
 import pytest
 from production_support import pulses, settings, write_input
 
-from sipmreco._production.run import reconstruct_files
+from sipmreco._production.execution import reconstruct_files
 
 
 @pytest.fixture(autouse=True)

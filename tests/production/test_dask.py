@@ -24,7 +24,7 @@ from production_support import (
 
 from sipmreco._errors import SettingsError, TransientError
 from sipmreco._production import cluster
-from sipmreco._production.run import reconstruct_files
+from sipmreco._production.execution import reconstruct_files
 
 pytestmark = [pytest.mark.external, pytest.mark.long]
 

@@ -28,7 +28,7 @@ from sipmreco._chain.chain import Chain
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._io.output import whole_file
 from sipmreco._production import threads
-from sipmreco._production.run import reconstruct_files
+from sipmreco._production.execution import reconstruct_files
 
 
 def reco(inputs, output="out.root", *, jobs=1, chunk=None, **tables):

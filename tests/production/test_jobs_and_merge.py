@@ -20,9 +20,9 @@ from production_support import (
 
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._io import reco_file
+from sipmreco._production.execution import Execution, reconstruct_files
 from sipmreco._production.jobs import JobFolder, prepare_jobs
 from sipmreco._production.merge import merge_parts
-from sipmreco._production.run import Execution, reconstruct_files
 
 
 def finished_jobs(inputs, tables, folder="jobs", **cut):

@@ -9,7 +9,7 @@ import pytest
 from production_support import EXAMPLES, bits, pulses, read, settings, write_input
 
 import sipmreco
-from sipmreco._production.run import reconstruct_files
+from sipmreco._production.execution import reconstruct_files
 
 pytestmark = [pytest.mark.external, pytest.mark.long]
 

@@ -24,7 +24,7 @@ from production_support import (
 
 from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._io.remote import RemoteFile
-from sipmreco._production.run import reconstruct_files
+from sipmreco._production.execution import reconstruct_files
 
 pytestmark = [pytest.mark.external, pytest.mark.long]
 

@@ -74,7 +74,7 @@ def test_dask_jobqueue_works_through_a_client(slurm, long_run):
     Path("queue_run.py").write_text(f"""
 from dask_jobqueue import SLURMCluster
 from production_support import settings
-from sipmreco._production.run import reconstruct_files
+from sipmreco._production.execution import reconstruct_files
 
 options = {{"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}}
 with SLURMCluster(cores=1, memory="1GB", scheduler_options=options, n_workers=1) as cluster:

@@ -17,7 +17,7 @@ from production_support import (
 )
 
 from sipmreco._errors import SettingsError
-from sipmreco._production.run import reconstruct_files
+from sipmreco._production.execution import reconstruct_files
 from sipmreco._production.submission import (
     Requests,
     memory_in_mb,

@@ -43,7 +43,7 @@ def _run(simulated: Path, reconstructed: Path, plot: Path) -> None:
     from sipmreco._inspection.results import Results
     from sipmreco._plots.linearity import draw_linearity
     from sipmreco._plots.style import picture
-    from sipmreco._production.run import reconstruct_files
+    from sipmreco._production.execution import reconstruct_files
     from sipmreco._simulation.files import write_simulation
     from sipmreco._simulation.ladder import Ladder
 

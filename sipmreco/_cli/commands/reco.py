@@ -54,7 +54,7 @@ def reco(
 ) -> None:
     """Count the photons in every waveform of the inputs."""
     from sipmreco._io.output import check_output
-    from sipmreco._production.run import reconstruct_files
+    from sipmreco._production.execution import reconstruct_files
 
     tables = options.gather_settings(
         config,

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.source import BOARD_NAMES, BOARD_STRIDE
-from sipmreco._io.root.settings import RootSettings
+from sipmreco._io.root.input_keys import RootSettings
 from sipmreco._io.root.tables import InputColumn, Table
 from sipmreco._physics.jit import Ints
 

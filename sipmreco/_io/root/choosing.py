@@ -12,9 +12,9 @@ from sipmreco._errors import InputError, SettingsError
 from sipmreco._io.inputs import natural_key
 from sipmreco._io.root import graphs
 from sipmreco._io.root.catalogue import Catalogue
+from sipmreco._io.root.input_keys import RootSettings
 from sipmreco._io.root.nested import Nested
 from sipmreco._io.root.sample_rows import as_events
-from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.tables import InputColumn, Table, names_of
 from sipmreco._messages import Message, Setting
 

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from sipmreco._errors import SettingsError
+from sipmreco._io.root.input_keys import RootSettings
 from sipmreco._io.root.nested import Nested, offsets_of
-from sipmreco._io.root.settings import RootSettings
 from sipmreco._io.root.tables import InputColumn, Table
 from sipmreco._physics.jit import Ints
 

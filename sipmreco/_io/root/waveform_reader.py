@@ -10,8 +10,8 @@ from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM, Waveforms
 from sipmreco._io.root import graphs
 from sipmreco._io.root.boards import Boards
 from sipmreco._io.root.choosing import channel_numbers, named
+from sipmreco._io.root.input_keys import NS_PER_UNIT, RootSettings
 from sipmreco._io.root.nested import Nested, gather, offsets_of, positions
-from sipmreco._io.root.settings import NS_PER_UNIT, RootSettings
 from sipmreco._io.root.tables import InputColumn, Table
 from sipmreco._physics.jit import Floats, Ints
 
