@@ -51,7 +51,7 @@ def simulate(folder):
     """Saves the samples, and returns the settings that they were made with."""
     import numpy as np
 
-    from sipmreco._settings.config import open_source
+    from sipmreco._settings.sources import open_source
 
     seed = folder / "seed.root"
     light = ["--photons=10000", "--light=box:100", "--events=500", f"--samples={SHORT}"]

@@ -12,8 +12,8 @@ from sipmreco._builtin.readouts import Shunt
 from sipmreco._chain.band import band_fields
 from sipmreco._flags import FLAG_MEANINGS
 from sipmreco._hooks.sensor import SensorSettings
-from sipmreco._settings.conditions.settings import ConditionsSettings
-from sipmreco._settings.config import OutputSettings, RecoSettings
+from sipmreco._settings.conditions.keys import ConditionsSettings
+from sipmreco._settings.run_keys import OutputSettings, RecoSettings
 from sipmreco._settings.stage_order import FLAGS
 from sipmreco._simulation.settings import SimulateSettings
 

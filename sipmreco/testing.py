@@ -32,10 +32,12 @@ from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco._physics.sensor.response import sampled
 from sipmreco._settings.cell_models import make_model
-from sipmreco._settings.config import Config, RecoSettings, open_source
+from sipmreco._settings.config import Config
 from sipmreco._settings.detectors import make_detector, make_readout
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
+from sipmreco._settings.run_keys import RecoSettings
+from sipmreco._settings.sources import open_source
 from sipmreco._settings.stored import over_stored
 from sipmreco._simulation.simulator import with_default_sensor
 from sipmreco.plugin import Detector, Settings, Sourced, Transfer, Waveforms

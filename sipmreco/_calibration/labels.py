@@ -15,7 +15,7 @@ from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.text import read_text
 from sipmreco._io.text.sheet import GivenTable, Sheet
 from sipmreco._physics.jit import Floats
-from sipmreco._settings.config import open_source
+from sipmreco._settings.sources import open_source
 
 Supply = Literal["bias_v", "overvoltage_v"]
 

@@ -10,8 +10,9 @@ import numpy as np
 from sipmreco._errors import InputError, SettingsError, may_be_skipped
 from sipmreco._hooks.settings import Tables
 from sipmreco._io.urls import public_name
-from sipmreco._settings.config import check_tables, open_source, with_source
+from sipmreco._settings.config import check_tables
 from sipmreco._settings.merging import merge
+from sipmreco._settings.sources import open_source, with_source
 from sipmreco._settings.stored import numbering_of, over_stored
 from sipmreco._survey.sampler import spread_evenly
 from sipmreco.plugin import Waveforms

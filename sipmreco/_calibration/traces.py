@@ -12,8 +12,8 @@ from sipmreco._chain.time_steps import even_steps
 from sipmreco._physics.digitizer.resampling import resample
 from sipmreco._physics.digitizer.samples import describe_raw, mend_samples, mend_values
 from sipmreco._physics.jit import Floats, Ints, Marks
-from sipmreco._settings.config import source_for
 from sipmreco._settings.merging import merge
+from sipmreco._settings.sources import source_for
 from sipmreco.plugin import Flag, InputSettings
 
 FEWEST_SAMPLES = 16

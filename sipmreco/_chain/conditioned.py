@@ -13,7 +13,7 @@ from sipmreco._chain.chain import Chain
 from sipmreco._errors import SettingsError
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.jit import Ints
-from sipmreco._settings.conditions.config import ConditionedConfig, Conditions, State
+from sipmreco._settings.conditions.conditioned_config import ConditionedConfig, Conditions, State
 from sipmreco._settings.config import Config
 from sipmreco.plugin import Batch, Flag, Waveforms
 

@@ -20,8 +20,9 @@ from sipmreco._io.urls import public_name
 from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import sampled
-from sipmreco._settings.conditions.config import make_config
-from sipmreco._settings.config import Config, check_tables, open_source
+from sipmreco._settings.conditions.conditioned_config import make_config
+from sipmreco._settings.config import Config, check_tables
+from sipmreco._settings.sources import open_source
 from sipmreco._survey.learning import learn_from_files
 from sipmreco.plugin import Batch, Waveforms
 

@@ -8,7 +8,7 @@ from sipmreco._inspection.traces import look_at
 from sipmreco._io.reco_file import read_sections
 from sipmreco._io.root.input_keys import RootSettings
 from sipmreco._io.urls import redact
-from sipmreco._settings.config import source_for
+from sipmreco._settings.sources import source_for
 
 
 def inspect_input(path: str, tables: Tables) -> str:

@@ -20,7 +20,7 @@ from sipmreco._io.columns import Column, Rows, to_branch
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.root.opening import open_root
 from sipmreco._io.urls import is_url, public_name
-from sipmreco._settings.config import open_source
+from sipmreco._settings.sources import open_source
 from sipmreco.plugin import Source
 
 _SAMPLES_READ = 2**22

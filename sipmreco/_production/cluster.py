@@ -21,7 +21,7 @@ from sipmreco._messages import Message
 from sipmreco._production.journal import Journal
 from sipmreco._production.plan import Plan, Span
 from sipmreco._production.worker import Outcome, Work, Worker, share_out
-from sipmreco._settings.conditions.config import make_config
+from sipmreco._settings.conditions.conditioned_config import make_config
 from sipmreco._settings.config import Config
 
 _CONNECT_S = 20

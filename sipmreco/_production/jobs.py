@@ -35,7 +35,7 @@ from sipmreco._production.submission import (
     write_for_slurm,
 )
 from sipmreco._production.summary import Summary
-from sipmreco._settings.conditions.config import make_config
+from sipmreco._settings.conditions.conditioned_config import make_config
 
 FORMAT_VERSION = 1
 _MOST_PARTS = 100_000

@@ -22,9 +22,10 @@ from sipmreco._io.columns import Layout
 from sipmreco._io.reco_file import MetaRow, describe_layout
 from sipmreco._io.schema import find_layout
 from sipmreco._io.urls import is_url, public_name, redact
-from sipmreco._settings.config import Config, check_tables, open_source
+from sipmreco._settings.config import Config, check_tables
 from sipmreco._settings.registry import versions
 from sipmreco._settings.remarks import describe_detectors
+from sipmreco._settings.sources import open_source
 from sipmreco._survey.learning import learn_from_files
 
 LIBRARIES = ("numpy", "numba", "uproot")

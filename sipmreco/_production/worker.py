@@ -17,7 +17,8 @@ from sipmreco._loop import event_loop
 from sipmreco._production import journal
 from sipmreco._production.journal import Journal
 from sipmreco._production.plan import Span
-from sipmreco._settings.config import Config, open_source
+from sipmreco._settings.config import Config
+from sipmreco._settings.sources import open_source
 
 _SPAN_ENTRIES = 2**17
 

@@ -1,22 +1,17 @@
-"""The checked settings of a run."""
+"""`Config`: the checked settings of a run, with the detector of each channel."""
 
 import contextlib
 import functools
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
-import pydantic
-
-from sipmreco._errors import AccessError, InputError, SettingsError, may_be_skipped, suggestion
+from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.settings import Settings, Tables
-from sipmreco._io.arrays import InMemory
-from sipmreco._io.reach import is_in_reach
-from sipmreco._io.urls import is_url, public_name
 from sipmreco._messages import Message, Setting
 from sipmreco._settings import defaults, noise_models
 from sipmreco._settings.cell_models import model_name
 from sipmreco._settings.channel_table import INPUT_KEYS
-from sipmreco._settings.conditions.settings import ConditionsSettings
+from sipmreco._settings.conditions.keys import ConditionsSettings
 from sipmreco._settings.detectors import make_detector, make_readout
 from sipmreco._settings.gain_pairs import with_low_gains
 from sipmreco._settings.gates import check_gates
@@ -25,10 +20,12 @@ from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.remarks import sensor_notes
+from sipmreco._settings.run_keys import OutputSettings, RecoSettings
 from sipmreco._settings.sensor_errors import varied_keys
+from sipmreco._settings.sources import input_settings, source_name
 from sipmreco._settings.stage_order import check_chain, completed_chain
 from sipmreco._settings.validation import MissingSettingError, as_table, dump, validate
-from sipmreco.plugin import Detector, InputSettings, Source, Stage
+from sipmreco.plugin import Detector, InputSettings, Stage
 
 _MANY_CHANNELS = 16
 _OTHER_TABLES = (
@@ -44,25 +41,6 @@ _OTHER_TABLES = (
     "calibration",
     noise_models.TABLE,
 )
-
-
-class RecoSettings(Settings):
-    """The keys of `[reco]`."""
-
-    stages: tuple[str, ...] = pydantic.Field(defaults.STAGES, description="The chain, in order")
-    preset: Literal["default", "paper"] = pydantic.Field("default", description="The method")
-    seed: int = pydantic.Field(0, ge=0, lt=2**63, description="For the paper preset's Monte Carlo")
-    systematics: bool = pydantic.Field(False, description="Give the band from `[sipm.errors]`")
-    shares: bool = pydantic.Field(False, description="Also give each parameter's shift")
-    settled: bool = pydantic.Field(False, description="Learn nothing more from the input")
-
-
-class OutputSettings(Settings):
-    """The keys of `[output]`."""
-
-    profile: bool = pydantic.Field(False, description="Write the photon arrival profile")
-    pulses: bool = pydantic.Field(False, description="Write a list of each entry's pulses")
-    copy_branches: tuple[str, ...] = pydantic.Field((), description="Input branches to copy")
 
 
 @dataclass(frozen=True)
@@ -83,8 +61,8 @@ class Config:
 
     def __init__(self, tables: Tables) -> None:
         self.reco, self.output, self.stages = _check_run(tables)
-        self.source = _source_name(tables, "")
-        self.input = _input_settings(tables, self.source)
+        self.source = source_name(tables, "")
+        self.input = input_settings(tables, self.source)
         self.gates = check_gates(tables.get("gates", {}), "gates")
         self._common = {
             name: _common_values(name, stage, tables) for name, stage in self.stages.items()
@@ -140,7 +118,7 @@ class Config:
             )
 
     def _channel(self, tables: Tables, prefix: str) -> ChannelConfig:
-        settings = _input_settings(tables, self.source, prefix)
+        settings = input_settings(tables, self.source, prefix)
         stand_in = {"sipm": {"type": defaults.STAND_IN_SENSOR}}  # a dead channel needs no constants
         detector, completed = make_detector(stand_in if settings.dead else tables, prefix)
         stages = {}
@@ -231,7 +209,7 @@ def _common_values(name: str, stage: type[Stage], tables: Tables) -> Tables:
 
 def check_tables(tables: Tables, first_input: str) -> InputSettings:
     """Refuse what is wrong whatever the inputs hold, before any of them is read."""
-    settings = _input_settings(tables, _source_name(tables, first_input))
+    settings = input_settings(tables, source_name(tables, first_input))
     _, _, stages = _check_run(tables)
     if tables.get("conditions"):  # its rows may complete or replace any constant
         validate(ConditionsSettings, tables["conditions"], "conditions")
@@ -249,30 +227,6 @@ def check_tables(tables: Tables, first_input: str) -> InputSettings:
                 readout = merged["readout"] if "type" in merged["readout"] else {}
                 make_detector(merged | {"readout": readout}, prefix)
     return settings
-
-
-def open_source(path: str, tables: Tables) -> Source:
-    """Open one input."""
-    if isinstance(path, InMemory):
-        return path.source
-    kind, settings = source_for(path, tables)
-    try:
-        return kind(path, settings)
-    except InputError as error:
-        if is_url(path) or is_in_reach(path) or not may_be_skipped(error):
-            raise
-        raise AccessError(str(error)) from None  # a plugin need not tell the two apart
-
-
-def source_for(path: str, tables: Tables) -> tuple[type[Source], InputSettings]:
-    """The source that reads `path`, and its checked `[input]`."""
-    name = _source_name(tables, path)
-    return registry().sources.by_name[name], _input_settings(tables, name)
-
-
-def with_source(tables: Tables, path: str) -> Tables:
-    """The tables, naming the source that reads `path`."""
-    return merge(tables, {"input": {"source": _source_name(tables, path)}})
 
 
 def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, type[Stage]]]:
@@ -297,22 +251,6 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
         if name in names and not tables.get("channels"):
             validate(stage.Settings, tables.get(name, {}), name)
     return reco, output, {name: offers.by_name[name] for name in names}
-
-
-def _source_name(tables: Tables, path: str) -> str:
-    sources = registry().sources
-    if (named := as_table(tables.get("input", {}), "input").get("source")) is not None:
-        return sources.name(named, "input.source")
-    ending = public_name(path).lower()
-    claims = [name for name, kind in sources.by_name.items() if ending.endswith(kind.suffixes)]
-    if len(claims) > 1:
-        raise SettingsError(f"{public_name(path)}: set input.source to one of {', '.join(claims)}")
-    return claims[0] if claims else defaults.SOURCE
-
-
-def _input_settings(tables: Tables, source: str, prefix: str = "") -> InputSettings:
-    model = registry().sources.by_name[source].Settings
-    return validate(model, tables.get("input", {}), f"{prefix}input")
 
 
 def _check_channel_keys(of_channel: Tables, name: str, stages: dict[str, type[Stage]]) -> None:

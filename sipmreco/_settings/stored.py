@@ -8,11 +8,11 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.urls import public_name
 from sipmreco._settings import defaults
-from sipmreco._settings.config import open_source
 from sipmreco._settings.loading import load_tables
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.sensors import complete_sensor, operated_sensor
+from sipmreco._settings.sources import open_source
 from sipmreco.plugin import SensorType
 
 _CIRCUIT_KEYS = ("cells", "overvoltage_v", "rq_kohm", "cd_ff", "cq_ff", "cg_pf")

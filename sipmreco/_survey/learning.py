@@ -12,12 +12,13 @@ from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError, blaming
 from sipmreco._hooks.settings import Tables
 from sipmreco._messages import Message
-from sipmreco._settings.conditions.config import Conditions, State, make_config
+from sipmreco._settings.conditions.conditioned_config import Conditions, State, make_config
 from sipmreco._settings.conditions.packing import packed
-from sipmreco._settings.config import Config, open_source, with_source
+from sipmreco._settings.config import Config
 from sipmreco._settings.detectors import with_readout_files_read
 from sipmreco._settings.loading import load_tables
 from sipmreco._settings.merging import merge
+from sipmreco._settings.sources import open_source, with_source
 from sipmreco._settings.stored import with_stored_settings
 from sipmreco._survey import background
 from sipmreco._survey.batches import survey_batches

@@ -13,9 +13,9 @@ from sipmreco._hooks.settings import Tables
 from sipmreco._io.root.nested import gather, offsets_of
 from sipmreco._io.urls import public_name
 from sipmreco._physics.jit import Ints
-from sipmreco._settings.conditions.config import Conditions
+from sipmreco._settings.conditions.conditioned_config import Conditions
 from sipmreco._settings.conditions.rows import plain_number
-from sipmreco._settings.config import open_source
+from sipmreco._settings.sources import open_source
 from sipmreco._survey.sampler import (
     Survey,
     some_inputs,

@@ -14,8 +14,8 @@ from sipmreco._cli.app import build_app
 from sipmreco._hooks import specs
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._production.summary import Summary
-from sipmreco._settings.conditions.settings import ConditionsSettings
-from sipmreco._settings.config import OutputSettings, RecoSettings
+from sipmreco._settings.conditions.keys import ConditionsSettings
+from sipmreco._settings.run_keys import OutputSettings, RecoSettings
 from sipmreco._settings.stage_order import INPUT_FIELDS
 from sipmreco._simulation.settings import SimulateSettings
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings import Tables
 from sipmreco._physics.jit import Ints
+from sipmreco._settings.conditions.keys import ConditionsSettings
 from sipmreco._settings.conditions.packing import unpacked
 from sipmreco._settings.conditions.rows import EXACT, Rows, plain_number
-from sipmreco._settings.conditions.settings import ConditionsSettings
 from sipmreco._settings.config import Config
 from sipmreco._settings.detectors import with_readout_files_read
 from sipmreco._settings.loading import FORMAT_VERSION
