@@ -28,7 +28,7 @@ from sipmreco._calibration.result import Calibration
 from sipmreco._calibration.scan.verdict import calibrate_scan
 from sipmreco._calibration.spe.run import calibrate_spe
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.output import check_ending, whole_file
 from sipmreco._io.text.sheet import GivenTable

@@ -7,7 +7,7 @@ from sipmreco._hooks.detector import Avalanche, Detector
 from sipmreco._hooks.noise import Noise
 from sipmreco._hooks.readout import Readout
 from sipmreco._hooks.sensor import Estimated, Sensor, SensorType, Sourced
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 from sipmreco._hooks.source import InputSettings, Source, Waveforms
 from sipmreco._hooks.specs import hookimpl
 from sipmreco._hooks.stage import Batch, Field, Run, Stage

@@ -26,7 +26,7 @@ from sipmreco._chain.links import make_links
 from sipmreco._errors import InputError, SettingsError, SipmrecoError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import bound_model, cells_of, model_of, response_of
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import ArraySource
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON

@@ -5,7 +5,7 @@ import tomllib
 from sipmreco._api.arguments import GivesSettings, Name, SettingsLike, file_names, tables_of
 from sipmreco._api.messages import speaks_python
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._inspection.inputs import inspect_input
 from sipmreco._io.inputs import expand_inputs
 

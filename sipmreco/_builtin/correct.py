@@ -12,7 +12,7 @@ from sipmreco._builtin.spans import Spans, charge_extents, gate_spans, pulse_spa
 from sipmreco._hooks.detector import cells_of, has_circuit_model, response_of
 from sipmreco._io.columns import from_lists
 from sipmreco._physics import quality
-from sipmreco._physics.correction.solving import Corrected
+from sipmreco._physics.correction.circuit_solver import Corrected
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import outline
 from sipmreco._physics.sensor.steady import loss_per_pe_ns, steady_state, unexplained_noise

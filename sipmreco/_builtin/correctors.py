@@ -8,9 +8,9 @@ import numpy as np
 
 from sipmreco._hooks.bound_model import BoundModel
 from sipmreco._hooks.detector import bound_model, cells_of, has_circuit_model, model_of
-from sipmreco._physics.correction.iteration import inverted, row_sums
-from sipmreco._physics.correction.ratio import ratio_iteration
-from sipmreco._physics.correction.solving import Corrected, corrected_light
+from sipmreco._physics.correction.circuit_solver import Corrected, corrected_light
+from sipmreco._physics.correction.model_iteration import inverted, row_sums
+from sipmreco._physics.correction.paper_iteration import ratio_iteration
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.cell_table import CellTable
 from sipmreco._physics.sensor.cohorts import population_table

@@ -12,10 +12,10 @@ from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats, Ints, Records
 from sipmreco._physics.noise.autoregression import of_means
 from sipmreco._physics.sensor.steady import steady_state
+from sipmreco._physics.unfolding.channel_model import Channel, Models, make_models
 from sipmreco._physics.unfolding.edges import look_at_edges
-from sipmreco._physics.unfolding.fit import Fitted, new_traces
-from sipmreco._physics.unfolding.model import Channel, Models, make_models
-from sipmreco._physics.unfolding.pulse import block_size, width_class
+from sipmreco._physics.unfolding.pulse_shape import block_size, width_class
+from sipmreco._physics.unfolding.trace_fit import Fitted, new_traces
 from sipmreco.plugin import Batch, Noise, Run
 
 FEWEST_FOR_ROUGHNESS = 64

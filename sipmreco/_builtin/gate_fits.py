@@ -9,9 +9,9 @@ from sipmreco._builtin.spans import Spans
 from sipmreco._physics.jit import Floats, Ints, Marks, Records
 from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._physics.thresholds import HINT_SIGMAS, SEEN_SIGMAS
-from sipmreco._physics.unfolding.fit import Fitted, Samples, fit_traces
-from sipmreco._physics.unfolding.model import EARLIER
+from sipmreco._physics.unfolding.channel_model import EARLIER
 from sipmreco._physics.unfolding.range_light import Ranges, range_light
+from sipmreco._physics.unfolding.trace_fit import Fitted, Samples, fit_traces
 
 _BASELINE_ERRORS = 3.0
 """In a gate's fit, the baseline has a prior of so many of its errors if the gate takes half of the

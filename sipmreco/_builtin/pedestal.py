@@ -12,8 +12,8 @@ from sipmreco._hooks.noise import Spread, Window
 from sipmreco._physics import quality
 from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.jit import Floats, Marks
-from sipmreco._physics.unfolding.fit import Samples, fit_traces, subtract_baselines
 from sipmreco._physics.unfolding.lit_samples import as_samples
+from sipmreco._physics.unfolding.trace_fit import Samples, fit_traces, subtract_baselines
 from sipmreco.plugin import Batch, Field, Flag, Noise, Run, Settings, Stage
 
 _Factors = Annotated[tuple[pydantic.PositiveFloat, ...], pydantic.Field(min_length=5, max_length=5)]

@@ -17,9 +17,9 @@ from sipmreco._physics.digitizer.compression import (
 from sipmreco._physics.digitizer.declip import restore_clipped
 from sipmreco._physics.jit import Floats, Ints, Records
 from sipmreco._physics.sensor.response import steady_volts
-from sipmreco._physics.unfolding.fit import Fitted, Samples, fit_traces
+from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.lit_samples import as_bins
-from sipmreco._physics.unfolding.model import Models
+from sipmreco._physics.unfolding.trace_fit import Fitted, Samples, fit_traces
 from sipmreco.plugin import Batch, Detector, Run
 
 NEEDS = (

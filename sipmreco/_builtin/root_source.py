@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._hooks.source import Source, Waveforms
 from sipmreco._io.root.catalogue import Catalogue
 from sipmreco._io.root.choosing import choose

@@ -11,7 +11,7 @@ from sipmreco._builtin.refitting import Refit
 from sipmreco._builtin.spans import Spans, gate_spans, pulse_spans
 from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats, Ints
-from sipmreco._physics.unfolding import pulses
+from sipmreco._physics.unfolding import pulse_finding
 from sipmreco._physics.unfolding.range_light import Ranges, range_light
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings
 
@@ -56,10 +56,10 @@ class Unfolded(NamedTuple):
     """Whether the charge holds only the light that the fit's search has found."""
 
 
-def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pulses.Pulses:
+def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pulse_finding.Pulses:
     """Divide each waveform's charge where no light arrives for a while."""
     evidence = unfolded.refit.evidence
-    searches = np.zeros(len(batch), pulses.SEARCH)
+    searches = np.zeros(len(batch), pulse_finding.SEARCH)
     searches["start"], searches["stop"] = light_range(
         evidence.traces, evidence.findings, evidence.models["block"]
     )
@@ -69,10 +69,12 @@ def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pu
     searches["tail"] = evidence.models["tail"]
     searches["err_pe"] = evidence.findings["bin_err_pe"]
     searches["edge_noise_pe"] = unfolded.edge_noise_pe
-    return pulses.find_pulses(unfolded.charge_pe, searches)
+    return pulse_finding.find_pulses(unfolded.charge_pe, searches)
 
 
-def count_spans(run: Run, batch: Batch, unfolded: Unfolded, found: pulses.Pulses) -> dict[str, Any]:
+def count_spans(
+    run: Run, batch: Batch, unfolded: Unfolded, found: pulse_finding.Pulses
+) -> dict[str, Any]:
     """Those of `FIELDS` that the run wants."""
     fields: dict[str, Any] = {}
     if run.gates:

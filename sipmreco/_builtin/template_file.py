@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.text.headings import UNITS
 from sipmreco._io.text.sheet import Sheet, SheetColumn
 

@@ -9,10 +9,10 @@ from sipmreco._builtin.span_charges import PulseSettings, Unfolded, count_spans,
 from sipmreco._builtin.spans import whole_extents
 from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.unfolding.arrivals import Unfolding, arrivals
+from sipmreco._physics.unfolding.arrival_profile import Unfolding, arrivals
 from sipmreco._physics.unfolding.bayes import unfold_flat
-from sipmreco._physics.unfolding.detail import sampled_charge
-from sipmreco._physics.unfolding.model import EARLIER
+from sipmreco._physics.unfolding.channel_model import EARLIER
+from sipmreco._physics.unfolding.sample_charge import sampled_charge
 from sipmreco.plugin import Batch, Field, Flag, Run, Stage
 
 NO_TIME = -1.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from sipmreco._calibration.loading import Piece
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.text import read_text
 from sipmreco._io.text.sheet import GivenTable, Sheet

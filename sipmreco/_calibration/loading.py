@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._errors import InputError, SettingsError, may_be_skipped
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._settings.config import check_tables
 from sipmreco._settings.merging import merge

@@ -10,7 +10,7 @@ import tomli_w
 
 from sipmreco._calibration.loading import input_names
 from sipmreco._calibration.result import Calibration, Parameter
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._settings.loading import FORMAT_VERSION
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from sipmreco._calibration.loading import Piece
 from sipmreco._chain.batching import channel_numbers
 from sipmreco._chain.digitizers import Digitizers
 from sipmreco._chain.time_steps import even_steps
+from sipmreco._physics.digitizer.mending import describe_raw, mend_samples, mend_values
 from sipmreco._physics.digitizer.resampling import resample
-from sipmreco._physics.digitizer.samples import describe_raw, mend_samples, mend_values
 from sipmreco._physics.jit import Floats, Ints, Marks
 from sipmreco._settings.merging import merge
 from sipmreco._settings.sources import source_for

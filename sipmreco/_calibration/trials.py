@@ -11,7 +11,7 @@ from sipmreco._calibration.loading import Piece
 from sipmreco._chain.batching import Batcher, channel_numbers
 from sipmreco._chain.links import make_links, part_of
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._messages import Argument, Message
 from sipmreco._settings.config import Config

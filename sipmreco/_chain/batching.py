@@ -15,10 +15,10 @@ from sipmreco._flags import Flag
 from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
 from sipmreco._messages import Message, Setting
-from sipmreco._physics.digitizer.samples import mend_samples
+from sipmreco._physics.digitizer.mending import mend_samples
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import outline
-from sipmreco._physics.unfolding.pulse import width_class
+from sipmreco._physics.unfolding.pulse_shape import width_class
 from sipmreco._settings.config import Config
 from sipmreco.plugin import Batch, Waveforms
 

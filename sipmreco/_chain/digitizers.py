@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
-from sipmreco._physics.digitizer.samples import describe_raw
+from sipmreco._physics.digitizer.mending import describe_raw
 from sipmreco._physics.jit import Ints, Records
 from sipmreco.plugin import InputSettings
 

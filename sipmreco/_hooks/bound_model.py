@@ -9,7 +9,7 @@ import numpy as np
 
 from sipmreco._errors import SettingsError, SipmrecoError
 from sipmreco._hooks.cell_model import CellModel
-from sipmreco._physics.correction.iteration import Traits, count_variance, traits_of
+from sipmreco._physics.correction.model_iteration import Traits, count_variance, traits_of
 from sipmreco._physics.jit import Floats
 
 if TYPE_CHECKING:

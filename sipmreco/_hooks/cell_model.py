@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 from sipmreco._physics.jit import Floats
 
 if TYPE_CHECKING:

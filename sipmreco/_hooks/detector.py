@@ -13,7 +13,6 @@ from sipmreco._hooks.readout import Readout, common_key
 from sipmreco._hooks.sensor import Sensor
 from sipmreco._physics.digitizer.compression import Compression, from_pairs
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.sensor.arrivals import in_order
 from sipmreco._physics.sensor.cell_table import cell_table
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.circuit import (
@@ -24,6 +23,7 @@ from sipmreco._physics.sensor.circuit import (
 )
 from sipmreco._physics.sensor.light_pattern import cumulative_light
 from sipmreco._physics.sensor.montecarlo import simulate_cells
+from sipmreco._physics.sensor.photon_order import in_order
 from sipmreco._physics.sensor.population import expected_charge
 from sipmreco._physics.sensor.response import (
     Response,

@@ -7,7 +7,7 @@ import pydantic
 from numpy.typing import NDArray
 from pydantic import Field
 
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 from sipmreco._physics.noise.autoregression import MOST_STORED_TERMS, autocorrelation
 
 Spread = tuple[float, pydantic.NonNegativeFloat]

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 import numpy as np
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 from sipmreco._physics.sensor.response import Template
 from sipmreco._physics.sensor.transfer import Transfer
 

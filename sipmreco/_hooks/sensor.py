@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from sipmreco._hooks.cell_model import CellModel
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 
 MAX_CELLS = 10_000_000
 MEASURED = "measured"

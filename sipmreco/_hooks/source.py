@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from sipmreco._hooks.settings import Settings, Tables
+from sipmreco._hooks.settings_base import Settings, Tables
 
 MAX_SAMPLES_PER_WAVEFORM = 2**22
 _ENTRIES_AT_ONCE = 256

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sipmreco._hooks import settings as _settings
+from sipmreco._hooks import settings_base as _settings
 from sipmreco._hooks.detector import Detector
 from sipmreco._hooks.noise import Noise
 

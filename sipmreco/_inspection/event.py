@@ -14,7 +14,7 @@ from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import compression_of, response_of
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._inspection.results import Results, is_output, settings_of
 from sipmreco._io.urls import public_name
 from sipmreco._messages import Argument, Message

@@ -1,6 +1,6 @@
 """The report on one input, of any source."""
 
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._inspection.report import Report, remarks
 from sipmreco._inspection.results import is_output
 from sipmreco._inspection.root_file import describe_root

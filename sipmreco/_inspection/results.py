@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sipmreco._chain.gains import LOW_GAIN
 from sipmreco._errors import InputError, SettingsError, suggestion
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.columns import Column, Rows, to_branch
 from sipmreco._io.reco_file import MetaRow, Section, read_sections

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.root.choosing import FEWEST_SAMPLES, may_number_channels
 from sipmreco._io.root.sample_rows import event_starts
 from sipmreco._io.root.tables import InputColumn, Table

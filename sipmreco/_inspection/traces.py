@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sipmreco._chain.batching import channel_numbers, padded
 from sipmreco._io.root.nested import offsets_of
-from sipmreco._physics.digitizer.samples import (
+from sipmreco._physics.digitizer.mending import (
     FEWEST_SAMPLES,
     describe_raw,
     mend_samples,

@@ -7,7 +7,7 @@ import awkward as ak
 import numpy as np
 
 from sipmreco._errors import InputError, suggestion
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._hooks.source import Source, Waveforms
 from sipmreco._io.urls import redact
 

@@ -8,9 +8,9 @@ from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.baseline import lengthened
 from sipmreco._physics.sensor.response import Response, Shape, duration_ns, outline, sampled
 from sipmreco._physics.thresholds import HINT_SIGMAS
-from sipmreco._physics.unfolding.fit import Fitted
+from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.lit_samples import as_samples
-from sipmreco._physics.unfolding.model import EARLIER, Models
+from sipmreco._physics.unfolding.trace_fit import Fitted
 
 _SIGMAS = 4.0
 """Steady light must be this significant, and the variances must not refute it by as much."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._inspection.event import Event, load_event
 from sipmreco._inspection.linearity import Linearity, measure_linearity
 from sipmreco._inspection.results import Counts

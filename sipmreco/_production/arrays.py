@@ -5,7 +5,7 @@ import awkward as ak
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.chunks import ChunkSize
 from sipmreco._chain.conditioned import make_chain
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import ArraySource, InMemory
 from sipmreco._loop import event_loop
 from sipmreco._settings.config import Config

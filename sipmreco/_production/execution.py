@@ -12,7 +12,7 @@ from typing import Any
 
 from sipmreco._chain.chain import Chain
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_ending, check_output, output_exists, whole_root_file
 from sipmreco._io.reco_file import read_sections, write_trees

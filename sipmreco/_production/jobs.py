@@ -12,7 +12,7 @@ from typing import Any
 
 from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.columns import Column
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_output, whole_file, writing

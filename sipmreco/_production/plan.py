@@ -17,7 +17,7 @@ import tomli_w
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import AbsentError, InputError, blamed_input, may_be_skipped
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.columns import Layout
 from sipmreco._io.reco_file import MetaRow, describe_layout
 from sipmreco._io.schema import find_layout

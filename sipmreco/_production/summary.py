@@ -11,7 +11,7 @@ import numpy as np
 
 from sipmreco._errors import InputError
 from sipmreco._flags import FLAG_MEANINGS, Flag
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.columns import Rows
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.urls import public_name

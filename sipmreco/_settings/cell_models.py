@@ -4,7 +4,7 @@ import pydantic
 
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.cell_model import EFFECT_KEYS
-from sipmreco._hooks.settings import Settings, Tables
+from sipmreco._hooks.settings_base import Settings, Tables
 from sipmreco._settings import defaults
 from sipmreco._settings.registry import registry
 from sipmreco._settings.validation import MissingSettingError, as_table, dump, validate

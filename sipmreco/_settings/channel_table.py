@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._hooks.source import BOARD_NAMES, BOARD_STRIDE
 from sipmreco._io.text import read_table
 from sipmreco._io.text.headings import Heading, parse_heading, readings, unit_factor

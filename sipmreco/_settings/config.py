@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sipmreco._errors import SettingsError, suggestion
-from sipmreco._hooks.settings import Settings, Tables
+from sipmreco._hooks.settings_base import Settings, Tables
 from sipmreco._messages import Message, Setting
 from sipmreco._settings import defaults, noise_models
 from sipmreco._settings.cell_models import model_name

@@ -5,7 +5,7 @@ and the Hamamatsu and FBK cells of 15 and 25 um in Lab5015/Lab5015SiPMModel.
 """
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 
 KEYS = ("terminal_pf", "recovery_ns")

@@ -6,7 +6,7 @@ from typing import Any
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of, model_of
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.sensor.cell_table import MAX_MODES
 from sipmreco._physics.sensor.circuit import load_current

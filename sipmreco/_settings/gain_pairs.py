@@ -3,7 +3,7 @@
 import numpy as np
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import as_table
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from sipmreco._errors import suggestion
 from sipmreco._hooks.sensor import SensorSettings
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 from sipmreco._settings.registry import registry
 
 _DATASHEET_WORDS = {

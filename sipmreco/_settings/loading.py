@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.text import read_toml
 from sipmreco._messages import Either, Message, Setting

@@ -1,7 +1,7 @@
 """Laying one set of settings over another, key by key."""
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._settings import defaults
 from sipmreco._settings.registry import registry
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Command, Message
 from sipmreco._settings.validation import as_table, validate
 from sipmreco.plugin import Noise

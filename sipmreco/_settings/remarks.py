@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Command, Message
 from sipmreco._settings import defaults
 from sipmreco._settings.sensors import estimated_keys, operated_sensor

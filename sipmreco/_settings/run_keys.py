@@ -4,7 +4,7 @@ from typing import Literal
 
 import pydantic
 
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 from sipmreco._settings import defaults
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.readout import UNCERTAIN_KEYS
 from sipmreco._hooks.sensor import Covariance
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco._settings.cell_models import model_errors, model_name
 from sipmreco._settings.sensors import operated_sensor

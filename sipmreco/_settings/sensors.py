@@ -10,7 +10,7 @@ import numpy as np
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.readout import UNCERTAIN_KEYS
 from sipmreco._hooks.sensor import MEASURED, PdeCurve, SensorSettings, check_bias
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.sensor import pde
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON

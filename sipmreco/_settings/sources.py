@@ -1,7 +1,7 @@
 """Choosing the source plugin for an input, and opening the input with it."""
 
 from sipmreco._errors import AccessError, InputError, SettingsError, may_be_skipped
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._io.reach import is_in_reach
 from sipmreco._io.urls import is_url, public_name

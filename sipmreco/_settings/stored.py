@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 
 from sipmreco._errors import SettingsError, blaming
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.urls import public_name
 from sipmreco._settings import defaults

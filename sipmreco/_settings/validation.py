@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import pydantic
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Settings, Tables
+from sipmreco._hooks.settings_base import Settings, Tables
 from sipmreco._messages import Either, Message
 from sipmreco._settings.hints import advice
 

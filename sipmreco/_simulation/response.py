@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import bound_model, cells_of
 from sipmreco._hooks.sensor import MEASURED
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.config import Config
 from sipmreco._simulation.light import given_times, parse_light

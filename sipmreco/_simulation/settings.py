@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
 
 MAX_PHOTONS = 1e8

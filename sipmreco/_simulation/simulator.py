@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import bound_model, cells_of, compression_of, response_of
 from sipmreco._hooks.sensor import MEASURED
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import duration_ns, outline, steady_volts
 from sipmreco._physics.sensor.steady import steady_state

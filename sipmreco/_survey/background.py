@@ -9,7 +9,7 @@ import numpy as np
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.sensor import MEASURED
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._physics.sensor.steady import (
     LEAST_OVERVOLTAGE,

@@ -10,7 +10,7 @@ import numpy as np
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError, blaming
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message
 from sipmreco._settings.conditions.conditioned_config import Conditions, State, make_config
 from sipmreco._settings.conditions.packing import packed

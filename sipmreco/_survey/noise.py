@@ -7,15 +7,15 @@ import numpy as np
 
 from sipmreco._builtin.front_end import FEWEST_FOR_ROUGHNESS, FrontEnd, width_of
 from sipmreco._chain.links import make_run, part_of
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.noise.learner import Learnt, learn
 from sipmreco._physics.noise.lost_light import find_window
-from sipmreco._physics.noise.sample import Sample
+from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.steady_light import shot_noise, since_flashes
-from sipmreco._physics.unfolding.fit import Samples, new_traces
-from sipmreco._physics.unfolding.model import Channel
+from sipmreco._physics.unfolding.channel_model import Channel
+from sipmreco._physics.unfolding.trace_fit import Samples, new_traces
 from sipmreco._settings.config import Config
 from sipmreco._settings.noise_models import TABLE, dump_model
 from sipmreco._survey import remarks as say

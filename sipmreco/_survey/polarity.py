@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._settings.config import Config
 from sipmreco._survey.batches import by_channel, survey_batches

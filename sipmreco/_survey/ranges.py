@@ -9,7 +9,7 @@ import numpy as np
 
 from sipmreco._chain.conditioned import refuse_uncovered
 from sipmreco._errors import InputError, blaming
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.root.nested import gather, offsets_of
 from sipmreco._io.urls import public_name
 from sipmreco._physics.jit import Ints

@@ -18,7 +18,7 @@ from sipmreco._calibration.result import Calibration, Covariance, Parameter
 from sipmreco._calibration.trials import channel_tables, sensor_settings
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of, has_circuit_model
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Argument, Message, Setting
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.config import check_tables

@@ -20,7 +20,7 @@ from sipmreco._calibration.loading import Piece, input_names, read_pieces
 from sipmreco._calibration.trials import UNUSABLE, Channel, branch_values
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.detector import cells_of
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats

@@ -18,7 +18,7 @@ from sipmreco._calibration.loading import Piece, input_names, read_pieces
 from sipmreco._calibration.traces import Traces, are_clipped, traces_of
 from sipmreco._calibration.trials import branch_values, channel_tables
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.text.sheet import Sheet, error_names
 from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats

@@ -19,7 +19,7 @@ from sipmreco._calibration.result import (
     Series,
 )
 from sipmreco._calibration.trials import sensor_settings
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.pde import paper_curve
 from sipmreco._settings.merging import merge

@@ -10,7 +10,7 @@ from sipmreco._calibration.loading import Piece, input_names, read_pieces
 from sipmreco._calibration.trials import branch_values
 from sipmreco._chain.batching import Batcher, channel_numbers
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.config import Config

@@ -12,7 +12,7 @@ from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.autoregression import MOST_STORED_TERMS
 from sipmreco._physics.noise.learner import Learnt, learn
 from sipmreco._physics.noise.spectrum import trace_weights
-from sipmreco._physics.unfolding.model import Channel
+from sipmreco._physics.unfolding.channel_model import Channel
 from sipmreco._survey.noise import as_noise, sample_of
 from sipmreco.plugin import Batch, Noise
 

@@ -6,7 +6,7 @@ import scipy.special
 
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.thresholds import FALSE_ALARMS
-from sipmreco._physics.unfolding.fit import PLAIN, Fitted
+from sipmreco._physics.unfolding.trace_fit import PLAIN, Fitted
 
 
 def has_pattern(values: Floats, is_there: Marks) -> bool:

@@ -11,7 +11,7 @@ from sipmreco._calibration.pedestal.measuring import Measured, measure_channel, 
 from sipmreco._calibration.pedestal.pattern import without_lines
 from sipmreco._calibration.result import Calibration, NotMeasurableError, Panel, Parameter, Series
 from sipmreco._chain.links import make_run
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message
 from sipmreco._settings.noise_models import TABLE, dump_model
 from sipmreco._survey.noise import FEWEST_FOR_A_LEVEL, choose_waveforms, thinned

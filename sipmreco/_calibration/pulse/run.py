@@ -22,7 +22,7 @@ from sipmreco._calibration.templates.check import check_template
 from sipmreco._calibration.templates.tail import PulseTemplate, make_template
 from sipmreco._calibration.traces import are_clipped
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Argument, Message
 from sipmreco._settings.merging import merge
 

@@ -9,7 +9,7 @@ from sipmreco._calibration.scan.flashes import Scan
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import has_circuit_model, model_of
 from sipmreco._hooks.readout import common_key
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.cell_models import model_name
 from sipmreco._settings.sensors import complete_sensor

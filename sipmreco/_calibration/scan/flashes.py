@@ -12,7 +12,7 @@ from sipmreco._calibration.scan.shapes import Profiles, profiles_of
 from sipmreco._calibration.trials import UNUSABLE, Channel, branch_values
 from sipmreco._chain.links import part_of
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.urls import public_name
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.detectors import make_detector

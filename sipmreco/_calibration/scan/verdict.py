@@ -12,7 +12,7 @@ from sipmreco._calibration.scan.fit import Problem, described
 from sipmreco._calibration.scan.flashes import Scan
 from sipmreco._calibration.scan.panels import panels
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Argument, Message, Setting
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.quality import HARMLESS_SHARE

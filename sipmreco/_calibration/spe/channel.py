@@ -14,7 +14,7 @@ from sipmreco._calibration.templates.channels import ChannelRun, template_panel
 from sipmreco._calibration.templates.check import check_template
 from sipmreco._calibration.templates.tail import PulseTemplate, make_template
 from sipmreco._calibration.traces import are_clipped, digitizer_step
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.jit import Floats, Ints
 
 _FEWEST_WAVEFORMS = 100

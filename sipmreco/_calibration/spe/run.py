@@ -14,7 +14,7 @@ from sipmreco._calibration.templates.channels import (
     calibrate_channels,
     size_parameters,
 )
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 
 _ROUGHEST_CROSSTALK = 0.02
 

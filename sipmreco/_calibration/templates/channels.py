@@ -24,7 +24,7 @@ from sipmreco._calibration.traces import FEWEST_SAMPLES, traces_of
 from sipmreco._calibration.trials import channel_tables
 from sipmreco._chain.batching import channel_numbers
 from sipmreco._errors import InputError, SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.loading import STAND_IN

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._calibration.result import NotMeasurableError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import ArraySource
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.quality import HARMLESS_SHARE

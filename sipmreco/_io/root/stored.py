@@ -3,7 +3,7 @@
 import tomllib
 
 from sipmreco._errors import InputError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.root.catalogue import Catalogue
 from sipmreco._io.root.opening import reading
 

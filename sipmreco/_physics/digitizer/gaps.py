@@ -7,7 +7,7 @@ for the steps that need an unbroken waveform.
 import numpy as np
 
 from sipmreco._flags import Flag
-from sipmreco._physics.digitizer.waves import LARGEST, set_extremes, spoil
+from sipmreco._physics.digitizer.wave_records import LARGEST, set_extremes, spoil
 from sipmreco._physics.jit import Floats, Marks, Record, subroutine
 from sipmreco._physics.quality import HARMLESS_SHARE
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sipmreco._flags import Flag
-from sipmreco._physics.digitizer.waves import spoil
+from sipmreco._physics.digitizer.wave_records import spoil
 from sipmreco._physics.jit import Floats, Record, subroutine
 
 _BAD_SAMPLES = int(Flag.BAD_SAMPLES)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks
-from sipmreco._physics.noise.sample import Sample
 from sipmreco._physics.noise.spectrum import trace_weights
+from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.thresholds import MARGIN, OUTLIER_SIGMAS, SEEN_SIGMAS
-from sipmreco._physics.unfolding.fit import FEWEST_BLOCKS, Fitted
-from sipmreco._physics.unfolding.model import EARLIER
+from sipmreco._physics.unfolding.channel_model import EARLIER
+from sipmreco._physics.unfolding.trace_fit import FEWEST_BLOCKS, Fitted
 
 _NO_UNDERSHOOT = 1e-4
 """As a share of a pulse's height: what rounding may leave below zero."""

@@ -13,10 +13,10 @@ from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.autoregression import MOST_TERMS
 from sipmreco._physics.noise.baseline import lengthened, level_prior, with_measured_slope
 from sipmreco._physics.noise.lost_light import Window, find_window, hidden_light, with_window
-from sipmreco._physics.noise.sample import Sample
 from sipmreco._physics.noise.spectrum import with_measured_noise
+from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.thresholds import MIRROR_MARGIN, MIRROR_QUANTILE, STILL_FALLING
-from sipmreco._physics.unfolding.fit import WHITE, Fitted
+from sipmreco._physics.unfolding.trace_fit import WHITE, Fitted
 
 _MOST_TURNS = 12
 _MIRROR_SCALES = 3

@@ -7,12 +7,12 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.noise.baseline import with_measured_slope
-from sipmreco._physics.noise.sample import Sample
 from sipmreco._physics.noise.spectrum import trace_weights
+from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.thresholds import MARGIN, PICKUP_SHARE, SEEN_SIGMAS
-from sipmreco._physics.unfolding.fit import Fitted
-from sipmreco._physics.unfolding.model import EARLIER
-from sipmreco._physics.unfolding.pulse import SHORT_WIDTH
+from sipmreco._physics.unfolding.channel_model import EARLIER
+from sipmreco._physics.unfolding.pulse_shape import SHORT_WIDTH
+from sipmreco._physics.unfolding.trace_fit import Fitted
 
 _NEGLIGIBLE_SHARE = 0.003
 """A loss of no more than this share of the light needs no window."""

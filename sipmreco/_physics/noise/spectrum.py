@@ -8,9 +8,9 @@ import scipy.ndimage
 
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.noise import autoregression
-from sipmreco._physics.noise.sample import Sample
+from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.thresholds import OUTLIER_SIGMAS
-from sipmreco._physics.unfolding.fit import SIMULATED, WHITE, Fitted
+from sipmreco._physics.unfolding.trace_fit import SIMULATED, WHITE, Fitted
 
 _FEWEST_SPECTRA = 32
 """With fewer traces, neighbouring frequencies are averaged too."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE, SEEN_SIGMAS
+from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.least_squares import light_between, light_within_ramps
-from sipmreco._physics.unfolding.model import EARLIER, Models
 from sipmreco._physics.unfolding.workspace import IN_A_GAP, Fit
 
 FINDINGS = np.dtype(

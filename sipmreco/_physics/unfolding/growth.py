@@ -7,6 +7,7 @@ import numpy as np
 from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.sums import dot
 from sipmreco._physics.thresholds import DOUBT_SIGMAS, FALSE_GROWTH, MARGIN, SEEN_SIGMAS
+from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.least_squares import (
     baseline_variance,
     column_at,
@@ -14,7 +15,6 @@ from sipmreco._physics.unfolding.least_squares import (
     reach_of,
     substitute,
 )
-from sipmreco._physics.unfolding.model import EARLIER, Models
 from sipmreco._physics.unfolding.workspace import Fit, add_pulse
 
 Bins = tuple[int, int]

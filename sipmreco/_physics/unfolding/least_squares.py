@@ -11,7 +11,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Record, subroutine
 from sipmreco._physics.sums import add_scaled, dot
-from sipmreco._physics.unfolding.model import EARLIER, EARLIER_BINS, Models
+from sipmreco._physics.unfolding.channel_model import EARLIER, EARLIER_BINS, Models
 from sipmreco._physics.unfolding.workspace import Fit, add_pulse
 
 _EARLIER_RIDGE = 1e-4

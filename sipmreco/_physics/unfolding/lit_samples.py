@@ -3,8 +3,8 @@
 import numpy as np
 
 from sipmreco._physics.jit import Ints, Marks, Records, kernel
-from sipmreco._physics.unfolding.fit import Fitted
-from sipmreco._physics.unfolding.model import EARLIER, Models
+from sipmreco._physics.unfolding.channel_model import EARLIER, Models
+from sipmreco._physics.unfolding.trace_fit import Fitted
 
 
 def as_samples(models: Models, fitted: Fitted, width: int) -> tuple[Marks, Ints]:

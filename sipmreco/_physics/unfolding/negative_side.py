@@ -9,8 +9,8 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Record, subroutine
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE
+from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.least_squares import column_at, light_between
-from sipmreco._physics.unfolding.model import Models
 from sipmreco._physics.unfolding.workspace import Fit
 
 _RINGING_BINS = 6

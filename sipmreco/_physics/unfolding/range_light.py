@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, kernel
-from sipmreco._physics.unfolding.fit import Fitted
+from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.least_squares import factorise, light_within_ramps
-from sipmreco._physics.unfolding.model import EARLIER, Models
+from sipmreco._physics.unfolding.trace_fit import Fitted
 from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up
 
 

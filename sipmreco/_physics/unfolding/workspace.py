@@ -10,7 +10,7 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, subroutine
 from sipmreco._physics.sums import add_scaled, correlate, dot
-from sipmreco._physics.unfolding.model import EARLIER, Models
+from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 
 _MOST_VALUES = 2**26
 IN_A_GAP = -1

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from sipmreco._hooks.settings import Settings
+from sipmreco._hooks.settings_base import Settings
 
 
 class ConditionsSettings(Settings):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.settings import Tables
+from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.conditions.packing import unpacked
 from sipmreco._settings.conditions.table import ALL_CHANNELS, FILES_COLUMN

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from physics_support import mean_monte_carlo, monte_carlo, paper_cells
 
-from sipmreco._physics.correction.solving import corrected_light
+from sipmreco._physics.correction.circuit_solver import corrected_light
 from sipmreco._physics.sensor.cohorts import population_table
 from sipmreco._physics.sensor.population import expected_charge
 

@@ -8,12 +8,12 @@ import scipy.signal
 
 from sipmreco._physics import sums
 from sipmreco._physics.digitizer.declip import restore_clipped
-from sipmreco._physics.digitizer.samples import describe_raw, mend_samples
+from sipmreco._physics.digitizer.mending import describe_raw, mend_samples
 from sipmreco._physics.noise import autoregression
 from sipmreco._physics.sensor.response import Response, Template, sampled
 from sipmreco._physics.thresholds import FALSE_ALARMS
-from sipmreco._physics.unfolding import bayes, detail, fit, pulses, span_sums
-from sipmreco._physics.unfolding.model import EARLIER, Channel, make_models
+from sipmreco._physics.unfolding import bayes, pulse_finding, sample_charge, span_sums, trace_fit
+from sipmreco._physics.unfolding.channel_model import EARLIER, Channel, make_models
 from sipmreco._physics.unfolding.range_light import Ranges, range_light
 
 TIMES = np.arange(600.0)
@@ -51,11 +51,11 @@ def set_up(name, block, reflections=()):
 
 
 def whole(values):
-    return fit.Samples(values, np.zeros(values.shape, bool))
+    return trace_fit.Samples(values, np.zeros(values.shape, bool))
 
 
 def traces(count, rounds):
-    made = np.zeros(count, fit.TRACE)
+    made = np.zeros(count, trace_fit.TRACE)
     made["length"] = made["stop"] = LENGTH
     made["sigmas"] = made["negative_sigmas"] = 4.5
     made["rounds"] = rounds
@@ -93,8 +93,8 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections, 
     missing = np.repeat(np.isin(range(blocks), gap), block)[None]
     given = traces(1, 0)
     given["has_gaps"] = bool(gap)
-    samples = fit.Samples(np.repeat(means, block)[None], missing)
-    fitted = fit.fit_traces(models, samples, given, lit=lit)
+    samples = trace_fit.Samples(np.repeat(means, block)[None], missing)
+    fitted = trace_fit.fit_traces(models, samples, given, lit=lit)
     found = fitted.findings[0]
     assert fitted.light_pe[0, cells] == pytest.approx(expected[:6], abs=0.01)
     assert [found["level_v"], 100 * found["slope_v"]] == pytest.approx(
@@ -110,24 +110,30 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections, 
 @pytest.mark.parametrize(("sigmas", "is_found"), [(3.0, False), (4.6, True)])
 def test_light_is_found_from_its_likelihood_ratio(reflections, sigmas, is_found):
     models, response = set_up("tail", 1, reflections)
-    pulse, given = response[:, 100], traces(1, fit.MOST_ROUNDS)
+    pulse, given = response[:, 100], traces(1, trace_fit.MOST_ROUNDS)
     given["is_fixed"], given["level_spread_v"] = True, 0.0
     size = sigmas / np.sqrt(pulse @ np.linalg.solve(covariance(reflections, LENGTH), pulse))
-    fitted = fit.fit_traces(models, whole(size * pulse[None]), given)
+    fitted = trace_fit.fit_traces(models, whole(size * pulse[None]), given)
     assert fitted.lit[0, EARLIER + 100] == fitted.lit.any() == is_found
 
 
 def test_noise_alone_seldom_gets_light(random):
-    given = traces(4000, fit.MOST_ROUNDS)
-    given["sigmas"] = given["negative_sigmas"] = fit.threshold_sigmas(given["length"])
-    fitted = fit.fit_traces(set_up("tail", 1)[0], whole(random.normal(size=(4000, LENGTH))), given)
+    given = traces(4000, trace_fit.MOST_ROUNDS)
+    given["sigmas"] = given["negative_sigmas"] = trace_fit.threshold_sigmas(given["length"])
+    fitted = trace_fit.fit_traces(
+        set_up("tail", 1)[0], whole(random.normal(size=(4000, LENGTH))), given
+    )
     assert np.mean(fitted.lit.any(axis=1)) < 2 * FALSE_ALARMS
 
 
 def test_the_baseline_is_subtracted(random):
-    samples, given, found = random.normal(size=(1, 256)), traces(1, 0), np.zeros(1, fit.FINDINGS)
+    samples, given, found = (
+        random.normal(size=(1, 256)),
+        traces(1, 0),
+        np.zeros(1, trace_fit.FINDINGS),
+    )
     found["level_v"], found["slope_v"], signal_v = 2.0, 0.1, np.ones((1, 256))
-    fit.subtract_baselines(samples, given, found, signal_v)
+    trace_fit.subtract_baselines(samples, given, found, signal_v)
     expected = samples[0, :LENGTH] - 2 - 0.1 * (np.arange(LENGTH) - (LENGTH - 1) / 2)
     assert signal_v[0] == pytest.approx(np.pad(expected, (0, 256 - LENGTH)))
 
@@ -154,8 +160,8 @@ def test_the_charge_in_each_sample_is_the_light_that_made_the_trace(name, block)
     light = 1e4 * np.exp(-0.5 * ((np.arange(LENGTH) - 80) / 5) ** 2)
     volts = set_up(name, 1)[1] @ light
     models = set_up(name, block)[0]
-    fitted = fit.fit_traces(models, whole(volts[None]), traces(1, fit.MOST_ROUNDS))
-    charge = detail.sampled_charge(models, volts[None], fitted, np.ones(1), whole=False)
+    fitted = trace_fit.fit_traces(models, whole(volts[None]), traces(1, trace_fit.MOST_ROUNDS))
+    charge = sample_charge.sampled_charge(models, volts[None], fitted, np.ones(1), whole=False)
     assert charge.sampled_pe[0] == pytest.approx(light, abs=0.01 * light.max())
 
 
@@ -185,8 +191,8 @@ def test_the_iteration_from_a_flat_prior_finds_the_light():
 def test_pulses_are_cut_at_gaps():
     charge = np.zeros((1, 400))
     charge[0, [*range(50, 70), *range(85, 90), *range(200, 240)]] = 100.0
-    searches = np.array([(0, 400, 30, False, 10.0, 1.0, 0.0)], pulses.SEARCH)
-    found = pulses.find_pulses(charge, searches)
+    searches = np.array([(0, 400, 30, False, 10.0, 1.0, 0.0)], pulse_finding.SEARCH)
+    found = pulse_finding.find_pulses(charge, searches)
     assert found.onset == pytest.approx([49, 199])
     assert 90 < found.start[1] < 199
 

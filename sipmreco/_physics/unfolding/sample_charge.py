@@ -8,8 +8,8 @@ from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, larger, load, ramp, smaller, store, total
 from sipmreco._physics.sums import correlate, dot, largest, plain_sum
-from sipmreco._physics.unfolding.fit import Fitted
-from sipmreco._physics.unfolding.model import Models
+from sipmreco._physics.unfolding.channel_model import Models
+from sipmreco._physics.unfolding.trace_fit import Fitted
 
 _DETAIL_SIGMAS = 3.0
 """A bin with this much light, over the noise of one sample, shows half of its inner detail."""

@@ -13,7 +13,7 @@ import numpy as np
 from sipmreco._physics.jit import Floats, Records, kernel, subroutine
 from sipmreco._physics.sensor.response import Response, outline
 from sipmreco._physics.sums import correlate, decaying_sum, dot
-from sipmreco._physics.unfolding.pulse import block_pulse, inverse_filter
+from sipmreco._physics.unfolding.pulse_shape import block_pulse, inverse_filter
 
 EARLIER_BINS = np.array([-512, -256, -128, -64, -45, -32, -23, -17, -13, -10, *range(-8, 0)])
 """Where light may have arrived before the window. Long ago, its exact time matters less."""

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks, Records
-from sipmreco._physics.unfolding.fit import MOST_ROUNDS, SCORES, Fitted, Samples, fit_traces
-from sipmreco._physics.unfolding.model import Channel, Models, make_models
+from sipmreco._physics.unfolding.channel_model import Channel, Models, make_models
+from sipmreco._physics.unfolding.trace_fit import MOST_ROUNDS, SCORES, Fitted, Samples, fit_traces
 
 
 @functools.lru_cache(maxsize=4)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sipmreco._flags import Flag
 from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.digitizer import gaps, rails
-from sipmreco._physics.digitizer.waves import DIGITIZED, LARGEST, set_extremes
+from sipmreco._physics.digitizer.wave_records import DIGITIZED, LARGEST, set_extremes
 from sipmreco._physics.digitizer.wrapping import unwrap_copies
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
 

@@ -8,9 +8,9 @@ from sipmreco._physics.jit import Floats, Record, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp
 from sipmreco._physics.sums import correlate, dot
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE
+from sipmreco._physics.unfolding.channel_model import EARLIER, EARLIER_BINS, Models
 from sipmreco._physics.unfolding.growth import box_sigmas, stop_with_margin
 from sipmreco._physics.unfolding.least_squares import column_at
-from sipmreco._physics.unfolding.model import EARLIER, EARLIER_BINS, Models
 from sipmreco._physics.unfolding.workspace import Fit, whiten_transposed
 
 _AT_ONCE = 0.25

@@ -13,7 +13,7 @@ import numpy as np
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
 from sipmreco._physics.sums import decaying_sum, dot, plain_sum
 from sipmreco._physics.thresholds import SEEN_SIGMAS
-from sipmreco._physics.unfolding.model import Models
+from sipmreco._physics.unfolding.channel_model import Models
 
 _MOST_STEPS = 4
 """For each sharpness."""

@@ -9,12 +9,12 @@ from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, 
 from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, store
 from sipmreco._physics.sums import block_sums, dot
 from sipmreco._physics.thresholds import FALSE_ALARMS, HINT_SIGMAS, SEEN_SIGMAS
+from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.findings import FINDINGS, note_findings
 from sipmreco._physics.unfolding.growth import grow
 from sipmreco._physics.unfolding.least_squares import solve
-from sipmreco._physics.unfolding.model import EARLIER, Models
 from sipmreco._physics.unfolding.negative_side import judge_dark_bins, judge_lit_bins
-from sipmreco._physics.unfolding.search import seed, sum_scores
+from sipmreco._physics.unfolding.seeds import seed, sum_scores
 from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up, unwhiten, whiten
 
 MOST_ROUNDS = 60
