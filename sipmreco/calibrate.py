@@ -14,19 +14,19 @@ from typing import TYPE_CHECKING, Any
 
 from sipmreco._api.arguments import GivesSettings, Name, SettingsLike, file_names, tables_of
 from sipmreco._api.messages import speaks_python
-from sipmreco._calibration.double_pulse.model import PAPER_FLASH
+from sipmreco._calibration.double_pulse.calibrate_double_pulse import calibrate_double_pulse
 from sipmreco._calibration.double_pulse.parameters import parse_requests
-from sipmreco._calibration.double_pulse.verdict import calibrate_double_pulse
+from sipmreco._calibration.double_pulse.ratio_model import PAPER_FLASH
 from sipmreco._calibration.double_pulse.waveforms import Branches
 from sipmreco._calibration.labels import expand_with_tables
-from sipmreco._calibration.pde.run import calibrate_pde
+from sipmreco._calibration.pde.calibrate_pde import calibrate_pde
+from sipmreco._calibration.pedestal.calibrate_pedestal import calibrate_pedestal
 from sipmreco._calibration.pedestal.dark_run import parse_where
-from sipmreco._calibration.pedestal.run import calibrate_pedestal
-from sipmreco._calibration.pulse.run import calibrate_pulse
-from sipmreco._calibration.report import as_table, as_toml, refusal
+from sipmreco._calibration.printing import as_table, as_toml, refusal
+from sipmreco._calibration.pulse.calibrate_pulse import calibrate_pulse
 from sipmreco._calibration.result import Calibration
-from sipmreco._calibration.scan.verdict import calibrate_scan
-from sipmreco._calibration.spe.run import calibrate_spe
+from sipmreco._calibration.scan.calibrate_scan import calibrate_scan
+from sipmreco._calibration.spe.calibrate_spe import calibrate_spe
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import InMemory

@@ -87,7 +87,7 @@ def add_command(
 def run_calibration(calibrate: "Callable[..., Calibration]", given: SharedOptions) -> None:
     """Check the outputs, calibrate, and then print, draw and write."""
     from sipmreco._calibration.labels import expand_with_tables
-    from sipmreco._calibration.report import as_table, as_toml, refusal
+    from sipmreco._calibration.printing import as_table, as_toml, refusal
     from sipmreco._io.output import check_ending, check_output, output_exists, whole_file
     from sipmreco._io.urls import public_name
     from sipmreco._plots.calibration import CALIBRATION_TITLE, draw_calibration

@@ -16,9 +16,9 @@ from double_pulse_support import (
 from spe_support import write_run
 
 import sipmreco
-from sipmreco._calibration.double_pulse.model import r2_curve
+from sipmreco._calibration.double_pulse.calibrate_double_pulse import calibrate_double_pulse
 from sipmreco._calibration.double_pulse.parameters import parse_requests
-from sipmreco._calibration.double_pulse.verdict import calibrate_double_pulse
+from sipmreco._calibration.double_pulse.ratio_model import r2_curve
 from sipmreco._calibration.double_pulse.waveforms import Branches
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.detector import cells_of

@@ -8,9 +8,9 @@ from pde_support import paper_pde, saturating_pde, true_signal, write_scan
 from spe_support import pulse_shape, write_run
 
 import sipmreco
-from sipmreco._calibration.pde.fit import minos_error_v
-from sipmreco._calibration.pde.model import deconvolved
-from sipmreco._calibration.pde.run import calibrate_pde
+from sipmreco._calibration.pde.breakdown_spread import deconvolved
+from sipmreco._calibration.pde.calibrate_pde import calibrate_pde
+from sipmreco._calibration.pde.curve_fit import minos_error_v
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._physics.sensor.pde import paper_curve
 
@@ -55,7 +55,7 @@ def test_the_breakdowns_error_comes_from_the_longer_side_of_its_profile():
 
 
 def test_an_error_without_minos_is_doubtful(tmp_path, monkeypatch):
-    monkeypatch.setattr("sipmreco._calibration.pde.fit._MOST_MINOS_CALLS", 10)
+    monkeypatch.setattr("sipmreco._calibration.pde.curve_fit._MOST_MINOS_CALLS", 10)
     found = fit(write_scan(tmp_path / "scan.csv", BIAS, seed=1))
     assert found.verdict == "doubtful"
     assert "may be too small" in found.warnings[0]

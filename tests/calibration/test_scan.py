@@ -9,7 +9,7 @@ import uproot
 from spe_support import write_run
 
 import sipmreco
-from sipmreco._calibration.scan.verdict import calibrate_scan
+from sipmreco._calibration.scan.calibrate_scan import calibrate_scan
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import response_of
 from sipmreco._physics.sensor.response import sampled

@@ -6,7 +6,7 @@ from spe_support import write_run
 
 import sipmreco
 from sipmreco import Flag
-from sipmreco._calibration.scan.verdict import calibrate_scan
+from sipmreco._calibration.scan.calibrate_scan import calibrate_scan
 from sipmreco._settings.loading import load_tables
 
 TRUTH = {"sipm.type": "S13360-6025PE", "input.sample_ns": 1.0, "input.volts_per_count": 3e-4}

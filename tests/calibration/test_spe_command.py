@@ -8,7 +8,7 @@ import uproot
 from spe_support import low_light_run, true_area, write_run
 
 import sipmreco
-from sipmreco._calibration.spe.run import calibrate_spe
+from sipmreco._calibration.spe.calibrate_spe import calibrate_spe
 from sipmreco._errors import SettingsError
 
 SCALES = {"sample_ns": 2.0, "volts_per_count": 1e-3}

@@ -5,7 +5,7 @@ import pytest
 from spe_support import low_light_run, pulse_shape, true_area
 
 from sipmreco._calibration.result import NotMeasurableError
-from sipmreco._calibration.spe.channel import measure_spe
+from sipmreco._calibration.spe.measurement import measure_spe
 from sipmreco._calibration.spe.spectrum import pe_probabilities
 from sipmreco._calibration.templates.channels import ChannelRun
 

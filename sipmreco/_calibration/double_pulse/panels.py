@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from sipmreco._calibration.double_pulse.fit import Problem
-from sipmreco._calibration.double_pulse.model import r2_curve
+from sipmreco._calibration.double_pulse.ratio_fit import Problem
+from sipmreco._calibration.double_pulse.ratio_model import r2_curve
 from sipmreco._calibration.result import Panel, Series
 from sipmreco._physics.jit import Floats
 

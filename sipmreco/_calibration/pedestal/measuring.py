@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._calibration.pedestal import flashes, pattern
+from sipmreco._calibration.pedestal import pattern, stray_light
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats, Marks
@@ -67,14 +67,14 @@ def samples_there(batch: Batch) -> Marks:
 
 
 def _refuse_flashes(learnt: Learnt, sample_ns: float, knows_pulse: bool) -> None:
-    sample = flashes.triggered_light_at(learnt)
+    sample = stray_light.triggered_light_at(learnt)
     if sample is not None:
         raise NotMeasurableError(
             "flashes",
             f"light comes in step with the trigger, near {sample * sample_ns:.4g} ns; "
             + _WITHOUT_LIGHT,
         )
-    share = flashes.share_with_flashes(learnt) if knows_pulse else 0.0
+    share = stray_light.share_with_flashes(learnt) if knows_pulse else 0.0
     if share:
         raise NotMeasurableError(
             "flashes",

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._calibration.pulse.flashes import Flashes
-from sipmreco._calibration.pulse.statistics import Statistics, photon_statistics
+from sipmreco._calibration.pulse.aligned_flashes import Flashes
+from sipmreco._calibration.pulse.photon_statistics import Statistics, photon_statistics
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.templates.channels import ChannelRun
 from sipmreco._calibration.templates.tail import PulseTemplate

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sipmreco._calibration.scan import shapes
-from sipmreco._calibration.scan.flashes import Seen, Selection
+from sipmreco._calibration.scan.selection import Seen, Selection
 from sipmreco._hooks.detector import response_of
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import outline

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._calibration.scan.flashes import Scan
+from sipmreco._calibration.scan.selection import Scan
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import has_circuit_model, model_of
 from sipmreco._hooks.readout import common_key

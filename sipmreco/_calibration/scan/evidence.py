@@ -8,9 +8,9 @@ import numpy as np
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.scan.comparison import Comparison
 from sipmreco._calibration.scan.constants import SCALE
-from sipmreco._calibration.scan.fit import DEMANDED_CHI2, Fit, Problem
-from sipmreco._calibration.scan.flashes import Seen
+from sipmreco._calibration.scan.constants_fit import DEMANDED_CHI2, Fit, Problem
 from sipmreco._calibration.scan.reach import Doubts, doubts_of
+from sipmreco._calibration.scan.selection import Seen
 from sipmreco._physics.jit import Floats
 
 _TOLERATED = 0.004

@@ -4,8 +4,8 @@ import numpy as np
 
 from sipmreco._calibration.result import Panel, Series
 from sipmreco._calibration.scan.comparison import Comparison
-from sipmreco._calibration.scan.fit import Fit
-from sipmreco._calibration.scan.flashes import Seen
+from sipmreco._calibration.scan.constants_fit import Fit
+from sipmreco._calibration.scan.selection import Seen
 from sipmreco._calibration.scan.shapes import shares
 from sipmreco.plugin import Detector
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from sipmreco._calibration.scan.fit import Fit, Problem
+from sipmreco._calibration.scan.constants_fit import Fit, Problem
 from sipmreco._physics.jit import Floats
 from sipmreco.plugin import Detector
 

@@ -45,9 +45,9 @@ def double_pulse(
     The input is waveforms, or a table (.csv, .tsv, .txt, .dat) with the columns delay_ns,
     bias_v or overvoltage_v, r2, r2_err, and s1_pe and s2_pe or s1_pc and s2_pc.
     """
-    from sipmreco._calibration.double_pulse.model import PAPER_FLASH
+    from sipmreco._calibration.double_pulse.calibrate_double_pulse import calibrate_double_pulse
     from sipmreco._calibration.double_pulse.parameters import parse_requests
-    from sipmreco._calibration.double_pulse.verdict import calibrate_double_pulse
+    from sipmreco._calibration.double_pulse.ratio_model import PAPER_FLASH
     from sipmreco._calibration.double_pulse.waveforms import Branches
 
     requests = parse_requests(constrain or [], fix or [])

@@ -21,7 +21,7 @@ def pde(
     The input is waveforms with a bias branch, or a table (.csv, .tsv, .txt, .dat) with the
     columns bias_v, signal and, if known, signal_err.
     """
-    from sipmreco._calibration.pde.run import calibrate_pde
+    from sipmreco._calibration.pde.calibrate_pde import calibrate_pde
 
     return calibrate_pde(paths, tables, bias, channel)
 

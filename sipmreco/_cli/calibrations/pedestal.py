@@ -23,8 +23,8 @@ def pedestal(
     Record some hundreds of waveforms without light; dark counts do no harm. With the result and a
     polarity, `reco` learns nothing from the run that it counts.
     """
+    from sipmreco._calibration.pedestal.calibrate_pedestal import calibrate_pedestal
     from sipmreco._calibration.pedestal.dark_run import parse_where
-    from sipmreco._calibration.pedestal.run import calibrate_pedestal
 
     return calibrate_pedestal(paths, tables, parse_where(where or []))
 

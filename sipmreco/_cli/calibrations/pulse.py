@@ -26,7 +26,7 @@ def pulse(
     This is for set-ups in which no single p.e. shows. Record some thousands of short flashes in
     the linear range. By default the scale comes from the photon statistics of a steady source.
     """
-    from sipmreco._calibration.pulse.run import calibrate_pulse
+    from sipmreco._calibration.pulse.calibrate_pulse import calibrate_pulse
 
     return calibrate_pulse(paths, tables, gain, relative)
 

@@ -23,7 +23,7 @@ def scan(
 
     Without --reference, the source's pulse shape must not change with its brightness.
     """
-    from sipmreco._calibration.scan.verdict import calibrate_scan
+    from sipmreco._calibration.scan.calibrate_scan import calibrate_scan
 
     return calibrate_scan(paths, tables, reference, channel)
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 def spe(paths: list[str], tables: dict[str, Any]) -> "Calibration":
     """Measure the pulse of one p.e. and the crosstalk from flashes of a few p.e."""
-    from sipmreco._calibration.spe.run import calibrate_spe
+    from sipmreco._calibration.spe.calibrate_spe import calibrate_spe
 
     return calibrate_spe(paths, tables)
 

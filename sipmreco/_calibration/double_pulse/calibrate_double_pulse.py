@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from sipmreco._calibration.double_pulse.fit import Problem, Setup
 from sipmreco._calibration.double_pulse.measurement import read_tables
-from sipmreco._calibration.double_pulse.model import PAPER_FLASH, flash_for
 from sipmreco._calibration.double_pulse.panels import panels
 from sipmreco._calibration.double_pulse.parameters import UNITS, Parameters, Request
+from sipmreco._calibration.double_pulse.ratio_fit import Problem, Setup
+from sipmreco._calibration.double_pulse.ratio_model import PAPER_FLASH, flash_for
 from sipmreco._calibration.double_pulse.waveforms import Branches, Recording
 from sipmreco._calibration.gauss_newton import Minimum
 from sipmreco._calibration.labels import are_tables

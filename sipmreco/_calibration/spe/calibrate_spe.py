@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sipmreco._calibration.result import Calibration, Covariance, Panel, Parameter
-from sipmreco._calibration.spe.channel import measure_spe
+from sipmreco._calibration.spe.measurement import measure_spe
 from sipmreco._calibration.spe.spectrum import Spectrum
 from sipmreco._calibration.templates.channels import (
     ChannelResult,

@@ -9,7 +9,7 @@ from sipmreco._calibration.gauss_newton import Minimum, minimise
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.scan.comparison import FEWEST_IN_A_GROUP, Comparison
 from sipmreco._calibration.scan.constants import CROSSTALK, Space
-from sipmreco._calibration.scan.flashes import Scan, Seen
+from sipmreco._calibration.scan.selection import Scan, Seen
 from sipmreco._physics.jit import Floats, Marks
 
 Pulls = Callable[[Comparison, Seen], Floats]

@@ -7,10 +7,10 @@ import numpy as np
 from sipmreco._calibration.result import Calibration, Covariance, NotMeasurableError, Parameter
 from sipmreco._calibration.scan.comparison import Comparison
 from sipmreco._calibration.scan.constants import SCALE, Space, place_of
+from sipmreco._calibration.scan.constants_fit import Problem, described
 from sipmreco._calibration.scan.evidence import Outcome, best_outcome, shapes_agree
-from sipmreco._calibration.scan.fit import Problem, described
-from sipmreco._calibration.scan.flashes import Scan
 from sipmreco._calibration.scan.panels import panels
+from sipmreco._calibration.scan.selection import Scan
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Argument, Message, Setting

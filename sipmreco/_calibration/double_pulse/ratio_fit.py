@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sipmreco._calibration.double_pulse.measurement import Measurement, set_volts
-from sipmreco._calibration.double_pulse.model import Flash, photons_releasing, r2_curve
 from sipmreco._calibration.double_pulse.parameters import Parameters
+from sipmreco._calibration.double_pulse.ratio_model import Flash, photons_releasing, r2_curve
 from sipmreco._calibration.gauss_newton import Minimum, minimise
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import cells_of

@@ -10,7 +10,7 @@ from iminuit import Minuit
 from scipy.optimize import least_squares, minimize
 
 from sipmreco._calibration.gauss_newton import minimise
-from sipmreco._calibration.pde.model import deconvolved, spread_signal
+from sipmreco._calibration.pde.breakdown_spread import deconvolved, spread_signal
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.pde import PAPER_COEFFICIENTS, paper_curve
 

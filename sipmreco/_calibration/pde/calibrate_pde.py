@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sipmreco._calibration.labels import are_tables
-from sipmreco._calibration.pde.fit import PRIOR_WIDTHS, CurveFit, coefficients, fit_curve
-from sipmreco._calibration.pde.model import deconvolved, gain_factor
+from sipmreco._calibration.pde.breakdown_spread import deconvolved, gain_factor
+from sipmreco._calibration.pde.curve_fit import PRIOR_WIDTHS, CurveFit, coefficients, fit_curve
 from sipmreco._calibration.pde.points import Points, read_tables, read_waveforms
 from sipmreco._calibration.result import (
     Calibration,

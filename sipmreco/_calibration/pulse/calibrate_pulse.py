@@ -7,7 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sipmreco._calibration.pulse.flashes import FEWEST_FLASHES, Flashes, gather_flashes, rise_times
+from sipmreco._calibration.pulse.aligned_flashes import (
+    FEWEST_FLASHES,
+    Flashes,
+    gather_flashes,
+    rise_times,
+)
 from sipmreco._calibration.pulse.pickup import without_pickup
 from sipmreco._calibration.pulse.scale import Scale, find_scale
 from sipmreco._calibration.result import Calibration, NotMeasurableError, Panel, Parameter, Series
