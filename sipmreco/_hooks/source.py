@@ -43,6 +43,8 @@ class InputSettings(Settings):
     low_gain_channel: int | None = Field(
         None, ge=0, description="For a channel: another that records its sensor with less gain"
     )
+    x_mm: float | None = Field(None, description="For a channel: its place on the report's maps")
+    y_mm: float | None = Field(None, description="The other coordinate of that place")
     board_stride: int | None = Field(
         None,
         ge=0,

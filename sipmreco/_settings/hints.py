@@ -19,6 +19,8 @@ _DATASHEET_WORDS = {
     "overvoltage_v": ("vov", "vover", "v_ov", "ov", "over_voltage"),
     "temperature_c": ("temp",),
     "crosstalk": ("xtalk", "cross_talk", "pxt"),
+    "x_mm": ("x", "pos_x", "x_pos", "position_x", "x_position"),
+    "y_mm": ("y", "pos_y", "y_pos", "position_y", "y_position"),
 }
 """Other names of keys. The key that looks most like one of these may mean something else."""
 SYNONYMS = {word: key for key, words in _DATASHEET_WORDS.items() for word in words}

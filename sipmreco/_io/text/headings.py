@@ -26,6 +26,7 @@ UNITS: dict[str, dict[str, float]] = {
     "resistance": _with_prefixes("ohm", "k") | {"mohm": 1e6, "ohms": 1.0},
     "frequency": _with_prefixes("hz", "k") | {"mhz": 1e6, "ghz": 1e9},
     "capacitance": _with_prefixes("f", "unpf"),
+    "length": _with_prefixes("m", "mu") | {"cm": 0.01},
     "temperature": _spelt("c", "degc", "celsius"),
     "share": {"percent": 0.01, "fraction": 1.0},
     "counts": _spelt("adc", "adu", "lsb", "counts", "count", "adccounts", "au", "arb", "arbunits"),
