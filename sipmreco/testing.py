@@ -293,7 +293,7 @@ def _check_described(kind: type, model: type[Settings]) -> None:
 
 def _check_closure(tables: Tables) -> None:
     """Light that barely saturates the sensor, and light that does."""
-    lit = cells_of(make_detector(tables)[0]).lit
+    lit = cells_of(make_detector(tables)[0]).lit_cells
     for photons in (round(0.3 * lit), 3 * lit):
         light = {"simulate": _CLOSURE_LIGHT | {"photons": photons}}
         counts = reconstruct(simulate(merge(light, tables)))

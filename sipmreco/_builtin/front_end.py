@@ -65,7 +65,9 @@ class FrontEnd:
         self._rows = sorted(rows.items())
         self._numbers = np.array([channel for channel, _ in self._rows])
         sensors = [cells_of(detector) for detector in run.detectors]
-        self.cells = np.array([sensor.lit if sensor.saturates else np.inf for sensor in sensors])
+        self.cells = np.array(
+            [sensor.lit_cells if sensor.saturates else np.inf for sensor in sensors]
+        )
         """For each detector, the cells that light reaches; infinite if it never saturates."""
         self._steady = [steady_state(sensor) for sensor in sensors]
         self.steady_pe_per_ns = np.array([state.pe_per_ns for state in self._steady])

@@ -93,7 +93,7 @@ class Pedestal(Stage):
 
         noise_v = sample_rms * batch["volts_per_count"]
         evidence = self._front_end.evidence(batch, prepared, fitted, signal_v, noise_v)
-        counted = quality.whole(batch.lengths, found["n_pe"], found["n_pe_err"])
+        counted = quality.whole_traces(batch.lengths, found["n_pe"], found["n_pe_err"])
         # A clipped or compressed pulse misfits until the unfolding has restored it.
         is_linear = np.isnan(batch["rail"]) & ~self._compresses[batch.rows]
         doubts = quality.judge_baseline(evidence, counted) * is_linear

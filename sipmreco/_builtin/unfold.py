@@ -72,7 +72,7 @@ class Unfold(Stage):
         unfolded = Unfolded(refit, charge_pe, extents, edge_noise_pe, extra_variance, not is_paper)
         pulses = find_pulses(batch, unfolded, self.settings)
         refit.evidence.onset[:] = pulses.first_onset
-        flags = quality.judge(refit.evidence, quality.whole(batch.lengths, n_pe, n_pe_err))
+        flags = quality.judge(refit.evidence, quality.whole_traces(batch.lengths, n_pe, n_pe_err))
         flags |= (refit.undone["flat_stop"] > 0) * int(Flag.CLIPPED)
         has_time = (n_pe > _TIME_SIGMAS * n_pe_err) & (pulses.first_onset >= 0)
         fields = {

@@ -12,6 +12,7 @@ from sipmreco._chain.batching import Batcher, channel_numbers
 from sipmreco._chain.links import make_links, part_of
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings_base import Tables
+from sipmreco._hooks.stage import stages_that_give
 from sipmreco._io.urls import public_name
 from sipmreco._messages import Argument, Message
 from sipmreco._settings.config import Config
@@ -60,7 +61,7 @@ class Channel:
 
     def gives(self, name: str) -> bool:
         """Whether any stage gives that field."""
-        return any(f.name == name for stage in self._config.stages.values() for f in stage.gives)
+        return bool(stages_that_give(self._config.stages, name))
 
     def process(
         self, batches: Iterable[Batch], detector: Detector, *wanted: str, after: str = ""

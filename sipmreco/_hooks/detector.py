@@ -116,7 +116,7 @@ class CircuitModel(CellModel):
             cells = cells_of(detector)
             detector._derived["monte_carlo"] = cells, cell_table([cells])
         cells, table = detector._derived["monte_carlo"]
-        cumulative = cumulative_light(cells.pattern, cells.lit // cells.ganged)
+        cumulative = cumulative_light(cells.pattern, cells.lit_cells // cells.ganged)
         n_even = len(dark_ns) if len(cumulative) else 0
         times_ns = np.append(light_ns, dark_ns) if len(dark_ns) else light_ns
         photons = in_order(times_ns, n_even)._replace(cumulative=cumulative)
@@ -147,7 +147,7 @@ def has_circuit_model(detector: Detector) -> bool:
 def bound_model(detector: Detector) -> BoundModel:
     """The detector's cell model, ready to be called."""
     cells = cells_of(detector)
-    return BoundModel(model_of(detector), detector, cells.lit, cells.circuit.tau_q_ns)
+    return BoundModel(model_of(detector), detector, cells.lit_cells, cells.circuit.tau_q_ns)
 
 
 def cells_of(detector: Detector) -> Cells:

@@ -117,3 +117,12 @@ class Stage(ABC):
     def learn(self, batches: Sequence[Batch]) -> _settings.Tables:
         """Settings of this stage that follow from a sample of the run, taken before the loop."""
         return {}
+
+
+def stages_that_give(stages: Mapping[str, type[Stage]], field_name: str) -> list[str]:
+    """The names of those `stages` that give the named field, in their order."""
+    return [
+        name
+        for name, stage in stages.items()
+        if any(given.name == field_name for given in stage.gives)
+    ]

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from sipmreco._physics import kernel_cache
@@ -102,3 +103,8 @@ def subroutine(function: _Function, *, reorder: bool = True) -> _Function:
 
 ordered_subroutine = functools.partial(subroutine, reorder=False)
 """For arithmetic that is grouped by hand."""
+
+
+def subroutine_or_python(function: _Function) -> _Function:
+    """Let kernels call a function as a subroutine, while Python still calls it uncompiled."""
+    return cast(_Function, register_jitable(**_OPTIONS, _nrt=False)(function))

@@ -77,7 +77,7 @@ class Evidence(NamedTuple):
     """The light in each sample that the noise model may have taken for noise."""
 
 
-def whole(lengths: Ints, n_pe: Floats, n_pe_err: Floats) -> Counted:
+def whole_traces(lengths: Ints, n_pe: Floats, n_pe_err: Floats) -> Counted:
     """One span for each trace."""
     return Counted(slice(None), np.full(len(lengths), -1.0), lengths.astype(float), n_pe, n_pe_err)
 

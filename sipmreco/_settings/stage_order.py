@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from sipmreco._errors import SettingsError
+from sipmreco._hooks.stage import stages_that_give
 from sipmreco.plugin import Field, Stage
 
 CHANNEL = Field("channel", "", "The channel, where entries hold several or name theirs", "int64")
@@ -64,7 +65,7 @@ def check_chain(
             raise SettingsError(f"reco.stages lists '{name}' twice")
         for need in stages[name].needs:
             if need not in given:
-                givers = [n for n, s in stages.items() if need in (f.name for f in s.gives)]
+                givers = stages_that_give(stages, need)
                 hint = f"put '{givers[0]}' before it" if givers else "no installed stage gives it"
                 raise SettingsError(f"reco.stages: '{name}' needs the field '{need}'; {hint}")
         for field in stages[name].gives:

@@ -31,7 +31,7 @@ def swing_v(detector: Detector) -> tuple[float, float]:
     cells = cells_of(detector)
     shape, scale = response_of(detector)
     photons = np.zeros(200)
-    photons[:100] = cells.lit
+    photons[:100] = cells.lit_cells
     plain = dataclasses.replace(
         detector.sensor, saturates=True, spot_sigma=None, light_map=None, background_ghz=0.0
     )

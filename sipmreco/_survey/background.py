@@ -10,6 +10,7 @@ from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.sensor import MEASURED
 from sipmreco._hooks.settings_base import Tables
+from sipmreco._hooks.stage import stages_that_give
 from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._physics.sensor.steady import (
     LEAST_OVERVOLTAGE,
@@ -42,7 +43,7 @@ def measured_backgrounds(config: Config, batches: Sequence[Batch]) -> Tables:
     _warn({n: row for n, row in rows.items() if n not in rates}, noises)
     if not any(map(is_measured, config.rows)):
         return {}
-    if not any(FIELD in (f.name for f in stage.gives) for stage in config.stages.values()):
+    if not stages_that_give(config.stages, FIELD):
         raise SettingsError(f"sipm.background_ghz = '{MEASURED}' needs a stage that gives {FIELD}")
     # A channel that the survey did not meet gets the usual rate.
     usual = sorted(rates.values())[len(rates) // 2] if rates else (0.0, 0.0)

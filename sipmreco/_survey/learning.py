@@ -11,6 +11,7 @@ from sipmreco._chain.batching import Batcher
 from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError, blaming
 from sipmreco._hooks.settings_base import Tables
+from sipmreco._hooks.stage import stages_that_give
 from sipmreco._messages import Message
 from sipmreco._settings.conditions.conditioned_config import Conditions, State, make_config
 from sipmreco._settings.conditions.packing import packed
@@ -134,8 +135,8 @@ def _learnt(config: Config, given: Tables, survey: Survey, remarks: list[str]) -
     _warn_of_other_numbers(config, batches)
     _warn_of_volts(batches)
     remarks += remarks_on_fillers(batches)
-    givers = _stages_that_give(config, background.FIELD)
-    subtracters = _stages_that_give(config, "signal_v")[:1]
+    givers = stages_that_give(config.stages, background.FIELD)
+    subtracters = stages_that_give(config.stages, "signal_v")[:1]
     learners = [name for name, stage in config.stages.items() if stage.learn is not Stage.learn]
     names = list(config.stages)
     last = max(map(names.index, [*learners, *givers, *subtracters]), default=-1)
@@ -154,10 +155,6 @@ def _learnt(config: Config, given: Tables, survey: Survey, remarks: list[str]) -
             (link,) = make_links(config, [name], [*needs, background.FIELD, background.ERROR_FIELD])
             batches = [link(batch) for batch in batches]
     return merge(found, background.measured_backgrounds(config, batches))
-
-
-def _stages_that_give(config: Config, field: str) -> list[str]:
-    return [n for n, stage in config.stages.items() if field in (f.name for f in stage.gives)]
 
 
 def _warn_of_other_numbers(config: Config, batches: Sequence[Batch]) -> None:

@@ -10,9 +10,9 @@ from sipmreco._chain.links import make_run, part_of
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.noise.channel_data import ChannelData
 from sipmreco._physics.noise.learner import Learnt, learn
 from sipmreco._physics.noise.lost_light import find_window
-from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.steady_light import shot_noise, since_flashes
 from sipmreco._physics.unfolding.channel_model import Channel
 from sipmreco._physics.unfolding.trace_fit import Samples, new_traces
@@ -54,11 +54,11 @@ def survey_noise(
     for number, batch in choose_waveforms(batches):
         channel = front_end.channel(batch.rows[0], batch.sample_ns, width_of(batch))
         batch = thinned(batch, _MOST_BLOCKS * channel.block)
-        learnt = learn(sample_of(batch, channel))
+        learnt = learn(channel_data(batch, channel))
         if learnt:
             models[number] = as_noise(learnt, batch)
             found = learnt.fitted.findings
-            counted = quality.whole(batch.lengths, found["n_pe"], found["n_pe_err"])
+            counted = quality.whole_traces(batch.lengths, found["n_pe"], found["n_pe_err"])
             if (learnt.hidden_pe * batch.lengths > counted.tolerance_pe).any():
                 doubtful.append(number)
     remarks += say.remarks_on_hidden_light(models, doubtful)
@@ -76,9 +76,9 @@ def _check_for_lost_light(front_end: FrontEnd, batches: Sequence[Batch]) -> list
         traces = front_end.prepare(batch).traces
         traces["row"] = 0
         samples = Samples(batch["samples"], batch["missing"])
-        sample = Sample(channel, batch.sample_ns, width_of(batch), samples, traces)
-        fitted = sample.search()
-        window = find_window(sample, fitted) if fitted.findings["is_fitted"].any() else None
+        data = ChannelData(channel, batch.sample_ns, width_of(batch), samples, traces)
+        fitted = data.search()
+        window = find_window(data, fitted) if fitted.findings["is_fitted"].any() else None
         if window:
             windows[number] = window, batch.sample_ns
     return say.remarks_on_lost_light(windows, len(channels))
@@ -106,7 +106,7 @@ def thinned(batch: Batch, most_samples: int) -> Batch:
     return part_of(batch, np.sort(np.random.default_rng(0).permutation(len(batch))[:count]))
 
 
-def sample_of(batch: Batch, channel: Channel) -> Sample:
+def channel_data(batch: Batch, channel: Channel) -> ChannelData:
     """One channel's waveforms as the learner takes them."""
     traces = new_traces(
         batch.lengths, batch["missing"], batch["n_missing"], np.array(channel.block)
@@ -115,7 +115,7 @@ def sample_of(batch: Batch, channel: Channel) -> Sample:
     traces["level_v"] = batch["samples"][:, 0] * traces["volts_per_unit"]
     traces["noise_v"] = _least_noise(batch) * batch["volts_per_count"][0] / np.sqrt(channel.block)
     samples = Samples(batch["samples"], batch["missing"])
-    return Sample(channel, batch.sample_ns, width_of(batch), samples, traces)
+    return ChannelData(channel, batch.sample_ns, width_of(batch), samples, traces)
 
 
 def _least_noise(batch: Batch) -> float:
@@ -134,25 +134,25 @@ def _least_noise(batch: Batch) -> float:
 
 def as_noise(learnt: Learnt, batch: Batch) -> Noise:
     """What was learnt from `batch`, in counts and ns."""
-    sample = learnt.sample
-    block = sample.channel.block
+    data = learnt.data
+    block = data.channel.block
     sample_ns = batch.sample_ns
     scale = batch["volts_per_count"][0]
     sign = batch["polarity"][0]
-    block_rms = sample.noise_v / scale
+    block_rms = data.noise_v / scale
     level, level_spread = np.divide(learnt.level_v, scale)
-    slope, slope_spread = np.divide(sample.slope_v, scale * sample_ns)
-    since = since_flashes(sample.models, learnt.fitted, batch["missing"])
+    slope, slope_spread = np.divide(data.slope_v, scale * sample_ns)
+    since = since_flashes(data.models, learnt.fitted, batch["missing"])
     volts = (batch["samples"] - batch["samples"][0, 0]) * scale
-    steady, steady_err = shot_noise(sample.channel.response, sample_ns, volts, since)
-    steady *= bool(sample.channel.reflections)  # white noise holds no shot noise
+    steady, steady_err = shot_noise(data.channel.response, sample_ns, volts, since)
+    steady *= bool(data.channel.reflections)  # white noise holds no shot noise
     windows = [learnt.window] if learnt.window else []
     has_level = len(batch) >= FEWEST_FOR_A_LEVEL
     return Noise(
         sample_ns=sample_ns,
         block=block,
         block_rms=rounded(block_rms),
-        reflections=tuple(sample.channel.reflections),
+        reflections=tuple(data.channel.reflections),
         sample_rms=rounded(np.sqrt(block_rms**2 + _variance_within(batch, block))),
         roughness=rounded(np.median(batch["roughness"])),
         level=(rounded(level * sign, 9), rounded(level_spread)) if has_level else None,

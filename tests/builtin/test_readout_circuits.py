@@ -77,7 +77,7 @@ def test_ganged_sensors_agree_with_ngspice(name, count, tmp_path):
     detector = make_detector({"sipm": {"type": "S13360-6025PE", f"in_{name}": count}})[0]
     (cells,), (shape, scale) = cell_table([cells_of(detector)]).records, response_of(detector)
     poles = np.append(cells["pole"][: cells["n_modes"]], -1 / cells["tau_q_ns"])
-    residues = np.append(cells["residue"][: cells["n_modes"]], -1 / cells["lit"])
+    residues = np.append(cells["residue"][: cells["n_modes"]], -1 / cells["lit_cells"])
     decays = np.exp(np.outer(np.arange(1.0, 601.0), poles)) * -np.expm1(-poles) / poles
     assert mismatch(scale * sampled(shape, 1.0, 600), output_v) < 2e-4
     assert mismatch(5.0 * (decays @ residues).real, mean_cell_v) < 2e-4

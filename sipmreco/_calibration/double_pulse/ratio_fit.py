@@ -82,7 +82,7 @@ class Problem:
             volts = np.array([cells.overvoltage_v, self.setup.start.sensor.overvoltage_v])
             here, there = cells.pde_curve(volts)
             return np.asarray(
-                sizes + np.exp(point[-2:, None]) * cells.lit * max(here / there, 1e-6)
+                sizes + np.exp(point[-2:, None]) * cells.lit_cells * max(here / there, 1e-6)
             )
         if self.data.size_unit != "pe":
             pc_per_pe = 1e3 * cells.circuit.avalanche_nc(cells.overvoltage_v)

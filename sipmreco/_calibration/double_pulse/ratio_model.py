@@ -75,7 +75,7 @@ def r2_curve(
 
 def photons_releasing(cells: Cells, flash: Flash, charge_pe: Floats) -> Floats:
     """The photons of a single flash that release `charge_pe`; at most 8 for each cell."""
-    photons = cells.lit * _MOST_PHOTONS_PER_CELL * np.linspace(0.02, 1, 20) ** 2
+    photons = cells.lit_cells * _MOST_PHOTONS_PER_CELL * np.linspace(0.02, 1, 20) ** 2
     released_pe = _single_pe(cells, flash, photons)
     rising = np.concatenate([[True], np.diff(np.maximum.accumulate(released_pe)) > 1e-3])
     photons = photons[rising]

@@ -13,7 +13,7 @@ from sipmreco._physics.noise.autoregression import MOST_STORED_TERMS
 from sipmreco._physics.noise.learner import Learnt, learn
 from sipmreco._physics.noise.spectrum import trace_weights
 from sipmreco._physics.unfolding.channel_model import Channel
-from sipmreco._survey.noise import as_noise, sample_of
+from sipmreco._survey.noise import as_noise, channel_data
 from sipmreco.plugin import Batch, Noise
 
 _PATTERN_TURNS = 3
@@ -37,7 +37,7 @@ def measure_channel(batch: Batch, channel: Channel, knows_pulse: bool) -> Measur
     Dark counts are fitted as light. None means that no waveform has enough samples.
     """
     channel = Channel(channel.response, block=1)
-    learnt = learn(sample_of(batch, channel), MOST_STORED_TERMS)
+    learnt = learn(channel_data(batch, channel), MOST_STORED_TERMS)
     if learnt is None:
         return None
     _refuse_flashes(learnt, batch.sample_ns, knows_pulse)
@@ -47,7 +47,7 @@ def measure_channel(batch: Batch, channel: Channel, knows_pulse: bool) -> Measur
         fixed = pattern.first_pattern(batch["samples"], is_there)
         fixed = _refined(fixed, batch, channel)
         batch = _less(batch, fixed)
-        learnt = learn(sample_of(batch, channel), MOST_STORED_TERMS) or learnt
+        learnt = learn(channel_data(batch, channel), MOST_STORED_TERMS) or learnt
     noise = as_noise(learnt, batch)
     digits = 2 - int(np.floor(np.log10(noise.sample_rms)))
     known = {
@@ -85,12 +85,12 @@ def _refuse_flashes(learnt: Learnt, sample_ns: float, knows_pulse: bool) -> None
 
 def _refined(fixed: Floats, batch: Batch, channel: Channel) -> Floats:
     """Add what the mean residual shows once the dark counts are fitted, and take out the line."""
-    learnt = learn(sample_of(_less(batch, fixed), channel), MOST_STORED_TERMS)
+    learnt = learn(channel_data(_less(batch, fixed), channel), MOST_STORED_TERMS)
     assert learnt is not None
     factor = batch["polarity"][0] * batch["volts_per_count"][0]
     for _ in range(_PATTERN_TURNS):
-        samples = learnt.sample.samples._replace(values=batch["samples"] - fixed)
-        fitted = dataclasses.replace(learnt.sample, samples=samples).search()
+        samples = learnt.data.samples._replace(values=batch["samples"] - fixed)
+        fitted = dataclasses.replace(learnt.data, samples=samples).search()
         fixed = fixed + pattern.mean_residual_v(fitted, trace_weights(fitted), len(fixed)) / factor
     return np.asarray(
         pattern.without_lines(fixed[None], np.atleast_2d(samples_there(batch).any(axis=0)))[0]

@@ -19,7 +19,7 @@ def triggered_light_at(learnt: Learnt) -> int | None:
     Dark counts are even in time. Pickup makes as much negative light as positive.
     """
     summed = _summed_light(learnt)
-    n_bins = int(learnt.sample.traces["stop"].max() - learnt.sample.traces["first"].min())
+    n_bins = int(learnt.data.traces["stop"].max() - learnt.data.traces["first"].min())
     summed = summed[:, : n_bins + 1]
     best_sigmas = _SIGMAS
     found = None
@@ -34,14 +34,14 @@ def triggered_light_at(learnt: Learnt) -> int | None:
         means = boxes.mean(axis=0)
         if len(starts) and sigmas.max() > best_sigmas and summed[:, -1].mean() > means.max() / 2:
             best_sigmas = sigmas.max()
-            found = int(starts[means.argmax()] + width // 2 + learnt.sample.traces["first"].min())
+            found = int(starts[means.argmax()] + width // 2 + learnt.data.traces["first"].min())
     return found
 
 
 def share_with_flashes(learnt: Learnt) -> float:
     """The share of the waveforms that hold a flash at any time, if that is more than strays."""
     summed = _summed_light(learnt)
-    width = min(int(learnt.sample.models.records["lobe"][0]) + 2, summed.shape[1] - 1)
+    width = min(int(learnt.data.models.records["lobe"][0]) + 2, summed.shape[1] - 1)
     count = np.count_nonzero((summed[:, width:] - summed[:, :-width]).max(axis=1) > _MOST_DARK_PE)
     chance = scipy.special.pdtrc(count - 1, _STRAY_SHARE * len(summed)) if count else 1.0
     return count / len(summed) if chance < 1e-3 else 0.0

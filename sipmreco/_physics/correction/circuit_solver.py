@@ -252,7 +252,7 @@ def _invert_one(
     solved = _Solved(0.0, 0.0, 1.0, 1 / sensor.crowding, 1.0)
     while position < end:
         stock = max(solved.exposed_stock, 0.02 / sensor.crowding)
-        allowed_pe_ns = _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit * stock
+        allowed_pe_ns = _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit_cells * stock
         rested = solved.per_photon > 0.99
         level = _next_level(summed, position, split, steps, allowed_pe_ns, rested, steady)
         step = steps[level]
@@ -278,8 +278,8 @@ def _invert_one(
             carriers = trapped * freed + fresh * at_once
             trapped += fresh - carriers
             late = cohorts.afterpulse_photons(cells, sensor, carriers, solved.per_photon)
-        photons = per_cell * sensor.lit - late - sensor.background_per_ns * step.duration_ns
-        spread = solved.variance * sensor.lit + late
+        photons = per_cell * sensor.lit_cells - late - sensor.background_per_ns * step.duration_ns
+        spread = solved.variance * sensor.lit_cells + late
         if steady and flash_pe == 0:  # the fit has found only the background here
             photons = 0.0
             spread = 0.0

@@ -52,7 +52,7 @@ def begin_watch(
 ) -> None:
     """Set the limits for one waveform."""
     overshoot = OVERSHOOT if resolution < 1.05 else RINGING_OVERSHOOT
-    watch.allowed_pe = overshoot * sensor.lit + EXCESS_SIGMAS * noise_pe
+    watch.allowed_pe = overshoot * sensor.lit_cells + EXCESS_SIGMAS * noise_pe
     watch.memory_ns = 2 * resolution * sample_ns
     watch.hidden_stock = _HIDDEN_STOCK
 
@@ -62,7 +62,7 @@ def watch_step(
     watch: Record, sensor: Record, step: Record, target: float, stock: float, sample: int
 ) -> None:
     """Flag a step that releases `target` of the `stock`, if it is too much or too fast."""
-    watch.excess_pe = max(0.0, watch.excess_pe + (target - stock) * sensor.lit)
+    watch.excess_pe = max(0.0, watch.excess_pe + (target - stock) * sensor.lit_cells)
     used = min(0.99, watch.margin * max(0.0, target) / (stock + 1e-9))
     watch.emptying *= max(0.0, 1 - step.duration_ns / watch.memory_ns)
     watch.emptying += e_folds(used) * min(1.0, watch.memory_ns / step.duration_ns)

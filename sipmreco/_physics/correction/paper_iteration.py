@@ -38,7 +38,7 @@ def ratio_iteration(
     for event, (row, length) in enumerate(zip(rows, lengths, strict=True)):
         sensor = sensors[row]
         random = np.random.default_rng(seeds[event].astype(np.uint64))
-        cumulative = cumulative_light(sensor.pattern, sensor.lit // sensor.ganged)
+        cumulative = cumulative_light(sensor.pattern, sensor.lit_cells // sensor.ganged)
         photons[event, :length], converged[event] = _iterate(
             table, row, cumulative, charge_pe[event, :length], sample_ns, random
         )

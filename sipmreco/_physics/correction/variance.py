@@ -42,4 +42,4 @@ def of_timing(watch: Record, sensor: Record) -> float:
     emptying = min(watch.fastest, FASTEST_EMPTYING)
     of_pairs = PAIRS_FACTOR * (emptying * recharged / (1 + recharged)) ** 2
     of_emptied = EMPTIED_FACTOR * min(1.0, recharged) * emptying**5
-    return float((of_pairs**2 + of_emptied**2) * sensor.lit**2)
+    return float((of_pairs**2 + of_emptied**2) * sensor.lit_cells**2)

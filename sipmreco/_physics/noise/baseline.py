@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks
+from sipmreco._physics.noise.channel_data import ChannelData
 from sipmreco._physics.noise.spectrum import trace_weights
-from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.thresholds import MARGIN, OUTLIER_SIGMAS, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER
 from sipmreco._physics.unfolding.trace_fit import FEWEST_BLOCKS, Fitted
@@ -25,7 +25,7 @@ class _Scatter(NamedTuple):
     variance_err: float
 
 
-def level_prior(sample: Sample, fitted: Fitted, apart: Fitted) -> tuple[float, float]:
+def level_prior(data: ChannelData, fitted: Fitted, apart: Fitted) -> tuple[float, float]:
     """The mean and the spread, in volts. `apart` is the fit again, with its light lengthened.
 
     Unseen light lifts the samples after a flash. If those before it lie lower, they are believed.
@@ -33,21 +33,21 @@ def level_prior(sample: Sample, fitted: Fitted, apart: Fitted) -> tuple[float, f
     weights = trace_weights(fitted)
     level = _scatter_of("level", apart, weights)
     variance = level.variance
-    if sample.slope_v[1]:  # with few dark samples left, the level's spread passes for the slope's
+    if data.slope_v[1]:  # with few dark samples left, the level's spread passes for the slope's
         variance = max(variance, _scatter_of("level", fitted, weights).variance)
     variance += level.mean_variance
-    opening = _before_light(sample, fitted)
+    opening = _before_light(data, fitted)
     lit_weights = weights * fitted.lit[:, EARLIER:].any(axis=1) * opening.findings["is_fitted"]
     if lit_weights.any():
         before = _scatter_of("level", opening, lit_weights)
-        if sample.channel.shot_noise:  # a flash takes steady light away, and so lowers them
+        if data.channel.shot_noise:  # a flash takes steady light away, and so lowers them
             return before.mean, np.sqrt(before.variance + before.mean_variance)
         if before.mean < level.mean:
             return before.mean, np.sqrt(variance + (level.mean - before.mean) ** 2)
     return level.mean, np.sqrt(variance)
 
 
-def with_measured_slope(sample: Sample, fitted: Fitted) -> Sample:
+def with_measured_slope(data: ChannelData, fitted: Fitted) -> ChannelData:
     """The sample with the prior on the slope that the fit shows.
 
     The faint end of long light looks like a rise, so a rise must also show at the end of the
@@ -55,24 +55,24 @@ def with_measured_slope(sample: Sample, fitted: Fitted) -> Sample:
     """
     # The tail of earlier light can imitate any slope, and so can steady light after a flash.
     weights = trace_weights(fitted) * ~fitted.lit[:, :EARLIER].any(axis=1)
-    if sample.channel.shot_noise or not weights.any():
-        return sample
+    if data.channel.shot_noise or not weights.any():
+        return data
     found = _scatter_of("slope", fitted, weights)
     slope_v, spread_v = _significant(found)
     if slope_v >= 0 and spread_v > 0:
-        least_v = _least_rise(sample, weights)
+        least_v = _least_rise(data, weights)
         if least_v > 0:
-            return sample.having(slope_v=max(slope_v, least_v), slope_spread_v=spread_v)
+            return data.having(slope_v=max(slope_v, least_v), slope_spread_v=spread_v)
         # The start of dim light is found late, so half a pulse's width before it is left out too.
         lit = lengthened(fitted.lit)
-        for _ in range(1 + sample.models.records["lobe"][0] // 2):
+        for _ in range(1 + data.models.records["lobe"][0] // 2):
             lit[:, EARLIER:-1] |= lit[:, EARLIER + 1 :]
-        apart = _scatter_of("slope", sample.refit(lit), weights)
+        apart = _scatter_of("slope", data.refit(lit), weights)
         # Where too little is left to show the same slope and spread again, neither is believed.
         mean_v = min(apart.mean, found.mean)
         variance = min(apart.variance, found.variance)
         slope_v, spread_v = _significant(apart._replace(mean=max(0, mean_v), variance=variance))
-    return sample.having(slope_v=slope_v, slope_spread_v=spread_v)
+    return data.having(slope_v=slope_v, slope_spread_v=spread_v)
 
 
 def lengthened(lit: Marks) -> Marks:
@@ -84,26 +84,26 @@ def lengthened(lit: Marks) -> Marks:
     return np.asarray(lit | (reached > bins))
 
 
-def _least_rise(sample: Sample, weights: Floats) -> float:
+def _least_rise(data: ChannelData, weights: Floats) -> float:
     """The slope in the last third of the window. Light only fades, so it can only lower that."""
-    pulse = sample.models.pulse[0, 0]
+    pulse = data.models.pulse[0, 0]
     if pulse.min() < -_NO_UNDERSHOOT * pulse.max():  # an undershoot fades upwards
         return 0.0
-    first = (sample.traces["first"] + 2 * sample.traces["stop"]) // 3
-    late = _scatter_of("slope", sample.without_windows().having(first=first).refit(None), weights)
+    first = (data.traces["first"] + 2 * data.traces["stop"]) // 3
+    late = _scatter_of("slope", data.without_windows().having(first=first).refit(None), weights)
     return float(late.mean - SEEN_SIGMAS * np.sqrt(late.mean_variance))
 
 
-def _before_light(sample: Sample, fitted: Fitted) -> Fitted:
+def _before_light(data: ChannelData, fitted: Fitted) -> Fitted:
     """A fit whose baseline comes from the samples before each trace's first light."""
     lit = fitted.lit.copy()
-    if sample.channel.shot_noise:  # above the dent, the true level passes for earlier light
+    if data.channel.shot_noise:  # above the dent, the true level passes for earlier light
         lit[:, :EARLIER] = False
     lit[:, EARLIER:] = np.logical_or.accumulate(lit[:, EARLIER:], axis=1)
     # Later bins would all be lit, and only cost time.
     blocks = lit[:, EARLIER:].argmax(axis=1) + FEWEST_BLOCKS
-    stop = np.minimum(sample.traces["stop"], sample.traces["first"] + blocks * sample.channel.block)
-    return sample.having(stop=stop).refit(lit)
+    stop = np.minimum(data.traces["stop"], data.traces["first"] + blocks * data.channel.block)
+    return data.having(stop=stop).refit(lit)
 
 
 def _significant(found: _Scatter) -> tuple[float, float]:

@@ -12,9 +12,9 @@ import numpy as np
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.autoregression import MOST_TERMS
 from sipmreco._physics.noise.baseline import lengthened, level_prior, with_measured_slope
+from sipmreco._physics.noise.channel_data import ChannelData
 from sipmreco._physics.noise.lost_light import Window, find_window, hidden_light, with_window
 from sipmreco._physics.noise.spectrum import with_measured_noise
-from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.thresholds import MIRROR_MARGIN, MIRROR_QUANTILE, STILL_FALLING
 from sipmreco._physics.unfolding.trace_fit import WHITE, Fitted
 
@@ -26,7 +26,7 @@ _MIRROR_SCALES = 3
 class Learnt(NamedTuple):
     """What one channel's traces have in common."""
 
-    sample: Sample
+    data: ChannelData
     """With the noise, the prior on the slope, and any window."""
     fitted: Fitted
     level_v: tuple[float, float]
@@ -36,52 +36,52 @@ class Learnt(NamedTuple):
     """In each sample: light that passes for noise."""
 
 
-def learn(sample: Sample, most_terms: int = MOST_TERMS) -> Learnt | None:
+def learn(data: ChannelData, most_terms: int = MOST_TERMS) -> Learnt | None:
     """Learn from traces whose `noise_v` is the least that is possible.
 
     Returns None if none of them has enough samples to be fitted.
     """
-    least_v = sample.noise_v
+    least_v = data.noise_v
 
-    def measured(sample: Sample, fitted: Fitted) -> Sample:
-        return with_measured_noise(sample, fitted, least_v, most_terms)
+    def measured(data: ChannelData, fitted: Fitted) -> ChannelData:
+        return with_measured_noise(data, fitted, least_v, most_terms)
 
-    sample = sample.having(level_spread_v=np.inf)
-    fitted = _without_mean_trace(sample)
+    data = data.having(level_spread_v=np.inf)
+    fitted = _without_mean_trace(data)
     if not fitted.findings["is_fitted"].any():
         return None
-    sample = measured(sample, fitted)
+    data = measured(data, fitted)
     lit = None
     for turn in range(_MOST_TURNS):
-        before_pe = _box_errors_pe(sample)
-        fitted = sample.search(*_mirror_thresholds(sample, lit))
+        before_pe = _box_errors_pe(data)
+        fitted = data.search(*_mirror_thresholds(data, lit))
         lit = fitted.lit
-        sample = measured(sample, fitted)
-        if turn > 0 and (_box_errors_pe(sample) > STILL_FALLING * before_pe).all():
+        data = measured(data, fitted)
+        if turn > 0 and (_box_errors_pe(data) > STILL_FALLING * before_pe).all():
             break
 
     # From here on the thresholds are the usual ones.
-    fitted = sample.search()
-    sample = with_measured_slope(measured(sample, fitted), fitted)
-    fitted = sample.search()
-    if sample.slope_v[0]:  # the first search has taken some of the slope for light
-        sample = with_measured_slope(sample, fitted)
-        fitted = sample.search()
-    window = find_window(sample, fitted, is_blind=True)
+    fitted = data.search()
+    data = with_measured_slope(measured(data, fitted), fitted)
+    fitted = data.search()
+    if data.slope_v[0]:  # the first search has taken some of the slope for light
+        data = with_measured_slope(data, fitted)
+        fitted = data.search()
+    window = find_window(data, fitted, is_blind=True)
     if window:
-        sample = with_window(sample, window.start, window.stop)
-        fitted = sample.search()
-    sample = with_measured_slope(measured(sample, fitted), fitted)
-    fitted = sample.search()
-    apart = sample.refit(lengthened(fitted.lit))
-    level_v = level_prior(sample, fitted, apart)
-    hidden_pe = hidden_light(sample, apart)
-    return Learnt(measured(sample, fitted), fitted, level_v, window, hidden_pe)
+        data = with_window(data, window.start, window.stop)
+        fitted = data.search()
+    data = with_measured_slope(measured(data, fitted), fitted)
+    fitted = data.search()
+    apart = data.refit(lengthened(fitted.lit))
+    level_v = level_prior(data, fitted, apart)
+    hidden_pe = hidden_light(data, apart)
+    return Learnt(measured(data, fitted), fitted, level_v, window, hidden_pe)
 
 
-def _without_mean_trace(sample: Sample) -> Fitted:
+def _without_mean_trace(data: ChannelData) -> Fitted:
     """A fit of nothing but the baseline, and of the run's mean trace in any size."""
-    fitted = sample.without_windows().refit(None)
+    fitted = data.without_windows().refit(None)
     residual_v = fitted.residuals_v[:, WHITE]
     shapes_v = residual_v.mean(axis=0) * (residual_v != 0)
     sizes = np.sum(residual_v * shapes_v, axis=1) / (np.sum(shapes_v**2, axis=1) + 1e-300)
@@ -89,19 +89,19 @@ def _without_mean_trace(sample: Sample) -> Fitted:
     return fitted
 
 
-def _mirror_thresholds(sample: Sample, lit: Marks | None) -> tuple[float, float]:
+def _mirror_thresholds(data: ChannelData, lit: Marks | None) -> tuple[float, float]:
     """The thresholds for positive and for negative light, each from the other side's extremes."""
-    fitted = sample.refit(lit)
-    scales = range(min(_MIRROR_SCALES, sample.models.energy.shape[1]))
-    scores = np.hstack([sample.box_scores(fitted, scale) for scale in scales])
+    fitted = data.refit(lit)
+    scales = range(min(_MIRROR_SCALES, data.models.energy.shape[1]))
+    scores = np.hstack([data.box_scores(fitted, scale) for scale in scales])
     extremes = [-scores.min(axis=1), scores.max(axis=1)]
     positive, negative = MIRROR_MARGIN * np.quantile(extremes, MIRROR_QUANTILE, axis=1)
-    usual = sample.traces["sigmas"].max()
-    if sample.channel.shot_noise:  # a flash takes steady light away, which is no noise
+    usual = data.traces["sigmas"].max()
+    if data.channel.shot_noise:  # a flash takes steady light away, which is no noise
         negative = usual
     return float(np.clip(positive, 1.0, usual)), max(negative, usual)
 
 
-def _box_errors_pe(sample: Sample) -> Floats:
+def _box_errors_pe(data: ChannelData) -> Floats:
     """The noise, as the error of the light in a box of each width."""
-    return np.asarray(sample.noise_v / np.sqrt(sample.models.energy[0].max(axis=1) + 1e-300))
+    return np.asarray(data.noise_v / np.sqrt(data.models.energy[0].max(axis=1) + 1e-300))

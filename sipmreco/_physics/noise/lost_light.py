@@ -7,10 +7,11 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.noise.baseline import with_measured_slope
+from sipmreco._physics.noise.channel_data import ChannelData
 from sipmreco._physics.noise.spectrum import trace_weights
-from sipmreco._physics.noise.trace_sample import Sample
 from sipmreco._physics.thresholds import MARGIN, PICKUP_SHARE, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER
+from sipmreco._physics.unfolding.growth import stop_with_margin
 from sipmreco._physics.unfolding.pulse_shape import SHORT_WIDTH
 from sipmreco._physics.unfolding.trace_fit import Fitted
 
@@ -40,38 +41,40 @@ class _Box(NamedTuple):
     bins: int
 
 
-def find_window(sample: Sample, fitted: Fitted, *, is_blind: bool = False) -> Window | None:
+def find_window(data: ChannelData, fitted: Fitted, *, is_blind: bool = False) -> Window | None:
     """The window in which the sum of the residuals shows light, if there is one.
 
     `is_blind` says that no pedestal run has shown the baseline. Its slope is then measured anew
     for each window that is tried, and what comes before a flash is taken for pickup.
     """
     weights = trace_weights(fitted)
-    window = _grown_window(sample, fitted, weights, is_blind)
+    window = _grown_window(data, fitted, weights, is_blind)
     has_light = fitted.findings["stop_lit"] > 0
     if window is None and (weights * has_light).any() and not has_light.all():
         # The tails of flashes show best without the empty events.
-        return _grown_window(sample, fitted, weights * has_light, is_blind)
+        return _grown_window(data, fitted, weights * has_light, is_blind)
     return window
 
 
-def _grown_window(sample: Sample, fitted: Fitted, weights: Floats, is_blind: bool) -> Window | None:
+def _grown_window(
+    data: ChannelData, fitted: Fitted, weights: Floats, is_blind: bool
+) -> Window | None:
     """Add the most significant box of the weighted sum, until none is left."""
-    threshold = sample.traces["sigmas"].max()
-    model = sample.models.records[0]
-    last_free = sample.traces["stop"].max() // model["block"] - 1 - model["rise"] - model["lobe"]
-    first_bins = _first_telling_bins(sample, fitted) * is_blind
-    best, _ = _extremes(sample, fitted, weights, first_bins)
+    threshold = data.traces["sigmas"].max()
+    model = data.models.records[0]
+    blocks = data.traces["stop"].max() // model["block"]
+    first_bins = _first_telling_bins(data, fitted) * is_blind
+    best, _ = _extremes(data, fitted, weights, first_bins)
     window = None
     start = np.inf
     stop = -np.inf
     for _ in range(_MOST_STEPS):
         if best.sigmas < threshold:
             break
-        end = max(best.first_bin + best.bins, min(last_free, best.first_bin + MARGIN * best.bins))
+        end = stop_with_margin(model, blocks, best.first_bin, best.bins, MARGIN)
         start = min(start, max(0, best.first_bin - 1) * model["block"])
         stop = max(stop, end * model["block"])
-        wider = with_window(sample, start, stop)
+        wider = with_window(data, start, stop)
         again = wider.search()
         if is_blind:  # lost light tilts the baseline
             wider = with_measured_slope(wider, again)
@@ -89,26 +92,26 @@ def _grown_window(sample: Sample, fitted: Fitted, weights: Floats, is_blind: boo
     return window
 
 
-def _first_telling_bins(sample: Sample, fitted: Fitted) -> Ints:
+def _first_telling_bins(data: ChannelData, fitted: Fitted) -> Ints:
     """From where on each trace may show faint light: with a bright flash, from its start."""
     found = fitted.findings
     is_bright = found["n_pe"] > MARGIN * fitted.traces["sigmas"] * found["n_pe_err"]
     bins = np.arange(fitted.light_pe.shape[1])
-    if sample.width <= SHORT_WIDTH:  # a bright flash fits too roughly there to show anything
+    if data.width <= SHORT_WIDTH:  # a bright flash fits too roughly there to show anything
         return np.asarray(is_bright * len(bins))
     brightest = fitted.light_pe.argmax(axis=1)
     is_dark_before = ~fitted.lit[:, EARLIER:] & (bins < brightest[:, None])
     return np.asarray(is_bright * np.max(is_dark_before * (bins + 1), axis=1))
 
 
-def with_window(sample: Sample, start: float, stop: float) -> Sample:
+def with_window(data: ChannelData, start: float, stop: float) -> ChannelData:
     """The sample, with light always fitted in these samples too."""
-    expected = (*sample.channel.expected, (start, stop))
-    return replace(sample, channel=replace(sample.channel, expected=expected))
+    expected = (*data.channel.expected, (start, stop))
+    return replace(data, channel=replace(data.channel, expected=expected))
 
 
 def _extremes(
-    sample: Sample, fitted: Fitted, weights: Floats, first_bins: Ints
+    data: ChannelData, fitted: Fitted, weights: Floats, first_bins: Ints
 ) -> tuple[_Box, float]:
     """The most significant box in the sum of the residuals, and the most negative significance.
 
@@ -116,9 +119,9 @@ def _extremes(
     """
     best = _Box(0.0, 0, 1)
     lowest = 0.0
-    shifts = np.rint(sample.traces["first"] / sample.channel.block).astype(np.int64)
-    for scale in range(sample.models.energy.shape[1]):
-        scores = sample.box_scores(fitted, scale) * weights[:, None]
+    shifts = np.rint(data.traces["first"] / data.channel.block).astype(np.int64)
+    for scale in range(data.models.energy.shape[1]):
+        scores = data.box_scores(fitted, scale) * weights[:, None]
         is_counted = np.arange(scores.shape[1]) >= first_bins[:, None]
         sigmas = _summed_sigmas(scores * is_counted, shifts, weights)
         best = max(best, _Box(sigmas.max(), int(sigmas.argmax()), 1 << scale))
@@ -136,22 +139,22 @@ def _summed_sigmas(scores: Floats, shifts: Ints, weights: Floats) -> Floats:
     return np.asarray(scores.sum(axis=0) / np.sqrt(variances))
 
 
-def hidden_light(sample: Sample, fitted: Fitted) -> float:
+def hidden_light(data: ChannelData, fitted: Fitted) -> float:
     """The p.e. in each sample that pass for noise, from the skew that they give the residuals.
 
     By Campbell's theorem (equation 23), flashes of the significance m at the rate r for each bin
     give the scores a third moment of about r m**3.
     """
     weights = trace_weights(fitted)
-    scores = sample.box_scores(fitted, 0)
+    scores = data.box_scores(fitted, 0)
     scores -= np.average(scores, axis=0, weights=weights)  # what all traces share is not random
     cubes = weights * np.sum(scores**3, axis=1)
-    if cubes.sum() <= sample.traces["sigmas"].max() * np.linalg.norm(cubes):
+    if cubes.sum() <= data.traces["sigmas"].max() * np.linalg.norm(cubes):
         return 0.0
     third_moment = cubes.sum() / (weights @ fitted.findings["ndf"])
-    energy = sample.models.energy[0, 0]
-    pe_sigmas = np.sqrt(energy.max()) / sample.noise_v
+    energy = data.models.energy[0, 0]
+    pe_sigmas = np.sqrt(energy.max()) / data.noise_v
     flash_sigmas = max(pe_sigmas, _TYPICAL_SIGMAS)
     correlations = [np.sum(scores[:, lag:] * scores[:, :-lag]) for lag in range(1, 16)]
     overlap = 1 + 2 * np.sum((np.array(correlations) / np.sum(scores**2)).clip(0) ** 3)
-    return float(third_moment / (overlap * flash_sigmas**2 * pe_sigmas) / sample.channel.block)
+    return float(third_moment / (overlap * flash_sigmas**2 * pe_sigmas) / data.channel.block)

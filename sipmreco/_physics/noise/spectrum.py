@@ -8,7 +8,7 @@ import scipy.ndimage
 
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.noise import autoregression
-from sipmreco._physics.noise.trace_sample import Sample
+from sipmreco._physics.noise.channel_data import ChannelData
 from sipmreco._physics.thresholds import OUTLIER_SIGMAS
 from sipmreco._physics.unfolding.trace_fit import SIMULATED, WHITE, Fitted
 
@@ -30,41 +30,43 @@ def trace_weights(fitted: Fitted) -> Floats:
     return np.asarray(weights * fitted.findings["is_fitted"])
 
 
-def with_measured_noise(sample: Sample, fitted: Fitted, least_v: float, most_terms: int) -> Sample:
+def with_measured_noise(
+    data: ChannelData, fitted: Fitted, least_v: float, most_terms: int
+) -> ChannelData:
     """The sample with the noise that the residuals show.
 
     A fit takes up noise wherever it is free. So the spectrum of the residuals is compared with what
     the same fit leaves of simulated noise, and the model's spectrum is multiplied by the ratio.
     """
     weights = trace_weights(fitted)
-    blocks = int((sample.traces["stop"] - sample.traces["first"]).max()) // sample.channel.block
+    blocks = int((data.traces["stop"] - data.traces["first"]).max()) // data.channel.block
     white_v = fitted.residuals_v[:, WHITE, :blocks]
     simulated = fitted.residuals_v[:, SIMULATED, :blocks]
     is_seen = simulated != 0
     shown = _power(white_v, weights) / (weights @ is_seen.sum(axis=1))
-    kept = _power(simulated, weights) / _power(sample.draws[:, :blocks] * is_seen, weights)
+    kept = _power(simulated, weights) / _power(data.draws[:, :blocks] * is_seen, weights)
     overall = shown.sum() / kept.sum()
     # Noise above the white level must show itself again in each turn, since it may have been light.
-    whitener = sample.models.whitener[0, -1]
+    whitener = data.models.whitener[0, -1]
     whitening = _spectrum(whitener, blocks)
     assumed = overall * np.minimum(1, whitening / whitener[-1] ** 2)
     unseen = np.maximum(0, _LEAST_KEPT - kept)
     ratio = (shown + unseen * assumed) / (kept + unseen)
     # The noise of declared steady light is there, even where the fit has taken it for light.
-    of_one_bin = _spectrum(sample.models.pulse[0, 0], blocks) * whitening
-    ratio = np.maximum(ratio, sample.channel.shot_noise * sample.channel.block * of_one_bin)
+    of_one_bin = _spectrum(data.models.pulse[0, 0], blocks) * whitening
+    ratio = np.maximum(ratio, data.channel.shot_noise * data.channel.block * of_one_bin)
 
     # A product of spectra is a convolution of autocovariances.
     terms = min(most_terms, blocks // 2)
     of_ratio = scipy.fft.irfft(ratio)[:blocks]
-    of_model = autoregression.autocorrelation(sample.channel.reflections, blocks + terms)
+    of_model = autoregression.autocorrelation(data.channel.reflections, blocks + terms)
     covariance = np.correlate(
         np.append(of_model[blocks - 1 : 0 : -1], of_model), np.append(of_ratio[:0:-1], of_ratio)
     )
     covariance[0] += max(0.0, least_v**2 - _white_variance(covariance))
     reflections = autoregression.from_covariance(covariance, weights @ fitted.findings["ndf"])
-    channel = replace(sample.channel, reflections=autoregression.shortened(reflections))
-    return replace(sample, channel=channel).having(noise_v=np.sqrt(covariance[0]))
+    channel = replace(data.channel, reflections=autoregression.shortened(reflections))
+    return replace(data, channel=channel).having(noise_v=np.sqrt(covariance[0]))
 
 
 def _spectrum(taps: Floats, blocks: int) -> Floats:

@@ -18,14 +18,14 @@ MAX_MODES = 6
 PDE_POINTS_PER_V = 200.0
 
 _COPIED = (
-    *("saturates", "lit", "ganged", "overvoltage_v", "crosstalk", "gain_spread"),
+    *("saturates", "lit_cells", "ganged", "overvoltage_v", "crosstalk", "gain_spread"),
     *("afterpulse", "afterpulse_ns", "afterpulse_pe", "background_per_ns"),
 )
 _RECORD = np.dtype(
     [
         ("saturates", "?"),
-        ("lit", "i8"),
-        ("per_cell", "f8"),  # 1 / lit
+        ("lit_cells", "i8"),
+        ("per_cell", "f8"),  # 1 / lit_cells
         ("ganged", "i8"),
         ("columns", "i8"),  # of each of the ganged sensors
         ("inside", "f8"),  # the share of crosstalk photons that stay on the sensor
@@ -77,11 +77,11 @@ def cell_table(sensors: Sequence[Cells]) -> CellTable:
 def _fill(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> None:
     for name in _COPIED:
         record[name] = getattr(sensor, name)
-    lit_of_one = sensor.lit // sensor.ganged
+    lit_of_one = sensor.lit_cells // sensor.ganged
     record["columns"] = columns = math.ceil(math.sqrt(lit_of_one))
     record["inside"] = 1 - (columns + math.ceil(lit_of_one / columns)) / (2 * lit_of_one)
     record["tau_q_ns"] = sensor.circuit.tau_q_ns
-    record["per_cell"] = 1 / sensor.lit
+    record["per_cell"] = 1 / sensor.lit_cells
     record["pde_norm"] = 1 / np.interp(sensor.overvoltage_v, volts, pde)
     cells, light = zones_of(sensor.pattern, lit_of_one)
     if sensor.background_per_ns and cells.sum() < 0.999:  # it also falls where the flash does not

@@ -30,7 +30,7 @@ class Cells:
     """The number of equal sensors whose cells the circuit holds."""
 
     @property
-    def lit(self) -> int:
+    def lit_cells(self) -> int:
         """The number of cells that light can reach."""
         cells_of_one = self.circuit.cells // self.ganged
         return self.ganged * max(1, round(cells_of_one * self.illuminated_fraction))

@@ -55,7 +55,7 @@ def _normal(random: RandomState) -> float:
 @subroutine
 def _neighbour(sensor: Record, cell: int, random: RandomState) -> int:
     """One of the four adjacent cells, or -1 where the photon leaves the sensor."""
-    size = sensor.lit // sensor.ganged
+    size = sensor.lit_cells // sensor.ganged
     side = int(4 * uniform(random))
     place = cell % size
     column = place % sensor.columns
@@ -70,7 +70,7 @@ def _landing(sensor: Record, light: Photons, group: int, guide: Ints, random: Ra
     """The cell that a photon hits. `guide` says where to start looking for each of its shares."""
     size = len(light.cumulative)
     if size == 0 or (len(light.even_shares) and uniform(random) < light.even_shares[group]):
-        return int(uniform(random) * sensor.lit)
+        return int(uniform(random) * sensor.lit_cells)
     share = uniform(random)
     cell = guide[int(share * size)]
     while cell < size - 1 and light.cumulative[cell] <= share:
@@ -108,7 +108,7 @@ def simulate_cells(
     _fill_guide(light.cumulative, guide)
     curve = pde[sensor.curve]
     # A cell's dip is `dip * faded`, so that one factor recharges all cells.
-    dip = np.zeros(sensor.lit)
+    dip = np.zeros(sensor.lit_cells)
     faded = 1.0
     recharge = 1 / sensor.tau_q_ns
     state = np.zeros(MAX_MODES, np.complex128)

@@ -44,7 +44,7 @@ def _released(
         per_photon = cohorts.expose(cells, sensor, curve, step, released).first / boost
         late = cohorts.afterpulse_photons(cells, sensor, carriers, per_photon)
         per_cell = (photons + late) * sensor.per_cell
-        released = cohorts.fire(cells, sensor, per_cell)[0] * sensor.lit
+        released = cohorts.fire(cells, sensor, per_cell)[0] * sensor.lit_cells
         if released > 0:
             cohorts.tally(cells, sensor, per_cell, per_cell)
         if abs(released - before) + abs(cells.boost[0] - boost) * released <= _PRECISION * released:

@@ -67,21 +67,21 @@ def _at(cells: Cells, shared: float) -> Steady:
     level = shared * (1 - lacking)
     curve = np.asarray(cells.pde_curve(np.append(level, 1.0) * cells.overvoltage_v))
     pde = curve[:-1] / curve[-1] + 1e-12
-    arriving = cells.background_per_ns / cells.lit
+    arriving = cells.background_per_ns / cells.lit_cells
     secondaries = 0.0
     for _ in range(30):  # crosstalk and afterpulses add to the photons that cause them
         hazard = arriving / (1 - secondaries) * pde * step_ns
         waiting = np.exp(hazard / 2 - np.cumsum(hazard))
         waiting[-1] /= -np.expm1(-hazard[-1])  # the last age stands for all later ones
         waiting /= waiting.sum()
-        pe_per_ns = cells.lit * (waiting * hazard) @ level / step_ns
+        pe_per_ns = cells.lit_cells * (waiting * hazard) @ level / step_ns
         per_photon = waiting @ (pde * level)
         before = secondaries
         secondaries = per_photon * cells.crosstalk / (1 - cells.crosstalk * shared)
         secondaries = min(0.95, secondaries + cells.afterpulse * cells.afterpulse_pe * shared**2)
         if abs(secondaries - before) < 1e-6:
             break
-    squares = cells.lit * (waiting * hazard) @ level**2 / step_ns * (1 + cells.gain_spread**2)
+    squares = cells.lit_cells * (waiting * hazard) @ level**2 / step_ns * (1 + cells.gain_spread**2)
     cohort = np.minimum(np.sqrt(lacking) * WIDTH, WIDTH - 1).astype(np.int64)
     weight = np.bincount(cohort, waiting).astype(np.float64) + 1e-300
     dip = -shared * np.bincount(cohort, waiting * lacking) / weight
@@ -94,7 +94,7 @@ def loss_per_pe_ns(cells: Cells) -> float:
         return 0.0
     lower, operated = cells.pde_curve(np.array([0.9, 1.0]) * cells.overvoltage_v)
     with_pde = 1 + (1 - lower / operated) / 0.1
-    return float(with_pde * (drop_per_pe_ns(cells) + cells.circuit.tau_q_ns / cells.lit))
+    return float(with_pde * (drop_per_pe_ns(cells) + cells.circuit.tau_q_ns / cells.lit_cells))
 
 
 def unexplained_noise(seen: Floats | float, declared: Floats | float) -> Floats:

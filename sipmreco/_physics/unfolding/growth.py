@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sipmreco._physics.jit import Record, subroutine
+from sipmreco._physics.jit import Record, subroutine, subroutine_or_python
 from sipmreco._physics.sums import dot
 from sipmreco._physics.thresholds import DOUBT_SIGMAS, FALSE_GROWTH, MARGIN, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
@@ -70,12 +70,16 @@ def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple
     return float(score / math.sqrt(energy) / state.noise_v), err_pe
 
 
-@subroutine
-def stop_with_margin(fit: Fit, models: Models, first_bin: int, bins: int, times: int) -> int:
-    """Where a box ends at so many `times` its length, short of pulses that the window cuts off."""
-    model = models.records[fit.states[0].row]
-    last_free = fit.states[0].blocks - 1 - model.rise - model.lobe
-    return int(max(first_bin + bins, min(last_free, first_bin + times * bins)))
+@subroutine_or_python
+def stop_with_margin(model: Record, blocks: int, first_bin: int, bins: int, times: int) -> int:
+    """The bin after the end of a box that is made so many `times` as long, since light fades.
+
+    The box has `bins` bins from `first_bin` on, in a trace of `blocks` blocks. What is added stops
+    short of the last bins, whose pulses the end of the window cuts off.
+    """
+    last_whole_pulse = blocks - 1 - model["rise"] - model["lobe"]
+    lengthened_stop = min(last_whole_pulse, first_bin + times * bins)
+    return int(max(first_bin + bins, lengthened_stop))
 
 
 @subroutine
@@ -93,6 +97,7 @@ def _grown(
     Light that nearly passes is added to the state's `tail_variance`.
     """
     state = fit.states[0]
+    model = models.records[state.row]
     flash_err_pe = state.noise_v / math.sqrt(models.energy[state.row, 0, -state.blocks])
     grown = stretch
     doubt_pe = best_excess = 0.0
@@ -107,7 +112,7 @@ def _grown(
             stop = stretch[1]
             excess = sigmas - trace.sigmas
             if is_after:
-                stop = stop_with_margin(fit, models, first_bin, bins, MARGIN)
+                stop = stop_with_margin(model, state.blocks, first_bin, bins, MARGIN)
                 # Equation 25: the more a box would blur the count, the more it must show.
                 blurring = MARGIN * err_pe**2 / (flash_err_pe * stretch_err_pe)
                 excess = sigmas - math.sqrt(2 * math.log(1 / FALSE_GROWTH + blurring))

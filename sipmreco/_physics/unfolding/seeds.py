@@ -184,7 +184,7 @@ def _light_boxes(fit: Fit, models: Models, ratios: Floats, best: float) -> bool:
             continue
         if chosen >= 0 and (j == blocks or j > covered):
             width = fit.widths[chosen]
-            end = max(chosen + width + 1, stop_with_margin(fit, models, chosen, width, 2))
+            end = max(chosen + width + 1, stop_with_margin(model, blocks, chosen, width, 2))
             # Light between two bins needs both, so the neighbours are lit too.
             for index in range(max(0, chosen - 1), min(blocks, end)):
                 is_new |= not lit[index]

@@ -45,7 +45,7 @@ def test_population_gives_the_reference_charge(photons, width_ns):
 @pytest.mark.parametrize("photons_per_cell", [0.1, 2, 15])
 def test_population_follows_the_monte_carlo_both_ways(name, photons_per_cell):
     cells = paper_cells(**SENSORS[name])
-    photons = round(photons_per_cell * cells.lit)
+    photons = round(photons_per_cell * cells.lit_cells)
     simulated = mean_monte_carlo(cells, photons, 100)
     light = np.zeros(1024)
     light[10:110] = photons / 100

@@ -18,7 +18,7 @@ def gaussian_numbers(rows: int, columns: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Sample:
+class ChannelData:
     """The traces have the row 0, and carry the noise and the priors."""
 
     channel: Channel
