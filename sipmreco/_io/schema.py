@@ -14,7 +14,6 @@ from sipmreco._hooks.source import Waveforms
 from sipmreco._hooks.stage import Field
 from sipmreco._io.columns import COUNTER_TYPE, Column, Layout, Rows, from_branch, from_lists
 
-_COPIED = "Copied"
 _WAVEFORM_COUNTER = Column("n_waveforms", COUNTER_TYPE, description="Waveforms in this entry")
 
 
@@ -59,32 +58,35 @@ def find_layout(fields: Sequence[Field], samples: Sequence[tuple[str, Waveforms]
     return tuple(layout)
 
 
-def to_rows(layout: Layout, fields: Sequence[Field], records: Any) -> Rows:
-    """The flat columns of the event loop's records."""
+def to_rows(layout: Layout, fields: Sequence[Field], copied: Sequence[str], records: Any) -> Rows:
+    """The flat columns of the event loop's records, which hold `fields` and `copied` branches."""
+    copies = {copied_name(branch) for branch in copied}
     by_name = {column.name: column for column in layout}
     per_entry = np.ones(len(records), np.int64)
-    if is_nested := records["flags"].ndim == 2:
+    is_nested = records["flags"].ndim == 2
+    if is_nested:
         if not by_name["flags"].counter:
             raise InputError("its source gives lists of waveforms, but did not for an empty range")
         per_entry = np.asarray(ak.num(records["flags"]))
     values: dict[str, Any] = {_WAVEFORM_COUNTER.name: per_entry}
     for field in fields:
-        if field.name not in by_name or by_name[field.name].description == _COPIED:
+        if field.name not in by_name or field.name in copies:
             continue  # inputs without channel numbers get no such branch
         if field.per:
-            values[field.name], values[by_name[field.name].counter] = from_lists(
-                records[field.name]
-            )
+            items, counts = from_lists(records[field.name])
+            values[field.name] = items
+            values[by_name[field.name].counter] = counts
             continue
         column = ak.flatten(records[field.name]) if is_nested else records[field.name]
         if field.per_sample:
-            values[_lengths(field.name)] = lengths = np.asarray(ak.num(column))
+            lengths = np.asarray(ak.num(column))
+            values[_lengths(field.name)] = lengths
             ends = np.concatenate([[0], np.cumsum(lengths)])[np.cumsum(per_entry)]
             values[by_name[field.name].counter] = np.diff(ends, prepend=0)
             column = ak.flatten(column)
         values[field.name] = column.layout.to_backend_array()
     for column in layout:
-        if column.description == _COPIED:
+        if column.name in copies:
             values |= from_branch(column, records[column.name])
     return {column.name: column.conform(values[column.name]) for column in layout}
 
@@ -118,7 +120,7 @@ def _copy_column(name: str, array: Any) -> Column:
             " strings, and arrays with at most one varying length can be copied"
         )
     counter = name if is_list else ""
-    return Column(name, kind.primitive, tuple(shape), counter, is_text, description=_COPIED)
+    return Column(name, kind.primitive, tuple(shape), counter, is_text, description="Copied")
 
 
 def _common_copies(samples: Sequence[tuple[str, Waveforms]]) -> Sequence[Column]:

@@ -64,13 +64,14 @@ class Worker:
     def do(self, span: Span, advance: Callable[[int], None] = lambda entries: None) -> Outcome:
         """Write the journal of `span`. `advance` hears of each chunk, and may raise to stop."""
         path = self._work.folder / f"{self._work.prefix}{secrets.token_hex(8)}"
+        copied = self._config.output.copy_branches
         start = span.start
         source = None
         try:
             source = self._open(span)
             for records in event_loop(source, self._chain, start, span.stop, self._chunk):
                 stop = start + len(records)
-                rows = to_rows(self._work.layout, self._chain.fields, records)
+                rows = to_rows(self._work.layout, self._chain.fields, copied, records)
                 with writing(self._work.folder), path.open("ab") as file:
                     journal.append(file, span.index, start, stop, rows)
                 advance(stop - start)
