@@ -261,3 +261,12 @@ def test_the_contract_names_a_fault(install, fault, cause):
     with pytest.raises(AssertionError, match="the cell model 'odd'") as refusal:
         check_cell_model("odd")
     assert cause in str(refusal.value)
+
+
+def test_a_table_takes_a_models_keys_as_they_are_written(install, tmp_path):
+    """`tau_ns` is otherwise another name of `sipm.recovery_ns`."""
+    install("models", MODELS.format(fault="tau_ns: float = 1.0"))
+    (tmp_path / "channels.csv").write_text("channel,sipm.odd.tau_ns\n3,7.5\n")
+    settings = [*ODD, {"channels.table": tmp_path / "channels.csv"}]
+    model = sipmreco.detector(settings, channel=3).sensor.model
+    assert (model.tau_ns, model.recovery_ns) == (7.5, 25)
