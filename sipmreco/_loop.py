@@ -27,5 +27,6 @@ def event_loop(
         records = chain.process(waveforms, start)
         chunk.adapt(end - start, len(waveforms.samples), time.perf_counter() - began)
         yield records
-        if (start := end) == stop:
+        if end == stop:
             return
+        start = end

@@ -17,7 +17,7 @@ class GivesSettings(ABC):
     @property
     @abstractmethod
     def settings(self) -> Tables:
-        """As nested dicts."""
+        """The settings, as nested dicts."""
 
 
 SettingsLike = Layer | GivesSettings | Sequence[Layer | GivesSettings] | None
@@ -26,7 +26,7 @@ list of these, in which later ones win."""
 
 
 def tables_of(settings: SettingsLike, *later: Mapping[str, Any]) -> Tables:
-    """All layers, merged."""
+    """Read and merge what a function was given as `settings`. The `later` tables win."""
     layers = [*(settings if isinstance(settings, list | tuple) else [settings]), *later]
     return load_tables(
         one.settings if isinstance(one, GivesSettings) else one for one in layers if one is not None

@@ -1,6 +1,7 @@
 """Cutting a source's waveforms into the batches that stages work on."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,16 @@ BATCH_SAMPLES = 2**20
 """Few enough to stay in the processor's cache, enough that Python's share is small."""
 _OVERHEAD_SAMPLES = 128
 """What is kept of each waveform beside its samples takes about as much memory as so many."""
+_FOUND_WHILE_MENDING = (
+    "polarity",
+    "quantum",
+    "rail",
+    "roughness",
+    "spoilt_start",
+    "spoilt_stop",
+    "n_missing",
+    "filler",
+)
 
 
 def channel_numbers(waveforms: Waveforms) -> Ints:
@@ -61,6 +72,7 @@ class Batcher:
         self._falls_and_widths = functools.lru_cache(maxsize=64)(self._describe_pulses)
 
     def _describe_pulses(self, sample_ns: float) -> Floats:
+        """The steepest fall and the width of one p.e.'s pulse, for each row of the settings."""
         pulses = [
             outline(response_of(row.detector, sample_ns).shape, sample_ns)
             for row in self._config.rows
@@ -68,6 +80,7 @@ class Batcher:
         return np.array([(pulse.steepest_fall, pulse.area / pulse.peak) for pulse in pulses])
 
     def _rows(self, channels: Ints) -> Ints:
+        """The index of each channel's settings in `Config.rows`."""
         rows = np.searchsorted(self._listed, channels)
         unlisted = self._listed[rows] != channels
         if self._config.default is None and unlisted.any():
@@ -80,8 +93,12 @@ class Batcher:
     def batches(
         self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
     ) -> Iterator[tuple[Ints, Batch]]:
-        """Each batch, with the positions of its waveforms: of all, or of those `among`."""
-        channels, lengths = channel_numbers(waveforms), np.diff(waveforms.offsets)
+        """Yield each batch with the positions that its waveforms have in `waveforms`.
+
+        If `among` is given, only the waveforms at those positions are taken.
+        """
+        channels = channel_numbers(waveforms)
+        lengths = np.diff(waveforms.offsets)
         if lengths.max(initial=0) > MAX_SAMPLES_PER_WAVEFORM:
             raise InputError(
                 f"a waveform has {lengths.max()} samples; the limit is {MAX_SAMPLES_PER_WAVEFORM}"
@@ -89,7 +106,9 @@ class Batcher:
         entries = np.arange(first_entry, first_entry + waveforms.n_entries)
         if waveforms.per_entry is not None:
             entries = np.repeat(entries, waveforms.per_entry)
-        among, rows = np.arange(len(channels)) if among is None else among, np.zeros_like(channels)
+        if among is None:
+            among = np.arange(len(channels))
+        rows = np.zeros_like(channels)
         rows[among] = self._rows(channels[among])
         steps_ns, counts, uneven = even_steps(waveforms, self._sample_ns[rows])
         size_class = width_class(counts)
@@ -97,10 +116,7 @@ class Batcher:
         keys = np.column_stack([size_class, steps_ns, uneven])[order]
         for group in np.split(order, np.flatnonzero(np.diff(keys, axis=0).any(axis=1)) + 1):
             longest = max(1, lengths[group].max(initial=0), counts[group].max(initial=0))
-            pieces = min(
-                len(group), -(-len(group) * max(longest, _OVERHEAD_SAMPLES) // BATCH_SAMPLES)
-            )
-            for chosen in np.array_split(group, pieces) if pieces else ():
+            for chosen in _cut_to_size(group, longest):
                 known = {"entry": entries[chosen], "channel": channels[chosen]}
                 step_ns = float(steps_ns[chosen[0]])
                 bad_times = (counts[chosen] == 0) & (lengths[chosen] > 0)
@@ -122,6 +138,7 @@ class Batcher:
         sample_ns: float,
         known: dict[str, Ints],
     ) -> Batch:
+        """The `chosen` waveforms as a batch, with their bad and missing samples replaced."""
         raw = padded(waveforms.samples, waveforms.offsets[chosen], lengths)
         waves = self._digitizers.describe(raw, lengths, rows)
         waves["compresses"] = self._compresses[rows]
@@ -131,23 +148,13 @@ class Batcher:
         is_empty = waves["flag_bits"] & Flag.EMPTY != 0
         # A waveform that was suppressed as a whole is not broken: it holds no light.
         is_suppressed = (waves["n_missing"] == lengths) & ~np.isnan(waves["missing_value"])
-        is_suppressed &= (waves["flag_bits"] == Flag.EMPTY) & (
-            known["range_stop"] > known["range_start"]
-        )
+        is_suppressed &= waves["flag_bits"] == Flag.EMPTY
+        is_suppressed &= known["range_stop"] > known["range_start"]
         waves["flag_bits"][is_suppressed] = 0
         lengths = np.where(is_empty, 0, lengths)
         if lengths.min() < samples.shape[1]:
             samples[np.arange(samples.shape[1]) >= lengths[:, None]] = 0.0
-        found: tuple[str, ...] = (
-            "polarity",
-            "quantum",
-            "rail",
-            "roughness",
-            "spoilt_start",
-            "spoilt_stop",
-        )
-        found += "n_missing", "filler"
-        fields = {name: np.ascontiguousarray(waves[name]) for name in found}
+        fields = {name: np.ascontiguousarray(waves[name]) for name in _FOUND_WHILE_MENDING}
         fields |= {
             "samples": samples,
             "missing": missing,
@@ -155,6 +162,13 @@ class Batcher:
         }
         fields["flags"] = waves["flag_bits"].astype(np.uint32)
         return Batch(fields | known, sample_ns, lengths, rows)
+
+
+def _cut_to_size(positions: Ints, longest: int) -> list[Ints]:
+    """Cut waveforms of up to `longest` samples into equal batches of about `BATCH_SAMPLES`."""
+    n_samples = len(positions) * max(longest, _OVERHEAD_SAMPLES)
+    n_batches = min(len(positions), math.ceil(n_samples / BATCH_SAMPLES))
+    return np.array_split(positions, n_batches) if n_batches else []
 
 
 def padded(flat: NDArray[Any], starts: Ints, lengths: Ints) -> NDArray[Any]:

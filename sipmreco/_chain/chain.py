@@ -28,9 +28,10 @@ class Chain:
 
     def __init__(self, config: Config, also: Iterable[str] = ()) -> None:
         """`also` names fields to give beside the output's, such as `charge_pe`."""
-        self._config, self._batcher = config, Batcher(config)
+        self._config = config
+        self._batcher = Batcher(config)
         self.branches = config.output.copy_branches
-        """Those that must be read beside the waveforms."""
+        """The input's branches that must be read beside the waveforms."""
         self._pairs = GainPairs(config.low_gain_of) if config.low_gain_of else None
         extra = {*also, *(["profile"] if config.output.profile else [])}
         given = [field for stage in config.stages.values() for field in stage.gives]
@@ -44,13 +45,17 @@ class Chain:
         self._given = tuple(by_name.values())
         self.fields = record_fields(self._given, tuple(config.gates))
         self.fields += (LOW_GAIN,) if self._pairs else ()
-        """Those of the records that `process` returns."""
+        """The fields of the records that `process` returns."""
         self._chain = make_links(config, config.stages, by_name)
         self._prepare_variations()
 
     def _prepare_variations(self) -> None:
-        """Only the stages between the signal and the count are repeated for the band."""
-        config, gives = self._config, [{f.name for f in link.kind.gives} for link in self._chain]
+        """Make the stages again with each uncertain constant moved up, and then moved down.
+
+        Only the stages between the signal and the count are repeated.
+        """
+        config = self._config
+        gives = [{field.name for field in link.kind.gives} for link in self._chain]
         self._variations: list[list[Link]] = []
         self._first_varied = -1
         if not config.varied:
@@ -88,6 +93,7 @@ class Chain:
         return self._config
 
     def _through_stages(self, batch: Batch) -> Batch:
+        """The batch with the fields of all stages, and with the band if that is asked for."""
         counts = []
         for index, link in enumerate(self._chain):
             if index == self._first_varied:

@@ -12,7 +12,8 @@ class ChunkSize:
 
     def __init__(self, fixed: int | None) -> None:
         self.entries = fixed or _FIRST_ENTRIES
-        self._is_fixed, self._samples_per_entry = bool(fixed), 1.0
+        self._is_fixed = bool(fixed)
+        self._samples_per_entry = 1.0
 
     def adapt(self, n_entries: int, n_samples: int, seconds: float) -> None:
         """Choose the next chunk's size from what the last one held and how long it took."""

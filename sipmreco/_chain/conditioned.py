@@ -17,11 +17,15 @@ from sipmreco._settings.conditions.conditioned_config import ConditionedConfig, 
 from sipmreco._settings.config import Config
 from sipmreco.plugin import Batch, Flag, Waveforms
 
-_MOST_DETECTORS, _FEWEST_CHAINS, _MOST_CHAINS = 4000, 3, 512
-"""How many are kept ready, which bounds the memory."""
+# So many are kept ready, which bounds the memory.
+_MOST_DETECTORS = 4000
+_FEWEST_CHAINS = 3
+_MOST_CHAINS = 512
 
 
 class _Ready(NamedTuple):
+    """What is prepared for one state of the conditions."""
+
     chain: Chain | None
     """None where no waveform has constants."""
     uncovered_channels: Ints
@@ -33,7 +37,10 @@ def make_chain(config: Config) -> Chain:
 
 
 def refuse_uncovered(conditions: Conditions, where: str, value: int | float) -> SettingsError:
-    """The table is at fault and not the input, so this is never a reason to skip one."""
+    """The error for a run number or time that no row covers.
+
+    The table is at fault, so this is no `InputError`, which would let the input be skipped.
+    """
     return SettingsError(
         f"{where}: no row of the conditions covers {conditions.describe(value, {})}; add one, or "
         "flag such waveforms with " + Message(Setting("conditions.uncovered", "flag"))
@@ -45,22 +52,24 @@ class ConditionedChain(Chain):
 
     def __init__(self, config: ConditionedConfig) -> None:
         super().__init__(config)
-        self._conditions = conditions = config.conditions
-        self.branches = tuple(dict.fromkeys([*self.branches, *conditions.branches]))
+        self._conditions = config.conditions
+        self.branches = tuple(dict.fromkeys([*self.branches, *self._conditions.branches]))
         self._ready: OrderedDict[State, _Ready] = OrderedDict()
         self._lock = threading.Lock()
-        self._most = min(max(_MOST_DETECTORS // len(config.rows), _FEWEST_CHAINS), _MOST_CHAINS)
+        affordable = _MOST_DETECTORS // len(config.rows)
+        self._most_chains = min(max(affordable, _FEWEST_CHAINS), _MOST_CHAINS)
 
     def reconstructed(
         self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
     ) -> Iterator[tuple[Ints, Batch]]:
         channels = channel_numbers(waveforms)
-        for state, value, own in self._conditions.states(waveforms.branches, waveforms.counts):
+        for state, value, members in self._conditions.states(waveforms.branches, waveforms.counts):
             chain, uncovered = self._prepared(state, value)
-            is_covered = ~np.isin(channels[own], uncovered) & (chain is not None)
+            is_covered = ~np.isin(channels[members], uncovered) & (chain is not None)
             if chain is not None:
-                yield from chain.reconstructed(waveforms, first_entry, own[is_covered])
-            if len(left := own[~is_covered]):
+                yield from chain.reconstructed(waveforms, first_entry, members[is_covered])
+            left = members[~is_covered]
+            if len(left):
                 if self._conditions.settings.uncovered == "refuse":
                     entry = np.searchsorted(np.cumsum(waveforms.counts), left[0], "right")
                     where = f"entry {first_entry + entry}, channel {channels[left[0]]}"
@@ -68,15 +77,19 @@ class ConditionedChain(Chain):
                 yield from self._flagged(waveforms, first_entry, left)
 
     def config_of(self, waveforms: Waveforms, position: int) -> Config:
-        for state, value, own in self._conditions.states(waveforms.branches, waveforms.counts):
-            if position in own and (chain := self._prepared(state, value).chain):
+        for state, value, members in self._conditions.states(waveforms.branches, waveforms.counts):
+            chain = self._prepared(state, value).chain if position in members else None
+            if chain is not None:
                 return chain.config_of(waveforms, position)
         raise SettingsError("the conditions give this waveform no constants")
 
     def _flagged(
         self, waveforms: Waveforms, first_entry: int, among: Ints
     ) -> Iterator[tuple[Ints, Batch]]:
-        """Rows as for empty waveforms, from whatever constants are at hand."""
+        """Batches that give the waveforms `among` a count of zero and the flag `UNCOVERED`.
+
+        They pass the stages as empty waveforms, so it does not matter whose constants they get.
+        """
         channels = channel_numbers(waveforms)
         empty = Waveforms(
             samples=waveforms.samples[:0],
@@ -92,17 +105,20 @@ class ConditionedChain(Chain):
             yield positions, dataclasses.replace(batch, fields={**batch.fields, **fields})
 
     def _prepared(self, state: State, value: int | float) -> _Ready:
+        """The chain of this state. The one that was used longest ago makes room for a new one."""
         with self._lock:
             if state not in self._ready:
                 self._ready[state] = self._make(dict(state.monitored), value)
-                if len(self._ready) > self._most:
+                if len(self._ready) > self._most_chains:
                     self._ready.popitem(last=False)
             self._ready.move_to_end(state)
             return self._ready[state]
 
     def _make(self, monitored: dict[str, float], value: int | float) -> _Ready:
-        conditions, nothing = self._conditions, _Ready(None, np.zeros(0, np.int64))
-        if (uncovered := conditions.rows.uncovered_channels(value)) is None:
+        conditions = self._conditions
+        nothing = _Ready(None, np.zeros(0, np.int64))
+        uncovered = conditions.rows.uncovered_channels(value)
+        if uncovered is None:
             return nothing
         try:
             chain = Chain(Config(conditions.settled_at(value, monitored)))

@@ -15,7 +15,7 @@ _ALL_SAMPLES = (0, MAX_SAMPLES_PER_WAVEFORM)
 
 
 class Digitizers:
-    """One row for each of `inputs`."""
+    """The polarity, rails, missing value and range of samples, for each row of the settings."""
 
     def __init__(self, inputs: Sequence[InputSettings]) -> None:
         self._polarity = np.array([-1.0 if s.polarity == "negative" else 1.0 for s in inputs])
@@ -25,7 +25,7 @@ class Digitizers:
         self._ranges = ranges.clip(-_ALL_SAMPLES[1], _ALL_SAMPLES[1]).astype(np.int64)
 
     def describe(self, raw: NDArray[Any], lengths: Ints, rows: Ints) -> Records:
-        """The records that `mend_samples` takes."""
+        """One record for each waveform of `raw`, with all that `mend_samples` must know of it."""
         waves = describe_raw(raw, lengths, self._rails[rows])
         waves["polarity"] = self._polarity[rows]
         waves["missing_value"] = self._missing_value[rows]

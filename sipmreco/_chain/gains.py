@@ -14,12 +14,13 @@ _LOST = Flag.CLIPPED | Flag.EMPTY
 
 
 class Choice(NamedTuple):
-    """For each count that the output keeps."""
+    """The waveforms whose counts the output keeps."""
 
     positions: Ints
-    """Of the waveform that gives it."""
+    """Their positions in the chunk."""
     is_low: Marks
     per_entry: Ints
+    """How many of them each entry has."""
 
 
 class GainPairs:
@@ -38,13 +39,16 @@ class GainPairs:
         """The high gain, unless it has clipped, or is dead or absent."""
         if per_entry is None:
             raise SettingsError("input.low_gain_channel needs both waveforms in one entry")
-        entries, sensors = np.repeat(np.arange(len(per_entry)), per_entry), self.sensors(channels)
+        entries = np.repeat(np.arange(len(per_entry)), per_entry)
+        sensors = self.sensors(channels)
         is_low = sensors != channels
         order = np.lexsort((is_low, sensors, entries))
-        high, low = order[:-1], order[1:]
+        high = order[:-1]
+        low = order[1:]
         is_pair = (entries[high] == entries[low]) & (sensors[high] == sensors[low])
         is_pair &= ~is_low[high] & is_low[low]
-        high, low = high[is_pair], low[is_pair]
+        high = high[is_pair]
+        low = low[is_pair]
         positions = np.arange(len(channels))
         takes_low = (flags[high] & _LOST != 0) & (flags[low] & Flag.EMPTY == 0)
         positions[high[takes_low]] = low[takes_low]

@@ -47,10 +47,11 @@ class Link:
         settings = run.settings
         self._n_gates = len(config.gates)
         common = set(config.common_keys[name])
-        shared = [s.model_dump_json(exclude={*self.kind.channel_keys, *common}) for s in settings]
-        groups = dict(zip(shared, settings, strict=True))
-        numbers = {key: number for number, key in enumerate(groups)}
-        self._group_of_row = np.array([numbers[key] for key in shared])
+        ignored = {*self.kind.channel_keys, *common}
+        texts = [of_row.model_dump_json(exclude=ignored) for of_row in settings]
+        groups = dict(zip(texts, settings, strict=True))
+        numbers = {text: number for number, text in enumerate(groups)}
+        self._group_of_row = np.array([numbers[text] for text in texts])
         self._instances = [self.kind(group, run) for group in groups.values()]
 
     @property
@@ -66,7 +67,8 @@ class Link:
             groups = self._group_of_row[batch.rows]
             members = {group: np.flatnonzero(groups == group) for group in np.unique(groups)}
             parts = [
-                self._checked(self._instances[g], part_of(batch, m)) for g, m in members.items()
+                self._checked(self._instances[group], part_of(batch, positions))
+                for group, positions in members.items()
             ]
             order = np.argsort(np.concatenate(list(members.values())))
             given = {
@@ -75,6 +77,7 @@ class Link:
         return dataclasses.replace(batch, fields={**batch.fields, **given})
 
     def _checked(self, stage: Stage, batch: Batch) -> dict[str, Any]:
+        """Run the stage, and return its fields in the types and shapes that it has declared."""
         try:
             returned: Mapping[str, Any] = dict(stage.process(batch))
         except (SipmrecoError, MemoryError):
@@ -82,11 +85,13 @@ class Link:
         except Exception as error:
             raise self._fault(f"failed: {type(error).__name__}: {error}") from error
         declared = {field.name: field for field in self.kind.gives if field.name != "flags"}
-        for field in declared.values():  # like `flags`, those of gates and lists are added to
-            if (name := f"{field.per}_flags") in returned and name in batch.fields and field.per:
-                declared = declared | {name: Field(name, "bits", "", "uint32", per=field.per)}
-        for name in returned.keys() - declared.keys() - {"flags"}:
-            raise self._fault(f"gave '{name}', which it does not declare")
+        # A stage may add to the flags of gates and lists without declaring them, as to `flags`.
+        for per in dict.fromkeys(field.per for field in declared.values() if field.per):
+            name = f"{per}_flags"
+            if name in returned and name in batch.fields:
+                declared[name] = Field(name, "bits", "", "uint32", per=per)
+        if undeclared := returned.keys() - declared.keys() - {"flags"}:
+            raise self._fault(f"gave '{min(undeclared)}', which it does not declare")
         given = {"flags": batch["flags"] | np.asarray(returned.get("flags", 0)).astype(np.uint32)}
         for name, field in declared.items():
             is_unused = name not in self._wanted or (field.per == PER_GATE and not self._n_gates)
@@ -148,7 +153,7 @@ def make_links(
     outputs: Iterable[str],
     detectors: Sequence[Detector] | None = None,
 ) -> list[Link]:
-    """The named stages, which are to give the fields `outputs`."""
+    """Make the named stages. They are told that `outputs` and their own needs are wanted."""
     names = list(names)
     detectors = detectors or config.detectors
     wanted = frozenset(outputs).union(*(config.stages[name].needs for name in names))

@@ -8,7 +8,7 @@ from sipmreco.plugin import Batch, Noise
 
 
 class Patterns:
-    """Those that a pedestal calibration has measured."""
+    """The fixed patterns that a pedestal calibration has measured, by channel."""
 
     def __init__(self, models: Mapping[int, Noise]) -> None:
         numbers = sorted(number for number, model in models.items() if model.pattern)

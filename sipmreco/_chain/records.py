@@ -43,7 +43,9 @@ class Collector:
     """Puts the fields of finished batches back into the order of the input."""
 
     def __init__(self, given: Sequence[Field], gates: Sequence[str], waveforms: Waveforms) -> None:
-        self._given, self._gates, self._waveforms = given, gates, waveforms
+        self._given = given
+        self._gates = gates
+        self._waveforms = waveforms
         self._positions = [np.zeros(0, np.int64)]
         self._values: dict[str, list[Any]] = defaultdict(list)
         self._counts: dict[str, list[Ints]] = defaultdict(lambda: [np.zeros(0, np.int64)])
@@ -79,12 +81,15 @@ class Collector:
 
     def records(self, copied: Sequence[str], pairs: GainPairs | None) -> ak.Array:
         """Where entries hold several waveforms, each field is a list with one item for each."""
-        order, per_entry = np.argsort(np.concatenate(self._positions)), self._waveforms.per_entry
+        order = np.argsort(np.concatenate(self._positions))
+        per_entry = self._waveforms.per_entry
         columns: dict[str, Any] = {}
         if pairs:
-            channels, flags = (self._joined(field)[order] for field in (CHANNEL, FLAGS))
+            channels = self._joined(CHANNEL)[order]
+            flags = self._joined(FLAGS)[order]
             chosen, is_low, per_entry = pairs.choose(channels, flags, per_entry)
-            order, columns[LOW_GAIN.name] = order[chosen], as_lists(is_low, per_entry)
+            order = order[chosen]
+            columns[LOW_GAIN.name] = as_lists(is_low, per_entry)
         numbers = {CHANNEL.name, *(f"{field.per}_channel" for field in self._given)}
         for field in record_fields(self._given, self._gates):
             values = self._joined(field)

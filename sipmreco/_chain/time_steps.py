@@ -12,7 +12,8 @@ from sipmreco._physics.digitizer.resampling import measure_times, resample
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco.plugin import Batch, Waveforms
 
-_SHORTEST_NS, _LONGEST_NS = 1e-3, 1e6
+_SHORTEST_NS = 1e-3
+_LONGEST_NS = 1e6
 
 
 def even_steps(waveforms: Waveforms, set_ns: Floats) -> tuple[Floats, Ints, NDArray[np.bool_]]:
@@ -21,9 +22,11 @@ def even_steps(waveforms: Waveforms, set_ns: Floats) -> tuple[Floats, Ints, NDAr
     Steps from the file are rounded, so that waveforms share their filters. A waveform whose times
     make no sense gets no steps.
     """
-    counts, uneven = np.diff(waveforms.offsets), np.zeros(len(waveforms), bool)
+    counts = np.diff(waveforms.offsets)
+    uneven = np.zeros(len(waveforms), bool)
     if waveforms.times_ns is not None:
-        mean_ns, deviation = np.zeros((2, len(waveforms)))
+        mean_ns = np.zeros(len(waveforms))
+        deviation = np.zeros(len(waveforms))
         times_ns = np.require(waveforms.times_ns, np.float64, ["C", "W"])
         measure_times(times_ns, np.array(waveforms.offsets, np.int64), mean_ns, deviation)
         uneven = deviation > 0.02
@@ -47,7 +50,7 @@ def even_steps(waveforms: Waveforms, set_ns: Floats) -> tuple[Floats, Ints, NDAr
 
 
 def _rounded(values: Floats, digits: int) -> Floats:
-    """To significant digits; zero where a value is not a positive number."""
+    """Round to so many significant digits. What is not a positive number becomes zero."""
     usable = (values > 1e-100) & (values < 1e100)
     values = np.where(usable, values, 1.0)
     scale = 10.0 ** (digits - 1 - np.floor(np.log10(values)))

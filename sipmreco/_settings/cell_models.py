@@ -29,8 +29,8 @@ def with_completed_model(sipm: Tables, name: str) -> Tables:
     tables = model_tables(sipm, name)
     completed = {key: value for key, value in sipm.items() if key not in tables}
     if "model" not in sipm:
-        for kind in (kind for kind, table in tables.items() if table):
-            if kind != defaults.CELL_MODEL:
+        for kind, table in tables.items():
+            if table and kind != defaults.CELL_MODEL:
                 raise MissingSettingError(f"[{name}.{kind}] needs {name}.model = '{kind}'")
     kind = models.name(sipm.get("model", defaults.CELL_MODEL), f"{name}.model")
     keys = dump(make_model(sipm | {"model": kind}, name))
@@ -80,6 +80,7 @@ def check_effects(sipm: Tables, model: CellModel, name: str) -> None:
 def _checked_errors(table: Tables, keys: Tables, name: str) -> dict[str, float]:
     errors = validate(_ModelErrors, {"errors": table.get("errors", {})}, name).errors
     numbers = [key for key, value in keys.items() if isinstance(value, float)]
-    for key in errors.keys() - set(numbers):
+    if unknown := errors.keys() - set(numbers):
+        key = min(unknown)
         raise SettingsError(f"unknown setting {name}.errors.{key}; {suggestion(key, numbers)}")
     return errors

@@ -8,7 +8,7 @@ from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._hooks.source import BOARD_NAMES, BOARD_STRIDE
 from sipmreco._io.text import read_table
-from sipmreco._io.text.headings import Heading, parse_heading, readings, unit_factor
+from sipmreco._io.text.headings import UNITS, Heading, parse_heading, readings, unit_factor
 from sipmreco._settings.curves import FILE_KEYS
 from sipmreco._settings.hints import SYNONYMS, advice, key_homes
 
@@ -26,13 +26,13 @@ class KeyColumn(NamedTuple):
 
     key: str
     factor: float
-    cells: list[str]
+    texts: list[str]
 
     def value(self, row: int, path: Path) -> Any:
-        """Files lie beside the table."""
+        """The setting in this row, in the key's unit. A file that it names lies beside `path`."""
         if self.key.endswith(".file") or tuple(self.key.split(".")) in FILE_KEYS:
-            return str(path.parent.absolute() / self.cells[row])
-        value = number_or_text(self.cells[row])
+            return str(path.parent.absolute() / self.texts[row])
+        value = number_or_text(self.texts[row])
         if self.factor != 1 and isinstance(value, str):
             raise SettingsError(f"{path}: {self.key} = '{value}' is not a number")
         return value if self.factor == 1 else float(f"{value * self.factor:.12g}")
@@ -42,7 +42,7 @@ def read_channel_table(path: Path) -> tuple[Tables, bool]:
     """`{channel: {"table.key": value}}` from the table's columns, and whether it names boards."""
     table = read_table(path, CHANNEL_HEADINGS)
     has_boards = names_boards(table)
-    numbers = channel_cells(table, path)
+    numbers = take_channels(table, path)
     columns = key_columns(table, path)
     channels: Tables = {}
     for row, number in enumerate(numbers or ()):
@@ -50,18 +50,22 @@ def read_channel_table(path: Path) -> tuple[Tables, bool]:
             raise SettingsError(f"{path}: row {row + 1} below the header has no channel number")
         if str(number) in channels:
             raise SettingsError(f"{path}: channel {number} has two rows")
-        channels[str(number)] = {c.key: c.value(row, path) for c in columns if c.cells[row]}
+        channels[str(number)] = {c.key: c.value(row, path) for c in columns if c.texts[row]}
     return channels, has_boards
 
 
 def names_boards(table: dict[str, list[str]]) -> bool:
-    """Such a table numbers its channels with `BOARD_STRIDE`, whichever boards an input holds."""
+    """Whether the table has a column of boards.
+
+    Such a table numbers its channels with `BOARD_STRIDE`, whichever boards an input holds.
+    """
     return any(parse_heading(heading).name in BOARD_NAMES for heading in table)
 
 
-def channel_cells(table: dict[str, list[str]], path: Path) -> list[int | None] | None:
-    """Take the columns `channel` and `board` out of the table; None stands for an empty cell."""
-    channels, boards = (_taken(table, names, path) for names in (CHANNEL_HEADINGS, BOARD_NAMES))
+def take_channels(table: dict[str, list[str]], path: Path) -> list[int | None] | None:
+    """Take the columns `channel` and `board` out of the table; None where a row has none."""
+    channels = _take_numbers(table, CHANNEL_HEADINGS, path)
+    boards = _take_numbers(table, BOARD_NAMES, path)
     if boards is None:
         return channels
     channels = channels or [None] * len(boards)
@@ -75,21 +79,22 @@ def channel_cells(table: dict[str, list[str]], path: Path) -> list[int | None] |
     ]
 
 
-def _taken(
+def _take_numbers(
     table: dict[str, list[str]], names: Sequence[str], path: Path
 ) -> list[int | None] | None:
+    """Take the column that has one of these `names` out of the table, if there is one."""
     found = [heading for heading in table if parse_heading(heading).name in names]
     if len(found) > 1:
         raise SettingsError(f"{path}: the column '{names[0]}' is there twice")
     if not found:
         return None
-    cells = table.pop(found[0])
-    numbers = {text: channel_number(text, path) for text in set(cells) - {""}}
-    return [numbers.get(text) for text in cells]
+    texts = table.pop(found[0])
+    numbers = {text: channel_number(text, path) for text in set(texts) - {""}}
+    return [numbers.get(text) for text in texts]
 
 
 def channel_number(text: str, path: Path) -> int:
-    """Spreadsheets may write 3.0 for 3."""
+    """The channel that this text names. Spreadsheets may write 3.0 for 3."""
     number = number_or_text(text)
     if not isinstance(number, int | float) or not number >= 0 or number % 1 != 0:
         raise SettingsError(f"{path}: '{text}' is not a channel number")
@@ -100,7 +105,7 @@ def key_columns(table: dict[str, list[str]], path: Path) -> list[KeyColumn]:
     """The key of each column: the heading `Breakdown (mV)` gives `sipm.breakdown_v`."""
     homes = key_homes()
     columns: dict[str, KeyColumn] = {}
-    for heading, cells in table.items():
+    for heading, texts in table.items():
         home, _, bare_heading = (
             heading.rpartition(".") if "." in parse_heading(heading).name else ("", "", heading)
         )
@@ -113,29 +118,33 @@ def key_columns(table: dict[str, list[str]], path: Path) -> list[KeyColumn]:
                 f"{path}: unknown column '{heading}'; to keep it as a remark, start its name with "
                 f"'note'; {advice(key, homes)}"
             )
-        if (key := f"{home or homes[key]}.{key}") in columns:
+        key = f"{home or homes[key]}.{key}"
+        if key in columns:
             raise SettingsError(f"{path}: the column '{key}' is there twice")
-        columns[key] = KeyColumn(key, factor or 1.0, cells)
+        columns[key] = KeyColumn(key, factor or 1.0, texts)
     return list(columns.values())
 
 
 def _meanings(heading: str, homes: dict[str, str]) -> Iterator[tuple[str, float]]:
+    """Each key that a heading may stand for, the likeliest first, with the factor of its unit."""
     for name, unit in readings(heading):
         name = SYNONYMS.get(name, name)
         if name in homes and not unit:
             yield name, 1.0
         elif f"{name}_{unit}" in homes:
             yield f"{name}_{unit}", 1.0
-        elif name in _SHARES and (factor := unit_factor(unit, "fraction")):
-            yield name, factor
+        elif name in _SHARES and unit in UNITS["share"]:
+            yield name, UNITS["share"][unit]
         for key in homes if unit else ():
             key_heading = Heading(*key.rsplit("_", 1)) if "_" in key else Heading(key, "")
-            if name in (key_heading.name, key) and (factor := unit_factor(unit, key_heading.unit)):
+            if name not in (key_heading.name, key):
+                continue
+            if factor := unit_factor(unit, key_heading.unit):
                 yield key, factor
 
 
 def number_or_text(text: str) -> Any:
-    """A cell's value."""
+    """The text as an int or a float where it is one, and else as it is."""
     for kind in (int, float):
         try:
             return kind(text)

@@ -53,7 +53,7 @@ class ChannelConfig:
     gates: dict[str, tuple[float, float]]
     tables: Tables
     given_sipm: Tables
-    """Before its type and the estimates filled it in."""
+    """`[sipm]` before its type and the estimates filled it in."""
 
 
 class Config:
@@ -192,7 +192,10 @@ class Config:
 
 
 def _common_values(name: str, stage: type[Stage], tables: Tables) -> Tables:
-    """Checking a table of all channels again for each channel would take quadratic time."""
+    """The checked values of a stage's large keys that all channels share.
+
+    Checking a table of all channels again for each channel would take quadratic time.
+    """
     channels = tables.get("channels", {}).values()
     shared = tables.get(name, {})
     large = [
@@ -259,14 +262,15 @@ def _check_channel_keys(of_channel: Tables, name: str, stages: dict[str, type[St
         if table not in known:
             raise SettingsError(f"unknown table {name}.{table}; {advice(table, known, name)}")
         as_table(of_channel[table], f"{name}.{table}")
-    for key in of_channel.get("input", {}).keys() - set(INPUT_KEYS):
+    if of_whole_run := of_channel.get("input", {}).keys() - set(INPUT_KEYS):
+        key = min(of_whole_run)
         raise SettingsError(
             f"a channel cannot set {name}.input.{key}; {suggestion(key, INPUT_KEYS)}"
         )
 
 
 def _with_likely_type(table: Any) -> Any:
-    """An input's stored settings may name the readout that these keys belong to."""
+    """`[readout]` with a type that has its keys, since an input may yet bring that type along."""
     kinds = registry().readouts.by_name
     if not isinstance(table, dict) or "type" in table:
         return table

@@ -35,7 +35,8 @@ def _pair(
 def _pde_table(path: Path) -> Floats:
     sheet = Sheet.of_numbers(path)
     usage = "a PDE table has two columns: overvoltage in V, then PDE"
-    if (bias := sheet.find(_BIAS)) and len(sheet.unused) < 2:
+    bias = sheet.find(_BIAS)
+    if bias and len(sheet.unused) < 2:
         raise sheet.fault(f"{usage}; take the breakdown voltage off the column '{bias.heading}'")
     volts, pde = _pair(sheet, _OVERVOLTAGE, _PDE, usage)
     volts_v = sheet.converted(volts, "voltage", "v")

@@ -87,5 +87,6 @@ def _capacitances(values: Tables, cell_ff: float, name: str) -> Tables:
         # What the ratio has beyond the usual one comes half from less Cq, half from more Cg.
         cq_share = _USUAL_CQ_SHARE - (ratio - 1 + _USUAL_CQ_SHARE - _USUAL_CG_SHARE) / 2
         cq_share = max(cq_share, _CQ_SHARE_ERROR, 1 - ratio + _LEAST_SHARE)
-        found["cd_ff"] = cd_ff = (1 - cq_share) * cell_ff
+        cd_ff = (1 - cq_share) * cell_ff
+        found["cd_ff"] = cd_ff
     return found | {"cg_pf": max(0.0, values["terminal_pf"] - 1e-3 * values["cells"] * cd_ff)}

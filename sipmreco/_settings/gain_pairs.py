@@ -11,17 +11,22 @@ _KEY = "low_gain_channel"
 
 
 def with_low_gains(tables: Tables) -> tuple[Tables, dict[int, int]]:
-    """The channels' tables, with each low gain given its sensor; and the low gain of each high."""
+    """Give each low-gain channel the sensor of its high-gain channel.
+
+    Returns the tables of all channels, and the low-gain channel of each high-gain one.
+    """
     if _KEY in tables.get("input", {}):
         raise SettingsError(f"input.{_KEY} belongs to the high-gain channel, in [channels.N.input]")
     channels = dict(tables.get("channels", {}))
     low_of = {}
     for number, high_gain in tables.get("channels", {}).items():
-        if (low := as_table(high_gain.get("input", {}), "input").get(_KEY)) is None:
+        low = as_table(high_gain.get("input", {}), "input").get(_KEY)
+        if low is None:
             continue
         if not isinstance(low, int | float) or low < 0 or low % 1:
             raise SettingsError(f"channels.{number}.input.{_KEY} = {low!r} is no channel number")
-        low_of[int(number)] = low = int(low)
+        low = int(low)
+        low_of[int(number)] = low
         partner = dict(channels.get(str(low), {}))
         if not high_gain["input"].get("dead"):  # the settings of a dead channel hold no sensor
             partner.pop("sipm", None)
@@ -29,8 +34,9 @@ def with_low_gains(tables: Tables) -> tuple[Tables, dict[int, int]]:
             {"sipm": high_gain["sipm"]} if "sipm" in high_gain else {}, partner
         )
     selected = np.ravel(tables.get("input", {}).get("select_channels") or []).tolist()
-    for pair in (pair for pair in low_of.items() if (pair[0] in selected) != (pair[1] in selected)):
-        raise SettingsError(f"input.select_channels must name both gains of {pair}, or neither")
+    for pair in low_of.items():
+        if (pair[0] in selected) != (pair[1] in selected):
+            raise SettingsError(f"input.select_channels must name both gains of {pair}, or neither")
     numbers = [*low_of, *low_of.values()]
     if len(set(numbers)) < len(numbers):
         twice = next(number for number in numbers if numbers.count(number) > 1)

@@ -26,7 +26,8 @@ def check_gates(
             parts = re.split(r"[,:]", edges.strip("[] ")) if isinstance(edges, str) else edges
             start_ns, stop_ns = (math.nan if isinstance(p, bool) else float(p) for p in parts)
         except (TypeError, ValueError):
-            start_ns = stop_ns = math.nan
+            start_ns = math.nan
+            stop_ns = math.nan
         if not 0 <= start_ns < stop_ns < math.inf:
             raise SettingsError(
                 f"{name}.{gate} = {edges!r}: write [start, stop] in ns after the first sample, "

@@ -40,7 +40,8 @@ def key_homes() -> dict[str, str]:
 
 def advice(key: str, known: Collection[str], place: str = "") -> str:
     """The end of a message about a key that is not among those `known` in the table `place`."""
-    if (meant := SYNONYMS.get(key)) and meant in known:
+    meant = SYNONYMS.get(key)
+    if meant and meant in known:
         return f"did you mean '{meant}'?"
     home = key_homes().get(key)
     if home == "readout" == place.rpartition(".")[2]:

@@ -67,9 +67,8 @@ def load_tables(layers: Iterable[Layer]) -> Tables:
 
 
 def _refuse_two_numberings(one: Tables, other: Tables) -> None:
-    first, second = (
-        as_table(t.get("input", {}), "input").get("board_stride") for t in (one, other)
-    )
+    first = as_table(one.get("input", {}), "input").get("board_stride")
+    second = as_table(other.get("input", {}), "input").get("board_stride")
     if None not in (first, second) and first != second:
         raise SettingsError(
             f"input.board_stride is given as {first} and as {second}, so a channel's number would "
@@ -112,7 +111,8 @@ def _drop_replaced_sensor(earlier: Tables, later: Tables) -> None:
 
     Resolved settings spell out all of a type's values, which would hide those of the new type.
     """
-    old, new = earlier.get("sipm"), later.get("sipm")
+    old = earlier.get("sipm")
+    new = later.get("sipm")
     if not (isinstance(old, dict) and isinstance(new, dict) and old.keys() >= _RESOLVED_KEYS):
         return
     # An ideal sensor keeps the old one's pulse.
@@ -143,6 +143,7 @@ def parse_assignment(text: str) -> Tables:
 
 
 def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
+    """One layer as nested tables, with its tables of channels and of conditions read in."""
     tables = _nested(layer, origin)
     version = tables.pop("format_version", FORMAT_VERSION)
     if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
@@ -163,7 +164,8 @@ def _prepared(layer: Mapping[str, Any], folder: Path, origin: str) -> Tables:
         if len(numbered) < len(channels):
             raise SettingsError(f"{origin}: a channel is given twice, in different spellings")
         tables["channels"] = merge(listed, numbered)
-    if "table" in (conditions := as_table(tables.get("conditions", {}), "conditions")):
+    conditions = as_table(tables.get("conditions", {}), "conditions")
+    if "table" in conditions:
         path = folder / str(conditions.pop("table"))
         blocks, conditions_have_boards = read_conditions(path, _constants_in)
         tables["conditions"] = conditions | {"rows": blocks}

@@ -46,5 +46,5 @@ def with_stored_models(
 
 
 def dump_model(model: Noise) -> Tables:
-    """As the table holds it."""
+    """One channel's model as plain data for `[noise_models]`."""
     return model.model_dump(mode="json", exclude_defaults=True)

@@ -138,7 +138,8 @@ def _add(
         if not isinstance(name, str) or not is_right(offer):
             raise _broken(package, f"{name!r} is not a complete {offers.kind}")
         for spelling in (name, *getattr(offer, "aliases", ())):
-            if (taken := offers.spellings.get(spelling.lower())) is not None:
+            taken = offers.spellings.get(spelling.lower())
+            if taken is not None:
                 raise SettingsError(
                     f"the {offers.kind} '{spelling}' is offered by both the package "
                     f"{offers.packages[taken]} and the package {package}; uninstall one"

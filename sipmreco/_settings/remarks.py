@@ -28,7 +28,7 @@ def _describe_sensor(kind: str, overvoltages_v: set[float]) -> str:
 
 
 def sensor_notes(given_and_completed: Sequence[tuple[Tables, Tables]]) -> Iterator[str]:
-    """For the `[sipm]` tables of all channels."""
+    """What to say of the sensors, from each channel's `[sipm]` as given and as completed."""
     estimated: dict[str, dict[str, None]] = {}
     sensors = [sipm for _, sipm in given_and_completed]
     for given, sipm in (pair for pair in given_and_completed if "checked_photons" not in pair[1]):
@@ -61,7 +61,8 @@ def sensor_notes(given_and_completed: Sequence[tuple[Tables, Tables]]) -> Iterat
 def _beyond_pde_table(sipm: Tables) -> str | None:
     if sipm.get("pde_curve") != "table":
         return None
-    first_v, last_v = sipm["pde_table"][0][0], sipm["pde_table"][-1][0]
+    first_v = sipm["pde_table"][0][0]
+    last_v = sipm["pde_table"][-1][0]
     if first_v <= operated_sensor(sipm).overvoltage_v <= last_v:
         return None
     return (

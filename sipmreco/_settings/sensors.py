@@ -38,7 +38,7 @@ def complete_sensor(table: Any, name: str = "sipm") -> Tables:
 
 
 def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
-    """With the keys that were estimated from a datasheet."""
+    """The completed table, and those of its keys that were estimated from a datasheet."""
     given = _checked(table, name)
     in_covariance = set(given.get("covariance", {}).get("names", ()))
     for key in (*given["errors"], *(in_covariance - set(cell_models.model_constants()))):
@@ -96,7 +96,10 @@ def _from_datasheet(values: Tables, name: str) -> set[str]:
 
 
 def _add_estimated_errors(values: Tables, overvoltage_v: float, guessed: set[str]) -> None:
-    """Errors that are given stay. A type that estimates its own circuit gets some if none are."""
+    """Give estimated constants an error in `values`, unless they have one already.
+
+    A type whose circuit is itself an estimate gets such errors only if none at all are given.
+    """
     given = {*values["errors"], *values.get("covariance", {}).get("names", ())}
     if not (guessed or given):
         of_type = _type(values).values

@@ -39,7 +39,8 @@ def with_source(tables: Tables, path: str) -> Tables:
 def source_name(tables: Tables, path: str) -> str:
     """The source that the settings name, or else the one that claims the ending of `path`."""
     sources = registry().sources
-    if (named := as_table(tables.get("input", {}), "input").get("source")) is not None:
+    named = as_table(tables.get("input", {}), "input").get("source")
+    if named is not None:
         return sources.name(named, "input.source")
     ending = public_name(path).lower()
     claims = [name for name, kind in sources.by_name.items() if ending.endswith(kind.suffixes)]

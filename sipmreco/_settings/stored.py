@@ -42,7 +42,10 @@ def _sensor_type(sipm: Tables) -> SensorType:
 
 
 def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:
-    """Inputs that carry different settings cannot share one run. Their boards are settled too."""
+    """The user's settings over those that the inputs carry, with the numbering of their boards.
+
+    Inputs that carry different settings cannot share one run, and are refused.
+    """
     first = tables
     boards = set[int]()
     for path in paths:
@@ -52,7 +55,8 @@ def with_stored_settings(tables: Tables, paths: Sequence[str]) -> Tables:
         merged = over_stored(stored, tables)
         if path == paths[0]:
             first = merged
-        elif stored and (differing := [n for n in _STORED_TABLES if merged.get(n) != first.get(n)]):
+        differing = [name for name in _STORED_TABLES if merged.get(name) != first.get(name)]
+        if stored and differing:
             raise SettingsError(
                 f"{public_name(path)} carries other settings than {public_name(paths[0])}, in "
                 f"[{differing[0]}]; reconstruct them apart"

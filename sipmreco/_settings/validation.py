@@ -29,7 +29,8 @@ def validate(model: type[_Model], table: Any, name: str) -> _Model:
     table = as_table(table, name)
     fields = model.model_fields
     for key, value in table.items():
-        if (field := fields.get(key)) is None:
+        field = fields.get(key)
+        if field is None:
             raise SettingsError(f"unknown setting {name}.{key}; {advice(key, fields, name)}")
         if isinstance(value, bool) and "bool" not in str(field.annotation):
             raise SettingsError(f"{name}.{key} = {str(value).lower()}: it is not a switch")
@@ -37,7 +38,8 @@ def validate(model: type[_Model], table: Any, name: str) -> _Model:
         return model.model_validate(table)
     except pydantic.ValidationError as error:
         problems = sorted(error.errors(), key=lambda problem: problem["type"] == "missing")
-    if (respelt := _respelt(table, problems[0])) != table:
+    respelt = _respelt(table, problems[0])
+    if respelt != table:
         return validate(model, respelt, name)
     raise _explained(problems[0], model, table, name)
 

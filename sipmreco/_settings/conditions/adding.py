@@ -24,7 +24,10 @@ from sipmreco._settings.conditions.table import (
 
 
 class NewRow:
-    """Making one checks that it fits into the table, so do that before a long calibration."""
+    """A row that names a calibration's file for some runs.
+
+    Making one checks that it fits into the table, so do that before a long calibration.
+    """
 
     def __init__(self, table: Path, span: str, settings_file: str) -> None:
         self._edges = span.split(".." if ".." in span else ":")
@@ -49,6 +52,7 @@ class NewRow:
             partial.write_text(text, encoding="utf-8")
 
     def _text(self) -> str:
+        """The whole table, with the file's name in a new row or in that of the same runs."""
         if not self._table.exists():
             Rows([self._as_block()])
             return f"first,last,{FILES_COLUMN}\n{_line([*self._edges, self._name], ',')}\n"
@@ -71,14 +75,16 @@ class NewRow:
         files = names.index(FILES_COLUMN)
         is_new = True
         for number, line in rows.items():
-            cells = split_cells(line, delimiter)
+            values = split_cells(line, delimiter)
             has_channel = any(
-                c for n, c in zip(names, cells, strict=False) if n in CHANNEL_HEADINGS
+                value
+                for name, value in zip(names, values, strict=False)
+                if name in CHANNEL_HEADINGS
             )
-            if not has_channel and [cells[i] for i in at] == self._edges:
-                earlier = [name for name in cells[files].split(FILES_JOINER) if name]
-                cells[files] = FILES_JOINER.join(dict.fromkeys([*earlier, self._name]))
-                line = _line(cells, delimiter)
+            if not has_channel and [values[i] for i in at] == self._edges:
+                earlier = [name for name in values[files].split(FILES_JOINER) if name]
+                values[files] = FILES_JOINER.join(dict.fromkeys([*earlier, self._name]))
+                line = _line(values, delimiter)
                 is_new = False
             text[number - 1] = line
         if is_new:
@@ -91,7 +97,7 @@ class NewRow:
         return {"first": [self._first], "last": [self._last], "channel": [-1], "keys": []}
 
 
-def _line(cells: list[str], delimiter: str) -> str:
+def _line(values: list[str], delimiter: str) -> str:
     text = io.StringIO()
-    csv.writer(text, delimiter=delimiter, lineterminator="").writerow(cells)
+    csv.writer(text, delimiter=delimiter, lineterminator="").writerow(values)
     return text.getvalue()

@@ -36,7 +36,8 @@ class Conditions:
     """`[conditions]`, with the settings that it is laid over."""
 
     def __init__(self, tables: Tables) -> None:
-        self.settings = settings = validate(ConditionsSettings, tables["conditions"], "conditions")
+        settings = validate(ConditionsSettings, tables["conditions"], "conditions")
+        self.settings = settings
         self.base = {name: table for name, table in tables.items() if name != "conditions"}
         self.rows = Rows(settings.rows)
         monitors = {
@@ -53,7 +54,8 @@ class Conditions:
 
     def values(self, branches: Mapping[str, Any], n_entries: int) -> NDArray[Any]:
         """The run number or time of each entry."""
-        if (name := self.settings.branch) is None:
+        name = self.settings.branch
+        if name is None:
             return np.zeros(n_entries, np.int64)
         values = _spread(name, branches[name], np.ones(n_entries, np.int64))
         if self.rows.has_dates:
@@ -83,12 +85,15 @@ class Conditions:
             yield state, plain_number(values[group[0]]), group
 
     def given_at(self, value: int | float, monitored: Mapping[str, float]) -> Tables:
-        """The user's settings, then the rows of the table, then the monitors."""
+        """The settings at this run number or time.
+
+        The rows of the table win over the user's settings, and the `monitored` values over both.
+        """
         tables = _over_all_channels(self.base, self.rows.settings_at(value))
         return _over_all_channels(tables, {"sipm": dict(monitored)} if monitored else {})
 
     def settled_at(self, value: int | float, monitored: Mapping[str, float]) -> Tables:
-        """With what was learnt for this range, or else for the nearest one."""
+        """`given_at`, with what was learnt for this range, or else for the nearest one."""
         tables = self.given_at(value, monitored)
         if not self.settings.learnt:
             return tables
@@ -103,10 +108,14 @@ class Conditions:
 
 
 class ConditionedConfig(Config):
-    """Its constants are those of the first range. Its `tables` give all ranges."""
+    """The checked settings of a run with conditions.
+
+    Its channels have the constants of the first range, and its `tables` describe all ranges.
+    """
 
     def __init__(self, tables: Tables) -> None:
-        self.conditions = conditions = Conditions(tables)
+        conditions = Conditions(tables)
+        self.conditions = conditions
         first = conditions.settings.learnt[0] if conditions.settings.learnt else {}
         value = first.get("at", conditions.rows.any_value())
         super().__init__(conditions.settled_at(value, first.get("monitored", {})))
@@ -114,7 +123,7 @@ class ConditionedConfig(Config):
 
     @property
     def notes(self) -> list[str]:
-        """Also each setting that has no effect."""
+        """What the user should be told once, including each setting that the table overrides."""
         conditions = self.conditions
         notes = super().notes
         settings = conditions.settings
@@ -139,7 +148,10 @@ class ConditionedConfig(Config):
 
     @functools.cached_property
     def tables(self) -> Tables:
-        """A type's values stay out, so that they follow each range's overvoltage."""
+        """The whole settings as plain data that needs no other file and gives the same run.
+
+        The values of the sensor's type are not filled in, so they follow each range's overvoltage.
+        """
         tables = merge(self._whole, with_readout_files_read(self._whole))
         tables = {name: table for name, table in tables.items() if name != "calibration"}
         return merge(

@@ -19,12 +19,15 @@ EXACT = np.longdouble
 
 
 def plain_number(value: Any) -> int | float:
-    """For messages and settings."""
+    """A numpy number as an int if it is whole, and else as a float."""
     return int(value) if np.isfinite(value) and value % 1 == 0 else float(value)
 
 
 class Rows:
-    """A *range* is a stretch of values within which no row begins or ends."""
+    """All rows of a table. A *value* is a run number or a time.
+
+    A *range* is a stretch of values within which no row begins or ends.
+    """
 
     def __init__(self, blocks: Sequence[Any]) -> None:
         self._block = functools.lru_cache(maxsize=2)(lambda index: unpacked(blocks[index]))
@@ -49,18 +52,18 @@ class Rows:
         self._refuse_overlaps()
 
     def range_numbers(self, values: NDArray[Any]) -> Ints:
-        """The same number for values to which the same rows apply."""
+        """The number of each value's range. The same rows apply to all values of a range."""
         values = values.astype(EXACT)
         numbers = np.searchsorted(self._firsts, values, "right")
         return np.where(np.isnan(values), 0, numbers + np.searchsorted(self._lasts, values))
 
     def any_value(self) -> int | float:
-        """One that a row covers."""
+        """A value that some row covers."""
         edges = [edge for edge in (*self._first[:1], *self._last[:1]) if np.isfinite(edge)]
         return plain_number(edges[0]) if edges else 0
 
     def uncovered_channels(self, value: Any) -> Ints | None:
-        """Those that have rows, but none for this value; None if no row at all covers it."""
+        """The channels that have rows, but none for this value; None if no row covers it."""
         channels = self._channel[self._covering(value)]
         if len(self._first) == 0 or ALL_CHANNELS in channels:
             return np.zeros(0, np.int64)
@@ -78,7 +81,7 @@ class Rows:
         return merge(shared, {"channels": channels} if channels else {})
 
     def shared_settings(self) -> Tables:
-        """Those of the first row for all channels."""
+        """The settings of the first row that holds for all channels."""
         rows = np.flatnonzero(self._channel == ALL_CHANNELS)
         return self._settings_of(int(rows[0])) if len(rows) else {}
 
@@ -90,21 +93,25 @@ class Rows:
         block = self._block(index)
         tables = Tables()
         for key, values in zip(block["keys"], block["values"], strict=True):
-            if (value := values[row - self._block_starts[index]]) != "":
+            value = values[row - self._block_starts[index]]
+            if value != "":
                 for name in reversed(key.split(".") if key != FILES_COLUMN else []):
                     value = {name: value}
                 tables = merge(tables, value)
         return tables
 
     def _refuse_overlaps(self) -> None:
-        for row in np.flatnonzero(self._first > self._last)[:1]:
+        is_reversed = self._first > self._last
+        if is_reversed.any():
+            row = int(is_reversed.argmax())
             raise SettingsError(f"conditions: the row {self._described(row)} ends before it begins")
         order = np.lexsort((self._first, self._channel))
-        one, other = order[:-1], order[1:]
-        overlap = (self._channel[one] == self._channel[other]) & (
-            self._first[other] <= self._last[one]
-        )
-        for at in np.flatnonzero(overlap)[:1]:
+        one = order[:-1]
+        other = order[1:]
+        overlaps = self._channel[one] == self._channel[other]
+        overlaps &= self._first[other] <= self._last[one]
+        if overlaps.any():
+            at = overlaps.argmax()
             raise SettingsError(
                 f"conditions: the rows {self._described(one[at])} and {self._described(other[at])} "
                 "overlap; both ends of a row are included"

@@ -12,10 +12,10 @@ from sipmreco._io.text.headings import parse_heading
 from sipmreco._io.text.tables import read_table_in_blocks
 from sipmreco._settings.channel_table import (
     KeyColumn,
-    channel_cells,
     key_columns,
     names_boards,
     number_or_text,
+    take_channels,
 )
 from sipmreco._settings.conditions.packing import packed
 from sipmreco._settings.curves import FILE_KEYS
@@ -44,22 +44,24 @@ def read_conditions(
     has_boards = False
     for table in read_table_in_blocks(path, known, _BLOCK_ROWS):
         if _ONE_RUN in table and not table.keys() & EDGE_HEADINGS.keys():
-            table["first"] = table["last"] = table.pop(_ONE_RUN)
-        (first, has_dates), (last, ends_by_date) = (_edges(table, e, path) for e in EDGE_HEADINGS)
+            table["first"] = table.pop(_ONE_RUN)
+            table["last"] = table["first"]
+        first, begins_by_date = _edges(table, "first", path)
+        last, ends_by_date = _edges(table, "last", path)
         has_boards |= names_boards(table)
-        channels = channel_cells(table, path) or [None] * len(first)
+        channels = take_channels(table, path) or [None] * len(first)
         files = table.pop(FILES_COLUMN, None)
         columns = key_columns(table, path)
         keys = [column.key for column in columns]
         values = [_values(c, path) for c in columns]
         if files:
             keys.insert(0, FILES_COLUMN)
-            values.insert(0, [cell and read_files(_files(cell, path)) for cell in files])
+            values.insert(0, [text and read_files(_files(text, path)) for text in files])
             has_boards |= any(
                 tables.get("input", {}).get("board_stride") for tables in values[0] if tables
             )
         block = {"first": first, "last": last, "keys": keys, "values": values}
-        block |= {"units": ["unix seconds"]} if has_dates or ends_by_date else {}
+        block |= {"units": ["unix seconds"]} if begins_by_date or ends_by_date else {}
         blocks.append(
             packed(block | {"channel": [ALL_CHANNELS if n is None else n for n in channels]})
         )
@@ -85,9 +87,9 @@ def _edges(table: dict[str, list[str]], edge: str, path: Path) -> tuple[list[int
     found = [heading for heading in table if parse_heading(heading).name in EDGE_HEADINGS[edge]]
     if len(found) != 1:
         raise SettingsError(f"{path}: needs one column '{edge}', and has {', '.join(table)}")
-    cells = table.pop(found[0])
+    texts = table.pop(found[0])
     by_text = {"": math.inf if edge == "last" else -math.inf}
-    for text in set(cells) - {""}:
+    for text in set(texts) - {""}:
         try:
             by_text[text] = edge_value(text, edge)
         except ValueError:
@@ -95,22 +97,22 @@ def _edges(table: dict[str, list[str]], edge: str, path: Path) -> tuple[list[int
                 f"{path}: '{text}' in the column '{edge}' is no number, and no date as 2026-05-01"
             ) from None
     has_dates = any(text and isinstance(number_or_text(text), str) for text in by_text)
-    return [by_text[text] for text in cells], has_dates
+    return [by_text[text] for text in texts], has_dates
 
 
 def _values(column: KeyColumn, path: Path) -> list[Any]:
-    """The value in each cell of a column.
+    """The value in each row of a column.
 
-    An empty cell stays empty text. Curves are read now, so that the record needs no file.
+    Empty text stays empty. Curves are read now, so that the record needs no file.
     """
     read = FILE_KEYS.get(tuple(column.key.split(".")))  # type: ignore[arg-type]
     by_text: dict[str, Any] = {"": ""}
-    for row, text in enumerate(column.cells):
+    for row, text in enumerate(column.texts):
         if text not in by_text:
             value = column.value(row, path)
             by_text[text] = read(Path(value)).tolist() if read else value
-    return [by_text[text] for text in column.cells]
+    return [by_text[text] for text in column.texts]
 
 
-def _files(cell: str, path: Path) -> list[Path]:
-    return [path.parent / name.strip() for name in cell.split(FILES_JOINER)]
+def _files(text: str, path: Path) -> list[Path]:
+    return [path.parent / name.strip() for name in text.split(FILES_JOINER)]
