@@ -10,9 +10,11 @@ from pathlib import Path
 from sipmreco._builtin import plugin
 from sipmreco._builtin.readouts import Shunt
 from sipmreco._chain.band import band_fields
+from sipmreco._chain.energies import energy_fields
 from sipmreco._flags import FLAG_MEANINGS
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._settings.conditions.keys import ConditionsSettings
+from sipmreco._settings.energy import EnergySettings
 from sipmreco._settings.run_keys import OutputSettings, RecoSettings
 from sipmreco._settings.stage_order import FLAGS
 from sipmreco._simulation.settings import SimulateSettings
@@ -22,6 +24,7 @@ MODELS = {
     "input": plugin.sipmreco_sources()["root"].Settings,
     "sipm": SensorSettings,
     "reco": RecoSettings,
+    "energy": EnergySettings,
     "output": OutputSettings,
     "pedestal": plugin.sipmreco_stages()["pedestal"].Settings,
     "unfold": plugin.sipmreco_stages()["unfold"].Settings,
@@ -51,6 +54,7 @@ def table(name):
         head, stages = ("Branch", "Type", "Unit", "Meaning"), plugin.sipmreco_stages().values()
         fields = [field for stage in reversed(stages) for field in stage.gives if field.stored]
         fields = list(dict.fromkeys(fields))  # two stages give the gates and pulses
+        fields += energy_fields(fields, "`energy.unit`").values()
         fields += [FLAGS, *band_fields(["KEY"], shares=True)]
         fields.sort(key=lambda field: field.per)
         rows = [

@@ -43,6 +43,6 @@ FLAG_MEANINGS = {
     Flag.MISFIT: "the trace does not fit the model: check the readout, sensor and polarity",
     Flag.OVERRANGE: "more charge than this sensor can give: check the scale and the overvoltage",
     Flag.UNCHECKED: "brighter than a scan has shown this set-up to count right",
-    Flag.UNCOVERED: "the conditions give no constants for this waveform",
+    Flag.UNCOVERED: "the conditions give this waveform no constants, or it has no energy scale",
     Flag.NOISY: "noise that the channel's model lacks, or light that it cannot tell from noise",
 }

@@ -8,6 +8,7 @@ import numpy as np
 
 from sipmreco._chain.band import NO_LIMIT, band, band_fields
 from sipmreco._chain.batching import Batcher
+from sipmreco._chain.energies import Energies
 from sipmreco._chain.gains import LOW_GAIN, GainPairs
 from sipmreco._chain.links import Link, make_links
 from sipmreco._chain.records import Collector, record_fields
@@ -41,6 +42,9 @@ class Chain:
         fields += [field for field in INPUT_FIELDS if field.name in extra]
         if config.varied:
             fields += band_fields(config.varied, config.reco.shares)
+        self._energies = None if config.energy_unit is None else Energies(config, fields)
+        if self._energies:
+            fields += self._energies.fields
         by_name = {field.name: field for field in (*fields, FLAGS, CHANNEL)}
         self._given = tuple(by_name.values())
         self.fields = record_fields(self._given, tuple(config.gates))
@@ -86,7 +90,8 @@ class Chain:
     ) -> Iterator[tuple[Ints, Batch]]:
         """Each batch after the last stage, with the positions of its waveforms."""
         for positions, batch in self._batcher.batches(waveforms, first_entry, among):
-            yield positions, self._through_stages(batch)
+            batch = self._through_stages(batch)
+            yield positions, self._energies.add(batch) if self._energies else batch
 
     def config_of(self, waveforms: Waveforms, position: int) -> Config:
         """The constants with which that waveform is reconstructed."""

@@ -12,7 +12,7 @@ from sipmreco._chain.gains import LOW_GAIN, GainPairs
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.stage import PER_GATE, is_list
 from sipmreco._io.columns import as_lists, from_lists, layout_of
-from sipmreco._io.schema import copied_name
+from sipmreco._io.schema import copied_name, name_is_taken
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.stage_order import CHANNEL, FLAGS
 from sipmreco.plugin import Batch, Field, Waveforms
@@ -105,7 +105,11 @@ class Collector:
             columns[field.name] = (
                 column if per_entry is None or field.per else as_lists(column, per_entry)
             )
-        columns |= {copied_name(name): self._waveforms.branches[name] for name in copied}
+        for name in copied:
+            # An input that does not number its waveforms leaves the name `channel` free.
+            if copied_name(name) in columns.keys() - {CHANNEL.name}:
+                raise name_is_taken(copied_name(name))
+            columns[copied_name(name)] = self._waveforms.branches[name]
         contents = [layout_of(column) for column in columns.values()]
         return ak.Array(ak.contents.RecordArray(contents, list(columns)))
 

@@ -52,10 +52,15 @@ def find_layout(fields: Sequence[Field], samples: Sequence[tuple[str, Waveforms]
         layout += _with_new_counter(column) if column.counter else [column]
     for name, times in Counter(column.name for column in layout).items():
         if times > 1:
-            raise SettingsError(
-                f"output.copy_branches: the output has its own branch '{name}'; do not copy it"
-            )
+            raise name_is_taken(name)
     return tuple(layout)
+
+
+def name_is_taken(name: str) -> SettingsError:
+    """The error for a copied branch with the name of a result."""
+    return SettingsError(
+        f"output.copy_branches: the output has its own branch '{name}'; do not copy it"
+    )
 
 
 def to_rows(layout: Layout, fields: Sequence[Field], copied: Sequence[str], records: Any) -> Rows:

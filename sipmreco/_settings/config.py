@@ -8,7 +8,7 @@ from typing import Any
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.settings_base import Settings, Tables
 from sipmreco._messages import Message, Setting
-from sipmreco._settings import defaults, noise_models
+from sipmreco._settings import defaults, energy, noise_models
 from sipmreco._settings.cell_models import model_name
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.conditions.keys import ConditionsSettings
@@ -35,6 +35,7 @@ _OTHER_TABLES = (
     "reco",
     "output",
     "gates",
+    energy.TABLE,
     "channels",
     "conditions",
     "simulate",
@@ -51,6 +52,7 @@ class ChannelConfig:
     input: InputSettings
     stages: dict[str, Settings]
     gates: dict[str, tuple[float, float]]
+    energy: energy.EnergySettings
     tables: Tables
     given_sipm: Tables
     """`[sipm]` before its type and the estimates filled it in."""
@@ -80,7 +82,7 @@ class Config:
                 raise
             self.unlisted_error = error
         shared = {name: table for name, table in tables.items() if name != "channels"}
-        listed, self.low_gain_of = with_low_gains(tables)
+        listed, self.low_gain_of = with_low_gains(tables, self.stages)
         faults = []
         for number, of_channel in sorted(listed.items(), key=lambda n: int(n[0])):
             _check_channel_keys(of_channel, f"channels.{number}", self.stages)
@@ -97,6 +99,8 @@ class Config:
             raise self.unlisted_error if is_shared else faults[0]
         self.rows = [*self.channels.values(), *([self.default] if self.default else [])]
         self.detectors = [row.detector for row in self.rows]
+        self.energy_unit = self._energy_unit()
+        """None for a run without energies."""
         self._given_noise = noise_models.check_noise_models(tables)
         pedestals = [row.stages.get("pedestal") for row in self.rows]
         self.noise_models = noise_models.with_stored_models(self._given_noise, pedestals)
@@ -127,7 +131,22 @@ class Config:
             checked = validate(self.stages[name].Settings, keys, f"{prefix}{name}")
             stages[name] = checked.model_copy(update=common)
         gates = check_gates(tables.get("gates", {}), f"{prefix}gates", self.gates)
-        return ChannelConfig(detector, settings, stages, gates, completed, tables.get("sipm", {}))
+        # A plugin's stage of that name keeps its table.
+        scale_keys = {} if energy.TABLE in self.stages else tables.get(energy.TABLE, {})
+        scale = validate(energy.EnergySettings, scale_keys, f"{prefix}{energy.TABLE}")
+        given_sipm = tables.get("sipm", {})
+        return ChannelConfig(detector, settings, stages, gates, scale, completed, given_sipm)
+
+    def _energy_unit(self) -> str | None:
+        scales = [row.energy for row in self.rows]
+        unit = energy.common_unit(scales)
+        if any(scale.per_photon for scale in scales):
+            return unit
+        if unit:
+            raise MissingSettingError(
+                Message("energy.unit needs a scale: give ", Setting("energy.per_photon", "VALUE"))
+            )
+        return None
 
     @functools.cached_property
     def tables(self) -> Tables:
@@ -140,7 +159,8 @@ class Config:
             }
             gates = {"gates": {n: list(g) for n, g in channel.gates.items()}} if self.gates else {}
             detector = {} if channel.input.dead else channel.tables
-            return {"input": dump(channel.input), **detector, **stages, **gates}
+            scale = {energy.TABLE: dump(channel.energy)} if dump(channel.energy) else {}
+            return {"input": dump(channel.input), **detector, **stages, **gates, **scale}
 
         shared = whole(self.default) if self.default else {"input": dump(self.input)}
         shared["input"]["source"] = self.source
@@ -188,7 +208,18 @@ class Config:
         """What the user should be told once."""
         sensors = [(row.given_sipm, row.tables["sipm"]) for row in self.rows if not row.input.dead]
         given = {field.name for stage in self.stages.values() for field in stage.gives}
-        return list(sensor_notes(sensors)) if "n_photons" in given else []
+        notes = list(sensor_notes(sensors)) if "n_photons" in given else []
+        unscaled = [
+            number
+            for number, channel in self.channels.items()
+            if not (channel.energy.per_photon or channel.input.dead)
+        ]
+        if self.energy_unit is not None and unscaled:
+            notes.append(
+                f"warning: {len(unscaled)} channels, such as {unscaled[:8]}, have no "
+                "energy.per_photon; their energies are zero, with the flag UNCOVERED"
+            )
+        return notes
 
 
 def _common_values(name: str, stage: type[Stage], tables: Tables) -> Tables:
@@ -222,6 +253,9 @@ def check_tables(tables: Tables, first_input: str) -> InputSettings:
     for number, of_channel in parts.items():
         prefix = f"channels.{number}." if number else ""
         _check_channel_keys(of_channel, prefix[:-1], stages)
+        if energy.TABLE not in stages:
+            scale_keys = (of_channel if number else tables).get(energy.TABLE, {})
+            validate(energy.EnergySettings, scale_keys, f"{prefix}{energy.TABLE}")
         merged = merge({name: tables.get(name, {}) for name in ("sipm", "readout")}, of_channel)
         with contextlib.suppress(MissingSettingError):
             make_readout(_with_likely_type(merged["readout"]), f"{prefix}readout")
@@ -243,21 +277,29 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     output = validate(OutputSettings, tables.get("output", {}), "output")
     names = [offers.name(name, "reco.stages") for name in reco.stages]
     gates = check_gates(tables.get("gates", {}), "gates")
-    asked = {"profile": output.profile, "n_photons": reco.systematics or reco.shares}
+    parts = (tables, *tables.get("channels", {}).values())
+    has_energies = energy.TABLE not in names and any(part.get(energy.TABLE) for part in parts)
+    needs_count = reco.systematics or reco.shares or has_energies
+    asked = {"profile": output.profile, "n_photons": needs_count}
     asked |= {"pulse_n_pe": output.pulses, "gate_n_pe": bool(gates)}
     asked_for = [field for field, is_asked in asked.items() if is_asked]
     names = completed_chain(names, offers.by_name, asked_for)
     check_chain(names, offers.by_name, asked_for)
     for name, stage in offers.by_name.items():
-        if name in tables and name not in names:
+        if name in tables and name not in names and not _is_built_in(name, tables[name]):
             raise SettingsError(f"[{name}] has settings, but reco.stages does not list '{name}'")
         if name in names and not tables.get("channels"):
             validate(stage.Settings, tables.get(name, {}), name)
     return reco, output, {name: offers.by_name[name] for name in names}
 
 
+def _is_built_in(name: str, table: Tables) -> bool:
+    """Whether a table is meant for sipmreco itself, though an unused stage has the same name."""
+    return name == energy.TABLE and table.keys() <= energy.EnergySettings.model_fields.keys()
+
+
 def _check_channel_keys(of_channel: Tables, name: str, stages: dict[str, type[Stage]]) -> None:
-    known = ("input", "sipm", "readout", "gates", *stages)
+    known = ("input", "sipm", "readout", "gates", energy.TABLE, *stages)
     for table in of_channel:
         if table not in known:
             raise SettingsError(f"unknown table {name}.{table}; {advice(table, known, name)}")

@@ -1,23 +1,27 @@
 """Channels that record one sensor twice, with a high and a low gain."""
 
+from collections.abc import Container
+
 import numpy as np
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
+from sipmreco._settings import energy
 from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import as_table
 
 _KEY = "low_gain_channel"
 
 
-def with_low_gains(tables: Tables) -> tuple[Tables, dict[int, int]]:
-    """Give each low-gain channel the sensor of its high-gain channel.
+def with_low_gains(tables: Tables, stages: Container[str]) -> tuple[Tables, dict[int, int]]:
+    """Give each low-gain channel the sensor and the energy scale of its high-gain channel.
 
     Returns the tables of all channels, and the low-gain channel of each high-gain one.
     """
     if _KEY in tables.get("input", {}):
         raise SettingsError(f"input.{_KEY} belongs to the high-gain channel, in [channels.N.input]")
     channels = dict(tables.get("channels", {}))
+    of_sensor = ("sipm",) if energy.TABLE in stages else ("sipm", energy.TABLE)
     low_of = {}
     for number, high_gain in tables.get("channels", {}).items():
         low = as_table(high_gain.get("input", {}), "input").get(_KEY)
@@ -27,12 +31,11 @@ def with_low_gains(tables: Tables) -> tuple[Tables, dict[int, int]]:
             raise SettingsError(f"channels.{number}.input.{_KEY} = {low!r} is no channel number")
         low = int(low)
         low_of[int(number)] = low
-        partner = dict(channels.get(str(low), {}))
+        partner = channels.get(str(low), {})
         if not high_gain["input"].get("dead"):  # the settings of a dead channel hold no sensor
-            partner.pop("sipm", None)
-        channels[str(low)] = merge(
-            {"sipm": high_gain["sipm"]} if "sipm" in high_gain else {}, partner
-        )
+            partner = {name: table for name, table in partner.items() if name not in of_sensor}
+        inherited = {name: table for name, table in high_gain.items() if name in of_sensor}
+        channels[str(low)] = merge(inherited, partner)
     selected = np.ravel(tables.get("input", {}).get("select_channels") or []).tolist()
     for pair in low_of.items():
         if (pair[0] in selected) != (pair[1] in selected):

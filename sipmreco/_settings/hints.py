@@ -5,6 +5,7 @@ from collections.abc import Collection
 from sipmreco._errors import suggestion
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._hooks.settings_base import Settings
+from sipmreco._settings import energy
 from sipmreco._settings.registry import registry
 
 _DATASHEET_WORDS = {
@@ -30,6 +31,7 @@ def key_homes() -> dict[str, str]:
     """The table of each key. Of two with one name, the sensor's wins, and then the input's."""
     offers = registry()
     models: list[tuple[str, type[Settings]]] = [
+        (energy.TABLE, energy.EnergySettings),
         *((name, stage.Settings) for name, stage in offers.stages.by_name.items()),
         *(("readout", readout) for readout in offers.readouts.by_name.values()),
         *(("input", source.Settings) for source in offers.sources.by_name.values()),

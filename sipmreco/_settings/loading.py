@@ -18,6 +18,7 @@ from sipmreco._settings import defaults
 from sipmreco._settings.channel_table import INPUT_KEYS, read_channel_table
 from sipmreco._settings.conditions.table import read_conditions
 from sipmreco._settings.curves import FILE_KEYS
+from sipmreco._settings.energy import refuse_change_of_unit
 from sipmreco._settings.merging import changes_type, merge
 from sipmreco._settings.validation import as_table
 
@@ -49,6 +50,7 @@ def load_tables(layers: Iterable[Layer]) -> Tables:
             has_stand_in = bool(layer.pop("sipm"))
         _drop_replaced_sensor(tables, layer)
         _refuse_two_numberings(tables, layer)
+        refuse_change_of_unit(tables, layer)
         tables = merge(tables, layer)
         if "calibration" not in layer:
             users_scales |= _scales(layer)
@@ -187,6 +189,7 @@ def _constants_in(files: list[Path]) -> Tables:
         layer = _prepared(layer, file.parent, str(file))
         if _has_stand_in_sensor(layer):
             del layer["sipm"]
+        refuse_change_of_unit(tables, layer)
         tables = merge(tables, layer)
     if "input" in tables:
         kept = (*INPUT_KEYS, "board_stride")

@@ -15,6 +15,7 @@ from sipmreco._hooks import specs
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._production.summary import Summary
 from sipmreco._settings.conditions.keys import ConditionsSettings
+from sipmreco._settings.energy import EnergySettings
 from sipmreco._settings.run_keys import OutputSettings, RecoSettings
 from sipmreco._settings.stage_order import INPUT_FIELDS
 from sipmreco._simulation.settings import SimulateSettings
@@ -60,7 +61,7 @@ def _commands(command, words):
 
 def _settings():
     models = {"sipm": SensorSettings, "reco": RecoSettings, "output": OutputSettings}
-    models["conditions"] = ConditionsSettings
+    models |= {"conditions": ConditionsSettings, "energy": EnergySettings}
     models |= {"simulate": SimulateSettings, "input": builtin.sipmreco_sources()["root"].Settings}
     models |= {f"readout[{name}]": kind for name, kind in builtin.sipmreco_readouts().items()}
     models |= {name: stage.Settings for name, stage in builtin.sipmreco_stages().items()}

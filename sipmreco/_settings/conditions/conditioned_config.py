@@ -16,6 +16,7 @@ from sipmreco._settings.conditions.packing import unpacked
 from sipmreco._settings.conditions.rows import EXACT, Rows, plain_number
 from sipmreco._settings.config import Config
 from sipmreco._settings.detectors import with_readout_files_read
+from sipmreco._settings.energy import refuse_change_of_unit
 from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import validate
@@ -89,7 +90,9 @@ class Conditions:
 
         The rows of the table win over the user's settings, and the `monitored` values over both.
         """
-        tables = _over_all_channels(self.base, self.rows.settings_at(value))
+        of_range = self.rows.settings_at(value)
+        refuse_change_of_unit(self.base, of_range)
+        tables = _over_all_channels(self.base, of_range)
         return _over_all_channels(tables, {"sipm": dict(monitored)} if monitored else {})
 
     def settled_at(self, value: int | float, monitored: Mapping[str, float]) -> Tables:
