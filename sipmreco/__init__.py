@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         simulate_file,
     )
     from sipmreco._api.inspecting import Inspection, inspect
+    from sipmreco._report.report import Report, report
 
     __version__: str
 
@@ -30,6 +31,7 @@ __all__ = [
     "InputError",
     "Inspection",
     "JobFolder",
+    "Report",
     "SettingsError",
     "SipmrecoError",
     "TransientError",
@@ -41,6 +43,7 @@ __all__ = [
     "plot",
     "reconstruct",
     "reconstruct_files",
+    "report",
     "response",
     "simulate",
     "simulate_file",
@@ -62,6 +65,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("importlib.metadata").version("sipmreco")
     if name in ("calibrate", "plot"):
         return importlib.import_module(f"sipmreco.{name}")
+    if name in ("Report", "report"):
+        return getattr(importlib.import_module("sipmreco._report.report"), name)
     if name in __all__:
         module = _API_MODULES.get(name, "functions")
         return getattr(importlib.import_module(f"sipmreco._api.{module}"), name)

@@ -1,0 +1,1 @@
+"""One page on a run and its channels. It starts at `report.py`."""
