@@ -4,24 +4,20 @@ import dataclasses
 from collections.abc import Iterable, Iterator
 
 import awkward as ak
-import numpy as np
 
-from sipmreco._chain.band import NO_LIMIT, band, band_fields
+from sipmreco._chain.band import Band, band_fields
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.energies import Energies
 from sipmreco._chain.gains import LOW_GAIN, GainPairs
-from sipmreco._chain.links import Link, make_links
+from sipmreco._chain.links import make_links
 from sipmreco._chain.records import Collector, record_fields
 from sipmreco._hooks.stage import PER_GATE
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.config import Config
-from sipmreco._settings.sensor_errors import correlation, shifted_detector
 from sipmreco._settings.stage_order import CHANNEL, FLAGS, INPUT_FIELDS
-from sipmreco.plugin import Batch, Field, Flag, Waveforms
+from sipmreco.plugin import Batch, Field, Waveforms
 
 _PER_PULSE = "pulse"
-_LOWER_BOUNDS = Flag.UNRESOLVED | Flag.OVERRANGE
-"""If constants within their errors give one of these, no brightness is ruled out."""
 
 
 class Chain:
@@ -51,32 +47,7 @@ class Chain:
         self.fields += (LOW_GAIN,) if self._pairs else ()
         """The fields of the records that `process` returns."""
         self._chain = make_links(config, config.stages, by_name)
-        self._prepare_variations()
-
-    def _prepare_variations(self) -> None:
-        """Make the stages again with each uncertain constant moved up, and then moved down.
-
-        Only the stages between the signal and the count are repeated.
-        """
-        config = self._config
-        gives = [{field.name for field in link.kind.gives} for link in self._chain]
-        self._variations: list[list[Link]] = []
-        self._first_varied = -1
-        if not config.varied:
-            return
-        last = max(index for index, names in enumerate(gives) if "n_photons" in names)
-        before = [index + 1 for index in range(last) if "signal_v" in gives[index]]
-        self._first_varied = max(before, default=0)
-        names = list(config.stages)[self._first_varied : last + 1]
-        for sign in (1, -1):
-            for key in config.varied:
-                detectors = [
-                    shifted_detector(row.detector, row.tables, key, sign) for row in config.rows
-                ]
-                self._variations.append(make_links(config, names, ["n_photons"], detectors))
-        self._correlations = np.array(
-            [correlation(row.tables["sipm"], config.varied) for row in config.rows]
-        )
+        self._band = Band(config) if config.varied else None
 
     def process(self, waveforms: Waveforms, first_entry: int) -> ak.Array:
         """One record for each entry, with the stages' fields and the copied branches."""
@@ -99,29 +70,17 @@ class Chain:
 
     def _through_stages(self, batch: Batch) -> Batch:
         """The batch with the fields of all stages, and with the band if that is asked for."""
-        counts = []
+        signals = batch
         for index, link in enumerate(self._chain):
-            if index == self._first_varied:
-                varied = [_through(chain, batch) for chain in self._variations]
-                counts = [one["n_photons"] for one in varied]
-                flags = np.bitwise_or.reduce([one["flags"] for one in varied])
+            if self._band and index == self._band.first_stage:
+                signals = batch
             batch = link(batch)
-        if not counts:
+        if not self._band:
             return batch
-        above, below = np.reshape(counts, (2, -1, len(batch)))
-        ends = band(
-            self._config.varied, batch["n_photons"], above, below, self._correlations[batch.rows]
-        )
-        ends["n_photons_up"][flags & _LOWER_BOUNDS != 0] = NO_LIMIT
+        ends = self._band.fields(signals, batch["n_photons"])
         return dataclasses.replace(batch, fields={**batch.fields, **ends})
 
 
 def _is_written(field: Field, config: Config) -> bool:
     is_switched_off = field.per == _PER_PULSE or (field.per == PER_GATE and not config.gates)
     return field.stored and not is_switched_off
-
-
-def _through(chain: list[Link], batch: Batch) -> Batch:
-    for link in chain:
-        batch = link(batch)
-    return batch

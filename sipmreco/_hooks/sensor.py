@@ -14,6 +14,8 @@ from sipmreco._hooks.settings_base import Settings
 
 MAX_CELLS = 10_000_000
 MEASURED = "measured"
+VOLTAGE_KEYS = frozenset({"overvoltage_v", "breakdown_v"})
+"""An error of one of these is one of the other."""
 _MOST_MAP_VALUES = 2**16
 _ALTERNATIVES = (
     ("overvoltage_v", "bias_v"),
@@ -175,6 +177,9 @@ class SensorSettings(Settings):
         {}, description="One standard deviation for any number above"
     )
     covariance: Covariance | None = _key(description="`names` and `matrix`, from a calibration")
+    estimated: tuple[str, ...] | None = _key(
+        description="Keys whose values are only guesses, beside those of the type or the datasheet"
+    )
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:

@@ -93,7 +93,7 @@ def _numbers(name: str, sensor: SensorType) -> list[str]:
         rows.append((key, _shown(getattr(entry, "value", entry)) + error, origin))
     with contextlib.suppress(SettingsError):  # a type may leave keys for its user to give
         values = complete_sensor({"type": name})
-        for key in (key for key in estimated_keys({"type": name}) if key not in sensor.values):
+        for key in (key for key in estimated_keys(values) if key not in sensor.values):
             error = f" +- {values['errors'][key]:.2g}" if key in values["errors"] else ""
             rows.append(
                 (key, f"{values[key]:.3g}{error}", "estimated: from the datasheet's values")

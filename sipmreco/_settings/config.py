@@ -206,7 +206,7 @@ class Config:
     @property
     def notes(self) -> list[str]:
         """What the user should be told once."""
-        sensors = [(row.given_sipm, row.tables["sipm"]) for row in self.rows if not row.input.dead]
+        sensors = [row.tables["sipm"] for row in self.rows if not row.input.dead]
         given = {field.name for stage in self.stages.values() for field in stage.gives}
         notes = list(sensor_notes(sensors)) if "n_photons" in given else []
         unscaled = [
@@ -325,4 +325,10 @@ def _beyond(shared: Tables, wanted: Tables, name: str) -> Tables:
     differing = {key: value for key, value in wanted.items() if shared.get(key) != value}
     is_same_type = shared.get("type") == wanted.get("type")
     is_enough = merge(shared, differing, name) == wanted and is_same_type
-    return differing if name == "input" or is_enough else wanted
+    if name == "input" or is_enough:
+        return differing
+    # Errors merge key by key, so only a zero takes a shared one away.
+    merged = merge(shared, wanted, name)
+    if name == "sipm" and (inherited := merged["errors"].keys() - wanted["errors"].keys()):
+        return wanted | {"errors": wanted["errors"] | dict.fromkeys(sorted(inherited), 0.0)}
+    return wanted

@@ -9,6 +9,8 @@ from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 
 KEYS = ("terminal_pf", "recovery_ns")
+CELL_KEYS = frozenset({"rq_kohm", "cd_ff", "cq_ff"})
+"""While one of these is an estimate, nobody has measured the sensor."""
 
 _USUAL_RQ_KOHM = 420.0
 _AT_CELL_FF = 20.0
@@ -28,6 +30,8 @@ _CROSSTALK_ERROR = 0.06
 """The paper measured 0.05 where the datasheet says 0.01."""
 _GAIN_ERROR = 0.05
 _OVERVOLTAGE_ERROR_V = 0.15
+_BREAKDOWN_ERROR = 0.02
+"""Of a type's typical breakdown voltage. Datasheets allow 1 to 15 % either way."""
 
 
 def estimates(values: Tables, overvoltage_v: float, name: str) -> Tables:
@@ -47,22 +51,22 @@ def estimates(values: Tables, overvoltage_v: float, name: str) -> Tables:
     return {key: float(f"{value:.6g}") for key, value in found.items()}
 
 
-def estimated_errors(values: Tables, overvoltage_v: float, guessed: set[str]) -> Tables:
-    """One standard deviation for the `guessed` keys, and for what a datasheet gives as typical."""
+def estimated_errors(values: Tables, overvoltage_v: float, estimated: set[str]) -> Tables:
+    """One standard deviation for the `estimated` keys, and for the overvoltage beside them."""
     cell_ff = _cell_ff(values, overvoltage_v) or 0.0
     errors = {
         "gain": _GAIN_ERROR * cell_ff * overvoltage_v / FF_V_PER_ELECTRON,
-        "overvoltage_v": min(_OVERVOLTAGE_ERROR_V, overvoltage_v / 10),
         "crosstalk": max(_CROSSTALK_ERROR, values.get("crosstalk", 0.0) / 2),
+        "rq_kohm": values["rq_kohm"] * (_RECOVERY_ERROR if "recovery_ns" in values else 1),
+        "cd_ff": _CQ_SHARE_ERROR * cell_ff,
+        "cg_pf": 1e-3 * _CQ_SHARE_ERROR * cell_ff * values["cells"],
     }
-    if "rq_kohm" in guessed:
-        errors["rq_kohm"] = values["rq_kohm"] * (_RECOVERY_ERROR if "recovery_ns" in values else 1)
-    if "cd_ff" in guessed:
-        errors["cd_ff"] = _CQ_SHARE_ERROR * cell_ff
-    if "cg_pf" in guessed:
-        errors["cg_pf"] = 1e-3 * _CQ_SHARE_ERROR * cell_ff * values["cells"]
-    rounded = {key: float(f"{error:.6g}") for key, error in errors.items()}
-    return rounded if guessed & {"rq_kohm", "cd_ff"} or "terminal_pf" in values else {}
+    errors = {key: error for key, error in errors.items() if key in estimated}
+    if "breakdown_v" in estimated:
+        errors["breakdown_v"] = min(_BREAKDOWN_ERROR * values["breakdown_v"], overvoltage_v / 4)
+    elif estimated & {*CELL_KEYS, "gain", "overvoltage_v"}:
+        errors["overvoltage_v"] = min(_OVERVOLTAGE_ERROR_V, overvoltage_v / 10)
+    return {key: float(f"{error:.6g}") for key, error in errors.items()}
 
 
 def _cell_ff(values: Tables, overvoltage_v: float) -> float | None:

@@ -2,7 +2,7 @@
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._settings import defaults
+from sipmreco._settings import defaults, error_merging
 from sipmreco._settings.registry import registry
 
 # A later layer that gives the key on the left chooses it over the earlier ones on the right.
@@ -45,6 +45,10 @@ _LOAD_KEYS = ("load_ohm", "series_ohm", "decoupling_nf")
 
 def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
     """`later` over `earlier`, key by key through nested tables."""
+    if name == "sipm":
+        earlier = error_merging.without_outdated_errors({name: earlier}, {name: later})[name]
+    elif "sipm" in earlier or "sipm" in later:  # a covariance also holds keys of the readout
+        earlier = error_merging.without_outdated_errors(earlier, later)
     replaced = {old for key in later for old in _REPLACES.get(name, {}).get(key, ())}
     if name == "readout" and changes_type(earlier, later, defaults.READOUT):
         # Another kind of readout has other keys, but the sensor still sees the same load.
@@ -56,11 +60,16 @@ def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
         earlier = earlier | {
             "errors": {k: v for k, v in earlier["errors"].items() if k != "peak_v"}
         }
+    if name == "sipm":
+        earlier = error_merging.without_outdated_estimates(earlier, later, replaced)
     merged = {key: value for key, value in earlier.items() if key not in replaced}
     for key, value in later.items():
         both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
         both_tables &= name != "noise_models"  # a channel's noise holds only as a whole
         merged[key] = merge(merged[key], value, key) if both_tables else value
+    if name == "sipm":
+        merged |= error_merging.joined_covariance(earlier, later)
+        merged |= error_merging.joined_estimates(earlier, later)
     return merged
 
 

@@ -27,12 +27,11 @@ def _describe_sensor(kind: str, overvoltages_v: set[float]) -> str:
     return f"{kind} at {' to '.join(f'{end_v:g}' for end_v in ends_v)} V above breakdown"
 
 
-def sensor_notes(given_and_completed: Sequence[tuple[Tables, Tables]]) -> Iterator[str]:
-    """What to say of the sensors, from each channel's `[sipm]` as given and as completed."""
+def sensor_notes(sensors: Sequence[Tables]) -> Iterator[str]:
+    """What to say of the sensors, from each channel's completed `[sipm]`."""
     estimated: dict[str, dict[str, None]] = {}
-    sensors = [sipm for _, sipm in given_and_completed]
-    for given, sipm in (pair for pair in given_and_completed if "checked_photons" not in pair[1]):
-        estimated.setdefault(sipm["type"], {}).update(dict.fromkeys(estimated_keys(given)))
+    for sipm in (sipm for sipm in sensors if "checked_photons" not in sipm):
+        estimated.setdefault(sipm["type"], {}).update(dict.fromkeys(estimated_keys(sipm)))
     listed = "; ".join(f"{kind}: {', '.join(keys)}" for kind, keys in estimated.items() if keys)
     if listed:
         yield Message(

@@ -9,7 +9,7 @@ import numpy as np
 
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.readout import UNCERTAIN_KEYS
-from sipmreco._hooks.sensor import MEASURED, PdeCurve, SensorSettings, check_bias
+from sipmreco._hooks.sensor import MEASURED, VOLTAGE_KEYS, PdeCurve, SensorSettings, check_bias
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.sensor import pde
@@ -34,16 +34,15 @@ _NUMBERS = [
 
 def complete_sensor(table: Any, name: str = "sipm") -> Tables:
     """The table with its type's values filled in, and scaled where they follow the overvoltage."""
-    return _completed(table, name)[0]
-
-
-def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
-    """The completed table, and those of its keys that were estimated from a datasheet."""
     given = _checked(table, name)
     in_covariance = set(given.get("covariance", {}).get("names", ()))
     for key in (*given["errors"], *(in_covariance - set(cell_models.model_constants()))):
         if key not in _NUMBERS:
             raise SettingsError(f"unknown setting {name}.errors.{key}; {suggestion(key, _NUMBERS)}")
+    for key in given.get("estimated", ()):
+        if key not in SensorSettings.model_fields:
+            hint = suggestion(key, _NUMBERS)
+            raise SettingsError(f"{name}.estimated names the unknown key '{key}'; {hint}")
     if set(given) == {"errors"}:
         raise MissingSettingError(
             Message(
@@ -57,14 +56,14 @@ def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
     except SettingsError as error:
         hint = "; a sensor of your own needs no type" if "cells" in given else ""
         raise SettingsError(f"{error}{hint}") from None
-    of_type, guessed = _type_values(given["type"])
+    of_type = _type_values(given["type"])
     values = merge(of_type, given, "sipm")
     if "gain" in given and "cq_ff" in given and "cd_ff" not in given:
         values.pop("cd_ff", None)
-    guessed = (guessed - given.keys()) & values.keys()
+    estimated = set(values.pop("estimated"))
     if values.keys() & set(datasheet.KEYS):
         _require(values, name, "cells", *(["gain"] * (not values.keys() >= {"cd_ff", "cq_ff"})))
-        guessed |= _from_datasheet(values, name)
+        estimated |= _from_datasheet(values, name)
     _require(values, name, "cells", "rq_kohm", "cg_pf", "pde")
     for key, curve in _CURVE_KEYS.items():
         if key in values:
@@ -73,10 +72,13 @@ def _completed(table: Any, name: str) -> tuple[Tables, set[str]]:
     type_v = of_type.get("overvoltage_v")
     if type_v and overvoltage_v != type_v:
         _scale_to_overvoltage(values, set(of_type) - set(given), overvoltage_v, type_v, name)
-    _add_estimated_errors(values, overvoltage_v, guessed)
+    estimated = _in_use(estimated, values) | _typical_keys(estimated, given, values)
+    _add_estimated_errors(values, overvoltage_v, estimated)
+    if estimated:
+        values["estimated"] = sorted(estimated)
     values = {key: value for key, value in values.items() if key not in datasheet.KEYS}
     _checked(values, name)
-    return cell_models.with_completed_model(values, name), guessed
+    return cell_models.with_completed_model(values, name)
 
 
 def _checked(table: Any, name: str) -> Tables:
@@ -95,21 +97,35 @@ def _from_datasheet(values: Tables, name: str) -> set[str]:
     return set(found)
 
 
-def _add_estimated_errors(values: Tables, overvoltage_v: float, guessed: set[str]) -> None:
-    """Give estimated constants an error in `values`, unless they have one already.
+def _in_use(estimated: set[str], values: Tables) -> set[str]:
+    """Those of the estimates on which the sensor depends."""
+    is_warm = "temperature_c" in values
+    is_needed = {
+        "breakdown_v": "bias_v" in values,
+        "breakdown_mv_per_k": is_warm and "bias_v" in values,
+        "rq_percent_per_k": is_warm,
+        "gain": True,  # the capacitances may stand for it
+        "crosstalk": True,  # it is zero where none is given
+    }
+    return {key for key in estimated if is_needed.get(key, key in values)}
 
-    A type whose circuit is itself an estimate gets such errors only if none at all are given.
-    """
+
+def _typical_keys(estimated: set[str], given: Tables, values: Tables) -> set[str]:
+    """The keys that hold only a datasheet's typical value, if nobody has measured the sensor."""
+    if given.keys() & set(datasheet.KEYS):
+        return {"gain", "crosstalk"}
+    if not estimated & datasheet.CELL_KEYS & values.keys():
+        return set()
+    has_gain = "gain" in given or given.keys() >= {"cd_ff", "cq_ff"}
+    return ({"gain", "crosstalk"} - given.keys()) - ({"gain"} if has_gain else set())
+
+
+def _add_estimated_errors(values: Tables, overvoltage_v: float, estimated: set[str]) -> None:
+    """Give each estimate an error in `values`, unless it has one already."""
     given = {*values["errors"], *values.get("covariance", {}).get("names", ())}
-    if not (guessed or given):
-        of_type = _type(values).values
-        guessed = {
-            key
-            for key, entry in of_type.items()
-            if isinstance(entry, Estimated) and entry.value == values.get(key)
-        }
-    given |= {"overvoltage_v"} if given & {"breakdown_v", "bias_v"} else set()
-    errors = datasheet.estimated_errors(values, overvoltage_v, guessed)
+    if given & {*VOLTAGE_KEYS, "bias_v"}:
+        given |= VOLTAGE_KEYS
+    errors = datasheet.estimated_errors(values, overvoltage_v, estimated)
     values["errors"] = {key: errors[key] for key in errors if key not in given} | values["errors"]
 
 
@@ -131,38 +147,11 @@ def operated_sensor(values: Tables, name: str = "sipm") -> Sensor:
     return Sensor(**keys)
 
 
-def estimated_keys(given: Tables) -> list[str]:
-    """The keys in use whose value is still an estimate, by their type or from a datasheet."""
-    values, guessed = _completed(given, "sipm")
-    return list(dict.fromkeys([*sorted(guessed), *_estimated_by_type(values)]))
-
-
-def _estimated_by_type(values: Tables) -> list[str]:
-    of_type = _type_values(values["type"])[0]
-    warm = "temperature_c" in values
-    unused = {
-        "breakdown_v": "bias_v" not in values,
-        "breakdown_mv_per_k": not warm or "bias_v" not in values,
-        "rq_percent_per_k": not warm,
-        "pde_curve": any(values.get(key) != of_type.get(key) for key in _CURVE_KEYS),
-    }
-    estimates = [
-        key
-        for key, value in _type(values).values.items()
-        if isinstance(value, Estimated) and key in values and not unused.get(key)
-    ]
-    if not {"crosstalk", "pde"} & set(estimates):  # only these follow the overvoltage
-        return [key for key in estimates if values[key] == of_type.get(key)]
-    as_typed = complete_sensor(
-        {
-            key: values[key]
-            for key in values
-            if key not in of_type or key in ("overvoltage_v", "breakdown_v")
-            if key not in ("rq_kohm", "cg_pf") or not of_type.keys() & set(datasheet.KEYS)
-        }
-    )
-    as_typed["breakdown_v"] = of_type.get("breakdown_v")
-    return [key for key in estimates if values[key] == as_typed.get(key)]
+def estimated_keys(sipm: Tables) -> list[str]:
+    """The keys of a completed table that were guessed, and not taken from a datasheet."""
+    of_type = _type(sipm).values
+    published = {key for key, entry in of_type.items() if not isinstance(entry, Estimated)}
+    return [key for key in sipm.get("estimated", ()) if key not in published and key != "gain"]
 
 
 def _type(values: Tables) -> SensorType:
@@ -170,8 +159,8 @@ def _type(values: Tables) -> SensorType:
 
 
 @functools.cache
-def _type_values(type_name: str) -> tuple[Tables, set[str]]:
-    """A type's values, and those of them that were estimated from its datasheet.
+def _type_values(type_name: str) -> Tables:
+    """A type's values, with the list of those that are estimates.
 
     Its gain is turned into a capacitance, which holds at any overvoltage.
     """
@@ -180,16 +169,16 @@ def _type_values(type_name: str) -> tuple[Tables, set[str]]:
     name = f"{sensors.packages[type_name]}: {type_name}"
     table = {key: getattr(value, "value", value) for key, value in kind.values.items()}
     values = _checked(table | {"errors": dict(kind.errors)}, name)
-    guessed: set[str] = set()
+    estimated = {key for key, entry in kind.values.items() if isinstance(entry, Estimated)}
     if "gain" in values:
         _require(values, name, "overvoltage_v")
-        guessed = _from_datasheet(values, name)
+        estimated |= _from_datasheet(values, name)
         values.pop("terminal_pf", None)
         if "recovery_ns" in values:  # it stays, since it gives Rq a smaller error
             del values["rq_kohm"]
         values["cd_ff"], values["cq_ff"] = _capacitances_ff(values, values["overvoltage_v"], name)
         del values["gain"]
-    return values, guessed
+    return values | {"estimated": sorted(estimated - set(datasheet.KEYS))}
 
 
 def _require(values: Tables, name: str, *keys: str) -> None:
