@@ -45,6 +45,7 @@ TWO_CHANNELS = [
     (arrays("ch*"), truth.BOARD_CHANNELS),
     (arrays(["ch3", "ch7"]), truth.BOARD_CHANNELS),
     (member("split", "hits.samples", channel_branch="hits.channel"), truth.BOARD_CHANNELS),
+    ({"path": "leaf_lists.root", "branch": "trace"}, None),
     (rntuple("nested"), None),
     (rntuple("grid"), None),
     (rntuple("hits.samples", channel_branch="hits.channel"), truth.BOARD_CHANNELS),
@@ -86,6 +87,13 @@ def test_any_range_in_any_order_is_a_part_of_the_whole(layout):
             assert rows(part) == rows(whole)[start * each : stop * each]
             assert (part.per_entry is None) == (whole.per_entry is None)
             assert (part.channel is None) == (whole.channel is None)
+
+
+def test_the_leaves_beside_an_array_of_several_dimensions():
+    found = read_all("leaf_lists.root", ("event.time", "event.bad", "deep.pair"), branch="trace")
+    assert found.branches["event.time"].tolist() == truth.TIMESTAMP.tolist()
+    assert found.branches["event.bad"].tolist() == list(range(truth.ENTRIES))
+    assert found.branches["deep.pair"].tolist() == [[n, -n] for n in range(truth.ENTRIES)]
 
 
 def test_char_is_signed_in_an_rntuple():

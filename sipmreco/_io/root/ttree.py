@@ -28,7 +28,7 @@ def ttree_table(path: str, name: str, tree: Any) -> Table:
         branch_name = dotted_name(steps)
         try:
             parts = list(_parts(branch, table))
-        except SipmrecoError:
+        except (SipmrecoError, MemoryError):
             raise
         except Exception:  # uproot has many ways to say that it does not know a type
             parts = []
@@ -61,13 +61,15 @@ def _parts(branch: Any, table: Table) -> Iterator[_Part]:
         yield from _counted_leaf_list(branch, table)
         return
     interpretation = branch.interpretation
+    if len(leaves) > 1 and any(len(_fixed_sizes(leaf)) > 1 for leaf in leaves):
+        interpretation = _whole_leaf_list(leaves)
     fields: tuple[str, ...]
     if isinstance(interpretation, uproot.AsDtype):
         stored = interpretation.to_dtype
         for fields in [(name,) for name in stored.names] if stored.names else [()]:
             item = stored[fields[0]] if fields else stored
             native = item.base.newbyteorder("=")
-            yield fields, item.shape, native, partial(_load_fixed, branch, fields)
+            yield fields, item.shape, native, partial(_load_fixed, branch, interpretation, fields)
     elif branch.typename in _TARRAYS:
         dtype = np.dtype(_TARRAYS[branch.typename])
         yield (), (None,), dtype, _fast_if_it_fits(branch, partial(serialized.tarray, dtype=dtype))
@@ -79,8 +81,16 @@ def _parts(branch: Any, table: Table) -> Iterator[_Part]:
             yield fields, shape, dtype, load
 
 
-def _load_fixed(branch: Any, fields: tuple[str, ...], start: int, stop: int) -> Nested:
-    array = branch.array(entry_start=start, entry_stop=stop, library="np")
+def _whole_leaf_list(leaves: Any) -> Any:
+    """How to read a list such as `time/l:trace[8][1024]/s`, of which uproot drops a dimension."""
+    items = [(leaf.name, leaf.dtype.newbyteorder(">"), leaf.fixed) for leaf in map(_leaf, leaves)]
+    return uproot.AsDtype(np.dtype(items))
+
+
+def _load_fixed(
+    branch: Any, interpretation: Any, fields: tuple[str, ...], start: int, stop: int
+) -> Nested:
+    array = branch.array(interpretation, entry_start=start, entry_stop=stop, library="np")
     return Nested.from_numpy(array[fields[0]] if fields else array)
 
 
@@ -139,6 +149,10 @@ def _leaf(leaf: Any) -> serialized.Leaf:
     return serialized.Leaf(
         name=leaf.member("fName"),
         dtype=np.dtype(code.replace("i", "u") if leaf.member("fIsUnsigned") else code),
-        fixed=tuple(int(size) for size in re.findall(r"\[(\d+)\]", leaf.member("fTitle"))),
+        fixed=_fixed_sizes(leaf),
         counter=None if counter is None else counter.member("fName"),
     )
+
+
+def _fixed_sizes(leaf: Any) -> tuple[int, ...]:
+    return tuple(int(size) for size in re.findall(r"\[(\d+)\]", leaf.member("fTitle")))
