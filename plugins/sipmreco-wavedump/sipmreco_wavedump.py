@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import re
 from functools import cache
 from pathlib import Path
 from typing import Literal
@@ -19,6 +20,9 @@ HEADER_BYTES = 4 * len(HEADER_WORDS)
 SAMPLE_TYPES = {"uint8": "u1", "uint16": "<u2", "float32": "<f4"}
 X742_WORDS = ("dc_offset", "start_cell")
 """Newer versions of WaveDump add these to the header of the x742."""
+X742_GROUP_SIZE = 8
+X742_FIRST_TRIGGER = 32
+"""The fast triggers of the four groups are numbered after the 32 channels."""
 
 
 class WaveDumpSettings(InputSettings):
@@ -26,6 +30,9 @@ class WaveDumpSettings(InputSettings):
 
     sample_type: Literal["uint8", "uint16", "float32"] | None = Field(
         None, description="The file does not state it; by default it is told from the samples"
+    )
+    x742_group: int | None = Field(
+        None, ge=0, le=3, description="The group of an x742's files that have lost their names"
     )
 
 
@@ -59,6 +66,7 @@ class WaveDumpSource(Source):
                 f"{path}: the last record is cut short ({left_over} of {self._record_bytes} "
                 f"bytes) and is left out; the {self.n_entries} whole ones are kept"
             )
+        self._x742_group = getattr(settings, "x742_group", None)
 
     def read(self, start: int, stop: int, branches: tuple[str, ...] = ()) -> Waveforms:
         """Records `start` to `stop`. The words of the header serve as branches."""
@@ -77,16 +85,25 @@ class WaveDumpSource(Source):
                 f"{self._path}: record {start + wrong[0]} is damaged: it states a size of "
                 f"{records['size'][wrong[0]]} bytes, but the first has {self._stated_bytes}"
             )
+        channel = self._channels_on_board(records["channel"])
         return Waveforms(
             samples=records["samples"].copy().reshape(-1),
             offsets=np.arange(count + 1, dtype=np.int64) * n_samples,
-            channel=records["channel"] + self._board_stride * records["board"].astype(np.int64),
+            channel=channel + self._board_stride * records["board"].astype(np.int64),
             branches={name: records[name].astype(np.uint32) for name in branches},
         )
 
     def boards(self) -> set[int]:
         """A file holds one channel of one board."""
         return set(self.read(0, 1, ("board",)).branches["board"].tolist())
+
+    def _channels_on_board(self, in_headers: np.ndarray) -> np.ndarray:
+        is_x742 = self._record["samples"].base == np.float32
+        if not is_x742:
+            return in_headers
+        stated, index = np.unique(in_headers, return_inverse=True)
+        on_board = [_x742_channel(self._path, int(one), self._x742_group) for one in stated]
+        return np.array(on_board, np.int64)[index]
 
     def _record_type(self, sample_type: str | None) -> np.dtype:
         """The words of the header, then the samples."""
@@ -148,6 +165,31 @@ class WaveDumpSource(Source):
                 "be written with OUTPUT_FILE_FORMAT BINARY and OUTPUT_FILE_HEADER YES"
             )
         return size
+
+
+def _x742_channel(path: str, stated: int, given_group: int | None) -> int:
+    """The channel's number on its board, from the number that its header states.
+
+    The header counts within a group, from 0 to 7, with 8 for the group's fast trigger. Only the
+    file's name tells the group: `wave_9.dat` is in the second, and so is `TR_0_1.dat`.
+    """
+    name = Path(path).name
+    is_trigger = stated == X742_GROUP_SIZE
+    trigger_name = re.search(r"TR_[01]_([0-3])(?!\d)", name)
+    if trigger_name and stated and stated % X742_GROUP_SIZE == 0:
+        return X742_FIRST_TRIGGER + int(trigger_name[1])
+    wave_name = re.search(r"wave_?([12]?\d|3[01])(?!\d)", name)
+    if wave_name and stated in (int(wave_name[1]), int(wave_name[1]) % X742_GROUP_SIZE):
+        return int(wave_name[1])
+    if stated > X742_GROUP_SIZE:  # written by a program that counts through the whole board
+        return stated
+    if given_group is None:
+        _warn_once(
+            f"warning: {path}: its name does not tell its group on the x742, so the first is "
+            "assumed; keep WaveDump's name, such as wave_9.dat, or set input.x742_group"
+        )
+    group = given_group or 0
+    return X742_FIRST_TRIGGER + group if is_trigger else X742_GROUP_SIZE * group + stated
 
 
 def _movement(values: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import uproot
+from sipmreco_wavedump import WaveDumpSource
 
 REAL_DATA = Path(__file__).resolve().parents[4] / "shared" / "data"
 SETTINGS = ["--sipm=S13360-6025PE", "--set=input.sample_ns=1", "--set=input.volts_per_count=1e-4"]
@@ -120,3 +121,50 @@ def test_samples_of_no_known_type_are_refused(tmp_path):
     (tmp_path / "wave.dat").write_bytes(records(junk))
     done = sipmreco("reco", tmp_path / "wave.dat", "-o", tmp_path / "out.root", *SETTINGS, code=3)
     assert "input.sample_type" in done.stderr
+
+
+def x742_file(path, in_group, waves):
+    """As `WriteOutputFilesx742` in WaveDump.c writes it."""
+    samples = (waves / 3.1).astype("<f4")
+    headers = [struct.pack("<6I", 24 + samples[0].nbytes, 0, 0, in_group, n, n) for n in range(5)]
+    path.write_bytes(b"".join(h + s.tobytes() for h, s in zip(headers, samples, strict=True)))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "in_header", "group", "channel", "is_told"),
+    [
+        ("wave_1.dat", 1, None, 1, False),
+        ("wave_8.dat", 0, None, 8, False),
+        ("wave_8.dat", 8, None, 8, False),
+        ("run3_wave_31_led.dat", 7, None, 31, False),
+        ("TR_0_0.dat", 8, None, 32, False),
+        ("TR_0_2.dat", 8, None, 34, False),
+        ("TR_1_3.dat", 8, None, 35, False),
+        ("led.dat", 1, 2, 17, False),
+        ("led.dat", 1, None, 1, True),
+        ("wave_12.dat", 1, None, 1, True),
+        ("trigger.dat", 8, None, 32, True),
+    ],
+)
+def test_x742_channels_are_counted_through_the_board(
+    tmp_path, waves, caplog, name, in_header, group, channel, is_told
+):
+    path = x742_file(tmp_path / name, in_header, waves)
+    source = WaveDumpSource(str(path), WaveDumpSource.Settings(x742_group=group))
+    assert source.read(0, 5).channel.tolist() == [channel] * 5
+    assert ("input.x742_group" in caplog.text) == is_told
+
+
+def test_the_joined_files_of_an_x742_group(tmp_path, waves):
+    pieces = [x742_file(tmp_path / "piece", stated, waves).read_bytes() for stated in (0, 7, 8)]
+    (tmp_path / "group.dat").write_bytes(b"".join(pieces))
+    source = WaveDumpSource(str(tmp_path / "group.dat"), WaveDumpSource.Settings(x742_group=1))
+    assert source.read(0, 15).channel.tolist() == [8] * 5 + [15] * 5 + [33] * 5
+
+
+def test_an_x742_channel_gets_its_own_constants(tmp_path, waves):
+    doubled = "--set=channels.9.input.volts_per_count=2e-4"
+    ninth, _ = reconstruct(x742_file(tmp_path / "wave_9.dat", 1, waves), tmp_path, doubled)
+    first, _ = reconstruct(x742_file(tmp_path / "wave_1.dat", 1, waves), tmp_path)
+    assert ninth["n_pe"] == pytest.approx(2 * first["n_pe"], rel=0.01)
