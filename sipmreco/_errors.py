@@ -58,6 +58,10 @@ class TransientError(SipmrecoError):
     exit_code = 4
 
 
+class OutOfMemoryError(TransientError, MemoryError):
+    """The machine, or a limit set on this process, has refused more memory."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, or the choices."""
     by_lower_case = {choice.lower(): choice for choice in known}

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from sipmreco._cli import commands
-from sipmreco._errors import SipmrecoError
+from sipmreco._errors import OutOfMemoryError, SipmrecoError
 from sipmreco._messages import for_command_line, word_record
 
 _INTERRUPTED = 130
@@ -86,6 +86,10 @@ def main() -> None:
     except SipmrecoError as error:
         print(f"error: {for_command_line(error)}", file=sys.stderr)
         sys.exit(error.exit_code)
+    except MemoryError:
+        advice = "ask for more, or take fewer entries with --set input.entry_stop=N"
+        print(f"error: out of memory; {advice}", file=sys.stderr)
+        sys.exit(OutOfMemoryError.exit_code)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(_INTERRUPTED)

@@ -21,6 +21,7 @@ from sipmreco._messages import Argument, Message
 from sipmreco._production.checkpoint import checkpoint, journal_prefix, remaining
 from sipmreco._production.cluster import run_on_dask
 from sipmreco._production.journal import Journal
+from sipmreco._production.memory import explaining_lack_of_memory
 from sipmreco._production.plan import Plan, Span, make_plan, require_usable
 from sipmreco._production.summary import Summary, refuse_late_skips, tally, verified
 from sipmreco._production.threads import default_threads, run_on_threads
@@ -65,7 +66,10 @@ def reconstruct_files(
     target = os.fspath(output)
     check_ending(target, ".root")
     check_output(target, overwrite=how.overwrite or how.resume, inputs=paths)
-    return execute(*make_plan(paths, tables), target, how)
+    # The survey of the inputs runs on one thread, whatever `jobs` and `chunk` are.
+    with explaining_lack_of_memory(n_threads=1, chunk=1):
+        plan, config, chain = make_plan(paths, tables)
+    return execute(plan, config, chain, target, how)
 
 
 def execute(plan: Plan, config: Config, chain: Chain, output: str, how: Execution) -> Summary:
@@ -79,7 +83,11 @@ def execute(plan: Plan, config: Config, chain: Chain, output: str, how: Executio
         else:
             summary.n_resumed = summary.n_entries
             return summary
-    with checkpoint(plan, output, resume=how.resume) as (folder, finished):
+    n_jobs = how.jobs or default_threads()
+    with (
+        explaining_lack_of_memory(n_jobs, how.chunk),
+        checkpoint(plan, output, resume=how.resume) as (folder, finished),
+    ):
         n_resumed = sum(journal.stop - journal.start for journal in finished)
         total = sum(span.size for span in plan.spans)
         if n_resumed:
@@ -87,7 +95,6 @@ def execute(plan: Plan, config: Config, chain: Chain, output: str, how: Executio
         advance = _counter(how.progress, n_resumed, total)
         work = Work(plan.layout, folder, journal_prefix(plan), how.chunk)
         to_do = remaining(plan.spans, finished)
-        n_jobs = how.jobs or default_threads()
         if how.scheduler is None and how.client is None:
             outcomes = run_on_threads(to_do, lambda: Worker(work, config, chain), advance, n_jobs)
         else:

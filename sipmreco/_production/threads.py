@@ -68,6 +68,13 @@ def _noting_interrupts(errors: list[BaseException]) -> Iterator[None]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def _start(thread: threading.Thread) -> None:
+    try:
+        thread.start()
+    except RuntimeError as error:  # there is no room for its stack, or there are too many
+        raise MemoryError(str(error)) from None
+
+
 def run_on_threads(
     spans: Sequence[Span],
     new_worker: Callable[[], Worker],
@@ -103,7 +110,7 @@ def run_on_threads(
     ]
     try:
         for thread in others:
-            thread.start()
+            _start(thread)
         with _noting_interrupts(errors):
             serve()
         for thread in others:

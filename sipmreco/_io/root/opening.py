@@ -36,7 +36,7 @@ def reading(path: str, what: str = "") -> Iterator[None]:
     where = f"{redact(path)}: {what}{' ' if what else ''}"
     try:
         yield
-    except SipmrecoError:
+    except (SipmrecoError, MemoryError):
         raise
     except Exception as cause:  # damaged bytes make uproot raise nearly any type
         if isinstance(cause, OSError) and cause.errno is not None and cause.errno != errno.EINVAL:
