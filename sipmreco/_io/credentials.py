@@ -1,8 +1,11 @@
 """The grid's credentials, found where its other tools look for them."""
 
+import functools
 import ipaddress
+import logging
 import os
 import re
+from datetime import UTC, datetime
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -39,10 +42,22 @@ def bearer_token() -> str | None:
 
 
 def proxy_file() -> Path | None:
-    """The X.509 proxy: a certificate, its key and its chain in one file."""
-    if named := os.environ.get("X509_USER_PROXY"):
-        return Path(named) if _content(Path(named)) else None
-    return _if_users_file(Path(f"/tmp/x509up_u{os.geteuid()}"))
+    """The X.509 proxy: a certificate, its key and its chain in one file.
+
+    An expired one is left out, since it spoils even connections that need none.
+    """
+    proxy = _find_proxy()
+    if proxy and (expired := _expiry_message(proxy)):
+        _warn_once(f"{expired}, and is not used")
+        return None
+    return proxy
+
+
+def expired_proxy_note() -> str:
+    """The end of a message about a refusal; empty unless the user's proxy has expired."""
+    proxy = _find_proxy()
+    expired = proxy and _expiry_message(proxy)
+    return f"; {expired}" if expired else ""
 
 
 def authorities_folder() -> Path | None:
@@ -58,6 +73,32 @@ def keeps_secrets(url: str) -> bool:
         return parts.scheme == "https" or ipaddress.ip_address(parts.hostname or "").is_loopback
     except ValueError:
         return parts.hostname == "localhost"
+
+
+def _find_proxy() -> Path | None:
+    if named := os.environ.get("X509_USER_PROXY"):
+        return Path(named) if _content(Path(named)) else None
+    return _if_users_file(Path(f"/tmp/x509up_u{os.geteuid()}"))
+
+
+def _expiry_message(proxy: Path) -> str:
+    """Says when the proxy expired; empty if it has not, or if that cannot be told."""
+    try:
+        # An installation that was upgraded without naming the extra `remote` lacks this package.
+        from cryptography import x509
+
+        chain = x509.load_pem_x509_certificates(proxy.read_bytes())
+    except (ImportError, OSError, ValueError):
+        return ""
+    end = min(certificate.not_valid_after_utc for certificate in chain)
+    if end > datetime.now(UTC):
+        return ""
+    return f"the X.509 proxy {proxy} expired on {end:%Y-%m-%d at %H:%M} UTC"
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    logging.getLogger("sipmreco").warning("warning: %s", message)
 
 
 def _if_users_file(path: Path) -> Path | None:

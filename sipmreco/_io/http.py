@@ -5,19 +5,22 @@ import os
 import ssl
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import parse_qsl, urljoin, urlsplit
 
 from sipmreco._errors import AbsentError, AccessError, SipmrecoError, TransientError
-from sipmreco._io.credentials import bearer_token, keeps_secrets
+from sipmreco._io.credentials import bearer_token, expired_proxy_note, keeps_secrets
 from sipmreco._io.tls import grid_session
 from sipmreco._io.urls import BLOCK_BYTES, BusyError, client_library, public_name, scheme, timeout_s
 
 PROTOCOLS = {"http": "http", "https": "https", "dav": "http", "davs": "https"}
-_WHOLE_FILE, _RANGE, _BEYOND_THE_END = 200, 206, 416
-_TRY_LATER = (408, 425, 429)
+_WHOLE_FILE = 200
+_RANGE = 206
+_BEYOND_THE_END = 416
+_TOO_MANY_REQUESTS = 429
+_TRY_LATER = (408, 425, _TOO_MANY_REQUESTS)
 _NOT_ALLOWED = (401, 403)
 _NOT_THERE = (404, 410)
 _MOST_REDIRECTS = 20
@@ -27,7 +30,21 @@ _downloads: dict[tuple[object, ...], IO[bytes]] = {}
 _download_lock = threading.Lock()
 # A file is opened many times in one run, and what its server has said holds for all of them.
 _redirected_to: dict[str, str] = {}
-_servers_wanting_a_token: set[tuple[str, str]] = set()
+_servers_wanting_a_token: set[str] = set()
+_servers_refusing_the_token: set[str] = set()
+
+
+def servers_wanting_a_token() -> list[str]:
+    """The servers that have demanded the user's token, for `expect_token_demands` elsewhere."""
+    return sorted(_servers_wanting_a_token)
+
+
+def expect_token_demands(servers: Iterable[str]) -> None:
+    """Send these servers the token with the first request.
+
+    dCache blocks a node after three refusals, so many jobs cannot each find out by asking.
+    """
+    _servers_wanting_a_token.update(servers)
 
 
 class HttpFile:
@@ -36,6 +53,8 @@ class HttpFile:
     def __init__(self, url: str) -> None:
         self._name = public_name(url)
         self._url = f"{PROTOCOLS[scheme(url)]}://{url.partition('://')[2]}"
+        has_credentials_in_url = url != self._name
+        self._is_grid_storage = scheme(url) == "davs" and not has_credentials_in_url
         self._requests = client_library("requests", url)
         self._session = grid_session(self._requests)
         self._download: IO[bytes] | None = None
@@ -81,7 +100,7 @@ class HttpFile:
 
     def _following_redirects(self, url: str, headers: dict[str, str]) -> Any:
         for _ in range(_MOST_REDIRECTS):
-            response = self._with_token_on_demand(url, headers)
+            response = self._with_token_if_wanted(url, headers)
             if not response.is_redirect:
                 if fault := self._fault(response, url):
                     response.close()
@@ -93,18 +112,47 @@ class HttpFile:
             url = _next_url(url, self._session.get_redirect_target(response))
         raise AccessError(f"{self._name}: the server redirects without end")
 
-    def _with_token_on_demand(self, url: str, headers: dict[str, str]) -> Any:
-        """Request `url`, with the user's token if the server has refused a request without one."""
-        if _server(url) not in _servers_wanting_a_token:
-            response = self._request(url, headers, None)
-            is_refused = response.status_code in (*_NOT_ALLOWED, *_NOT_THERE)
-            if not (is_refused and keeps_secrets(url) and bearer_token()):
+    def _with_token_if_wanted(self, url: str, headers: dict[str, str]) -> Any:
+        """Request `url` with or without the user's token, and the other way if that is refused."""
+        server = _server(url)
+        if self._gets_token_first(url):
+            response = self._request(url, headers, bearer_token())
+            if response.status_code not in _NOT_ALLOWED:
                 return response
+            # An old token must not shut out a user whose proxy is good, or who needs neither.
             response.close()
-        response = self._request(url, headers, bearer_token())
-        if response.ok:
-            _servers_wanting_a_token.add(_server(url))
-        return response
+            without_token = self._request(url, headers, None)
+            if not without_token.ok:
+                without_token.close()
+                return response
+            _servers_wanting_a_token.discard(server)
+            _servers_refusing_the_token.add(server)
+            return without_token
+
+        response = self._request(url, headers, None)
+        if response.status_code not in _NOT_ALLOWED or not self._may_get_token(url):
+            return response
+        response.close()
+        # Noted before the answer: that refusal may have got us blocked, and must not be repeated.
+        _servers_wanting_a_token.add(server)
+        return self._request(url, headers, bearer_token())
+
+    def _gets_token_first(self, url: str) -> bool:
+        server = _server(url)
+        is_named_storage = self._is_grid_storage and server == _server(self._url)
+        is_likely_to_want_it = is_named_storage and server not in _servers_refusing_the_token
+        is_known_to_want_it = server in _servers_wanting_a_token
+        return (is_likely_to_want_it or is_known_to_want_it) and self._may_get_token(url)
+
+    def _may_get_token(self, url: str) -> bool:
+        return keeps_secrets(url) and not self._is_signed(url) and bearer_token() is not None
+
+    def _is_signed(self, url: str) -> bool:
+        """Whether a redirect has added to the query, which is where signatures travel.
+
+        Such an address is its own permission, and often leads to another party, such as a cloud.
+        """
+        return not _query(url) <= _query(self._url)
 
     def _request(self, url: str, headers: dict[str, str], token: str | None) -> Any:
         def authorized(request: Any) -> Any:
@@ -129,16 +177,39 @@ class HttpFile:
         if status in (_WHOLE_FILE, _RANGE, _BEYOND_THE_END):
             return None
         if status in _NOT_ALLOWED:
-            return AccessError(f"{message}; {_advice(url)}")
+            return AccessError(f"{message}; {self._advice(url)}")
         if status >= 500 or status in _TRY_LATER:
-            return BusyError(message, self._seconds_to_wait(response))
-        return AbsentError(message) if status in _NOT_THERE else AccessError(message)
+            wait_s = self._seconds_to_wait(response)
+            return TransientError(message) if wait_s is None else BusyError(message, wait_s)
+        if status not in _NOT_THERE:
+            return AccessError(message)
+        went_without_token = "Authorization" not in response.request.headers
+        if went_without_token and not self._is_grid_storage and self._may_get_token(url):
+            message += "; if it shows this file only to your token, write davs://"
+        return AbsentError(message)
 
-    def _seconds_to_wait(self, response: Any) -> float:
+    def _advice(self, url: str) -> str:
+        """What to do about a refusal."""
+        if self._is_signed(url):
+            return "it does not accept the signed address from its redirect"
+        if not bearer_token():
+            advice = (
+                "no bearer token was found; set BEARER_TOKEN_FILE, or X509_USER_PROXY for a proxy"
+            )
+        elif not keeps_secrets(url):
+            advice = "your bearer token is never sent without TLS; use https:// or davs://"
+        else:
+            advice = "it has refused your bearer token, which may have expired"
+        return advice + expired_proxy_note()
+
+    def _seconds_to_wait(self, response: Any) -> float | None:
+        """How long the server asks us to wait at least; None if it does not ask for patience."""
         urllib3 = client_library("urllib3", self._name)
         with suppress(urllib3.exceptions.InvalidHeader):
-            return float(urllib3.Retry().get_retry_after(response) or 0)
-        return 0.0
+            asked_s = urllib3.Retry().get_retry_after(response)
+            if asked_s is not None:
+                return float(asked_s)
+        return 0.0 if response.status_code == _TOO_MANY_REQUESTS else None
 
     @contextmanager
     def _errors_without_tokens(self) -> Iterator[None]:
@@ -157,7 +228,11 @@ class HttpFile:
                 ) from None
             if not isinstance(error, errors.RequestException):
                 raise
-            raise TransientError(f"{self._name}: the connection was refused or lost") from None
+            # A server that misses a certificate may simply hang up.
+            note = expired_proxy_note() if scheme(self._url) == "https" else ""
+            raise TransientError(
+                f"{self._name}: the connection was refused or lost{note}"
+            ) from None
 
     def _fetch_whole(self, response: Any) -> IO[bytes]:
         blocks = response.iter_content(BLOCK_BYTES)
@@ -177,8 +252,14 @@ class HttpFile:
             return _downloads[version]
 
 
-def _server(url: str) -> tuple[str, str]:
-    return scheme(url), urlsplit(url).netloc.rpartition("@")[2]
+def _server(url: str) -> str:
+    """Protocol, host and port."""
+    host_and_port = urlsplit(url).netloc.rpartition("@")[2]
+    return f"{scheme(url)}://{host_and_port}"
+
+
+def _query(url: str) -> set[tuple[str, str]]:
+    return set(parse_qsl(urlsplit(url).query, keep_blank_values=True))
 
 
 def _next_url(url: str, location: str) -> str:
@@ -192,14 +273,6 @@ def _next_url(url: str, location: str) -> str:
     return new
 
 
-def _advice(url: str) -> str:
-    if not bearer_token():
-        return "no bearer token was found; set BEARER_TOKEN_FILE, or X509_USER_PROXY for a proxy"
-    if not keeps_secrets(url):
-        return "your bearer token is never sent without TLS; use https:// or davs://"
-    return "it has refused your bearer token, which may have expired"
-
-
 def _tls_fault(error: BaseException | None) -> str:
     """What is wrong with the certificates; empty if the connection merely broke."""
     while error is not None and not isinstance(error, ssl.SSLError):
@@ -210,5 +283,6 @@ def _tls_fault(error: BaseException | None) -> str:
             "or REQUESTS_CA_BUNDLE?"
         )
     if type(error) is ssl.SSLError:
-        return f"{error.reason}; if the server wants a certificate, set X509_USER_PROXY"
+        advice = "if the server wants a certificate, set X509_USER_PROXY"
+        return f"{error.reason}; {advice}{expired_proxy_note()}"
     return ""

@@ -17,6 +17,8 @@ _TIMEOUT_VARIABLE = "SIPMRECO_REMOTE_TIMEOUT_S"
 _DEFAULT_TIMEOUT_S = 15
 _RETRY_FOR_TIMEOUTS = 1.5
 _WAIT_FOR_TIMEOUTS = 20
+_FIRST_PAUSE_S = 0.25
+_LONGEST_PAUSE_S = 4.0
 
 BLOCK_BYTES = 2**22
 """The largest request: small enough that a time-out means a stall, not a slow link."""
@@ -25,7 +27,7 @@ _Result = TypeVar("_Result")
 
 
 class BusyError(TransientError):
-    """A server cannot answer now, and may have said how long to wait."""
+    """A server is alive, and asks us to come back after `wait_s`, which may be 0."""
 
     def __init__(self, message: str, wait_s: float = 0.0) -> None:
         super().__init__(message)
@@ -66,17 +68,23 @@ def timeout_s() -> int:
 def retrying(action: Callable[[], _Result]) -> _Result:
     """Repeat `action` while it raises `TransientError`, for long enough to bridge a restart."""
     began = time.monotonic()
-    pause_s = 0.25
+    failing_since = began
+    pause_s = _FIRST_PAUSE_S
     while True:
         try:
             return action()
-        except TransientError as error:
-            asked_s = error.wait_s if isinstance(error, BusyError) else 0.0
-            patience_s = (_WAIT_FOR_TIMEOUTS if asked_s else _RETRY_FOR_TIMEOUTS) * timeout_s()
-            if time.monotonic() - began + max(pause_s, asked_s) > patience_s:
+        except BusyError as error:
+            wait_s = max(pause_s, error.wait_s)
+            if time.monotonic() + wait_s > began + _WAIT_FOR_TIMEOUTS * timeout_s():
                 raise
-        time.sleep(max(pause_s, asked_s))
-        pause_s = min(2 * pause_s, 4)
+            # Waiting as asked uses up none of the time that other faults are given.
+            failing_since = time.monotonic() + wait_s
+        except TransientError:
+            wait_s = pause_s
+            if time.monotonic() + wait_s > failing_since + _RETRY_FOR_TIMEOUTS * timeout_s():
+                raise
+        time.sleep(wait_s)
+        pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
 
 
 def client_library(module: str, url: str) -> ModuleType:

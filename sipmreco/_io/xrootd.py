@@ -1,11 +1,13 @@
 """Reading from and writing to XRootD servers. Nothing is retried here."""
 
+import errno
 import re
 import zlib
 from pathlib import Path
 from typing import Any
 
 from sipmreco._errors import AbsentError, AccessError, SettingsError, SipmrecoError, TransientError
+from sipmreco._io.credentials import expired_proxy_note
 from sipmreco._io.urls import BLOCK_BYTES, client_library, public_name, timeout_s
 
 # From XProtocol.hh and XrdClStatus.hh.
@@ -13,7 +15,9 @@ _SERVER_SAYS_NO = 400
 _NOT_FOUND = 3011
 _FILE_SYSTEM_ERROR = 3005  # older servers say this of a read-only export
 _LASTING_SERVER_ERRORS = {3000, 3001, 3002, 3006, 3010, 3011, 3013, 3015, 3016, 3018, 3025, 3030}
-_LASTING_CLIENT_ERRORS = {9, 204}  # invalid arguments, failed authentication
+_INVALID_ARGUMENTS = 9
+_TLS_ERROR = 110
+_AUTHENTICATION_FAILED = 204
 
 
 def _client(url: str) -> Any:
@@ -26,17 +30,45 @@ def _client(url: str) -> Any:
     return client
 
 
-def _checked(answer: tuple[Any, Any], name: str, lasting: type[SipmrecoError], *also: int) -> Any:
+def _with_parameter(url: str, parameter: str) -> str:
+    separator = "&" if "?" in url else "?"
+    return f"{url}{separator}{parameter}"
+
+
+def _checked(
+    answer: tuple[Any, Any], name: str, lasting: type[SipmrecoError], *also_lasting: int
+) -> Any:
+    """The response in an answer of the library.
+
+    A fault that a retry would not mend is raised as `lasting`, and any other as `TransientError`.
+    """
     status, response = answer
     if status.ok:
         return response
-    is_lasting = status.code in _LASTING_CLIENT_ERRORS or (
-        status.code == _SERVER_SAYS_NO and status.errno in {*_LASTING_SERVER_ERRORS, *also}
-    )
     cause = re.sub(r"^\[\w+\] |\?\S+", "", status.message.strip())
+    if _is_tls_refusal(status):
+        # The library words a certificate that it does not trust as a passing fault.
+        cause = cause.removeprefix("TLS error: ").removeprefix("resource temporarily unavailable: ")
+        raise lasting(
+            f"{name}: no secure connection: {cause.rstrip('.')}; does the server offer TLS under "
+            f"this name, and is its certificate authority in X509_CERT_DIR?{expired_proxy_note()}"
+        )
+    if status.code == _AUTHENTICATION_FAILED:
+        raise lasting(f"{name}: {cause}{expired_proxy_note()}")
     if lasting is AccessError and status.errno == _NOT_FOUND:
         raise AbsentError(f"{name}: {cause}")
-    raise (lasting if is_lasting else TransientError)(f"{name}: {cause}")
+    lasting_codes = {*_LASTING_SERVER_ERRORS, *also_lasting}
+    is_refused = status.code == _SERVER_SAYS_NO and status.errno in lasting_codes
+    if is_refused or status.code == _INVALID_ARGUMENTS:
+        raise lasting(f"{name}: {cause}")
+    raise TransientError(f"{name}: {cause}")
+
+
+def _is_tls_refusal(status: Any) -> bool:
+    """Whether TLS could not be set up, as opposed to a secure connection that broke."""
+    if status.code != _TLS_ERROR or not status.fatal:
+        return False
+    return status.errno != errno.EAGAIN or "Unable to connect" in status.message
 
 
 class XRootDFile:
@@ -45,9 +77,10 @@ class XRootDFile:
     def __init__(self, url: str) -> None:
         self._name = public_name(url)
         self._file = _client(url).File()
-        _checked(self._file.open(url, timeout=timeout_s()), self._name, AccessError)
-        # The caller opens it anew, within its own time limit.
-        self._file.set_property("ReadRecovery", "false")
+        # The caller opens it anew, within its own time limit. `set_property` could say the same,
+        # but each call drops a reference to True, and Python 3.11 aborts after some thousands.
+        without_recovery = _with_parameter(url, "xrdcl.recover-reads=false")
+        _checked(self._file.open(without_recovery, timeout=timeout_s()), self._name, AccessError)
         self.size: int = _checked(
             self._file.stat(timeout=timeout_s()), self._name, AccessError
         ).size
@@ -128,7 +161,7 @@ class Target:
         return file
 
     def _adler32(self) -> int:
-        question = f"{self._path}{'&' if '?' in self._path else '?'}cks.type=adler32"
+        question = _with_parameter(self._path, "cks.type=adler32")
         status, text = self._server.query(
             self._client.flags.QueryCode.CHECKSUM, question, timeout=timeout_s()
         )

@@ -4,8 +4,9 @@ import functools
 import logging
 import secrets
 import tempfile
+import time
 import tomllib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from importlib import metadata
@@ -15,9 +16,10 @@ from typing import Any
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import SettingsError, SipmrecoError, TransientError
+from sipmreco._io.http import expect_token_demands, servers_wanting_a_token
 from sipmreco._io.output import writing
 from sipmreco._io.urls import redact
-from sipmreco._messages import Message
+from sipmreco._messages import Argument, Message
 from sipmreco._production.journal import Journal
 from sipmreco._production.plan import Plan, Span
 from sipmreco._production.worker import Outcome, Work, Worker, share_out
@@ -27,6 +29,10 @@ from sipmreco._settings.config import Config
 _CONNECT_S = 20
 _FEWEST_WORKERS_ASSUMED = 2
 _WORKERS_ASSUMED_IF_NONE_YET = 16
+_POLL_S = 0.02
+_COUNT_WORKERS_EVERY_S = 1.0
+_REMIND_EVERY_S = 300.0
+_LOCAL_RESTART_S = 60.0
 
 _log = logging.getLogger("sipmreco")
 
@@ -67,8 +73,9 @@ def run_on_dask(
             else:
                 _log.info("waiting for dask workers")
             n_assumed = max(n_threads or _WORKERS_ASSUMED_IF_NONE_YET, _FEWEST_WORKERS_ASSUMED)
+            token_servers = servers_wanting_a_token()
             for order, span in enumerate(share_out(spans, n_assumed)):
-                arguments = (span.portable(), plan.settings, plan.packages, work)
+                arguments = (span.portable(), plan.settings, plan.packages, work, token_servers)
                 key = f"sipmreco-{secrets.token_hex(8)}"
                 # A partial, so that dask neither looks into the arguments nor prints them.
                 future = client.submit(
@@ -76,7 +83,14 @@ def run_on_dask(
                 )
                 sizes[future] = span.size
             outcomes = []
-            for future in distributed.as_completed(list(sizes), loop=client.loop):
+            watch = _WorkerWatch(client, has_workers=n_threads > 0, is_local=cluster == "local")
+            finished = distributed.as_completed(list(sizes), loop=client.loop)
+            while sizes:
+                if not finished.has_ready():
+                    time.sleep(_POLL_S)
+                    watch.check(sizes.values())
+                    continue
+                future = next(finished)
                 outcomes.append(_received(future.result(), work.folder))
                 advance(sizes.pop(future))
         except SipmrecoError:
@@ -94,6 +108,48 @@ def run_on_dask(
             if client.status == "running":
                 client.cancel(list(sizes))
         return outcomes
+
+
+class _WorkerWatch:
+    """Tells the user when a cluster has no workers, which dask itself waits out in silence.
+
+    A batch system may send new ones hours later, so only a local cluster is given up.
+    """
+
+    def __init__(self, client: Any, *, has_workers: bool, is_local: bool) -> None:
+        self._client = client
+        self._is_local = is_local
+        self._counted_at = time.monotonic()
+        self._told_at = self._counted_at
+        self._empty_since = None if has_workers else self._counted_at
+
+    def check(self, sizes_left: Iterable[int]) -> None:
+        """Call it often while waiting, with the number of entries in each unfinished span."""
+        now = time.monotonic()
+        if now - self._counted_at < _COUNT_WORKERS_EVERY_S:
+            return
+        self._counted_at = now
+        if self._client.nthreads():
+            if self._empty_since is not None:
+                _log.info("a dask worker has joined")
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = now
+            self._tell("all dask workers are gone", sum(sizes_left))
+        elif self._is_local and now - self._empty_since > _LOCAL_RESTART_S:
+            raise TransientError("all local dask workers are gone, and none has started again")
+        elif now - self._told_at > _REMIND_EVERY_S:
+            minutes = (now - self._empty_since) / 60
+            self._tell(f"no dask worker for {minutes:.0f} minutes", sum(sizes_left))
+
+    def _tell(self, state: str, n_entries_left: int) -> None:
+        self._told_at = time.monotonic()
+        _log.warning(
+            "warning: %s, with %d entries left; start workers, or interrupt and go on with %s",
+            state,
+            n_entries_left,
+            Message(Argument("resume", True)),
+        )
 
 
 @contextmanager
@@ -166,7 +222,7 @@ def _prepared_chain(settings: str) -> tuple[Config, Chain]:
 
 
 def _task(
-    span: Span, settings: str, packages: Mapping[str, str], work: Work
+    span: Span, settings: str, packages: Mapping[str, str], work: Work, token_servers: list[str]
 ) -> tuple[Outcome, bytes | None] | SipmrecoError:
     """Do one span on a worker, and return its outcome or its error.
 
@@ -176,6 +232,7 @@ def _task(
     from distributed import get_worker
 
     who = f"the dask worker {get_worker().address}"
+    expect_token_demands(token_servers)
     try:
         check_packages(packages, who)  # it may have joined after the first check
         try:

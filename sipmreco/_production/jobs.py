@@ -14,6 +14,7 @@ from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.columns import Column
+from sipmreco._io.http import expect_token_demands, servers_wanting_a_token
 from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_output, whole_file, writing
 from sipmreco._io.urls import is_url, public_name
@@ -59,6 +60,7 @@ class JobFolder:
             settings = (path / SETTINGS).read_text("utf-8")
             self.system: BatchSystem = manifest["system"]
             self._requests = Requests(**manifest.get("requests", {}))
+            self._token_servers = list(manifest.get("servers_wanting_a_token", []))
             self.plans = _plans(manifest, settings)
             is_intact = manifest["run_id"] == _job_set_id(self.plans)
         except OSError as error:
@@ -110,6 +112,7 @@ class JobFolder:
         plan = _for_this_release(self.plans[number])
         check_packages(plan.packages, "this machine")
         kernel_cache.offer_archive(self.path.absolute() / KERNELS)
+        expect_token_demands(self._token_servers)
         how = replace(how, resume=True, overwrite=output is None)
         if output is None:
             output = str(self.part_path(number))
@@ -156,6 +159,8 @@ def prepare_jobs(
         "branches": [asdict(column) for column in whole.layout],
         "parts": [[asdict(span) for span in part] for part in parts],
     }
+    if any(is_url(span.path) for span in spans):
+        manifest["servers_wanting_a_token"] = servers_wanting_a_token()
     has_tokens = any(span.path != public_name(span.path) for span in spans)
     if has_tokens:
         _log.warning("warning: %s holds the URLs' tokens; only you may read it", path / MANIFEST)

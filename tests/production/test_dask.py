@@ -20,6 +20,7 @@ from production_support import (
     settings,
     started,
     wait_for_finished_work,
+    wait_until,
 )
 
 from sipmreco._errors import SettingsError, TransientError
@@ -93,6 +94,33 @@ def test_a_killed_worker_loses_nothing(client, long_run):
         with worker(client):
             running.result()
     assert_same_counts("out.root", plain)
+
+
+def test_a_run_says_when_all_workers_are_gone(client, long_run, monkeypatch, caplog):
+    monkeypatch.setattr(cluster, "_REMIND_EVERY_S", 1)
+    source, plain = long_run
+    with worker(client) as doomed, ThreadPoolExecutor() as pool:
+        running = pool.submit(
+            reconstruct_files, source, "out.root", settings(), client=client, chunk=1
+        )
+        wait_for_finished_work("out.root")
+        doomed.kill()
+        try:
+            wait_until(lambda: "no dask worker for" in caplog.text, "a reminder", 30)
+        finally:
+            with worker(client):
+                running.result()
+    assert caplog.text.count("all dask workers are gone") == 1
+    assert_same_counts("out.root", plain)
+
+
+def test_a_local_cluster_without_workers_is_given_up(client, monkeypatch):
+    monkeypatch.setattr(cluster, "_LOCAL_RESTART_S", 0)
+    monkeypatch.setattr(cluster, "_COUNT_WORKERS_EVERY_S", 0)
+    watch = cluster._WorkerWatch(client, has_workers=True, is_local=True)
+    watch.check([10])
+    with pytest.raises(TransientError, match="none has started again"):
+        watch.check([10])
 
 
 def test_a_scheduler_that_dies_in_mid_run_is_worth_retrying(client, long_run):

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from production_servers import xrootd_server
+from production_servers import open_folder, xrootd_server
 from production_support import (
     FLAGS,
     assert_same_counts,
@@ -21,6 +21,7 @@ from production_support import (
     settings,
     wait_for_finished_work,
 )
+from web_storage import make_certificates
 
 from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._io.remote import RemoteFile
@@ -157,6 +158,42 @@ def test_a_read_only_target_is_refused_before_any_input_is_opened():
     with xrootd_server(more="all.export /archive r/o\n") as server:
         command = ("reco", "absent.root", "-o", server.url("archive/out.root"), *FLAGS)
         assert "out.root: cannot write" in run(*command, prefix=server.inside, code=2).stderr
+
+
+def test_a_tls_fault_is_not_worth_retrying(server, long_run):
+    def reco(on, host, authorities, code):
+        url = f"roots://{host}:{on.PORT}//in.root"
+        trusting = environment(X509_CERT_DIR=authorities)
+        command = ("reco", url, "-o", "out.root", *FLAGS)
+        return run(*command, prefix=on.inside, env=trusting, code=code).stderr
+
+    with open_folder() as folder:
+        make_certificates(folder)
+        shutil.chown(folder / "host.key", "xrootd")
+        known = folder / "certificates"
+        assert "not configured to support encryption" in reco(server, "127.0.0.1", known, 3)
+        tls = f"xrd.tls {folder}/host.pem {folder}/host.key\nxrd.tlsca noverify\n"
+        with xrootd_server(more=tls) as secure:
+            shutil.copy(long_run[0], secure.data / "in.root")
+            assert "authority in X509_CERT_DIR" in reco(secure, "127.0.0.1", Path.cwd(), 3)
+            assert "hostname not in SAN" in reco(secure, "127.0.0.2", known, 3)
+            reco(secure, "127.0.0.1", known, 0)
+    assert_same_counts("out.root", long_run[1])
+
+
+def test_thousands_of_files_can_be_opened_in_one_process(server):
+    script = """
+import sys
+from sipmreco._io.xrootd import XRootDFile
+
+for _ in range(3000):
+    file = XRootDFile(sys.argv[1])
+    assert file._file.get_property("ReadRecovery") == "false"
+    file.close()
+"""
+    command = [*server.inside, sys.executable, "-c", script, server.url("in.root")]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_plain_web_server_without_ranges(long_run):

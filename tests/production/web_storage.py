@@ -5,6 +5,7 @@ import http.server
 import ssl
 import subprocess
 import threading
+import time
 from pathlib import Path
 
 
@@ -32,12 +33,13 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         pass
 
 
+class _Server(http.server.ThreadingHTTPServer):
+    request_queue_size = 64
+
+
 @contextlib.contextmanager
-def storage(file, *, token=None, tls=None, answers=lambda: None):
-    """`answers` may give a status and headers in place of the file. `seen` has each credential."""
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
-        server.content, server.seen = Path(file).read_bytes(), []
-        server.token, server.answers = token, answers
+def _serving(handler, tls):
+    with _Server(("127.0.0.1", 0), handler) as server:
         server.url = f"http{'s' * bool(tls)}://127.0.0.1:{server.server_port}/in.root"
         if tls:
             server.socket = tls.wrap_socket(server.socket, server_side=True)
@@ -46,6 +48,44 @@ def storage(file, *, token=None, tls=None, answers=lambda: None):
             yield server
         finally:
             server.shutdown()
+
+
+@contextlib.contextmanager
+def storage(file, *, token=None, tls=None, answers=lambda: None):
+    """`answers` may give a status and headers in place of the file. `seen` has each credential."""
+    with _serving(_Handler, tls) as server:
+        server.content, server.seen = Path(file).read_bytes(), []
+        server.token, server.answers = token, answers
+        yield server
+
+
+class _Door(_Handler):
+    def do_GET(self):
+        door = self.server
+        with door.lock:
+            blocked_s = door.blocked_until - time.monotonic()
+            if blocked_s > 0:
+                status, headers = 429, {"Retry-After": int(blocked_s)}
+            elif self.headers["Authorization"] != f"Bearer {door.token}":
+                status, headers = 401, {}
+            else:
+                status, headers = 302, {"Location": f"{door.pool.url}?dcache-http-uuid=1f0c"}
+            door.statuses.append(status)
+            if status == 401 and door.statuses.count(401) % 3 == 0:
+                door.blocked_until = time.monotonic() + door.block_s
+        self._answer(status, headers)
+
+
+@contextlib.contextmanager
+def dcache(file, *, token, tls=None, block_s=10):
+    """A door with dCache's limits, which sends its readers to a pool with a signed address.
+
+    After three refusals it answers 429 for `block_s`, with the seconds left rounded down.
+    """
+    with storage(file) as pool, _serving(_Door, tls) as door:
+        door.pool, door.token, door.block_s = pool, token, block_s
+        door.lock, door.statuses, door.blocked_until = threading.Lock(), [], 0
+        yield door
 
 
 def make_certificates(folder):
@@ -63,8 +103,17 @@ def make_certificates(folder):
     issue("host", "/CN=storage", "authority", leaf, "subjectAltName=IP:127.0.0.1")
     issue("user", "/CN=user", "authority", leaf)
     issue("proxy", "/CN=user/CN=1", "user", leaf, "proxyCertInfo=language:id-ppl-inheritAll")
-    chain = ("proxy.pem", "proxy.key", "user.pem")
-    (folder / "x509up").write_text("".join((folder / name).read_text() for name in chain))
+    # `openssl req` takes no date in the past.
+    for step in (
+        "-x509toreq -in proxy.pem -key proxy.key -out proxy.csr",
+        "-req -in proxy.csr -CA user.pem -CAkey user.key -days -1 -out expired.pem",
+    ):
+        command = ["openssl", "x509", "-copy_extensions", "copy", *step.split()]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    for proxy, certificate in {"x509up": "proxy.pem", "x509up_expired": "expired.pem"}.items():
+        chain = (certificate, "proxy.key", "user.pem")
+        (folder / proxy).touch(0o600)
+        (folder / proxy).write_text("".join((folder / name).read_text() for name in chain))
     (folder / "certificates").mkdir()
     (folder / "certificates" / "authority.pem").write_text((folder / "authority.pem").read_text())
     subprocess.run(["openssl", "rehash", folder / "certificates"], check=True)
