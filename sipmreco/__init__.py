@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from sipmreco._api.batch import JobFolder, jobs, merge
     from sipmreco._api.functions import (
         detector,
-        reconstruct,
         reconstruct_files,
         response,
         simulate,
         simulate_file,
     )
     from sipmreco._api.inspecting import Inspection, inspect
+    from sipmreco._api.reconstructing import Reconstructor, reconstruct
     from sipmreco._report.report import Report, report
 
     __version__: str
@@ -31,6 +31,7 @@ __all__ = [
     "InputError",
     "Inspection",
     "JobFolder",
+    "Reconstructor",
     "Report",
     "SettingsError",
     "SipmrecoError",
@@ -55,6 +56,8 @@ _API_MODULES = {
     "JobFolder": "batch",
     "jobs": "batch",
     "merge": "batch",
+    "Reconstructor": "reconstructing",
+    "reconstruct": "reconstructing",
 }
 """The module of `_api` for each name that is not in `functions`."""
 

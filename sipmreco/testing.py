@@ -19,7 +19,8 @@ import awkward as ak
 import numpy as np
 
 from sipmreco._api.arguments import SettingsLike, tables_of
-from sipmreco._api.functions import reconstruct, simulate
+from sipmreco._api.functions import simulate
+from sipmreco._api.reconstructing import reconstruct
 from sipmreco._chain.batching import Batcher
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.links import make_links

@@ -1,4 +1,4 @@
-"""The functions that `sipmreco` exports."""
+"""The functions that `sipmreco` exports for files, simulations and detectors."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -10,46 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from sipmreco._api.arguments import Name, SettingsLike, tables_of
 from sipmreco._api.messages import speaks_python, warn
-from sipmreco._io.arrays import ArraySource
 from sipmreco._production import execution
-from sipmreco._production.arrays import reconstruct_array
-from sipmreco._production.summary import Summary, summarize_records
+from sipmreco._production.summary import Summary
 from sipmreco._settings.detectors import make_detector
 from sipmreco._settings.merging import merge
 from sipmreco._simulation.files import write_simulation
 from sipmreco._simulation.response import expected_pe
 from sipmreco._simulation.simulator import Simulator
 from sipmreco.plugin import Detector
-
-
-@speaks_python
-def reconstruct(waveforms: Any, settings: SettingsLike = None) -> Any:
-    """Count the photons in waveforms that are in memory.
-
-    Args:
-        waveforms: Raw samples, as an array or list of [sample], [entry][sample] or
-            [entry][channel][sample]; or records with a field `waveform`, whose other fields serve
-            as branches. What `simulate` returns brings its settings along.
-        settings: A TOML file's name, a dict such as `{"sipm.type": "ideal"}`, the result of a
-            calibration or of `inspect`, or a list of these, in which later ones win.
-
-    Returns:
-        Awkward records with the branches of the `reco` tree, in the shape of the waveforms. The
-        resolved settings are in `.attrs["settings"]`.
-    """
-    if isinstance(waveforms, ak.Array) and ak.backend(waveforms) == "typetracer":
-        # dask-awkward asks for the result's type.
-        empty = reconstruct(ak.typetracer.length_zero_if_typetracer(waveforms), settings)
-        return ak.Array(empty.layout.to_typetracer(forget_length=True))
-    source = ArraySource(waveforms)
-    records, config, chain = reconstruct_array(source, tables_of(settings))
-    warn([*config.notes, *summarize_records(records, config).warnings()])
-    if source.ndim < 3:
-        records = ak.without_field(records, "channel")
-    elif not any(field.per for field in chain.fields):  # a list belongs to a whole entry
-        records = ak.zip({name: records[name] for name in records.fields}, depth_limit=2)
-    records = ak.Array(records, attrs={"settings": config.tables})
-    return records[0] if source.ndim == 1 else records
 
 
 @speaks_python

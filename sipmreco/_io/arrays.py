@@ -1,103 +1,220 @@
-"""Waveforms that are already in memory, as a source."""
+"""Waveforms that are already in memory, as a source that reads them as a file's are read."""
 
-import os
+import math
+from dataclasses import replace
 from typing import Any, Self
 
-import awkward as ak
 import numpy as np
 
-from sipmreco._errors import InputError, suggestion
+from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._hooks.source import Source, Waveforms
-from sipmreco._io.urls import redact
+from sipmreco._hooks.source import InputSettings, Waveforms
+from sipmreco._io.given_array import NAME, WAVEFORMS, GivenArray, as_awkward, as_nested, column_of
+from sipmreco._io.root.choosing import (
+    choose_columns,
+    has_branch,
+    may_number_channels,
+    numbers_in_names,
+)
+from sipmreco._io.root.input_keys import RootSettings
+from sipmreco._io.root.nested import Nested
+from sipmreco._io.root.table_source import TableSource
+from sipmreco._io.root.tables import InputColumn, Table
 
-_WAVEFORMS = "waveform"
+_CHANNEL_ARGUMENT = "the argument channel"
+
+Choices = dict[tuple[tuple[str, int], ...], list[int]]
+"""For tables with these names and depths of columns, the places of the waveform columns."""
 
 
-class ArraySource(Source):
-    """An array of [sample], [entry][sample] or [entry][channel][sample], regular or not.
+class ArraySource(TableSource):
+    """Records, or a bare array of [sample], [entry][sample] or [entry][channel][sample].
 
-    Records hold it in the field `waveform`, and their other fields serve as branches.
+    A caller with many chunks under the same settings passes the same `choices` each time. Then
+    the waveforms are sought once, and a chunk without hits cannot hide them.
     """
 
-    def __init__(self, given: Any) -> None:
-        self._records = array = _as_array(given)
-        self._stored: Tables = {}
-        if _WAVEFORMS in array.fields:
-            self._stored = array.attrs.get("settings", {})
-            array = array[_WAVEFORMS]
-        if array.fields or array.ndim not in (1, 2, 3):
-            raise InputError(
-                "waveforms must be [sample], [entry][sample] or [entry][channel][sample], or "
-                f"records with these in the field '{_WAVEFORMS}': {array.type}"
-            )
-        self.ndim: int = array.ndim
-        array = array[np.newaxis] if array.ndim == 1 else array
-        if "?" in str(array.type) or "option" in str(array.type):
-            for axis in range(array.ndim):
-                array = ak.fill_none(array, np.nan if axis == array.ndim - 1 else [], axis=axis)
-        is_nested = array.ndim == 3
-        self.uuid = ""
-        self.n_entries = len(array)
-        self._per_entry = ak.to_numpy(ak.num(array, axis=1)) if is_nested else None
-        lists = ak.flatten(array, axis=1) if is_nested else array
-        self._offsets = np.concatenate([[0], np.cumsum(ak.to_numpy(ak.num(lists, axis=1)))])
-        if isinstance(lists.layout, ak.contents.NumpyArray):  # numpy flattens this without a copy
-            self._samples = ak.to_numpy(lists).reshape(-1)
+    uuid = ""
+
+    def __init__(
+        self, given: Any, settings: InputSettings | None = None, choices: Choices | None = None
+    ) -> None:
+        self._given = given if isinstance(given, GivenArray) else GivenArray(given)
+        keys = _layout_keys(settings)
+        table = self._given.table(keys.tree or "")
+        channel = self._given.channel
+        if channel is not None:
+            keys = _without_missing_numbers(table, keys)
+        keys = _without_missing_times(table, keys)
+        self.is_one_waveform = self._given.is_one_record
+        """Whether the caller has passed no axis of entries."""
+        if _falls_back(table, keys):
+            self.is_one_waveform |= not table.column(WAVEFORMS).shape
+            table, column = _fallback_column(table, self._given)
+            columns = [column]
+            if channel is None and keys.channel_branch is None:
+                channel = _channels_of_branches(column, keys)
+            keys = _without_done_cuts(column, keys)
         else:
-            self._samples = ak.to_numpy(ak.flatten(lists, axis=1))
-        if self._samples.dtype.kind not in "iuf":
-            raise InputError(f"waveforms must hold integers or floats, not {self._samples.dtype}")
-        counts = np.ones(len(array), np.int64) if self._per_entry is None else self._per_entry
-        self._firsts = np.concatenate([[0], np.cumsum(counts)])
+            table, columns = _chosen(table, keys, {} if choices is None else choices)
+        if channel is not None:
+            table.columns.append(_channel_column(channel, table.n_entries, columns, keys))
+            keys = keys.model_copy(update={"channel_branch": _CHANNEL_ARGUMENT})
+        _require_numbers(table, keys)
+        super().__init__(table, columns, keys)
+        has_channel_axis = any(len(column.shape) > 1 for column in columns)
+        self._keeps_lists = has_channel_axis and keys.select_channels is None
 
     def read(self, start: int, stop: int, branches: tuple[str, ...] = ()) -> Waveforms:
-        fields = self._records.fields
-        for name in (name for name in branches if name not in fields):
-            raise InputError(f"the array has no field '{name}'; {suggestion(name, fields)}")
-        stop = min(stop, self.n_entries)
-        offsets = self._offsets[self._firsts[start] : self._firsts[stop] + 1].astype(np.int64)
-        return Waveforms(
-            samples=self._samples[offsets[0] : offsets[-1]],
-            offsets=offsets - offsets[0],
-            per_entry=None if self._per_entry is None else self._per_entry[start:stop],
-            branches={name: self._records[name][start:stop] for name in branches},
-        )
+        """An axis of channels stays, even where it has one channel."""
+        waveforms = super().read(start, stop, branches)
+        return replace(waveforms, per_entry=waveforms.counts) if self._keeps_lists else waveforms
+
+    def read_branches(self, start: int, stop: int, branches: tuple[str, ...]) -> dict[str, Any]:
+        """Whole fields keep their type, which may be one that no file's branch has."""
+        records = self._given.records
+        if len(records) != self.n_entries or not set(branches) <= set(records.fields):
+            return super().read_branches(start, stop, branches)
+        return {name: records[name][start:stop] for name in branches}
+
+    def warnings(self) -> list[str]:
+        """Name a field that seems to number the channels, if they are taken by position."""
+        unused = [column.name for column in self._table.columns if may_number_channels(column)]
+        if not unused or self.is_numbered:
+            return []
+        return [
+            f"warning: channels are taken by position, though there is a field '{unused[0]}'; "
+            f"if that holds their numbers, set input.channel_branch = '{unused[0]}'"
+        ]
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the channels have other numbers than their positions."""
+        return self.read(0, 0).channel is not None
 
     def stored_settings(self) -> Tables:
         """Those that `simulate` has attached to its records."""
-        return self._stored
+        return self._given.stored
 
 
 class InMemory(str):
-    """Stands among the names of inputs for an array, which is open already."""
+    """Stands among the names of inputs for an array."""
 
-    source: ArraySource
+    given: GivenArray
 
-    def __new__(cls, given: Any) -> Self:
-        name = super().__new__(cls, "the array")
-        name.source = given if isinstance(given, ArraySource) else ArraySource(given)
+    def __new__(cls, waveforms: Any, channel: Any = None) -> Self:
+        name = super().__new__(cls, NAME)
+        name.given = GivenArray(waveforms, channel)
         return name
 
 
-def _as_array(waveforms: Any) -> ak.Array:
-    if isinstance(waveforms, str | os.PathLike):
+def _layout_keys(settings: InputSettings | None) -> RootSettings:
+    """Settings that were made for another source keep the keys that all sources have."""
+    if isinstance(settings, RootSettings):
+        return settings
+    shared = {key: getattr(settings, key) for key in InputSettings.model_fields if settings}
+    return RootSettings.model_construct(**shared)
+
+
+def _without_missing_numbers(table: Table, keys: RootSettings) -> RootSettings:
+    """The argument `channel` stands in for the branches of channels and boards that are absent."""
+    names = {"channel_branch": keys.channel_branch, "board_branch": keys.board_branch}
+    absent = [key for key, name in names.items() if name and not has_branch(table, name)]
+    return keys.model_copy(update=dict.fromkeys(absent))
+
+
+def _without_missing_times(table: Table, keys: RootSettings) -> RootSettings:
+    """`input.sample_ns` serves where the branch of times was left in the file."""
+    if keys.time_branches and keys.sample_ns and not has_branch(table, keys.time_branches[0]):
+        return keys.model_copy(update={"time_branch": None})
+    return keys
+
+
+def _falls_back(table: Table, keys: RootSettings) -> bool:
+    """Whether the field `waveform` holds the waveforms, since the settings name no other."""
+    if not any(column.name == WAVEFORMS for column in table.columns):
+        if table.columns:
+            return False
+        raise InputError("waveforms must be lists of numbers, all of the same depth")
+    if keys.branches not in ((), (WAVEFORMS,)):
+        return not any(has_branch(table, name) for name in keys.branches)
+    is_one_column_of_rows = not table.column(WAVEFORMS).shape and len(table.columns) > 1
+    return not (keys.has_sample_rows and is_one_column_of_rows)
+
+
+def _fallback_column(table: Table, given: GivenArray) -> tuple[Table, InputColumn]:
+    """The field `waveform`, with an axis of entries where it has none, and its table."""
+    column = table.column(WAVEFORMS)
+    if len(column.shape) > 2:
         raise InputError(
-            f"waveforms must be an array, not the name '{redact(os.fspath(waveforms))}'; settings "
-            "come second, and `reconstruct_files` takes files"
+            "waveforms must be [sample], [entry][sample] or [entry][channel][sample], not "
+            f"{given.records[WAVEFORMS].type}"
         )
-    if isinstance(waveforms, ak.Record):  # one entry of what `simulate` returns
-        attrs = waveforms.attrs
-        if _WAVEFORMS in waveforms.fields and waveforms[_WAVEFORMS].ndim == 1:
-            return ak.Array({_WAVEFORMS: waveforms[_WAVEFORMS]}, attrs=attrs)
-        at = waveforms.layout.at
-        return ak.Array(waveforms.layout.array[at : at + 1], attrs=attrs)
-    if isinstance(waveforms, np.ndarray) and waveforms.dtype.kind in "iuf":
-        native = np.float32 if waveforms.dtype == np.float16 else waveforms.dtype.newbyteorder("=")
-        waveforms = waveforms.astype(native, copy=False)
-    elif isinstance(waveforms, np.ndarray) and waveforms.dtype == object:
-        waveforms = waveforms.tolist()
-    try:
-        return waveforms if isinstance(waveforms, ak.Array) else ak.Array(waveforms)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"waveforms must be an array of numbers: {error}") from None
+    if column.dtype.kind not in "iuf":
+        raise InputError(f"waveforms must hold integers or floats, not {column.type_name}")
+    if column.shape:
+        return table, column
+    samples = column.read(0, table.n_entries).values
+    column = column_of(WAVEFORMS, Nested.from_numpy(samples[np.newaxis]), (None,))
+    return replace(table, n_entries=1, columns=[column]), column
+
+
+def _channels_of_branches(column: InputColumn, keys: RootSettings) -> Any:
+    """The channels of the branches that the settings name, if `column` is made of just those.
+
+    So the branch `ch3` is channel 3, also when it is passed alone as a bare array.
+    """
+    n_channels = math.prod(size or 0 for size in column.shape[:-1])
+    if not keys.branches or keys.flat_channels or n_channels != len(keys.branches):
+        return None
+    numbers = numbers_in_names(keys.branches)
+    if numbers == list(range(n_channels)):
+        return None
+    return numbers if len(column.shape) > 1 else numbers[0]
+
+
+def _without_done_cuts(column: InputColumn, keys: RootSettings) -> RootSettings:
+    """`input.flat_channels` does not apply to an array that has these channels apart already."""
+    if column.shape[:-1] == (keys.flat_channels,) and keys.flat_channels:
+        return keys.model_copy(update={"flat_channels": None})
+    return keys
+
+
+def _chosen(table: Table, keys: RootSettings, choices: Choices) -> tuple[Table, list[InputColumn]]:
+    if keys.has_sample_rows:
+        return choose_columns(table, keys)
+    form = tuple((column.name, len(column.shape)) for column in table.columns)
+    if form not in choices:
+        _, columns = choose_columns(table, keys)
+        choices[form] = [table.columns.index(column) for column in columns]
+    return table, [table.columns[place] for place in choices[form]]
+
+
+def _channel_column(
+    channel: Any, n_entries: int, columns: list[InputColumn], keys: RootSettings
+) -> InputColumn:
+    """The argument `channel`, with a number or a list for each entry."""
+    if isinstance(channel, str):
+        raise SettingsError("channel takes numbers; to name a field, set input.channel_branch")
+    if isinstance(channel, int | float | np.generic):
+        return column_of(_CHANNEL_ARGUMENT, Nested(np.full(n_entries, channel)), ())
+    array = as_awkward(channel, "channel")
+    if array.fields or array.layout.minmax_depth not in ((1, 1), (2, 2)):
+        raise InputError(f"channel must hold numbers or lists of numbers, not {array.type}")
+    numbers = as_nested(array)
+    has_several = len(columns) > 1 or len(columns[0].shape) > 1 or keys.flat_channels
+    if has_several and not numbers.levels:
+        numbers = Nested.from_numpy(np.tile(numbers.values, (n_entries, 1)))
+    if len(numbers) != n_entries:
+        raise InputError(f"channel has {len(numbers)} entries, and the waveforms have {n_entries}")
+    return column_of(_CHANNEL_ARGUMENT, numbers, (None,) * len(numbers.levels))
+
+
+def _require_numbers(table: Table, keys: RootSettings) -> None:
+    """Constants must not be taken by position where the settings say that channels are numbered."""
+    for key, name in (("channel", keys.channel_branch), ("board", keys.board_branch)):
+        if name and not has_branch(table, name):
+            raise InputError(
+                f"input.{key}_branch is '{name}', but the array has no such field; pass records "
+                "that have it, or the channels' numbers as the argument `channel`"
+            )

@@ -10,18 +10,21 @@ from sipmreco._io.arrays import ArraySource, InMemory
 from sipmreco._loop import event_loop
 from sipmreco._settings.config import Config
 from sipmreco._settings.stored import over_stored
-from sipmreco._survey.learning import learn, learn_for_each_range
-from sipmreco._survey.sampler import survey_of
+from sipmreco._survey.learning import learn_from_files
 
 
-def reconstruct_array(source: ArraySource, tables: Tables) -> tuple[ak.Array, Config, Chain]:
+def settle(array: InMemory, tables: Tables) -> Config:
+    """The resolved settings, learnt as they would be from a file with the same entries."""
+    if tables.get("reco", {}).get("settled"):
+        tables = over_stored(array.given.stored, tables)
+    return learn_from_files(tables, [array])
+
+
+def reconstruct_array(array: InMemory, tables: Tables) -> tuple[ak.Array, Config, Chain]:
     """One record for each entry, with the resolved settings and the chain that made them."""
-    tables = over_stored(source.stored_settings(), tables)
-    if tables.get("conditions"):
-        config = learn_for_each_range(tables, [InMemory(source)])
-    else:
-        config = learn(Config(tables), tables, survey_of(source))
+    config = settle(array, tables)
     chain = make_chain(config)
+    source = ArraySource(array.given, config.input)
     whole = ChunkSize(max(1, source.n_entries))
     (records,) = event_loop(source, chain, 0, source.n_entries, whole)
     return records, config, chain

@@ -8,7 +8,7 @@ import numpy as np
 
 from sipmreco._chain.chain import Chain
 from sipmreco._errors import SettingsError
-from sipmreco._io.arrays import ArraySource
+from sipmreco._io.arrays import ArraySource, InMemory
 from sipmreco._io.output import whole_file
 from sipmreco._io.root.nested import gather
 from sipmreco._physics import kernel_cache
@@ -54,7 +54,7 @@ def _call_every_kernel(preset: str) -> None:
     log.addFilter(quiet)
     try:
         chain: Chain = reconstruct_array(
-            source, load_tables([_EVERY_FEATURE, {"reco.preset": preset}])
+            InMemory(samples), load_tables([_EVERY_FEATURE, {"reco.preset": preset}])
         )[2]
     finally:
         log.removeFilter(quiet)

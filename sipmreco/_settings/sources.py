@@ -2,7 +2,7 @@
 
 from sipmreco._errors import AccessError, InputError, SettingsError, may_be_skipped
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._io.arrays import InMemory
+from sipmreco._io.arrays import ArraySource, InMemory
 from sipmreco._io.reach import is_in_reach
 from sipmreco._io.urls import is_url, public_name
 from sipmreco._settings import defaults
@@ -14,9 +14,9 @@ from sipmreco.plugin import InputSettings, Source
 
 def open_source(path: str, tables: Tables) -> Source:
     """Open one input."""
-    if isinstance(path, InMemory):
-        return path.source
     kind, settings = source_for(path, tables)
+    if isinstance(path, InMemory):
+        return ArraySource(path.given, settings)
     try:
         return kind(path, settings)
     except InputError as error:

@@ -67,12 +67,6 @@ def with_every_channel(take: Callable[[float], Survey]) -> Survey:
     return take(times) if times > 1 else survey
 
 
-def survey_of(source: Readable) -> Survey:
-    """The same for one open source."""
-    wanted = survey_entries(source)
-    return with_every_channel(lambda times: read_spread(source, math.ceil(times * wanted)))
-
-
 def some_inputs(inputs: Sequence[_Item], n_entries: float) -> list[tuple[_Item, int]]:
     """A bounded number of them, spread evenly, each with its share of so many entries."""
     count = min(len(inputs), _MOST_INPUTS, math.ceil(n_entries))

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._io.arrays import ArraySource
+from sipmreco._io.arrays import InMemory
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._production.arrays import reconstruct_array
@@ -67,7 +67,7 @@ def check_template(
         "readout": {"type": "template", **readout},
         "gates": {"flash": [max(0.0, gate[0] * sample_ns), gate[1] * sample_ns]},
     }
-    counts = reconstruct_array(ArraySource(signals[chosen]), tables)[0]
+    counts = reconstruct_array(InMemory(signals[chosen]), tables)[0]
     n_pe, flags = counts["flash_n_pe"].to_numpy(), counts["flags"].to_numpy()
     is_judged = is_judged[chosen]
     if not is_judged.any():

@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import Enum
 from itertools import pairwise
 
@@ -75,6 +75,12 @@ def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[In
         table = _only_table(catalogue, wanted)
     if table.kind == graphs.KIND:
         return table, [table.column("y")]
+    return choose_columns(table, settings)
+
+
+def choose_columns(table: Table, settings: RootSettings) -> tuple[Table, list[InputColumn]]:
+    """The waveform columns, and their table with one entry for each event."""
+    wanted = settings.branches
     if settings.has_sample_rows:
         if not wanted:
             raise SettingsError(
@@ -107,16 +113,26 @@ def named(table: Table, name: str) -> list[InputColumn]:
     return _matches(table, name) or [table.column(name)]
 
 
+def has_branch(table: Table, name: str) -> bool:
+    """Whether a column, a class or a match of a pattern goes by this name."""
+    return bool(table.find(name) or table.members(name) or _matches(table, name))
+
+
 def channel_numbers(columns: list[InputColumn]) -> list[int]:
+    """The channel of each column that holds one."""
+    return numbers_in_names([column.name for column in columns])
+
+
+def numbers_in_names(names: Sequence[str]) -> list[int]:
     """The numbers in names such as ch3, or that alone tell the names apart; else positions."""
-    pieces = [re.split(r"([0-9]{1,9})", column.name) for column in columns]
+    pieces = [re.split(r"([0-9]{1,9})", name) for name in names]
     if len({tuple(piece[::2]) for piece in pieces}) == 1:
         fields = zip(*(map(int, piece[1::2]) for piece in pieces), strict=True)
         varying = [list(numbers) for numbers in fields if len(set(numbers)) > 1]
-        if len(varying) == 1 and len(set(varying[0])) == len(columns):
+        if len(varying) == 1 and len(set(varying[0])) == len(names):
             return varying[0]
-    alone = re.search(r"(?<![a-z])ch(?:an(?:nel)?)?_?([0-9]{1,9})", columns[0].name, re.I)
-    return [int(alone[1])] if alone and len(columns) == 1 else list(range(len(columns)))
+    alone = re.search(r"(?<![a-z])ch(?:an(?:nel)?)?_?([0-9]{1,9})", names[0], re.I)
+    return [int(alone[1])] if alone and len(names) == 1 else list(range(len(names)))
 
 
 def may_number_channels(column: InputColumn) -> bool:
@@ -182,11 +198,7 @@ def _only_table(catalogue: Catalogue, wanted: tuple[str, ...]) -> Table:
     trees = [catalogue.table(name) for name in catalogue.trees]
     trees = [tree for tree in trees if not (tree.name == "meta" and tree.find("format_version"))]
     with_arrays = [tree for tree in trees if any(column.is_array for column in tree.columns)]
-    if wanted:
-        first = wanted[0]
-        found = [t for t in trees if t.find(first) or t.members(first) or _matches(t, first)]
-    else:
-        found = with_arrays
+    found = [tree for tree in trees if has_branch(tree, wanted[0])] if wanted else with_arrays
     if len(found) > 1 and not wanted:
         found = [tree for tree in found if candidates(tree)] or found
     if len(found) == 1:
