@@ -53,7 +53,7 @@ class ArraySource(TableSource):
             table, column = _fallback_column(table, self._given)
             columns = [column]
             if channel is None and keys.channel_branch is None:
-                channel = _channels_of_branches(column, keys)
+                channel = _channels_in_settings(column, keys)
             keys = _without_done_cuts(column, keys)
         else:
             table, columns = _chosen(table, keys, {} if choices is None else choices)
@@ -159,15 +159,22 @@ def _fallback_column(table: Table, given: GivenArray) -> tuple[Table, InputColum
     return replace(table, n_entries=1, columns=[column]), column
 
 
-def _channels_of_branches(column: InputColumn, keys: RootSettings) -> Any:
-    """The channels of the branches that the settings name, if `column` is made of just those.
+def _channels_in_settings(column: InputColumn, keys: RootSettings) -> Any:
+    """The channels that the settings name or select, if `column` is made of just those.
 
     So the branch `ch3` is channel 3, also when it is passed alone as a bare array.
     """
-    n_channels = math.prod(size or 0 for size in column.shape[:-1])
-    if not keys.branches or keys.flat_channels or n_channels != len(keys.branches):
+    if keys.flat_channels and len(column.shape) == 1:
         return None
-    numbers = numbers_in_names(keys.branches)
+    n_channels = math.prod(size or 0 for size in column.shape[:-1])
+    selected = list(keys.select_channels or ())
+    if n_channels == len(keys.branches) > 0:
+        numbers = numbers_in_names(keys.branches)
+    else:
+        numbers = list(range(n_channels))
+    is_cut_already = n_channels == len(selected) and not set(selected) <= set(numbers)
+    if is_cut_already and selected == sorted(selected):  # in any other order, it is unclear
+        numbers = selected
     if numbers == list(range(n_channels)):
         return None
     return numbers if len(column.shape) > 1 else numbers[0]

@@ -202,6 +202,14 @@ def test_keys_that_the_caller_has_applied_already_do_no_harm(rng):
     assert is_right(counts)
 
 
+def test_a_selection_is_applied_unless_the_caller_has_done_so(rng):
+    selecting = CHANNELS | {"input.select_channels": [1, 2]}
+    for channels in ([0, 1, 2], [1, 2]):
+        counts = sipmreco.reconstruct(waveforms_of(rng, [channels] * 2), selecting)
+        assert counts.channel.to_list() == [[1, 2]] * 2
+        assert is_right(counts)
+
+
 def test_records_with_a_row_for_each_sample(rng):
     rows = {"adc": waveforms_of(rng, [0] * 3).ravel(), "event": np.repeat([4, 5, 6], SAMPLES)}
     keys = {"input.branch": "adc", "input.event_branch": "event", "output.copy_branches": "event"}

@@ -39,7 +39,7 @@ def _names():
         if inspect.isfunction(thing):
             parameters = inspect.signature(thing).parameters.values()
             keywords = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
-            yield f"{name}({', '.join(p.name for p in parameters if p.name not in keywords)})"
+            yield from _signatures(name, [p for p in parameters if p.name not in keywords])
             yield from (f"{name} {keyword}=" for keyword in keywords)
             continue
         yield name
@@ -49,6 +49,16 @@ def _names():
             yield from (f"{name}.{m}" for m in members if not m.startswith(("_", "model_")))
     yield from (f"flag {flag.name} = {flag.value}" for flag in sipmreco.Flag)
     yield from (f"hook {name}" for name in vars(specs) if name.startswith("sipmreco_"))
+
+
+def _signatures(name, positional):
+    """The whole one, and each pinned one that only lacks optional parameters at its end."""
+    pinned = PINNED.read_text().splitlines()
+    for count in range(len(positional) + 1):
+        signature = f"{name}({', '.join(p.name for p in positional[:count])})"
+        is_callable = all(p.default is not p.empty for p in positional[count:])
+        if count == len(positional) or (is_callable and signature in pinned):
+            yield signature
 
 
 def _commands(command, words):
