@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,7 +32,8 @@ _FAR_SHARE = 1e-4
 """So many of the values at either end may lie outside a spectrum's range."""
 _MOST_ROWS = 250
 """Of an image with a row for each channel. More channels share rows."""
-_LARGEST_RELATIVE_ERR = 0.1
+_LARGEST_RELATIVE_ERR = 0.2
+_NAME_CHARACTERS_ACROSS = 130
 
 
 @dataclass(frozen=True)
@@ -206,11 +208,25 @@ def _draw_stability(figure: Figure, reading: Reading) -> None:
     _draw_pedestal_shifts(pedestal_axes, reading)
     if len(reading.channels) > 1:
         _draw_relative_light(figure, all_axes[3], reading)
+    _name_runs(light_axes, reading)
     for axes in all_axes:
+        axes.set_ylabel(axes.get_ylabel(), loc="center")
         for edge in timeline.run_edges[1:-1]:
             axes.axvline(edge, color=_GUIDE, linewidth=0.8, linestyle="--")
     all_axes[-1].set(xlabel="Entry, counted through all outputs", xlim=edges[[0, -1]])
     figure.align_ylabels(all_axes)
+
+
+def _name_runs(axes: Axes, reading: Reading) -> None:
+    """Above each run that is wide enough for its name."""
+    edges = reading.timeline.run_edges
+    for index, (start, stop) in enumerate(itertools.pairwise(edges)):
+        name = reading.contents.run_name(index)
+        if len(name) < _NAME_CHARACTERS_ACROSS * (stop - start) / edges[-1]:
+            place = (start + stop) / 2, 1.04
+            axes.annotate(
+                literal(name), place, xycoords=axes.get_xaxis_transform(), ha="center", size=11
+            )
 
 
 def _draw_pedestal_shifts(axes: Axes, reading: Reading) -> None:

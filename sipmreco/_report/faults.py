@@ -53,6 +53,7 @@ class Judgement:
     is_checked: dict[Kind, Marks]
     relative_light: Floats
     """Each channel's light over what was expected, where a weak one would show; else NaN."""
+    relative_light_err: Floats
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,10 @@ class Judge:
             "hot": self._shows_dark_counts(),
             "weak": is_weak_checked,
         }
-        return Judgement(findings, is_checked, np.where(is_weak_checked, light.shares, np.nan))
+        shares = np.where(is_weak_checked, light.shares, np.nan)
+        is_dark = self._is_dark()
+        shares[is_dark] = self._mean.shares[is_dark]
+        return Judgement(findings, is_checked, shares, np.where(is_dark, 0.0, light.relative_err))
 
     def _compare_mean_light(self) -> _Comparison:
         light = self._sums.light
@@ -169,7 +173,14 @@ class Judge:
         return largest, reasons
 
     def _can_show_dead(self) -> Marks:
-        return self._mean.expected.photons > 2 * _SIGMAS * self._sums.light_err
+        return _DEAD_SHARE * self._mean.expected.photons > self._sums.light_err / 2
+
+    def _is_dark(self) -> Marks:
+        """Channels with sound waveforms, but with next to none of the light that is expected."""
+        sums = self._sums
+        # What a dead channel shows is noise, which may lie above zero by chance.
+        is_dark = sums.light < _DEAD_SHARE * self._mean.expected.photons + 2 * sums.light_err
+        return is_dark & self._can_show_dead() & (sums.n_counted >= sums.n_waveforms / 2)
 
     def _has_flashes(self) -> Marks:
         return self._sums.light > np.maximum(1.0, _SIGMAS * self._sums.light_err)
@@ -184,10 +195,7 @@ class Judge:
         for place in _where(is_empty & ~is_marked):
             reason = "All its waveforms are empty or flat, or the conditions mark it as dead"
             yield self._finding(place, "dead", reason, say.REPAIR_DEAD)
-        # What a dead channel shows is noise, which may lie above zero by chance.
-        is_dark = sums.light < _DEAD_SHARE * self._mean.expected.photons + 2 * sums.light_err
-        is_dark &= self._can_show_dead() & (self._mean.shares < 4 * _DEAD_SHARE)
-        for place in _where(is_dark & (sums.n_counted > sums.n_waveforms / 2)):
+        for place in _where(self._is_dark()):
             yield self._finding(place, "dead", self._mean.reason(place), say.REPAIR_DEAD)
 
     def _intermittent(self) -> Iterator[Finding]:

@@ -20,7 +20,7 @@ KIND_COLOURS = dict(
     zip(KINDS, ("#22252a", "#832db6", "#bd1f01", "#3f90da", "#ffa90e"), strict=True)
 )
 _GOOD_COLOUR = "#e3e8e3"
-_UNKNOWN_COLOUR = "#ffffff"
+_UNKNOWN_COLOUR = "#a9adb3"
 _TILE = 10.0
 """The side of a tile, in the units of the SVG."""
 _MOST_TILES_ACROSS = 150
@@ -99,8 +99,8 @@ def _by_position(positions: Floats) -> tuple[Floats, Floats]:
 
 
 def channel_maps(reading: Reading, floor: Floor, findings: Sequence[Finding]) -> list[ChannelMap]:
-    """The faults, and each quantity that is known. One channel makes no map."""
-    if not 1 < len(reading.channels) <= _MOST_MAPPED_CHANNELS:
+    """The faults, and each quantity that is known."""
+    if not _has_maps(reading):
         return []
     maps = [_fault_map(reading, floor, findings)]
     for title, values, colours, scale in _quantities(reading):
@@ -109,9 +109,26 @@ def channel_maps(reading: Reading, floor: Floor, findings: Sequence[Finding]) ->
     return maps
 
 
+def correction_maps(reading: Reading, floor: Floor) -> list[ChannelMap]:
+    """The photons for each p.e. in all of a channel's light, if any channel has light."""
+    correction = reading.sums.correction
+    if not _has_maps(reading) or np.isnan(correction).all():
+        return []
+    scale = Normalize(np.nanmin(correction, initial=1), np.nanmax(correction, initial=1.2))
+    title = "Photons for each p.e., in all of a channel's light"
+    return [_value_map(reading, floor, title, correction, "viridis", scale)]
+
+
+def _has_maps(reading: Reading) -> bool:
+    return 1 < len(reading.channels) <= _MOST_MAPPED_CHANNELS
+
+
 def relative_light(reading: Reading) -> Floats:
-    """Each channel's light over what the others' lets one expect, in the runs that show it."""
-    return median_of_known(np.array([one.relative_light for one in reading.judgements]).T)
+    """Each channel's light over what the others' lets one expect, in the run that shows it best."""
+    shares = np.array([one.relative_light for one in reading.judgements])
+    errors = np.array([one.relative_light_err for one in reading.judgements])
+    best_runs = np.argmin(np.where(np.isnan(shares), np.inf, errors), axis=0)
+    return np.asarray(shares[best_runs, np.arange(len(reading.channels))])
 
 
 def _quantities(reading: Reading) -> Iterator[tuple[str, Floats, str, Normalize]]:
@@ -124,16 +141,6 @@ def _quantities(reading: Reading) -> Iterator[tuple[str, Floats, str, Normalize]
     yield "Pedestal (counts)", pedestal, "viridis", _pedestal_scale(pedestal)
     flagged = 100 * ratio(sums.n_flagged, sums.n_waveforms)
     yield "Flagged (%)", flagged, "YlOrRd", Normalize(0, max(10, np.nanmax(flagged)))
-    if reading.is_corrected:
-        correction = sums.correction
-        lowest = np.nanmin(correction, initial=1)
-        highest = np.nanmax(correction, initial=1.2)
-        yield (
-            "Correction (photons for each p.e.)",
-            correction,
-            "viridis",
-            Normalize(lowest, highest),
-        )
 
 
 def _scale_for(values: Floats) -> Normalize:
@@ -168,9 +175,8 @@ def _value_map(
     ]
     hints = ["unknown" if math.isnan(value) else f"{value:.5g}" for value in values]
     marks = scale.inverse(np.array([0.0, 0.5, 1.0]))
-    labels = [rounded(mark) for mark in marks]
-    if len(set(labels)) < len(labels):
-        labels = [f"{mark:.6g}" for mark in marks]
+    is_narrow = highest - lowest < 0.1 * abs(highest)  # as pedestals are
+    labels = [f"{mark:.6g}" if is_narrow else rounded(mark) for mark in marks]
     gradient = [to_hex(shade) for shade in colour_map(np.linspace(0, 1, 11))]
     return ChannelMap(title, _tiles(reading, floor, fills, hints), gradient, labels)
 

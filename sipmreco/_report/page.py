@@ -16,7 +16,7 @@ from sipmreco._messages import for_command_line
 from sipmreco._report import charts
 from sipmreco._report.channel_sums import ratio
 from sipmreco._report.findings import Finding, FlagText, describe_flag, percent, rounded
-from sipmreco._report.maps import KIND_COLOURS, Floor, channel_maps, relative_light
+from sipmreco._report.maps import KIND_COLOURS, Floor, channel_maps, correction_maps, relative_light
 from sipmreco._report.reading import Reading
 from sipmreco._report.verdict import Report
 
@@ -76,6 +76,7 @@ def _values(reading: Reading, report: Report) -> dict[str, Any]:
         "flag_rows": list(_flag_rows(reading)),
         "is_corrected": reading.is_corrected,
         "corrections": charts.correction_charts(reading),
+        "correction_maps": correction_maps(reading, floor),
         "corrected_shares": {
             limit: percent(n / summary.n_waveforms) for limit, n in n_above.items()
         },
