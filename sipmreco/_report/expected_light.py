@@ -13,7 +13,12 @@ from scipy.spatial import KDTree
 
 from sipmreco._physics.jit import Floats, Ints, Marks
 from sipmreco._report.channel_sums import ratio
-from sipmreco._report.peers import FEWEST_CHANNELS, median_of_known, robust_sigma
+from sipmreco._report.peers import (
+    FEWEST_CHANNELS,
+    SIGMA_PER_MEDIAN_DEVIATION,
+    median_of_known,
+    robust_sigma,
+)
 
 _LEAST_PHOTONS = 0.5
 """Less light than this in an entry may be dark counts, whose rates differ among good sensors."""
@@ -38,8 +43,31 @@ class Expectation:
     photons: Floats
     relative_err: Floats
     """How far a good channel may be off, apart from its own statistics."""
+    is_lower_bound: Marks
+    """Where only the dimmest neighbour says how much to expect, so that a good channel has more."""
     basis: str
-    """Completes the words "where ... 50 photons"."""
+    """For the other channels, this completes the words "where ... 50 photons"."""
+
+    def basis_of(self, place: int) -> str:
+        """The words for one channel."""
+        return "its dimmest neighbour has" if self.is_lower_bound[place] else self.basis
+
+
+def expected_light(light: Floats, relative_err: Floats, positions: Floats) -> Expectation:
+    """The best expectation that holds for each channel, from all channels' mean photons."""
+    if even := even_light(light, relative_err):
+        return even
+    bound = _dimmest_neighbour(light, relative_err, positions)
+    profile = _round_profile(light, relative_err, positions)
+    if profile is None:
+        return bound
+    is_lower_bound = np.isnan(profile.photons)
+    return Expectation(
+        np.where(is_lower_bound, bound.photons, profile.photons),
+        np.where(is_lower_bound, bound.relative_err, profile.relative_err),
+        is_lower_bound,
+        profile.basis,
+    )
 
 
 def even_light(light: Floats, relative_err: Floats) -> Expectation | None:
@@ -52,10 +80,15 @@ def even_light(light: Floats, relative_err: Floats) -> Expectation | None:
     if np.sum(np.abs(offsets) < np.log(_EVEN_FACTOR)) < _EVEN_SHARE * len(light):
         return None
     scatter = max(robust_sigma(offsets), float(np.median(relative_err[is_measured])))
-    return Expectation(np.full(len(light), median), np.full(len(light), scatter), "the others have")
+    return Expectation(
+        photons=np.full(len(light), median),
+        relative_err=np.full(len(light), scatter),
+        is_lower_bound=np.zeros(len(light), bool),
+        basis="the others have",
+    )
 
 
-def round_profile(light: Floats, relative_err: Floats, positions: Floats) -> Expectation | None:
+def _round_profile(light: Floats, relative_err: Floats, positions: Floats) -> Expectation | None:
     """Light that depends only on the distance from one point, as a shower's or a lamp's does."""
     is_fitted = _is_measured(light, relative_err) & ~np.isnan(positions[:, 0])
     if is_fitted.sum() < _FEWEST_FOR_A_PROFILE or not np.ptp(positions[is_fitted], axis=0).any():
@@ -74,21 +107,39 @@ def round_profile(light: Floats, relative_err: Floats, positions: Floats) -> Exp
     if scatter > _LARGEST_SCATTER:
         return None
     expected = np.exp(np.where(is_fitted, log_light - offsets, profile.log_light()))
-    # Where the profile fails, as at the edge of a shadow, the neighbours lie below it too.
-    around = of_neighbours(ratio(light, expected), positions)
-    is_borne_out = np.abs(np.log(np.maximum(median_of_known(around), 1e-9))) < np.log(_EVEN_FACTOR)
-    is_borne_out &= expected > _LEAST_PHOTONS
-    statistics = median_of_known(
-        of_neighbours(np.where(is_fitted, relative_err, np.nan), positions)
-    )
+    misfit = _misfit_of_neighbours(light, expected, positions)
+    statistics = _statistical_err(expected, light, relative_err, positions)
+    # Above all its neighbours, as on the peak of a narrow shower, the profile is extrapolated.
+    brightest = np.fmax.reduce(of_neighbours(light, positions), axis=1)
+    holds = _is_measured(expected, statistics) & (expected < _EVEN_FACTOR * brightest)
+    holds &= misfit < np.log(_EVEN_FACTOR)
     return Expectation(
-        np.where(is_borne_out, expected, np.nan),
-        np.maximum(scatter * np.sqrt(1 + leverage), statistics),
-        "the light's profile gives",
+        photons=np.where(holds, expected, np.nan),
+        relative_err=np.max([scatter * np.sqrt(1 + leverage), statistics, misfit], axis=0),
+        is_lower_bound=np.zeros(len(light), bool),
+        basis="the light's profile gives",
     )
 
 
-def dimmest_neighbour(light: Floats, relative_err: Floats, positions: Floats) -> Expectation:
+def _misfit_of_neighbours(light: Floats, expected: Floats, positions: Floats) -> Floats:
+    """Their relative scatter about the profile. It is large at a second shower or a shadow."""
+    offsets = np.log(np.maximum(ratio(light, expected), 1e-9))
+    return SIGMA_PER_MEDIAN_DEVIATION * median_of_known(of_neighbours(np.abs(offsets), positions))
+
+
+def _statistical_err(
+    expected: Floats, light: Floats, relative_err: Floats, positions: Floats
+) -> Floats:
+    """The relative error of the expected light, if it came in flashes like the neighbours'.
+
+    The channel itself cannot say this, since it may have had no flash by chance.
+    """
+    is_measured = _is_measured(light, relative_err)
+    variance_per_photon = np.where(is_measured, relative_err**2 * light, np.nan)
+    return np.sqrt(ratio(median_of_known(of_neighbours(variance_per_photon, positions)), expected))
+
+
+def _dimmest_neighbour(light: Floats, relative_err: Floats, positions: Floats) -> Expectation:
     """Light of any smooth shape has no hole: a channel between others gets as much as one of them.
 
     This is only a lower bound, so it finds the dead channels but few of the weak ones.
@@ -101,7 +152,7 @@ def dimmest_neighbour(light: Floats, relative_err: Floats, positions: Floats) ->
     holds = _is_measured(least, least_err) & _lies_between_neighbours(positions)
     # Nothing shows how much good channels differ here, so the most that is tolerated is assumed.
     error = np.hypot(least_err, _LARGEST_SCATTER)
-    return Expectation(np.where(holds, least, np.nan), error, "its dimmest neighbour has")
+    return Expectation(np.where(holds, least, np.nan), error, np.ones(len(light), bool), "")
 
 
 def of_neighbours(values: Floats, positions: Floats) -> Floats:

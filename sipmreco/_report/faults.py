@@ -10,13 +10,7 @@ from sipmreco._physics.jit import Floats, Ints, Marks
 from sipmreco._report import findings as say
 from sipmreco._report.channel_sums import ChannelSums, ratio
 from sipmreco._report.constants import Constants
-from sipmreco._report.expected_light import (
-    Expectation,
-    dimmest_neighbour,
-    even_light,
-    of_neighbours,
-    round_profile,
-)
+from sipmreco._report.expected_light import Expectation, even_light, expected_light, of_neighbours
 from sipmreco._report.findings import Finding, Kind, describe_flag, percent, rounded
 from sipmreco._report.peers import FEWEST_CHANNELS, against_the_others, median_of_known
 
@@ -40,6 +34,8 @@ _LEAST_FLASH_PHOTONS = 5.0
 _FEWEST_TO_NAME_A_BRIGHT_ONE = 12
 _DIM_PHOTONS = 100.0
 """More light than this may raise the noise that is learnt from the run itself."""
+_LIKE_LIGHT_SHARE = 0.25
+"""A channel with this share of the light of another may draw the same flags."""
 _NEARLY_ALWAYS = 0.9
 _FEWEST_TO_COUNT = 10
 _NOT_FROM_LIGHT = Flag.EMPTY | Flag.BAD_SAMPLES | Flag.UNCOVERED
@@ -76,7 +72,7 @@ class _Comparison:
     def reason(self, place: int) -> str:
         found = rounded(round(self.photons[place], 2))
         expected = rounded(self.expected.photons[place])
-        return f"{self.noun} {found} photons, where {self.expected.basis} {expected}"
+        return f"{self.noun} {found} photons, where {self.expected.basis_of(place)} {expected}"
 
 
 class Judge:
@@ -113,7 +109,7 @@ class Judge:
         ]
         light = self._flash or self._mean
         is_sensitive = _SIGMAS * light.relative_err < -np.log(_SURELY_FOUND_SHARE)
-        is_weak_checked = is_sensitive & ~np.isnan(light.shares)
+        is_weak_checked = is_sensitive & ~np.isnan(light.shares) & ~light.expected.is_lower_bound
         is_checked: dict[Kind, Marks] = {
             "dead": self._can_show_dead() | self._has_flashes(),
             "noisy": ~np.isnan(self._noise_factors),
@@ -128,11 +124,7 @@ class Judge:
     def _compare_mean_light(self) -> _Comparison:
         light = self._sums.light
         relative_err = ratio(self._sums.light_err, light)
-        expected = (
-            even_light(light, relative_err)
-            or round_profile(light, relative_err, self._positions)
-            or dimmest_neighbour(light, relative_err, self._positions)
-        )
+        expected = expected_light(light, relative_err, self._positions)
         return self._comparison("Its mean light is", light, relative_err, expected)
 
     def _compare_flashes(self) -> _Comparison | None:
@@ -173,7 +165,7 @@ class Judge:
         return largest, reasons
 
     def _can_show_dead(self) -> Marks:
-        return _DEAD_SHARE * self._mean.expected.photons > self._sums.light_err / 2
+        return _DEAD_SHARE * self._mean.expected.photons > 2 * self._sums.light_err
 
     def _is_dark(self) -> Marks:
         """Channels with sound waveforms, but with next to none of the light that is expected."""
@@ -285,15 +277,18 @@ class Judge:
 
     def _often_flagged(self) -> Iterator[Finding]:
         sums = self._sums
+        if len(self._channels) < FEWEST_CHANNELS:
+            return
         shares = ratio(sums.n_with_flag, sums.n_waveforms[:, None])
         is_bright = sums.light > max(_BRIGHT_FACTOR * np.median(sums.light), _LEAST_FLASH_PHOTONS)
         usual_shares = median_of_known(shares.T)
-        if len(shares) < FEWEST_CHANNELS:
-            return
         for place, bit in np.argwhere(shares > OFTEN):
             usual = usual_shares[bit]
             peers = "the others"
-            if is_bright[place] and not _NOT_FROM_LIGHT & (1 << int(bit)):
+            may_come_from_light = not _NOT_FROM_LIGHT & (1 << int(bit))
+            if may_come_from_light and self._is_common_at_its_light(place, shares[:, bit]):
+                continue
+            if may_come_from_light and is_bright[place]:
                 # Bright light draws flags in a good channel, but then also in the brighter ones.
                 is_brighter = sums.light > sums.light[place]
                 if is_brighter.sum() < FEWEST_CHANNELS - 1:
@@ -308,6 +303,14 @@ class Judge:
                     f"({flag.meaning}), and {percent(usual)} in {peers}"
                 )
                 yield self._finding(place, "often flagged", reason, flag.remedy)
+
+    def _is_common_at_its_light(self, place: int, flagged_shares: Floats) -> bool:
+        """Shared constants that are off flag many well-lit channels, and each to another degree."""
+        light = self._sums.light
+        is_peer = np.maximum(light, _LEAST_FLASH_PHOTONS) > _LIKE_LIGHT_SHARE * light[place]
+        is_peer[place] = False
+        n_flagged_peers = np.sum(flagged_shares[is_peer] > OFTEN)
+        return bool(n_flagged_peers > max(1, OFTEN * is_peer.sum()))
 
     def _finding(self, place: int, kind: Kind, reason: str, remedy: str) -> Finding:
         return Finding(int(self._channels[place]), kind, reason, remedy)

@@ -89,7 +89,8 @@ def _by_position(positions: Floats) -> tuple[Floats, Floats]:
     if len(places) > 1:
         nearest = KDTree(places).query(places, [2], p=np.inf)[0]
         pitch = max(nearest.min(), np.ptp(places, axis=0).max() / _MOST_TILES_ACROSS)
-    corners = (positions - [places[:, 0].min(), places[:, 1].max()]) * [1, -1] / pitch
+    x, y = positions.T
+    corners = np.column_stack([x - x.min(), y.max() - y]) / pitch
     order = np.argsort(place_of, kind="stable")
     rank = np.empty(len(positions))
     rank[order] = np.arange(len(positions)) - np.searchsorted(place_of[order], place_of[order])

@@ -10,13 +10,13 @@ FEWEST_CHANNELS = 4
 """Among fewer, nothing says which of two that differ is the good one."""
 _LEAST_SIGMA = 0.05
 """Good channels differ at least by this share, even where a few of them happen to agree."""
-_SIGMA_PER_MEDIAN_DEVIATION = 1.4826
+SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 
 
 def robust_sigma(log_values: Floats) -> float:
     """The relative scatter of good channels, from the logarithms of all channels' values."""
     deviations = np.abs(log_values - np.median(log_values))
-    return max(_LEAST_SIGMA, _SIGMA_PER_MEDIAN_DEVIATION * float(np.median(deviations)))
+    return max(_LEAST_SIGMA, SIGMA_PER_MEDIAN_DEVIATION * float(np.median(deviations)))
 
 
 def median_of_known(values: Floats) -> Floats:

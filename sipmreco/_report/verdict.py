@@ -93,13 +93,14 @@ def _common_flags(reading: Reading, findings: list[Finding]) -> Iterator[str]:
     is_good = ~np.isin(reading.channels, [finding.channel for finding in findings])
     n_with_flag = reading.sums.n_with_flag[is_good]
     n_waveforms = reading.sums.n_waveforms[is_good]
-    n_often = np.sum(ratio(n_with_flag, n_waveforms[:, None]) > OFTEN, axis=0)
-    for bit in np.flatnonzero(n_often):
+    is_often = ratio(n_with_flag, n_waveforms[:, None]) > OFTEN
+    for bit in np.flatnonzero(is_often.any(axis=0)):
         flag = describe_flag(int(bit))
         share = percent(n_with_flag[:, bit].sum() / n_waveforms.sum())
         where = ""
         if len(reading.channels) > 1:
-            where = f", and over a tenth in {n_often[bit]} of the {len(n_waveforms)} good channels"
+            channels = reading.channels[is_good][is_often[:, bit]]
+            where = f" (over a tenth in the channels {_some(channels)})"
         yield f"{share} of the waveforms are {flag.name}{where}: {flag.meaning}. {flag.remedy}"
 
 

@@ -1,0 +1,31 @@
+"""The report names the faults that are planted in the cell-by-cell Monte Carlo, and no others."""
+
+import pytest
+from calorimeter import PLANTED, Calorimeter
+from calorimeter_outputs import expected_findings, reconstruct_runs
+
+import sipmreco
+
+pytestmark = pytest.mark.long
+
+
+def named(report):
+    return {(finding.channel, finding.kind) for finding in report.findings}
+
+
+@pytest.mark.parametrize("seed", [1, 2, 8])
+def test_each_run_names_the_planted_channels_and_no_good_one(seed, tmp_path):
+    calorimeter = Calorimeter(seed=seed, faults=PLANTED)
+    expected = expected_findings(calorimeter)
+    outputs = []
+    for name, has_pedestal_run, output in reconstruct_runs(calorimeter, tmp_path):
+        report = sipmreco.report(output)
+        if has_pedestal_run:
+            assert named(report) == expected, name
+            outputs.append(output)
+        else:  # dark counts may hide among the flashes, and the report must say so
+            assert named(report) | {(22, "hot")} == expected, name
+            assert any("hot channel could be missed" in gap for gap in report.unchecked)
+    together = sipmreco.report(outputs)
+    assert named(together) == expected
+    assert together.unchecked == []
