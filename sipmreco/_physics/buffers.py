@@ -8,19 +8,25 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats
 
-_SMALLEST, _LARGEST = 2**16, 2**20 + 2**16
+_SMALLEST = 2**16
+_LARGEST = 2**20 + 2**16
 """In values. The largest is a batch, with room for its last waveform."""
 _idle: deque[memoryview] = deque(maxlen=32)
 
 
 def reused_array(shape: tuple[int, ...]) -> Floats:
-    """Like `np.empty`. The memory goes to the next caller once no array looks at it any more."""
-    if not _SMALLEST <= (size := math.prod(shape)) <= _LARGEST:
+    """An array of floats with unset values, as from `np.empty`.
+
+    The memory of a large one goes to the next caller once no array looks at it any more.
+    """
+    size = math.prod(shape)
+    if not _SMALLEST <= size <= _LARGEST:
         return np.empty(shape)
     try:
         memory = _idle.pop()
     except IndexError:
         memory = np.empty(_LARGEST).data
     array = np.frombuffer(memory, np.float64, size)
-    weakref.finalize(array, _idle.append, memory).atexit = False
+    give_back = weakref.finalize(array, _idle.append, memory)
+    give_back.atexit = False
     return array.reshape(shape)

@@ -18,6 +18,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Marks = NDArray[np.bool_]
 Records = NDArray[np.void]
+"""A structured array: a table with named fields."""
 Record = Any
 """One row of a structured array; inside a kernel its fields are attributes."""
 
@@ -49,10 +50,12 @@ def kernel(function: _Function) -> _Function:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_LOCATOR_CLASSES = users_locators
-    compile_alone, module = dispatcher.compile, function.__module__.rpartition(".")[2]
+    compile_alone = dispatcher.compile
+    module = function.__module__.rpartition(".")[2]
     entry = kernel_cache.Entry(folder, f"{module}.{function.__name__}")
 
     def compile_in_turn(signature: Any) -> Any:
+        """Load or compile the kernel, while other threads and jobs wait for it."""
         with global_compiler_lock, entry.made_sound(), _no_garbage_collection():
             try:
                 return compile_alone(signature)
@@ -64,9 +67,14 @@ def kernel(function: _Function) -> _Function:
 
 
 def _as_plain_python(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a debugger. As in compiled code, fields are attributes and arithmetic never warns."""
+    """Wrap a kernel so that it runs uncompiled, for a debugger.
+
+    As in compiled code, the fields of records can be read as attributes, and arithmetic never
+    warns.
+    """
 
     def with_attributes(value: Any) -> Any:
+        """A view of a structured array, also within a named tuple, with fields as attributes."""
         if isinstance(value, np.ndarray) and value.dtype.names:
             return value.view((np.record, value.dtype))
         return value._make(map(with_attributes, value)) if hasattr(value, "_make") else value
@@ -81,7 +89,10 @@ def _as_plain_python(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextlib.contextmanager
 def _no_garbage_collection() -> Iterator[None]:
-    """Compiling makes so many objects that looking through them takes a tenth of its time."""
+    """Switch Python's garbage collector off within a `with` block.
+
+    Compiling makes so many objects that looking through them takes a tenth of its time.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -94,10 +105,12 @@ def _no_garbage_collection() -> Iterator[None]:
 def subroutine(function: _Function, *, reorder: bool = True) -> _Function:
     """Compile a function that only kernels call. It must not allocate arrays.
 
-    Without reference counting, passing arrays to it costs nothing.
+    It has no reference counting, so passing arrays to it costs nothing. With `reorder`, the
+    compiler may change the order of its sums and products.
     """
     options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    options |= {} if reorder else {"fastmath": {"contract"}}
+    if not reorder:
+        options["fastmath"] = {"contract"}
     return cast(_Function, numba.njit(**options)(function))
 
 

@@ -34,30 +34,34 @@ _offered_archives: list[Path] = []
 
 
 def choose_processor() -> None:
-    """Compile for the common level where this machine has it, unless the user names a processor.
+    """Tell numba to compile for `COMMON_CPU`, so that the kernels also run on other machines.
 
+    Nothing changes if this machine lacks those instructions, or if the user has named a processor.
     This sets no environment variable, because batch systems would pass that on to older nodes.
     """
     if numba.config.CPU_NAME is None and numba.config.CPU_FEATURES is None:
         with contextlib.suppress(RuntimeError):  # LLVM does not know this machine's features
             features = llvmlite.binding.get_host_cpu_features()
             if numba.config.ENABLE_AVX and all(map(features.get, _COMMON_FEATURES)):
-                numba.config.CPU_NAME, numba.config.CPU_FEATURES = COMMON_CPU, ""
+                numba.config.CPU_NAME = COMMON_CPU
+                numba.config.CPU_FEATURES = ""
 
 
 def offer_archive(path: Path) -> None:
-    """Take kernels from there, if it exists and they fit this machine and these versions."""
+    """Let kernels come from the zip archive at `path`, if it exists and they fit this machine."""
     _offered_archives.append(path)
 
 
 def write_archive(path: Path) -> int:
-    """Pack the sound kernels of the cache, and return their number."""
+    """Write the cache's undamaged kernels to a zip archive at `path`. Returns their number."""
     folder = cache_folder()
-    entries = [Entry(folder, one.stem) for one in sorted(folder.glob("*.sum"))] if folder else []
+    checksums = sorted(folder.glob("*.sum")) if folder else []
+    entries = [Entry(checksum.parent, checksum.stem) for checksum in checksums]
     entries = [entry for entry in entries if entry.is_sound()]
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
-        for file in (file for entry in entries for file in entry.files()):
-            archive.write(file, f"{_fingerprint()}/{file.name}")
+        for entry in entries:
+            for file in entry.files():
+                archive.write(file, f"{_fingerprint()}/{file.name}")
     return len(entries)
 
 
@@ -65,10 +69,12 @@ class Locator:
     """Tells numba where a kernel's files are, whatever the path of this installation is."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._py_file = function, inspect.getfile(function)
+        self._function = function
+        self._py_file = inspect.getfile(function)
 
     @classmethod
     def from_function(cls, function: Callable[..., Any], _: str) -> "Locator":
+        """The locator of a kernel. numba calls this, and the methods below."""
         return cls(function)
 
     def ensure_cache_path(self) -> None:
@@ -78,9 +84,11 @@ class Locator:
         return str(cache_folder())
 
     def get_source_stamp(self) -> int:
+        """A checksum of the kernel's source file. numba compiles anew when it changes."""
         return zlib.crc32(Path(self._py_file).read_bytes())
 
     def get_disambiguator(self) -> str:
+        """What numba adds to the files' names. No two kernels have one name, so it is fixed."""
         return "0"
 
 
@@ -88,25 +96,32 @@ class Entry:
     """The files of one kernel. numba names them after its module and its function."""
 
     def __init__(self, folder: Path, name: str) -> None:
-        self._folder, self._name, self._sum = folder, name, folder / f"{name}.sum"
+        self._folder = folder
+        self._name = name
+        self._checksum_file = folder / f"{name}.sum"
 
     def files(self) -> list[Path]:
-        """The index, and the code for each set of argument types."""
+        """numba's files of this kernel: an index, and the code for each set of argument types."""
         return sorted(self._folder.glob(f"{self._name}-*.nb[ic]"))
 
     def is_sound(self) -> bool:
-        """Damaged code would abort the process while it is loaded."""
+        """Whether the files exist and match their checksum. Damaged code would abort Python."""
         try:
-            return bool(self.files()) and self._sum.read_bytes() == self._checksum()
+            return bool(self.files()) and self._checksum_file.read_bytes() == self._checksum()
         except OSError:
             return False
 
     @contextlib.contextmanager
     def made_sound(self) -> Iterator[None]:
-        """While numba loads or compiles. Of many jobs, one compiles and the others wait for it."""
+        """A `with` block in which numba can safely load or compile this kernel.
+
+        If its files are missing or damaged, this waits for any other job that is compiling it. If
+        they still are, it deletes them and tries the archives. After the block it stores the
+        checksum.
+        """
         with contextlib.ExitStack() as held:
             if not self.is_sound():
-                held.enter_context(self._turn())
+                held.enter_context(self._locked())
             if not self.is_sound():
                 for file in self.files():
                     file.unlink(missing_ok=True)
@@ -115,12 +130,14 @@ class Entry:
             yield
             with contextlib.suppress(OSError):
                 if not self.is_sound():
-                    self._sum.write_bytes(self._checksum())
+                    self._checksum_file.write_bytes(self._checksum())
 
     def _checksum(self) -> bytes:
+        """The name and the CRC of each of the kernel's files, as text."""
         return repr([(file.name, zlib.crc32(file.read_bytes())) for file in self.files()]).encode()
 
     def _unpack(self, path: Path) -> bool:
+        """Copy this kernel from the archive at `path` to the cache. Returns whether it did."""
         try:
             with zipfile.ZipFile(path) as archive:
                 start = f"{_fingerprint()}/{self._name}-"
@@ -134,7 +151,11 @@ class Entry:
         return bool(found)
 
     @contextlib.contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _locked(self) -> Iterator[None]:
+        """Hold this kernel's lock file within a `with` block.
+
+        The block runs without the lock if locking is impossible, or after `_LONGEST_WAIT_S`.
+        """
         with contextlib.ExitStack() as held:
             with contextlib.suppress(OSError, ImportError):
                 import fcntl
@@ -149,18 +170,20 @@ class Entry:
 
 
 def _archives() -> list[Path]:
+    """The archives that may hold compiled kernels, in the order in which they are tried."""
     named = os.environ.get("SIPMRECO_KERNELS")
     return [*_offered_archives, *([Path(named)] if named else []), INSTALLED_ARCHIVE]
 
 
 @functools.cache
 def _say_that_it_compiles() -> None:
+    """Tell the user why the start is slow, once in each process."""
     logging.getLogger("sipmreco").info("compiling for this machine; later runs start sooner")
 
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """The first place that can be written."""
+    """The folder for these kernels, made in the first place that can be written; else None."""
     name = _fingerprint()
     for parent in _cache_parents():
         try:
@@ -178,6 +201,7 @@ def cache_folder() -> Path | None:
 
 
 def _cache_parents() -> Iterator[Path]:
+    """The places that may hold the cache, the best first."""
     for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
         if folder := os.environ.get(variable):
             yield Path(folder, "sipmreco")
@@ -192,7 +216,10 @@ def _cache_parents() -> Iterator[Path]:
 
 @functools.cache
 def _fingerprint() -> str:
-    """Changes with any kernel's source: numba misses changes to a callee in another file."""
+    """A hash of all kernels' source, the libraries' versions and the processor. It names the cache.
+
+    numba by itself would miss a change to a subroutine in another file.
+    """
     here = Path(__file__).parent
     processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version_info[:2]

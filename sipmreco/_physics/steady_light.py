@@ -1,4 +1,8 @@
-"""Measuring steady light by the noise that it makes (docs/method.md, equation 16)."""
+"""Measuring steady light by the noise that it makes (docs/method.md, equation 16).
+
+`shot_noise` is the entry point. A *bend* is the sum of `span` samples, less the mean of the sums
+before and after them. It ignores the baseline's level and slope.
+"""
 
 import functools
 
@@ -25,9 +29,10 @@ _FADED = 2e-4
 
 
 def since_flashes(models: Models, fitted: Fitted, missing: Marks) -> Floats:
-    """[trace, sample]: the samples since the last one in which a flash arrived or rose.
+    """[trace, sample]: the number of samples since the last one in which a flash arrived or rose.
 
-    It is zero for samples that were not fitted. All traces have the first row of the `models`.
+    It is huge before a trace's first flash. It is zero for samples that are `missing`, were not
+    fitted, or lie just before a flash. All traces are of the first channel of the `models`.
     """
     found = fitted.findings
     model = models.records[0]
@@ -36,15 +41,18 @@ def since_flashes(models: Models, fitted: Fitted, missing: Marks) -> Floats:
     # A flash is over where the light's running sum is highest. What follows is its dent in the
     # steady light. But its faint end may go on unseen.
     last_bins = EARLIER + fitted.light_pe.cumsum(axis=1).argmax(axis=1)
-    flashes = lengthened(fitted.lit & (np.arange(fitted.lit.shape[1]) <= last_bins[:, None]))
-    lit = as_samples(models, fitted._replace(lit=flashes), missing.shape[1])[0] & has_flash[:, None]
-    places = np.arange(missing.shape[1])
+    is_not_over = np.arange(fitted.lit.shape[1]) <= last_bins[:, None]
+    flash_bins = lengthened(fitted.lit & is_not_over)
+    in_flash, _ = as_samples(models, fitted._replace(lit=flash_bins), missing.shape[1])
+    in_flash &= has_flash[:, None]
+    samples = np.arange(missing.shape[1])
     for start, stop in models.expected[0]:
-        lit |= (places >= start) & (places <= stop)
-    since = places - np.maximum.accumulate(np.where(lit, places, -(2**30)), axis=1)
-    is_usable = ~missing & (places < fitted.traces["stop"][:, None])
-    is_usable &= ~np.roll(lit, -model["block"], axis=1)
-    return np.asarray(np.maximum(0.0, since - model["rise"] * model["block"]) * is_usable)
+        in_flash |= (samples >= start) & (samples <= stop)
+    last_in_flash = np.maximum.accumulate(np.where(in_flash, samples, -(2**30)), axis=1)
+    since_top = np.maximum(0.0, samples - last_in_flash - model["rise"] * model["block"])
+    is_usable = ~missing & (samples < fitted.traces["stop"][:, None])
+    is_usable &= ~np.roll(in_flash, -model["block"], axis=1)
+    return np.asarray(since_top * is_usable)
 
 
 def shot_noise(
@@ -52,9 +60,9 @@ def shot_noise(
 ) -> tuple[float, float]:
     """The variance, in p.e. squared, that steady light gives each sample, and its error.
 
-    Noise of another kind gives zero, with the variance that it may hide as the error. So does an
-    afterglow, which the second half of the window refutes.
-    `since_flash` counts the samples since the last one in which a flash arrived or rose.
+    `response` is the pulse of one p.e. `volts` and `since_flash`, from `since_flashes`, are [trace,
+    sample]. Noise of another kind gives zero, with the variance that it may hide as the error. So
+    does an afterglow, which the second half of the window refutes.
     """
     variance, error = _from_bends(response, sample_ns, volts, since_flash)
     if variance:
@@ -68,56 +76,89 @@ def shot_noise(
 def _from_bends(
     response: Response, sample_ns: float, volts: Floats, since_flash: Floats
 ) -> tuple[float, float]:
-    """The same for all samples alike.
+    """The result of `shot_noise`, without its test for an afterglow.
 
-    A bend is the sum of some samples, less the mean of the sums before and after them. It ignores
-    level and slope, and by Campbell's theorem its variance is this one times that of one pulse.
+    By Campbell's theorem, a bend's variance is the shot noise times the squared bends of one pulse,
+    plus a part from white noise. These two are fitted to the variances that the spans show.
     """
-    lasting, energy, spans = _pulse_bends(response.shape, sample_ns, volts.shape[1])
-    summed_v, summed_lit, rows = _running(volts), _running(since_flash <= lasting), []
-    for span, of_pulse in spans.items():
-        step = max(1, span // 2)
-        is_dark = summed_lit[:, 3 * span :: step] == summed_lit[:, : -3 * span : step]
-        squares = _bends(summed_v, span, step)[is_dark] ** 2
+    lasting, energy, pulse_bends = _pulse_bends(response.shape, sample_ns, volts.shape[1])
+    summed_v = _running_sums(volts)
+    summed_lit = _running_sums(since_flash <= lasting)
+    equations = []
+    for span, of_pulse in pulse_bends.items():
+        squares = _dark_bends(summed_v, summed_lit, span) ** 2
         if len(squares) >= _FEWEST_BENDS:
             kept = squares[squares <= _OUTLIER_SIGMAS**2 * squares.sum() / len(squares)]
-            usual, error = kept.sum() / len(kept) + 1e-60, (4 / len(squares)) ** 0.5 + 0.01
-            rows.append(np.array([of_pulse * response.scale**2, 1.5 * span, usual]) / usual / error)
-    if len(rows) < 2:
+            variance = kept.sum() / len(kept) + 1e-60
+            relative_err = (4 / len(squares)) ** 0.5 + 0.01
+            equation = np.array([of_pulse * response.scale**2, 1.5 * span, variance])
+            equations.append(equation / variance / relative_err)
+    if len(equations) < 2:
         return 0.0, 1e30
-    parts, weights = np.array(rows)[:, :2], np.array(rows)[:, 2]
-    sizes = np.linalg.norm(parts, axis=0)
-    solver = np.linalg.pinv(parts / sizes) / sizes[:, None]
-    (rate, white), error = solver @ weights, float(np.linalg.norm(solver[0]))
-    chi2 = np.sum((parts @ [rate, white] - weights) ** 2)
-    fits = chi2 < (_SIGMAS + np.sqrt(len(rows) - 2)) ** 2
+    shot, error, chi2 = _fit_shot_and_white(np.array(equations))
+    fits = chi2 < (_SIGMAS + np.sqrt(len(equations) - 2)) ** 2
     # Quick noise of the electronics bends alike, but moves the baseline less between events.
-    whole = np.var(volts[since_flash > lasting]) / (abs(rate) * energy * response.scale**2 + 1e-300)
-    fits &= whole > _LEAST_WHOLE * (1 - np.sqrt(2 / len(volts)))
-    if fits and rate > _SIGMAS * error:
-        return float(rate), error
-    return 0.0, min(1e30, max(error, float(rate)))
+    expected_variance = abs(shot) * energy * response.scale**2 + 1e-300
+    shown_share = np.var(volts[since_flash > lasting]) / expected_variance
+    fits &= shown_share > _LEAST_WHOLE * (1 - np.sqrt(2 / len(volts)))
+    if fits and shot > _SIGMAS * error:
+        return shot, error
+    return 0.0, min(1e30, max(error, shot))
+
+
+def _dark_bends(summed_v: Floats, summed_lit: Floats, span: int) -> Floats:
+    """The bends, half a span apart, that no flash touches, from all traces end to end.
+
+    The arguments are running sums along each trace: of its volts, and of its disturbed samples.
+    """
+    stride = max(1, span // 2)
+    is_dark = summed_lit[:, 3 * span :: stride] == summed_lit[:, : -3 * span : stride]
+    return np.asarray(_bends(summed_v, span, stride)[is_dark])
+
+
+def _fit_shot_and_white(equations: Floats) -> tuple[float, float, float]:
+    """Solve `a * shot + b * white = c` by least squares, for rows (a, b, c) with errors of 1.
+
+    Returns the shot noise, its error, and chi2.
+    """
+    design = equations[:, :2]
+    measured = equations[:, 2]
+    sizes = np.linalg.norm(design, axis=0)  # the two columns differ by many orders of magnitude
+    solver = np.linalg.pinv(design / sizes) / sizes[:, None]
+    shot, white = solver @ measured
+    chi2 = np.sum((design @ [shot, white] - measured) ** 2)
+    return float(shot), float(np.linalg.norm(solver[0])), float(chi2)
 
 
 @functools.lru_cache(maxsize=256)
 def _pulse_bends(shape: Shape, sample_ns: float, width: int) -> tuple[int, float, dict[int, float]]:
-    """The samples that a pulse lasts, the sum of its squares, and that of its bends by span."""
+    """What Campbell's theorem needs of one pulse, for waveforms of `width` samples.
+
+    Returns the number of samples that it lasts, the sum of its squared samples, and the sum of its
+    squared bends for each span of 1, 2, 4, ... samples, up to two decay times.
+    """
     pulse = sampled(shape, sample_ns, min(2**16, round(duration_ns(shape) / sample_ns) + 8))
-    longest, spans = int(min(2 * outline(shape, sample_ns).tail + 2, width / 3)), {}
-    for span in (1 << n for n in range(longest.bit_length())):
-        spans[span] = float(np.sum(_bends(_running(np.pad(pulse, 3 * span)[None]), span, 1) ** 2))
+    longest_span = int(min(2 * outline(shape, sample_ns).tail + 2, width / 3))
+    squared_bends = {}
+    for doublings in range(longest_span.bit_length()):
+        span = 1 << doublings
+        summed = _running_sums(np.pad(pulse, 3 * span)[None])
+        squared_bends[span] = float(np.sum(_bends(summed, span, 1) ** 2))
     lasting = int(np.flatnonzero(np.abs(pulse) >= _FADED * pulse.max())[-1])
-    return lasting, float(pulse @ pulse), spans
+    return lasting, float(pulse @ pulse), squared_bends
 
 
-def _running(values: Floats | Marks) -> Floats:
+def _running_sums(values: Floats | Marks) -> Floats:
     """Each row's running sum, from zero on."""
     summed = np.zeros((len(values), values.shape[1] + 1))
     np.cumsum(values, axis=1, out=summed[:, 1:])
     return summed
 
 
-def _bends(summed: Floats, span: int, step: int) -> Floats:
+def _bends(summed: Floats, span: int, stride: int) -> Floats:
+    """[row, bend]: a bend at every `stride`-th sample, from each row's running sum."""
     count = max(0, summed.shape[1] - 3 * span)
-    a, b, c, d = (summed[:, n * span : n * span + count : step] for n in range(4))
-    return np.asarray(c - b - (b - a + d - c) / 2)
+    edges = [summed[:, n * span : n * span + count : stride] for n in range(4)]
+    middle = edges[2] - edges[1]
+    before_and_after = edges[1] - edges[0] + edges[3] - edges[2]
+    return np.asarray(middle - before_and_after / 2)

@@ -1,4 +1,9 @@
-"""Sums over a waveform, grouped by hand: sample by sample, each would wait for the one before."""
+"""Sums over a waveform, written for speed. Each docstring gives the plain formula.
+
+Sample by sample, each addition would wait for the one before, so they are grouped by hand. `load`
+takes `WIDTH` = 8 values at once, `ramp(0, 0)` is eight zeros, and `total` adds eight values up. An
+index is made unsigned to spare numba's check for negative ones.
+"""
 
 import numpy as np
 
@@ -8,42 +13,64 @@ from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp, store,
 
 @ordered_subroutine
 def decaying_sum(values: Floats, decay: float, out: Floats) -> None:
-    """`out[k] = decay * out[k - 1] + values[k]`; `out` may be `values`."""
+    """Fill in `out[k] = decay * out[k - 1] + values[k]`, from zero on. `out` may be `values`.
+
+    With a `decay` of 1, this is the running sum. Four values are done at a time.
+    """
     twice = decay * decay
-    thrice, level = twice * decay, 0.0
+    thrice = twice * decay
+    level = 0.0
     for group in range(len(values) // 4):
         k = 4 * (group & 0xFFFFFFF)  # the mask shows the compiler that no index is negative
         first = values[k]
         second = first * decay + values[k + 1]
         third = second * decay + values[k + 2]
         fourth = third * decay + values[k + 3]
-        out[k], out[k + 1] = level * decay + first, level * twice + second
+        out[k] = level * decay + first
+        out[k + 1] = level * twice + second
         out[k + 2] = level * thrice + third
-        out[k + 3] = level = level * (twice * twice) + fourth
+        level = level * (twice * twice) + fourth
+        out[k + 3] = level
     for k in range(len(values) // 4 * 4, len(values)):
-        out[k] = level = level * decay + values[k]
+        level = level * decay + values[k]
+        out[k] = level
 
 
 @ordered_subroutine
 def block_sums(values: Floats, block: int, scale: float, out: Floats) -> None:
-    """`scale` times the sum of each of the first `len(out)` blocks of samples; at least four."""
+    """Fill in `out[j] = scale * sum(values[j * block : (j + 1) * block])`.
+
+    Four blocks are summed at a time, as a, b, c and d, so `out` must have at least four.
+    """
     for k in range(len(out) if block == 1 else 0):
         out[k] = values[k] * scale
     for group in range(0, len(out) if block > 1 else 0, 4):
-        j, size = np.uint64(min(group, len(out) - 4)), np.uint64(block)
-        at, stop, a, b, c, d = j * size, j * size + size, 0.0, 0.0, 0.0, 0.0
+        j = np.uint64(min(group, len(out) - 4))
+        size = np.uint64(block)
+        at = j * size
+        stop = j * size + size
+        a = 0.0
+        b = 0.0
+        c = 0.0
+        d = 0.0
         while at < stop:
-            a, b = a + values[at], b + values[at + size]
-            c, d = c + values[at + size + size], d + values[at + size + size + size]
+            a = a + values[at]
+            b = b + values[at + size]
+            c = c + values[at + size + size]
+            d = d + values[at + size + size + size]
             at += np.uint64(1)
         four = out[j:]
-        four[0], four[1], four[2], four[3] = a * scale, b * scale, c * scale, d * scale
+        four[0] = a * scale
+        four[1] = b * scale
+        four[2] = c * scale
+        four[3] = d * scale
 
 
 @subroutine
 def dot(one: Floats, start: int, other: Floats, other_start: int, count: int) -> float:
     """The sum of `one[start + k] * other[other_start + k]` over `count` values of k."""
-    result, k = 0.0, 0
+    result = 0.0
+    k = 0
     if count >= WIDTH:
         even = odd = ramp(0, 0)
         while k + 2 * WIDTH <= count:  # two sums, so that neither waits for the other
@@ -71,7 +98,7 @@ def plain_sum(values: Floats, start: int, count: int) -> float:
 
 @subroutine
 def largest(values: Floats) -> float:
-    """The largest value, or zero."""
+    """The largest of the `values`, or zero if none is positive."""
     most = ramp(0, 0)
     for k in range(0, len(values), WIDTH):
         lanes = load(values, k, len(values) - k)
@@ -94,18 +121,27 @@ def add_scaled(
 
 @subroutine
 def correlate(values: Floats, taps: Floats, out: Floats) -> None:
-    """`out[k] = sum(taps[j] * values[k + j])`, where values beyond the last count as zero."""
+    """Fill in `out[k] = sum over j of taps[j] * values[k + j]`. Values beyond the last are zero.
+
+    32 results are summed at a time, eight each in a, b, c and d.
+    """
     for k in range(0, len(out), 4 * WIDTH):
         a = b = c = d = ramp(0, 0)
-        left = len(values) - k
-        whole = max(0, min(len(taps), left - 4 * WIDTH + 1))
-        for j in range(whole):
-            tap, at = taps[np.uint64(j)], k + j
-            a, b = a + tap * load(values, at, WIDTH), b + tap * load(values, at + 8, WIDTH)
-            c, d = c + tap * load(values, at + 16, WIDTH), d + tap * load(values, at + 24, WIDTH)
-        for j in range(whole, min(len(taps), left)):
-            tap, at, rest = taps[np.uint64(j)], k + j, left - j
-            a, b = a + tap * load(values, at, rest), b + tap * load(values, at + 8, rest - 8)
+        n_values_left = len(values) - k
+        taps_inside = max(0, min(len(taps), n_values_left - 4 * WIDTH + 1))
+        for j in range(taps_inside):
+            tap = taps[np.uint64(j)]
+            at = k + j
+            a = a + tap * load(values, at, WIDTH)
+            b = b + tap * load(values, at + 8, WIDTH)
+            c = c + tap * load(values, at + 16, WIDTH)
+            d = d + tap * load(values, at + 24, WIDTH)
+        for j in range(taps_inside, min(len(taps), n_values_left)):
+            tap = taps[np.uint64(j)]
+            at = k + j
+            rest = n_values_left - j
+            a = a + tap * load(values, at, rest)
+            b = b + tap * load(values, at + 8, rest - 8)
             c += tap * load(values, at + 16, rest - 16)
             d += tap * load(values, at + 24, rest - 24)
         store(out, k, len(out) - k, a)

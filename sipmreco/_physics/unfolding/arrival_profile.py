@@ -27,7 +27,9 @@ class Unfolding(NamedTuple):
     rows: Ints
     """Of the models."""
     charge_pe: Floats
+    """[trace, sample]."""
     extents: Ints
+    """[trace, start or stop]: the samples that may hold charge."""
     noise_v: Floats
     """Of a sample."""
     steady_pe: Floats
@@ -35,6 +37,8 @@ class Unfolding(NamedTuple):
 
 
 class _Work(NamedTuple):
+    """Scratch memory for one trace."""
+
     measured: Floats
     blurred_data: Floats
     changes: Floats
@@ -52,13 +56,21 @@ def arrivals(models: Models, unfolding: Unfolding) -> Floats:
 
 @subroutine
 def _twice_summed_at(summed: Floats, total: float, k: int) -> float:
+    """The running sum of a running sum, `summed`, at any index `k`.
+
+    It is zero before the first value. After the last it goes on rising by `total`, the values' sum.
+    """
     last = len(summed) - 1
     return 0.0 if k < 0 else float(summed[min(k, last)] + max(0, k - last) * total)
 
 
 @subroutine
 def blur(values: Floats, reach: int, room: Floats, out: Floats) -> None:
-    """Convolve with a triangle of area 1 that ends `reach` samples away. `out` may be `values`."""
+    """Write to `out` the `values` blurred by a triangle of area 1 that ends `reach` samples away.
+
+    That is a second difference of their twice repeated running sum, which is kept in the scratch
+    memory `room`. `out` may be `values`.
+    """
     summed = room[: len(values)]
     decaying_sum(values, 1.0, summed)
     total = summed[-1]
@@ -71,7 +83,10 @@ def blur(values: Floats, reach: int, room: Floats, out: Floats) -> None:
 
 @subroutine
 def _noise_gain(taps: Floats, reach: int, work: _Work) -> float:
-    """What white noise of 1 V in the samples makes of the blurred charge, in p.e."""
+    """The RMS in p.e. of the blurred charge, for white noise of 1 V in the samples.
+
+    `taps` are those of the filter from volts to charge, and `reach` is that of the blur.
+    """
     padded = work.changes[: len(taps) + 2 * reach]
     for k in range(len(padded)):
         padded[k] = taps[k - reach] if 0 <= k - reach < len(taps) else 0.0
@@ -81,7 +96,11 @@ def _noise_gain(taps: Floats, reach: int, work: _Work) -> float:
 
 @subroutine
 def _step(light: Floats, reach: int, least_pe: float, work: _Work) -> bool:
-    """One step, whose response is the blur. Returns whether the data differed by `least_pe`."""
+    """Apply one step of equation 26 to `light`, in place. Returns whether it changed anything.
+
+    The light is blurred over `reach` samples and compared with `work.blurred_data`. Only
+    differences of more than `least_pe` count.
+    """
     changes = work.changes[: len(light)]
     blur(light, reach, work.summed, changes)
     differs = False
@@ -102,7 +121,11 @@ def _step(light: Floats, reach: int, least_pe: float, work: _Work) -> bool:
 
 @subroutine
 def _share_one(measured: Floats, taps: Floats, noise_v: float, work: _Work, light: Floats) -> None:
-    """Turn `light` from the prior into the result, which has the sum of `measured`."""
+    """Iterate `light` in place from even light towards the `measured` p.e. of one trace.
+
+    The blur is halved from about half of the length down to one sample. `noise_v` is a sample's
+    noise, and `taps` is the filter from volts to charge. The result has the sum of `measured`.
+    """
     total_pe = plain_sum(measured, 0, len(measured))
     reach = 1
     while 4 * reach <= len(light):
@@ -121,6 +144,11 @@ def _share_one(measured: Floats, taps: Floats, noise_v: float, work: _Work, ligh
 
 @kernel
 def _share_all(models: Models, unfolding: Unfolding, work: _Work, out: Floats) -> None:
+    """Fill `out` [trace, sample] with the iterated light of each trace.
+
+    It starts from even light in the samples that hold charge. Any steady background is added to
+    these before the iteration, and taken away after it.
+    """
     for event in range(len(out)):
         start, stop = unfolding.extents[event]
         charge = unfolding.charge_pe[event, start:stop]

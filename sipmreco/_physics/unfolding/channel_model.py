@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Records, kernel, subroutine
+from sipmreco._physics.jit import Floats, Record, Records, kernel, subroutine
 from sipmreco._physics.sensor.response import Response, outline
 from sipmreco._physics.sums import correlate, decaying_sum, dot
-from sipmreco._physics.unfolding.pulse_shape import block_pulse, inverse_filter
+from sipmreco._physics.unfolding.inverse_filter import Inverse, inverse_filter
+from sipmreco._physics.unfolding.pulse_shape import BlockPulse, block_pulse
 
 EARLIER_BINS = np.array([-512, -256, -128, -64, -45, -32, -23, -17, -13, -10, *range(-8, 0)])
 """Where light may have arrived before the window. Long ago, its exact time matters less."""
@@ -24,18 +25,18 @@ _MODEL = np.dtype(
     [
         ("block", "i8"),  # the samples in a block
         ("order", "i8"),  # the terms of the noise model
-        ("n_head", "i8"),  # this and the next three are those of `BlockPulse`
-        ("rise", "i8"),
-        ("lobe", "i8"),
-        ("decay", "f8"),
-        ("n_taps", "i8"),  # this and the next four are those of `Inverse`
-        ("behind", "i8"),
-        ("n_missed", "i8"),
-        ("resolution", "f8"),
-        ("noise_gain", "f8"),
-        ("peak_v", "f8"),  # this and the next two are those of the pulse's outline
-        ("tail", "f8"),
-        ("aliasing", "f8"),
+        ("n_head", "i8"),  # the blocks of the pulse before it is one exponential
+        ("rise", "i8"),  # the blocks from a pulse's start to its top
+        ("lobe", "i8"),  # the blocks in which it exceeds half its height
+        ("decay", "f8"),  # the factor by which its tail falls in one block
+        ("n_taps", "i8"),  # the length of the inverse filter
+        ("behind", "i8"),  # its taps before the sample that it computes
+        ("n_missed", "i8"),  # the used length of `Models.missed`
+        ("resolution", "f8"),  # the samples over which it leaves an instant flash spread
+        ("noise_gain", "f8"),  # the p.e. of noise in its running sum, for white noise of 1 V
+        ("peak_v", "f8"),  # the height of one p.e.
+        ("tail", "f8"),  # its decay time, in samples
+        ("aliasing", "f8"),  # the relative RMS of its sampled area, over its arrival time
         ("head_energy", "f8"),  # the squared norm of the whitened head
         ("score_overlap", "f8"),  # so many bins in a row have much the same noise in their scores
     ],
@@ -49,6 +50,7 @@ class Channel:
 
     response: Response
     block: int
+    """The number of samples that are averaged into one block."""
     reflections: Sequence[float] = ()
     """The partial autocorrelations of the noise in the block means; none for white noise."""
     expected: Sequence[tuple[float, float]] = ()
@@ -66,6 +68,7 @@ class Models(NamedTuple):
     backward: Floats
     """The last row of the whitener, in reverse."""
     head: Floats
+    """The pulse is `pulse[t] = decay * pulse[t - 1] + head[t]`."""
     pulse: Floats
     """[single or summed, t]: the pulse, and its running sum, from which boxes of light follow."""
     white_pulse: Floats
@@ -77,10 +80,11 @@ class Models(NamedTuple):
     taps: Floats
     """Of `inverse_filter`, in p.e. per volt."""
     missed: Floats
+    """The share of a bin's light that this filter misses ..., 2, 1, 0 bins later."""
 
 
 def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Models:
-    """Prepare to fit waveforms of up to `width` samples."""
+    """The fit's tables, with a row for each channel, for waveforms of up to `width` samples."""
     shapes = [(channel.response.shape, sample_ns, channel.block) for channel in channels]
     pulses = [block_pulse(*key, width) for key in shapes]
     inverses = [inverse_filter(*key, width) for key in shapes]
@@ -102,15 +106,8 @@ def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Mo
     )
     reflections = np.zeros((rows, order))
     for row, (channel, pulse, inverse) in enumerate(zip(channels, pulses, inverses, strict=True)):
-        shape, scale = channel.response
-        form = outline(shape, sample_ns)
-        models.records[row] = (
-            *(channel.block, len(channel.reflections)),
-            *(len(pulse.head), pulse.rise, pulse.lobe, pulse.decay),
-            *(len(inverse.taps), inverse.behind, len(inverse.missed)),
-            *(inverse.resolution, inverse.noise_gain / scale),
-            *(form.peak * scale, form.tail, form.aliasing, 0.0, 0.0),
-        )
+        scale = channel.response.scale
+        _fill_record(models.records[row], channel, pulse, inverse, sample_ns)
         models.head[row, : len(pulse.head)] = pulse.head * scale
         models.taps[row, : len(inverse.taps)] = inverse.taps / scale
         models.missed[row, : len(inverse.missed)] = inverse.missed[::-1]
@@ -120,9 +117,36 @@ def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Mo
     return models
 
 
+def _fill_record(
+    model: Record, channel: Channel, pulse: BlockPulse, inverse: Inverse, sample_ns: float
+) -> None:
+    """Copy the single numbers that describe a channel into its record `model`."""
+    shape, scale = channel.response
+    form = outline(shape, sample_ns)
+    model["block"] = channel.block
+    model["order"] = len(channel.reflections)
+    model["n_head"] = len(pulse.head)
+    model["rise"] = pulse.rise
+    model["lobe"] = pulse.lobe
+    model["decay"] = pulse.decay
+    model["n_taps"] = len(inverse.taps)
+    model["behind"] = inverse.behind
+    model["n_missed"] = len(inverse.missed)
+    model["resolution"] = inverse.resolution
+    model["noise_gain"] = inverse.noise_gain / scale
+    model["peak_v"] = form.peak * scale
+    model["tail"] = form.tail
+    model["aliasing"] = form.aliasing
+
+
 @subroutine
 def fill_whitener(reflections: Floats, whitener: Floats) -> None:
-    """Levinson's recursion: the inverse Cholesky factor of a covariance with a diagonal of 1."""
+    """Fill in the matrix that makes noise white (equation 3), by Levinson's recursion.
+
+    `reflections` are the noise's partial autocorrelations. Row t of `whitener` gets the weights of
+    t earlier blocks, the oldest first, and then of the block itself. The weighted sum is
+    independent of those earlier blocks, and has the variance of the noise.
+    """
     whitener[0, 0] = 1.0
     for t in range(1, len(reflections) + 1):
         reflection = reflections[t - 1]
@@ -134,19 +158,24 @@ def fill_whitener(reflections: Floats, whitener: Floats) -> None:
 
 @kernel
 def _fill_tables(models: Models, reflections: Floats, width: int, padded: Floats) -> None:
+    """Compute the rest of `models` from each channel's head and its `reflections` [channel, term].
+
+    That is the whitener, the pulse with and without whitening, `head_energy`, `score_overlap` and
+    the `energy` of each box. `width` is in samples, and `padded` is scratch memory.
+    """
     for row in range(len(reflections)):
         model = models.records[row]
         order = model.order
         fill_whitener(reflections[row, :order], models.whitener[row])
-        steady = models.whitener[row, order, : order + 1]
+        full_whitener = models.whitener[row, order, : order + 1]
         for k in range(order + 1):
-            models.backward[row, k] = steady[order - k]
+            models.backward[row, k] = full_whitener[order - k]
 
         pulse = models.pulse[row]
         white = models.white_pulse[row]
-        for t in range(len(padded)):
+        for t in range(len(padded)):  # the head, after as many zeros as the whitener looks back
             padded[t] = models.head[row, t - order] if 0 <= t - order < model.n_head else 0.0
-        correlate(padded, steady, white[0])
+        correlate(padded, full_whitener, white[0])
         model.head_energy = dot(white[0], 0, white[0], 0, white.shape[1])
         decaying_sum(white[0], model.decay, white[0])
         decaying_sum(white[0], 1.0, white[1])
@@ -159,11 +188,12 @@ def _fill_tables(models: Models, reflections: Floats, width: int, padded: Floats
         for lag in range(1, min(blocks, 4 * model.lobe + order)):
             model.score_overlap += 2 * (dot(white[0], 0, white[0], lag, blocks - lag) / norm) ** 2
 
-        for scale in range(models.energy.shape[1]):
-            energy = models.energy[row, scale]
-            bins = 1 << scale
+        for doublings in range(models.energy.shape[1]):
+            energy = models.energy[row, doublings]
+            bins = 1 << doublings
             total = 0.0
             for t in range(blocks):
+                # A box is light from one bin on, less light from a later bin on.
                 box = white[1, t] - (white[1, t - bins] if t >= bins else 0.0)
                 total += box * box
                 energy[len(energy) - 1 - t] = total

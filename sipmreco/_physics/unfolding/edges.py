@@ -14,7 +14,7 @@ EDGES = np.dtype(
         # How far the samples after the last whole block lie above it, and the error of that
         # in units of a sample's noise.
         *((name, "f8") for name in ("end_rise_v", "end_rise_err")),
-        # The same for the rest of the first block and the next, above the first samples.
+        # The same for the second block, above the first samples.
         *((name, "f8") for name in ("start_rise_v", "start_rise_err")),
     ],
     align=True,
@@ -22,7 +22,10 @@ EDGES = np.dtype(
 
 
 def look_at_edges(signal_v: Floats, traces: Records, blocks: Ints) -> Records:
-    """One record for each trace, whose blocks have so many samples."""
+    """An `EDGES` record for each trace of `signal_v`, which is [trace, sample] above the baseline.
+
+    `traces` give the range of samples that were fitted, and `blocks` the samples in a block.
+    """
     edges = np.zeros(len(traces), EDGES)
     _look_at_all(signal_v, traces, np.ascontiguousarray(blocks), edges)
     return edges
@@ -30,6 +33,12 @@ def look_at_edges(signal_v: Floats, traces: Records, blocks: Ints) -> Records:
 
 @kernel
 def _look_at_all(signal_v: Floats, traces: Records, blocks: Ints, edges: Records) -> None:
+    """Fill in `edges`: each trace's first and last sample, and the clearest rise at each end.
+
+    At the start, the second block is compared with the mean of the first 1, 2, ... samples. At the
+    end, the mean of the last 1, 2, ... samples that fill no block is compared with the last whole
+    one.
+    """
     for event in range(len(traces)):
         volts = signal_v[event, traces[event].first : traces[event].stop]
         block = blocks[event]

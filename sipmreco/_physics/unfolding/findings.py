@@ -1,4 +1,10 @@
-"""What a fit says of the light: how much, and what of it lies at an edge or is negative."""
+"""What a fit says of the light: how much, and what of it lies at an edge or is negative.
+
+`note_findings` is the entry point, and fills in the record `found`. `fit` is the finished fit of
+one trace, with a column for each lit bin in the order of time. `light_between(fit, a, b)` gives the
+p.e. and their error in a range, where bin j reaches from j - 1/2 to j + 1/2. `model.rise` counts
+the blocks from a pulse's start to its top, and `model.tail` is its decay time in samples.
+"""
 
 import math
 
@@ -48,78 +54,105 @@ FINDINGS = np.dtype(
 
 
 @subroutine
-def _seen(fit: Fit, first: int, stop: int) -> float:
-    """The light in the bins `first` to `stop`, or zero if noise may have made it."""
+def _significant_light(fit: Fit, first: int, stop: int) -> float:
+    """The p.e. in the bins from `first` up to `stop`, or zero if noise may have made them."""
     light, error = light_between(fit, first - 0.5, stop - 0.5)
     return light if light > SEEN_SIGMAS * error else 0.0
 
 
 @subroutine
 def _note_start(fit: Fit, found: Record) -> None:
-    """The first two bins may hold light that arrives there, or the tail of earlier light."""
-    long_ago = fit.columns[0].bin
+    """Decide whether the first two bins hold light that arrives there, or an earlier tail.
+
+    Sets `opens_on_light`, the light before the window, and the first bin that is counted.
+    """
+    earliest_bin = fit.columns[0].bin
     light, error = light_between(fit, 0.5, 1.5)
     # Dim light shows only over several bins. It reaches the edge unless bin 1 has clearly less.
     found.opens_on_light = (
-        light > SEEN_SIGMAS * error or 0 < _seen(fit, 1, 5) / 4 < light + HINT_SIGMAS * error
+        light > SEEN_SIGMAS * error
+        or 0 < _significant_light(fit, 1, 5) / 4 < light + HINT_SIGMAS * error
     )
-    ringing_pe = RINGING_SHARE * light_between(fit, long_ago - 0.5, 0.5)[0]
+    ringing_pe = RINGING_SHARE * light_between(fit, earliest_bin - 0.5, 0.5)[0]
     found.opens_on_light &= light_between(fit, 0.5, 3.5)[0] > ringing_pe
+    has_earlier_bins = earliest_bin < 0
     if found.opens_on_light:
         # Where both are lit, only the sum of the earlier bins and the first one may be known.
         found.first_bin = 0
-        found.earlier_pe = _seen(fit, long_ago, 1) if long_ago < 0 else 0.0
+        found.earlier_pe = _significant_light(fit, earliest_bin, 1) if has_earlier_bins else 0.0
     else:
-        found.earlier_pe = _seen(fit, long_ago, 2)
-        found.first_bin = 2 if found.earlier_pe > 0 or long_ago < 0 else 0
+        found.earlier_pe = _significant_light(fit, earliest_bin, 2)
+        found.first_bin = 2 if found.earlier_pe > 0 or has_earlier_bins else 0
 
 
 @subroutine
-def _still_to_come(fit: Fit, zone: int) -> float:
-    """The most light that may follow the window, if it goes on fading as in the last bins."""
+def _still_to_come(fit: Fit, first_cut_bin: int) -> float:
+    """The most p.e. that may follow the window, if the light goes on fading as in the last bins.
+
+    The light from `first_cut_bin` to the end, over that in as many bins before, is the ratio of a
+    geometric series. The result is that series' sum, or infinite if the light does not fade.
+    """
     blocks = fit.states[0].blocks
-    last_pe, error = light_between(fit, zone - 0.5, blocks - 0.5)
-    before_pe = light_between(fit, 2 * zone - blocks - 0.5, zone - 0.5)[0]
+    last_pe, error = light_between(fit, first_cut_bin - 0.5, blocks - 0.5)
+    before_pe = light_between(fit, 2 * first_cut_bin - blocks - 0.5, first_cut_bin - 0.5)[0]
     last_pe = max(0.0, last_pe + HINT_SIGMAS * error)
     return last_pe**2 / (before_pe - last_pe) if before_pe > last_pe else np.inf
 
 
 @subroutine
 def _note_end(fit: Fit, model: Record, found: Record) -> None:
-    """A pulse whose top lies beyond the window cannot be measured, so it is not counted alone."""
+    """Decide where the count stops, and estimate the light that the end of the window cuts off.
+
+    A pulse whose top lies beyond the window cannot be measured. So the last bins, from
+    `first_cut_bin` on, are counted only if they continue light that was already arriving. Sets
+    `stop_bin`, `last_share`, `later_bin` and `later_pe`, unless those bins are dark.
+    """
     columns = fit.columns
     blocks = fit.states[0].blocks
-    zone = max(1, blocks - 1 - model.rise)
+    first_cut_bin = max(1, blocks - 1 - model.rise)
     first = fit.states[0].count - 1
-    if columns[first].bin < zone:
+    if columns[first].bin < first_cut_bin:
         return
-    while first > 0 and columns[first - 1].bin >= min(zone, columns[first].bin) - 1:
+    # Go back to the column with which the last stretch of light starts.
+    while first > 0 and columns[first - 1].bin >= min(first_cut_bin, columns[first].bin) - 1:
         first -= 1
-    found.later_bin = min(zone - 1, blocks - (blocks - columns[first].bin) // 8)
+    found.later_bin = min(first_cut_bin - 1, blocks - (blocks - columns[first].bin) // 8)
     # Light that still arrives is taken to go on for twice as long as these last bins last.
-    arriving_pe = _seen(fit, found.later_bin, zone)
-    found.stop_bin = blocks if arriving_pe > 0 and _seen(fit, zone - 1, blocks) > 0 else zone
-    found.later_pe = 2 * arriving_pe + _seen(fit, zone, blocks)
+    arriving_pe = _significant_light(fit, found.later_bin, first_cut_bin)
+    goes_on = arriving_pe > 0 and _significant_light(fit, first_cut_bin - 1, blocks) > 0
+    found.stop_bin = blocks if goes_on else first_cut_bin
+    found.later_pe = 2 * arriving_pe + _significant_light(fit, first_cut_bin, blocks)
     if found.stop_bin == blocks:
-        found.later_pe = min(found.later_pe, _still_to_come(fit, zone))
+        found.later_pe = min(found.later_pe, _still_to_come(fit, first_cut_bin))
     # The noise of neighbouring bins has opposite signs, and half a bin more cancels it.
-    is_cut = found.stop_bin == zone and fit.lit[EARLIER + zone - 1] and fit.lit[EARLIER + zone]
+    is_cut = (
+        found.stop_bin == first_cut_bin
+        and fit.lit[EARLIER + first_cut_bin - 1]
+        and fit.lit[EARLIER + first_cut_bin]
+    )
     found.last_share = 0.5 if is_cut else 1.0
 
 
 @subroutine
 def _note_negative_light(fit: Fit, found: Record) -> None:
-    """The deepest fall of the light's running sum, once that is smoothed over five bins.
+    """Note the largest piece of negative light, which shows that the pulse is not the declared one.
 
-    Light that arrives between two bins makes their neighbours ring, which is no misfit.
+    That is the deepest fall of the light's running sum. The light is first smoothed over five bins,
+    since a flash between two bins makes their neighbours ring, which is no misfit. Sets the
+    `negative_` fields of `found`. Their range starts with the stretch of light before the fall.
     """
-    light = fit.spare[: found.stop_lit - found.first_lit + 8]
+    light = fit.spare[: found.stop_lit - found.first_lit + 8]  # with four zeros on each side
     for k in range(len(light)):
         light[k] = 0.0
     for i in range(fit.states[0].count):
         if found.first_lit <= fit.columns[i].bin < found.stop_lit:
             light[fit.columns[i].bin - found.first_lit + 4] = fit.columns[i].light_pe
-    fall, deepest, top_bin, pulse_bin, stretch_bin, fall_bin = 0.0, 0.0, 0, 0, 0, 0
+    fall = 0.0  # how far the running sum lies below its highest value so far
+    deepest = 0.0
+    top_bin = 0  # where it had that value
+    pulse_bin = 0  # where the stretch of light began that led there
+    stretch_bin = 0  # where the present stretch began
+    fall_bin = 0  # where the deepest fall began
     for k in range(2, len(light) - 2):
         j = found.first_lit + k - 4
         smooth = (
@@ -128,10 +161,13 @@ def _note_negative_light(fit: Fit, found: Record) -> None:
         stretch_bin = j if smooth == 0 or k == 2 else stretch_bin
         fall = max(0.0, fall - smooth)
         if smooth > 0 and fall == 0:
-            top_bin, pulse_bin = j + 1, stretch_bin
+            top_bin = j + 1
+            pulse_bin = stretch_bin
         elif fall > deepest:
-            deepest, fall_bin = fall, top_bin
-            found.negative_first_bin, found.negative_stop_bin = pulse_bin, j + 1
+            deepest = fall
+            fall_bin = top_bin
+            found.negative_first_bin = pulse_bin
+            found.negative_stop_bin = j + 1
     if deepest > SEEN_SIGMAS * found.bin_err_pe:
         found.negative_pe = deepest
         # The smoothing spreads both ends of the fall over about three bins.
@@ -143,23 +179,34 @@ def _note_negative_light(fit: Fit, found: Record) -> None:
 
 @subroutine
 def _note_gap(fit: Fit, model: Record, i: int, found: Record) -> None:
-    """Light in the column after a gap may have arrived in the gap, and have faded since."""
+    """Add to `found.gap_pe` the light that may be lost in the missing blocks before column `i`.
+
+    The light in that column may have arrived at the start of the gap, and have faded since. The
+    range from `first_gap_bin` to `stop_gap_bin` is widened to take in this gap.
+    """
     stop = start = fit.columns[i].bin
     while start > 0 and fit.terms[start - 1] == IN_A_GAP:
         start -= 1
-    light_pe = _seen(fit, stop, stop + 1 + model.rise)
+    light_pe = _significant_light(fit, stop, stop + 1 + model.rise)
     if light_pe > 0:
-        found.gap_pe += light_pe * math.expm1(min(5.0, (stop - start) * model.block / model.tail))
+        decay_times = min(5.0, (stop - start) * model.block / model.tail)
+        found.gap_pe += light_pe * math.expm1(decay_times)
         found.first_gap_bin = found.first_gap_bin if found.stop_gap_bin else start
         found.stop_gap_bin = stop + 1
 
 
 @subroutine
 def note_findings(fit: Fit, models: Models, found: Record) -> None:
-    """Fill in all that concerns the light."""
+    """Fill in all fields of `found` that concern the light.
+
+    These are the bins that are counted, the count `n_pe` with its error, and the light that lies at
+    the edges, beside gaps, or below zero.
+    """
     state = fit.states[0]
     found.bin_err_pe = state.noise_v / math.sqrt(models.energy[state.row, 0, -state.blocks])
-    found.first_bin, found.stop_bin, found.later_bin = 0, state.blocks, state.blocks
+    found.first_bin = 0
+    found.stop_bin = state.blocks
+    found.later_bin = state.blocks
     found.last_share = 1.0
     if state.count:
         if fit.columns[0].bin <= 1:
@@ -170,12 +217,14 @@ def note_findings(fit: Fit, models: Models, found: Record) -> None:
     found.tail_variance = state.tail_variance
     found.n_pe_err = math.sqrt(max(error, found.bin_err_pe) ** 2 + found.tail_variance)
     for i in range(state.count):
-        j, light_pe = fit.columns[i].bin, fit.columns[i].light_pe
+        j = fit.columns[i].bin
+        light_pe = fit.columns[i].light_pe
         if state.has_gaps and j > 0 and fit.terms[j - 1] == IN_A_GAP:
             _note_gap(fit, models.records[state.row], i, found)
         found.n_stretches += j >= 0 and (i == 0 or fit.columns[i - 1].bin < j - 1)
         found.lit_share += (j >= 0) / state.blocks
         if found.first_bin <= j < found.stop_bin:
-            found.first_lit, found.stop_lit = found.first_lit if found.stop_lit else j, j + 1
+            found.first_lit = found.first_lit if found.stop_lit else j
+            found.stop_lit = j + 1
             found.inner_pe += light_pe if 2 <= j < found.later_bin else 0.0
     _note_negative_light(fit, found)

@@ -1,10 +1,15 @@
-"""Growing each stretch of light into its faint tail (docs/method.md, "Where there is light")."""
+"""Growing each stretch of light into its faint tail (docs/method.md, "Where there is light").
+
+`grow` is the entry point. A *stretch* is a run of lit bins, and a *box* is even light in some dark
+bins. `fit` is the workspace of one trace. It has a column for each lit bin, which holds that bin's
+whitened pulse with its tail cancelled. The record `trace` holds the thresholds.
+"""
 
 import math
 
 import numpy as np
 
-from sipmreco._physics.jit import Record, subroutine, subroutine_or_python
+from sipmreco._physics.jit import Floats, Record, subroutine, subroutine_or_python
 from sipmreco._physics.sums import dot
 from sipmreco._physics.thresholds import DOUBT_SIGMAS, FALSE_GROWTH, MARGIN, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
@@ -15,7 +20,7 @@ from sipmreco._physics.unfolding.least_squares import (
     reach_of,
     substitute,
 )
-from sipmreco._physics.unfolding.workspace import Fit, add_pulse
+from sipmreco._physics.unfolding.workspace import ALL_LATER_BINS, ONE_BIN, Fit, add_pulse
 
 Bins = tuple[int, int]
 """The first, and the one after the last."""
@@ -23,33 +28,18 @@ Bins = tuple[int, int]
 
 @subroutine
 def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple[float, float]:
-    """The significance of even light in some dark bins, with its sign (equation 7).
+    """The signed significance of a box of light (equation 7), and that light's error in p.e.
 
-    It allows for all that the lit bins and the baseline would take up of that light. The second
-    result is the error of that light, in p.e.
+    The box covers the dark bins from `first_bin` up to `stop_bin`. Both results allow for all that
+    the lit bins and the baseline would take up of it. Its whitened pulse is left in `fit.spare`.
     """
     state = fit.states[0]
-    model = models.records[state.row]
     box = fit.spare
     following = column_at(fit, stop_bin)
     following_bin = fit.columns[following].bin if following < state.count else state.blocks
-    start = max(0, first_bin)
-    stop = min(state.blocks, reach_of(model, stop_bin - 1, following_bin))
-    for t in range(start, min(state.blocks, max(stop, following_bin))):
-        box[np.uint64(t)] = 0.0
-    blocks = (start, stop, 0)
-    carry = 0.0
-    for _ in range(first_bin, stop_bin):
-        carry = (carry + 1) * model.decay
-    # The next lit bin is free anyway, so its pulse may cancel the box's tail.
-    carry *= model.decay ** (following_bin - stop_bin)
-    for kind, begins, size in (
-        (1, first_bin, 1.0),
-        (1, stop_bin, -1.0),
-        (0, following_bin, -carry),
-    ):
-        add_pulse(fit, models, kind, begins, size, blocks, box)
+    start, stop = _fill_box(fit, models, (first_bin, stop_bin), following_bin, box)
 
+    # The columns from `begin` up to `after` overlap the box, and can take up a part of it.
     begin = following
     while begin > 0 and fit.columns[begin - 1].stop > start:
         begin -= 1
@@ -62,12 +52,43 @@ def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple
     taken, level_taken, slope_taken = substitute(fit, fit.scratch, begin, after)
     on_level = dot(box, start, fit.level, start, stop - start) - level_taken
     on_slope = dot(box, start, fit.slope, start, stop - start) - slope_taken
+    # The energy is the squared norm of what neither they nor the baseline can take up.
     whole = dot(box, start, box, start, stop - start)
     energy = whole - taken - baseline_variance(state, on_level, on_slope)
     energy = max(energy, 1e-9 * whole) + state.ridge * (stop_bin - first_bin)
     score = dot(box, start, fit.residual, start, stop - start)
     err_pe = (stop_bin - first_bin) * state.noise_v / math.sqrt(energy)
     return float(score / math.sqrt(energy) / state.noise_v), err_pe
+
+
+@subroutine
+def _fill_box(
+    fit: Fit, models: Models, bins: Bins, following_bin: int, box: Floats
+) -> tuple[int, int]:
+    """Write to `box` the whitened pulse of one p.e. in each of the `bins`, without its tail.
+
+    The next lit bin, `following_bin`, is free anyway, so its pulse may cancel that tail. Returns
+    the first block that is not zero, and the one after the last.
+    """
+    state = fit.states[0]
+    model = models.records[state.row]
+    first_bin, stop_bin = bins
+    start = max(0, first_bin)
+    stop = min(state.blocks, reach_of(model, stop_bin - 1, following_bin))
+    for t in range(start, min(state.blocks, max(stop, following_bin))):
+        box[np.uint64(t)] = 0.0
+    blocks = (start, stop, 0)
+    tail_pe = 0.0
+    for _ in range(first_bin, stop_bin):
+        tail_pe = (tail_pe + 1) * model.decay
+    tail_pe *= model.decay ** (following_bin - stop_bin)
+    for kind, pulse_bin, size_pe in (
+        (ALL_LATER_BINS, first_bin, 1.0),
+        (ALL_LATER_BINS, stop_bin, -1.0),
+        (ONE_BIN, following_bin, -tail_pe),
+    ):
+        add_pulse(fit, models, kind, pulse_bin, size_pe, blocks, box)
+    return start, stop
 
 
 @subroutine_or_python
@@ -92,9 +113,12 @@ def _grown(
     stretch_err_pe: float,
     rival_sigmas: float,
 ) -> Bins:
-    """A stretch of light, with the box in the dark `room` around it that passes best, if any.
+    """The bins of a `stretch` of light, with the box beside it that passes its threshold furthest.
 
-    Light that nearly passes is added to the state's `tail_variance`.
+    Boxes of 1, 2, 4, ... bins are tried after and before it, within `room`, which ends at the
+    neighbouring stretches. If none passes, or exceeds `rival_sigmas`, the stretch is returned as it
+    was. `stretch_err_pe` is the error of its light. Light after it that nearly passes is added to
+    the state's `tail_variance`.
     """
     state = fit.states[0]
     model = models.records[state.row]
@@ -130,9 +154,10 @@ def _grown(
 
 @subroutine
 def grow(fit: Fit, models: Models, trace: Record, rival_sigmas: float) -> bool:
-    """Add to each stretch of significant light what lies beside it. Returns whether any did.
+    """Light the best box beside each stretch of significant light. Returns whether any was lit.
 
-    A box must be more significant than a rival explanation.
+    A box must exceed `rival_sigmas`, the significance with which a change of the baseline would
+    explain the residual.
     """
     state = fit.states[0]
     columns = fit.columns

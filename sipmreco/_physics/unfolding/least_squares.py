@@ -1,8 +1,16 @@
 """Generalised least squares for the baseline and the lit bins (docs/method.md, equations 4 to 6).
 
-Pulses have long tails, so each would overlap all later ones. The fit therefore uses each lit
-bin's pulse less that much of the next one's as cancels its tail. Such columns are short, their
-Gram matrix is a band, and the work is linear in the length of the trace.
+Pulses have long tails, so each would overlap all later ones. The fit therefore has a *column* for
+each lit bin: its whitened pulse, less the share `carry` of the next one's that cancels its tail.
+Such columns are short, the matrix of their products (`gram`) is a band, and the work is linear in
+the length of the trace. `solve` is the entry point.
+
+`fit` is the workspace of one trace, and `state` holds its single numbers. Block t of a column is at
+`fit.values[column.values_at + t]`. Element j of its row of the Cholesky factor is at
+`fit.factor[column.row_at + j]`, from j = `column.first` on, and `column.pivot` is 1 over the
+diagonal element. `x_along` holds the components of a vector x along the orthonormalised columns.
+`ridge` is the weight of the wide prior on each bin's light. `dot(a, i, b, j, n)` is `a[i:i + n] @
+b[j:j + n]`.
 """
 
 import math
@@ -12,7 +20,7 @@ import numpy as np
 from sipmreco._physics.jit import Floats, Record, subroutine
 from sipmreco._physics.sums import add_scaled, dot
 from sipmreco._physics.unfolding.channel_model import EARLIER, EARLIER_BINS, Models
-from sipmreco._physics.unfolding.workspace import Fit, add_pulse
+from sipmreco._physics.unfolding.workspace import ONE_BIN, Fit, add_pulse
 
 _EARLIER_RIDGE = 1e-4
 """Little may be left of earlier light, so it may be a hundred times as bright as the trace."""
@@ -20,22 +28,29 @@ _EARLIER_RIDGE = 1e-4
 
 @subroutine
 def _is_in_gap(fit: Fit, index: int) -> bool:
-    """Such a bin holds no light, since nothing would show it but what later bins show too."""
+    """Whether the bin at `index` of `fit.lit` lies in a block of missing samples.
+
+    Such a bin holds no light, since nothing would show it but what later bins show too.
+    """
     return bool(fit.states[0].has_gaps and index >= EARLIER and fit.terms[index - EARLIER] < 0)
 
 
 @subroutine
 def _list_columns(fit: Fit) -> int:
-    """Take a column for each lit bin. Returns how many of the first are those of the last fit."""
+    """Give each lit bin a column, in the order of time, and store their number in `state.count`.
+
+    Returns how many of the first columns are the same as in the last fit, and need no new work.
+    """
     state = fit.states[0]
-    eights = fit.lit.view(np.uint64)
+    lit_in_eights = fit.lit.view(np.uint64)  # zero where eight bins in a row are dark
     stop = EARLIER + state.blocks
     count = same_bins = 0
     for group in range((stop + 7) // 8):
-        for index in range(8 * group, min(stop, 8 * group + 8) if eights[group] else 0):
+        for index in range(8 * group, min(stop, 8 * group + 8) if lit_in_eights[group] else 0):
             if fit.lit[np.uint64(index)] and not _is_in_gap(fit, index):
                 column = fit.columns[count]
-                same_bins += same_bins == count < state.count and column.index == index
+                is_same_so_far = same_bins == count and count < state.count
+                same_bins += is_same_so_far and column.index == index
                 column.index = index
                 column.bin = EARLIER_BINS[index] if index < EARLIER else index - EARLIER
                 count += 1
@@ -46,13 +61,21 @@ def _list_columns(fit: Fit) -> int:
 
 @subroutine
 def reach_of(model: Record, last_bin: int, following_bin: int) -> int:
-    """The block at which light ends, once a pulse in `following_bin` has cancelled its tail."""
-    return int((following_bin - 1 if model.decay > 0 else last_bin) + model.n_head + model.order)
+    """The block after the last that light up to `last_bin` reaches, once its tail is cancelled.
+
+    A pulse in `following_bin` cancels it. What is left ends with that pulse's head, plus the blocks
+    that the whitener looks back. A pulse without an exponential tail ends with its own head.
+    """
+    head_start = following_bin - 1 if model.decay > 0 else last_bin
+    return int(head_start + model.n_head + model.order)
 
 
 @subroutine
 def _lay_out_columns(fit: Fit, model: Record) -> bool:
-    """Give each column its place in the memory. Returns whether there is enough of it."""
+    """Set each column's `carry`, its range of blocks, the first column it overlaps, and its memory.
+
+    Returns whether the workspace has enough memory for all of them.
+    """
     state = fit.states[0]
     columns = fit.columns
     values_used = factor_used = first = 0
@@ -76,7 +99,11 @@ def _lay_out_columns(fit: Fit, model: Record) -> bool:
 
 @subroutine
 def _fill_column(fit: Fit, models: Models, i: int) -> None:
-    """Equation 5, and the products that do not depend on the trace."""
+    """Compute the blocks of column `i` (equation 5).
+
+    Also store its products with itself, the level, the slope and the earlier columns that it
+    overlaps.
+    """
     column = fit.columns[i]
     values = fit.values
     start = column.start
@@ -86,8 +113,8 @@ def _fill_column(fit: Fit, models: Models, i: int) -> None:
         values[np.uint64(at + k)] = 0.0
     blocks = (start, column.stop, column.values_at)
     following = fit.columns[i + 1].bin if column.carry > 0 else column.stop
-    for begins, size in ((column.bin, 1.0), (following, -column.carry)):
-        add_pulse(fit, models, 0, begins, size, blocks, values)
+    for pulse_bin, size_pe in ((column.bin, 1.0), (following, -column.carry)):
+        add_pulse(fit, models, ONE_BIN, pulse_bin, size_pe, blocks, values)
     column.norm = dot(values, at, values, at, length)
     column.on_level = dot(values, at, fit.level, start, length)
     column.on_slope = dot(values, at, fit.slope, start, length)
@@ -99,7 +126,10 @@ def _fill_column(fit: Fit, models: Models, i: int) -> None:
 
 @subroutine
 def _factorise_row(fit: Fit, i: int) -> None:
-    """Add a row to the Cholesky factor, and project the baseline on its direction."""
+    """Compute row `i` of the Cholesky factor of the columns' products, with the prior on the light.
+
+    Also fill in element `i` of `level_along` and `slope_along`. The earlier rows must be done.
+    """
     columns = fit.columns
     factor = fit.factor
     column = columns[i]
@@ -110,7 +140,7 @@ def _factorise_row(fit: Fit, i: int) -> None:
     next_ridge = fit.states[0].ridge * (_EARLIER_RIDGE if columns[i + 1].bin < 0 else 1.0)
     level = column.on_level
     slope = column.on_slope
-    left = column.norm * (1 + 1e-12) + ridge + next_ridge * column.carry**2
+    diagonal_squared = column.norm * (1 + 1e-12) + ridge + next_ridge * column.carry**2
     for j in range(first, i):
         other = columns[np.uint64(j)]
         at = np.uint64(column.row_at + j)
@@ -118,32 +148,35 @@ def _factorise_row(fit: Fit, i: int) -> None:
         overlap -= dot(factor, row, factor, other.row_at + first, j - first)
         element = overlap * other.pivot
         factor[at] = element
-        left -= element * element
+        diagonal_squared -= element * element
         level -= element * fit.level_along[np.uint64(j)]
         slope -= element * fit.slope_along[np.uint64(j)]
-    column.pivot = 1 / math.sqrt(max(left, 1e-12 * column.norm + 1e-3 * ridge))
+    column.pivot = 1 / math.sqrt(max(diagonal_squared, 1e-12 * column.norm + 1e-3 * ridge))
     fit.level_along[i] = level * column.pivot
     fit.slope_along[i] = slope * column.pivot
 
 
 @subroutine
 def factorise(fit: Fit, models: Models) -> bool:
-    """Cholesky's factor for the lit bins. Returns False, and lights none, without the memory."""
+    """Bring the columns and their Cholesky factor up to date with the bins that are lit.
+
+    Returns False, and leaves the fit without columns, if they do not fit into the memory.
+    """
     state = fit.states[0]
     unchanged = _list_columns(fit)
-    fits = unchanged == state.count or _lay_out_columns(fit, models.records[state.row])
-    state.count = state.count if fits else 0
+    has_room = unchanged == state.count or _lay_out_columns(fit, models.records[state.row])
+    state.count = state.count if has_room else 0
     for i in range(unchanged if state.ridge == state.factored_ridge else 0, state.count):
         if i >= unchanged:
             _fill_column(fit, models, i)
         _factorise_row(fit, i)
     state.factored_ridge = state.ridge
-    return fits
+    return has_room
 
 
 @subroutine
 def _project_trace(fit: Fit) -> None:
-    """Fill in `trace_along`."""
+    """Fill in `trace_along`: the trace's component along each orthonormalised column."""
     for i in range(fit.states[0].count):
         column = fit.columns[i]
         start = column.start
@@ -157,13 +190,20 @@ def _project_trace(fit: Fit) -> None:
 def _unexplained(
     fit: Fit, one: Floats, one_along: Floats, other: Floats, other_along: Floats
 ) -> float:
-    """The product of two vectors, once the lit bins have taken what they can of each."""
+    """The product of two whitened vectors, without the parts of them that the columns can describe.
+
+    `one_along` and `other_along` are their components along the orthonormalised columns.
+    """
     state = fit.states[0]
     return dot(one, 0, other, 0, state.blocks) - dot(one_along, 0, other_along, 0, state.count)
 
 
 @subroutine
 def _solve_baseline(fit: Fit) -> None:
+    """Fit level and slope to what the lit bins cannot describe: two equations, with their priors.
+
+    Their values, variances, covariance and pulls are written to the state.
+    """
     state = fit.states[0]
     level_data = max(0.0, _unexplained(fit, fit.level, fit.level_along, fit.level, fit.level_along))
     slope_data = max(0.0, _unexplained(fit, fit.slope, fit.slope_along, fit.slope, fit.slope_along))
@@ -186,20 +226,25 @@ def _solve_baseline(fit: Fit) -> None:
 
 @subroutine
 def _pull(shift: float, weight: float, variance: float) -> float:
-    """By how many standard deviations the trace contradicts a prior."""
+    """By how many standard deviations the trace contradicts the prior on the level or the slope.
+
+    `shift` is the fitted distance from the prior's mean, `weight` the prior's inverse variance, and
+    `variance` that of the fitted value, all in units of the noise.
+    """
     return abs(shift) * math.sqrt(weight / max(1e-12, 1 - weight * variance))
 
 
 @subroutine
 def solve(fit: Fit, models: Models) -> bool:
-    """Fit the baseline and the light in the lit bins (equation 4), and leave the residual.
+    """Fit the baseline and the light in the lit bins (equation 4).
 
-    Returns False, and leaves no light, where there is not the memory.
+    The results are each column's `light_pe`, the state's level and slope, and `fit.residual`.
+    Returns False, and fits no light, if the memory is too small for the lit bins.
     """
     state = fit.states[0]
     columns = fit.columns
     amounts = fit.scratch
-    fits = factorise(fit, models)
+    has_room = factorise(fit, models)
     _project_trace(fit)
     _solve_baseline(fit)
     level_v = state.level_v
@@ -209,6 +254,7 @@ def solve(fit: Fit, models: Models) -> bool:
     for i in range(state.count):
         baseline = level_v * fit.level_along[i] + slope_v * fit.slope_along[i]
         amounts[i] = fit.trace_along[i] - baseline
+    # Back substitution gives each column's amount, from the last to the first.
     for i in range(state.count - 1, -1, -1):
         column = columns[i]
         amount = amounts[i] * column.pivot
@@ -217,14 +263,14 @@ def solve(fit: Fit, models: Models) -> bool:
         add_scaled(amounts, first, -amount, fit.factor, column.row_at + first, i - first)
         at = column.values_at + column.start
         add_scaled(fit.residual, column.start, -amount, fit.values, at, column.stop - column.start)
-        if i + 1 < state.count:
+        if i + 1 < state.count:  # the column also holds negative light in the next lit bin
             columns[i + 1].light_pe -= column.carry * amount
-    return fits
+    return has_room
 
 
 @subroutine
 def column_at(fit: Fit, time: float) -> int:
-    """The first column whose bin is not before `time`."""
+    """The index of the first column whose bin is not before `time`, in bins; else their number."""
     low = 0
     high = fit.states[0].count
     while low < high:
@@ -238,9 +284,11 @@ def column_at(fit: Fit, time: float) -> int:
 
 @subroutine
 def substitute(fit: Fit, weights: Floats, begin: int, after: int) -> tuple[float, float, float]:
-    """Solve with the Cholesky factor, for `weights` that are zero outside `begin:after`.
+    """Solve L x = `weights` in place by forward substitution, where L is the Cholesky factor.
 
-    Returns the result's products with itself, with the level and with the slope.
+    `weights` has a value for each column, and counts as zero outside `begin:after`. The work stops
+    where x has faded away. Returns x's products with itself, with `level_along` and with
+    `slope_along`.
     """
     norm = on_level = on_slope = 0.0
     faded = 0
@@ -261,14 +309,17 @@ def substitute(fit: Fit, weights: Floats, begin: int, after: int) -> tuple[float
 
 @subroutine
 def baseline_variance(state: Record, on_level: float, on_slope: float) -> float:
-    """The variance of so many times the level plus so many times the slope."""
+    """The variance of `on_level * level + on_slope * slope`, in units of the noise's variance."""
     variance = on_level * (on_level * state.level_variance + 2 * on_slope * state.covariance)
     return float(variance + on_slope * on_slope * state.slope_variance)
 
 
 @subroutine
 def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
-    """The light in a range, and its error (equation 6). Bin j reaches from j - 1/2 to j + 1/2."""
+    """The fitted p.e. from `start` to `stop`, and their error (equation 6).
+
+    The edges are in bins. Bin j reaches from j - 1/2 to j + 1/2, and may count in part.
+    """
     return light_within_ramps(fit, start, stop, 1.0, 1.0)
 
 
@@ -276,7 +327,12 @@ def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
 def light_within_ramps(
     fit: Fit, start: float, stop: float, start_bins: float, stop_bins: float
 ) -> tuple[float, float]:
-    """The same where the share that is counted rises, and falls, evenly over so many bins."""
+    """The fitted p.e. in a range with soft edges, and their error (equation 6).
+
+    The share of a bin that counts rises from 0 to 1 over `start_bins` bins, centred on the bin
+    `start`. It falls likewise over `stop_bins` around `stop`. The error includes that of the
+    baseline.
+    """
     state = fit.states[0]
     weights = fit.scratch
     first = column_at(fit, start - start_bins / 2 + 1e-9)

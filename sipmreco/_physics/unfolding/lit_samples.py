@@ -8,7 +8,11 @@ from sipmreco._physics.unfolding.trace_fit import Fitted
 
 
 def as_samples(models: Models, fitted: Fitted, width: int) -> tuple[Marks, Ints]:
-    """[trace, sample]: the blocks of the lit bins. And a bit for each trace's earlier bins."""
+    """The lit bins of a fit, in a form that does not depend on the blocks.
+
+    Returns marks [trace, sample] of the given `width`, which are set in the block of each lit bin.
+    Also returns an integer for each trace, with a bit for each lit bin before the window.
+    """
     marks = np.zeros((len(fitted.traces), width), np.bool_)
     before = np.zeros(len(marks), np.int64)
     _convert(models.records, fitted.traces, fitted.lit, marks, before, True)
@@ -16,7 +20,7 @@ def as_samples(models: Models, fitted: Fitted, width: int) -> tuple[Marks, Ints]
 
 
 def as_bins(models: Models, traces: Records, marks: Marks, before: Ints) -> Marks:
-    """The inverse of `as_samples`."""
+    """Undo `as_samples`: the lit bins [trace, bin] from its `marks` and its bits `before`."""
     lit = np.zeros((len(traces), EARLIER + models.energy.shape[2]), np.bool_)
     _convert(models.records, traces, lit, marks, before, False)
     return lit
@@ -26,6 +30,7 @@ def as_bins(models: Models, traces: Records, marks: Marks, before: Ints) -> Mark
 def _convert(
     models: Records, traces: Records, lit: Marks, marks: Marks, before: Ints, fills_marks: bool
 ) -> None:
+    """Fill `marks` and `before` from the bins `lit` if `fills_marks`; else the reverse."""
     for event in range(len(traces)):
         trace = traces[event]
         block = models[trace.row].block

@@ -1,6 +1,8 @@
 """Testing the noise model by the negative side of a trace (docs/method.md, equation 24).
 
 Light is positive, so whatever is negative beyond the model's noise is noise that the model lacks.
+`fit` is the finished fit of one trace, with a column for each lit bin in the order of time. The
+results go into the record `found`.
 """
 
 import math
@@ -19,7 +21,7 @@ _RINGING_BINS = 6
 
 @subroutine
 def _excess_sigmas(squares: float, count: float) -> float:
-    """By how much the negative side of `count` independent values exceeds that of unit Gaussians.
+    """By how many sigmas the negative side of `count` independent values exceeds unit Gaussians'.
 
     `squares` is the sum of the negative ones' squares. Its root is nearly Gaussian.
     """
@@ -28,7 +30,12 @@ def _excess_sigmas(squares: float, count: float) -> float:
 
 @subroutine
 def judge_dark_bins(fit: Fit, models: Models, summed_scores: Floats, found: Record) -> None:
-    """The scores of single bins should be unit Gaussians. Overlapping pulses share their noise."""
+    """Test whether the residual has more negative noise than the model allows.
+
+    `summed_scores[j]` is the overlap of each bin's pulse with the residual, summed from bin j on.
+    Divided by its error, each bin's overlap should be a unit Gaussian. Sets `dark_excess_sigmas`,
+    and `dark_noise_ratio`, which is the RMS that the negative side shows over the model's.
+    """
     state = fit.states[0]
     energies = models.energy[state.row, 0, models.energy.shape[2] - state.blocks :]
     squares = 0.0
@@ -36,6 +43,7 @@ def judge_dark_bins(fit: Fit, models: Models, summed_scores: Floats, found: Reco
         score = min(0.0, summed_scores[np.uint64(j)] - summed_scores[np.uint64(j + 1)])
         squares += score * score / (energies[np.uint64(j)] + 1e-300)
     dark = max(1, state.seen_blocks - state.count)
+    # Pulses overlap, so this many bins in a row count as one independent value.
     shared = models.records[state.row].score_overlap
     squares /= state.noise_v**2
     found.dark_excess_sigmas = _excess_sigmas(squares / shared, max(1.0, dark / shared))
@@ -43,10 +51,12 @@ def judge_dark_bins(fit: Fit, models: Models, summed_scores: Floats, found: Reco
 
 
 @subroutine
-def _box_sigmas(fit: Fit, first: int, last: int, least_pe: float) -> tuple[float, float]:
-    """The negative light from one column to another, and its significance; or zeros.
+def _negative_light_in(fit: Fit, first: int, last: int, least_pe: float) -> tuple[float, float]:
+    """The negative p.e. in the columns `first` to `last`, and their significance, both as sizes.
 
-    Both of these count half, which cancels light that alternates from bin to bin.
+    Both are zero unless the light lies below `-least_pe`. The two outer columns count half, which
+    cancels light that alternates from bin to bin. The error allows for the ringing of bright light
+    nearby.
     """
     columns = fit.columns
     light = -0.5 * (columns[first].light_pe + columns[last].light_pe)
@@ -63,7 +73,12 @@ def _box_sigmas(fit: Fit, first: int, last: int, least_pe: float) -> tuple[float
 
 @subroutine
 def judge_lit_bins(fit: Fit, found: Record) -> None:
-    """Cut the lit bins into boxes of 2, 4, 8, ..., and note the width that is most negative."""
+    """Test whether the lit bins hold more negative light than noise explains.
+
+    They are cut into boxes of 2, 4, 8, ... bins. For the width with the largest excess, this sets
+    `lit_excess_sigmas`, the negative p.e. as `noise_light_pe`, and the range of bins that holds
+    them.
+    """
     begin = column_at(fit, 0)
     last_column = fit.states[0].count - 1
     width = 2
@@ -72,7 +87,7 @@ def judge_lit_bins(fit: Fit, found: Record) -> None:
         n_boxes = first_bin = stop_bin = 0
         for first in range(begin, last_column, width):
             last = min(last_column, first + width)
-            light_pe, sigmas = _box_sigmas(fit, first, last, found.bin_err_pe)
+            light_pe, sigmas = _negative_light_in(fit, first, last, found.bin_err_pe)
             n_boxes += 1
             squares += sigmas * sigmas
             worst = max(worst, sigmas)

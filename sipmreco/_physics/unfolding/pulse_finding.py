@@ -1,6 +1,7 @@
 """Dividing a trace's charge into pulses, and finding when each begins. Times are in samples.
 
-Equations are those of docs/method.md.
+`summed` is always a running sum of the charge in p.e., with the value before the first sample at
+index 0. Equations are those of docs/method.md.
 """
 
 import math
@@ -11,7 +12,8 @@ import numpy as np
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.sums import decaying_sum
 
-_DARK_SIGMAS, _PULSE_SIGMAS = 2.0, 4.0
+_DARK_SIGMAS = 2.0
+_PULSE_SIGMAS = 4.0
 """A gap holds less light than the first, and a pulse more than the second."""
 _CHANCE_PE = 6.0
 """Light of fewer p.e. in the length of a gap leaves such gaps by chance."""
@@ -29,7 +31,7 @@ SEARCH = np.dtype(
         ("joins_tails", "?"),  # but stragglers stay with the pulse before them
         ("tail", "f8"),  # the decay time of one p.e.
         ("err_pe", "f8"),  # of the faintest flash
-        ("edge_noise_pe", "f8"),
+        ("edge_noise_pe", "f8"),  # the noise on the running sum of the charge
     ],
     align=True,
 )
@@ -39,36 +41,50 @@ class Pulses(NamedTuple):
     """The pulses of all traces, end to end. Those of one trace divide up its whole time."""
 
     counts: Ints
+    """For each trace, the number of its pulses."""
     start: Floats
+    """From when on light counts to a pulse; -1 for the first of a trace."""
     onset: Floats
+    """When a pulse's light begins."""
     first_onset: Floats
-    """For each trace, that of its first pulse that matters."""
+    """For each trace, the onset of its first pulse that matters; -1 if it has no light."""
 
 
 def find_pulses(charge_pe: Floats, searches: Records) -> Pulses:
-    """Search each row."""
-    room = int(np.sum((searches["stop"] - searches["start"]) // searches["gap"] + 2))
+    """The pulses in `charge_pe` [trace, sample], with a `SEARCH` record for each trace."""
+    n_traces, width = charge_pe.shape
+    most_pulses = int(np.sum((searches["stop"] - searches["start"]) // searches["gap"] + 2))
     pulses = Pulses(
-        np.zeros(len(searches), np.int64), np.zeros(room), np.zeros(room), np.zeros(len(searches))
+        counts=np.zeros(n_traces, np.int64),
+        start=np.zeros(most_pulses),
+        onset=np.zeros(most_pulses),
+        first_onset=np.zeros(n_traces),
     )
-    _find_all(
-        charge_pe,
-        searches,
-        np.zeros(charge_pe.shape[1] + 1),
-        np.zeros(charge_pe.shape[1] + 2, np.int64),
-        *pulses,
-    )
+    running = np.zeros(width + 1)
+    cuts = np.zeros(width + 2, np.int64)
+    _find_all(charge_pe, searches, running, cuts, *pulses)
     total = pulses.counts.sum()
     return pulses._replace(start=pulses.start[:total], onset=pulses.onset[:total])
 
 
 @subroutine
 def _divide(summed: Floats, search: Record, cuts: Ints) -> int:
-    """Cut in the middle of each gap between two pulses; return the number of pulses."""
-    length, gap = len(summed) - 1, search.gap
+    """Cut one trace in the middle of each gap between two pulses. Returns the number of pulses.
+
+    Pulse i then reaches from the index `cuts[i]` of `summed` to `cuts[i + 1]`. A piece of light
+    between two gaps stays with the pulse before it if it is not significant, or is its straggler.
+    """
+    length = len(summed) - 1
+    gap = search.gap
     dark_pe = _DARK_SIGMAS * (search.err_pe + search.edge_noise_pe)
-    count, cut, k, light_from, began, ended = 0, 0, 0, 0, 0, 0
+    count = 0
+    k = 0
+    cut = 0  # where the present piece starts
+    light_from = 0  # where its light starts
+    began = 0  # where the light of the last pulse began
+    ended = 0  # and where it ended
     while cut < length:
+        # A window as long as a gap slides on until it is dark, and then until it meets light.
         while k + gap <= length and summed[np.uint64(k + gap)] - summed[np.uint64(k)] > dark_pe:
             k += 1
         light_to = k if k + gap <= length else length
@@ -76,35 +92,58 @@ def _divide(summed: Floats, search: Record, cuts: Ints) -> int:
             k += 1
         next_from = k + gap - 1
         next_cut = (light_to + next_from + 1) // 2 if k + gap <= length else length
-        light_pe, is_pulse = summed[next_cut] - summed[cut], True
+        light_pe = summed[next_cut] - summed[cut]
+        is_pulse = True
         if count:
-            pause, before_pe = light_from - ended, summed[cut] - summed[cuts[count - 1]]
+            pause = light_from - ended
+            last_pulse_pe = summed[cut] - summed[cuts[count - 1]]
             since_pe = summed[light_to] - summed[ended]
             is_faint = since_pe * gap < (_CHANCE_PE + 2 * dark_pe) * (light_to - ended)
-            is_pulse = not (search.joins_tails and is_faint and pause < 2 * (ended - began))
-            is_pulse &= light_pe > _SHAPE_ERROR * before_pe or pause > 3 * search.tail
+            is_straggler = search.joins_tails and is_faint and pause < 2 * (ended - began)
+            is_no_shape_error = light_pe > _SHAPE_ERROR * last_pulse_pe or pause > 3 * search.tail
+            is_pulse = is_no_shape_error and not is_straggler
         # Where a cut runs through fitted bins, the noise of single samples moves light across it.
-        is_cut = (cut > 0 and summed[cut] != summed[cut - 1]) or (
-            next_cut < length and summed[next_cut] != summed[next_cut - 1]
-        )
+        is_cut = _cuts_charge(summed, cut) or _cuts_charge(summed, next_cut)
         if light_pe > _PULSE_SIGMAS * math.hypot(search.err_pe, is_cut * search.edge_noise_pe):
             if is_pulse:
-                cuts[count], count, began = cut if count else 0, count + 1, light_from
+                cuts[count] = cut if count else 0
+                count += 1
+                began = light_from
             ended = light_to
-        cut, light_from, k = next_cut, next_from, max(k, next_from)
+        cut = next_cut
+        light_from = next_from
+        k = max(k, next_from)
     cuts[count] = length
+    return _join_tiny_pulses(summed, cuts, count)
+
+
+@subroutine
+def _cuts_charge(summed: Floats, cut: int) -> bool:
+    """Whether the index `cut` lies inside the trace, right after a sample that holds charge."""
+    return bool(0 < cut < len(summed) - 1 and summed[cut] != summed[cut - 1])
+
+
+@subroutine
+def _join_tiny_pulses(summed: Floats, cuts: Ints, count: int) -> int:
+    """Join each of `count` pulses to the one before it if it has at most `_LEAST_PULSE_PE`.
+
+    Its start is taken out of `cuts`. Returns the number of pulses that are left.
+    """
     kept = min(count, 1)
     for i in range(1, count):
         if summed[cuts[i + 1]] - summed[cuts[i]] > _LEAST_PULSE_PE:
             cuts[kept] = cuts[i]
             kept += 1
-    cuts[kept] = length
+    cuts[kept] = len(summed) - 1
     return kept
 
 
 @subroutine
 def _reaches(summed: Floats, before: int, level: float) -> tuple[float, int]:
-    """When the running sum last rose through `level` ahead of the index `before`."""
+    """When the running sum last rose through `level`, searching backwards from the index `before`.
+
+    Returns that time as a fractional index, and the whole index below it.
+    """
     k = before
     while k > 0 and summed[k] >= level:
         k -= 1
@@ -113,8 +152,13 @@ def _reaches(summed: Floats, before: int, level: float) -> tuple[float, int]:
 
 @subroutine
 def _onset(summed: Floats, noise_pe: float) -> float:
-    """Equation 11: on the line through two low levels of the running sum that clear its noise."""
-    total, middle = summed[-1] - summed[0], 0
+    """When the light in `summed` begins, as a fractional index (equation 11).
+
+    The line through two low levels of the running sum is followed down to zero. The levels are
+    raised to clear that sum's noise, `noise_pe`.
+    """
+    total = summed[-1] - summed[0]
+    middle = 0
     while summed[middle + 1] < summed[0] + 0.5 * total:
         middle += 1
     low = min(0.15 * total, max(_ONSET_SHARE * total, 3 * noise_pe))
@@ -134,6 +178,11 @@ def _find_all(
     onsets: Floats,
     first_onsets: Floats,
 ) -> None:
+    """Divide each trace into pulses and find their onsets.
+
+    The last four arguments are the fields of `Pulses`, and are filled in. `running` and `cuts` are
+    scratch memory.
+    """
     pulse = 0
     for event in range(len(searches)):
         search = searches[event]
@@ -141,12 +190,17 @@ def _find_all(
         decaying_sum(charge_pe[event, search.start : search.stop], 1.0, summed[1:])
         first_onsets[event] = -1.0
         for i in range(_divide(summed, search, cuts)):
-            own, start = summed[cuts[i] : cuts[i + 1] + 1], search.start + cuts[i] - 1.0
-            if own[-1] > own[0]:
+            of_pulse = summed[cuts[i] : cuts[i + 1] + 1]
+            start = search.start + cuts[i] - 1.0
+            if of_pulse[-1] > of_pulse[0]:
                 starts[pulse] = start if counts[event] else -1.0
-                onsets[pulse] = max(0.0, start + _onset(own, search.edge_noise_pe))
-                if first_onsets[event] < 0 and own[-1] - own[0] > _ONSET_SHARE * summed[-1]:
+                onsets[pulse] = max(0.0, start + _onset(of_pulse, search.edge_noise_pe))
+                if (
+                    first_onsets[event] < 0
+                    and of_pulse[-1] - of_pulse[0] > _ONSET_SHARE * summed[-1]
+                ):
                     first_onsets[event] = onsets[pulse]
-                pulse, counts[event] = pulse + 1, counts[event] + 1
+                pulse = pulse + 1
+                counts[event] = counts[event] + 1
         if first_onsets[event] < 0 and summed[-1] > 0:  # light too faint or too spread for pulses
             first_onsets[event] = max(0.0, search.start - 1 + _onset(summed, search.edge_noise_pe))

@@ -1,4 +1,8 @@
-"""The pulse of one p.e. in the forms that the fit needs. Equations are those of docs/method.md."""
+"""The pulse of one p.e. as the fit sees it: averaged into blocks, with an exponential tail.
+
+A `shape` is a pulse in continuous time, and `sampled(shape, step_ns, count)` gives its samples.
+Equations are those of docs/method.md.
+"""
 
 import functools
 import math
@@ -8,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from sipmreco._physics.jit import Floats, Ints
-from sipmreco._physics.sensor.response import Shape, duration_ns, outline, sampled
+from sipmreco._physics.sensor.response import Shape, duration_ns, sampled
 
 FEWEST_BLOCKS = 48
 """Samples are averaged only so far that a window keeps this many blocks."""
@@ -23,28 +27,49 @@ _FAINT_END = 3e-4
 SHORT_WIDTH = 64
 """Shorter waveforms are fitted as if they had so many samples."""
 _PHASES = 8
-_WEAKEST_RESTORED = 0.04
-"""Frequencies that the readout passes less than this are not restored in full."""
+"""A flash is tried at so many arrival times within a sample."""
 
 
 def width_class(lengths: Ints) -> Ints:
-    """Waveforms are fitted as if this long, so that a result does not depend on its batch."""
-    return np.asarray(np.int64(1) << np.frexp(np.maximum(lengths, SHORT_WIDTH) - 1)[1])
+    """Each length in samples, rounded up to a power of two that is at least `SHORT_WIDTH`.
+
+    Waveforms are fitted as if this long, so that a result does not depend on its batch.
+    """
+    _, exponents = np.frexp(np.maximum(lengths, SHORT_WIDTH) - 1)
+    return np.asarray(np.int64(1) << exponents)
 
 
 @functools.lru_cache(maxsize=4096)
 def block_size(shape: Shape, sample_ns: float, width: int) -> int:
-    """How many samples the fit averages, for waveforms of more than `width / 2` samples."""
-    pulse = sampled(shape, sample_ns, min(width, math.ceil(duration_ns(shape) / sample_ns) + 2))
-    area, sizes, top = np.cumsum(np.append(0.0, pulse)), [1], int(np.argmax(pulse))
-    while (size := max(sizes[-1] + 1, round(1.1 * sizes[-1]))) * FEWEST_BLOCKS <= width // 2:
-        # The pulse is least well kept when it starts in the middle of a block.
-        sums = np.diff(area[np.arange(-(size // 2), len(pulse) + size, size).clip(0, len(pulse))])
-        if sums @ sums / size < (1 - _BLOCK_LOSS) * (pulse @ pulse):
+    """How many samples the fit averages, for waveforms of more than `width / 2` samples.
+
+    It is the largest size that leaves `FEWEST_BLOCKS` blocks, keeps the pulse's significance, and
+    still fits a flash that arrives between two bins.
+    """
+    n_samples = min(width, math.ceil(duration_ns(shape) / sample_ns) + 2)
+    pulse = sampled(shape, sample_ns, n_samples)
+    sizes = [1]
+    while True:
+        size = max(sizes[-1] + 1, round(1.1 * sizes[-1]))
+        if size * FEWEST_BLOCKS > width // 2 or _loses_significance(pulse, size):
             break
         sizes.append(size)
-    worst = max(_BLOCK_MISFIT, _between(shape, sample_ns, 1, top + 8))
-    return next(n for n in sizes[::-1] if _between(shape, sample_ns, n, top // n + 8) <= worst)
+
+    top = int(np.argmax(pulse))
+    allowed_misfit = max(_BLOCK_MISFIT, _misfit_between_bins(shape, sample_ns, 1, top + 8))
+    for size in reversed(sizes[1:]):
+        if _misfit_between_bins(shape, sample_ns, size, top // size + 8) <= allowed_misfit:
+            return size
+    return 1
+
+
+def _loses_significance(pulse: Floats, block: int) -> bool:
+    """Whether blocks of so many samples cost a sampled `pulse` more than `_BLOCK_LOSS`."""
+    running_sum = np.cumsum(np.append(0.0, pulse))
+    # The pulse is least well kept when it starts in the middle of a block.
+    edges = np.arange(-(block // 2), len(pulse) + block, block).clip(0, len(pulse))
+    block_sums = np.diff(running_sum[edges])
+    return bool(block_sums @ block_sums / block < (1 - _BLOCK_LOSS) * (pulse @ pulse))
 
 
 class BlockPulse(NamedTuple):
@@ -60,126 +85,81 @@ class BlockPulse(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def block_pulse(shape: Shape, sample_ns: float, block: int, width: int) -> BlockPulse:
-    """The blocks of twice a `width` of samples, with the `decay` that leaves the shortest head."""
-    count = 2 * (width // block)
-    means = sampled(shape, sample_ns, count * block).reshape(count, block).mean(axis=1)
-    if width <= SHORT_WIDTH and _between(shape, sample_ns, 1, count) > _BLOCK_MISFIT:
-        means = _sharpened(shape, sample_ns, count)
-    precision = _TAIL_PRECISION * np.abs(means).max()
-    last = int(np.flatnonzero(np.abs(means) >= precision)[-1])
-    head, decay = means[: last + 1], 0.0
-    if last >= 4 and means[last] * means[last // 2 + last // 4] > 0:
-        earlier = last // 2 + last // 4
-        slowest = min(1.0, (means[last] / means[earlier]) ** (1 / (last - earlier)))
-        rest = (means - slowest * np.append(0.0, means[:-1]))[: last + 1]
-        if count > last + 1 and abs(means[last]) > _FAINT_END * np.abs(means).max():
-            rest = np.append(rest, means[last + 1] - slowest * means[last])
-        # Leaving the rest out from some block on moves the pulse by no more than its sums.
-        error = np.abs(np.cumsum(rest[::-1]))[::-1]
-        if (length := int(np.flatnonzero(np.append(1.0, error > precision))[-1])) <= last:
-            head, decay = rest[: max(1, length)], float(slowest)
-    rise, lobe = int(np.argmax(means)), int(np.sum(means >= means.max() / 2))
+    """The pulse of one bin in means of `block` samples, for waveforms of up to `width` samples.
+
+    It is followed for twice that width, since light may have arrived before the window.
+    """
+    n_blocks = 2 * (width // block)
+    means = sampled(shape, sample_ns, n_blocks * block).reshape(n_blocks, block).mean(axis=1)
+    if width <= SHORT_WIDTH and _misfit_between_bins(shape, sample_ns, 1, n_blocks) > _BLOCK_MISFIT:
+        means = _sharpened(shape, sample_ns, n_blocks)
+    head, decay = _head_and_decay(means)
+    rise = int(np.argmax(means))
+    lobe = int(np.sum(means >= means.max() / 2))
     return BlockPulse(head, decay, rise, lobe)
 
 
-def _sharpened(shape: Shape, sample_ns: float, count: int) -> Floats:
-    """The pulse of a bin in a short window, where samples are few and the pulse is fast.
+def _head_and_decay(means: Floats) -> tuple[Floats, float]:
+    """Write a pulse as `means[j] = decay * means[j - 1] + head[j]`, with a short head.
+
+    The decay is read from the last quarter of the pulse. If that does not shorten the head, the
+    decay is zero and the head is the whole pulse.
+    """
+    height = np.abs(means).max()
+    precision = _TAIL_PRECISION * height
+    last = int(np.flatnonzero(np.abs(means) >= precision)[-1])
+    earlier = last // 2 + last // 4
+    if last < 4 or means[last] * means[earlier] <= 0:
+        return means[: last + 1], 0.0
+    decay = min(1.0, (means[last] / means[earlier]) ** (1 / (last - earlier)))
+    head = (means - decay * np.append(0.0, means[:-1]))[: last + 1]
+    ends_abruptly = len(means) > last + 1 and abs(means[last]) > _FAINT_END * height
+    if ends_abruptly:
+        head = np.append(head, means[last + 1] - decay * means[last])
+    # Cutting the head at some block moves the pulse by no more than the sum of what is cut off.
+    cut_off = np.abs(np.cumsum(head[::-1]))[::-1]
+    length = int(np.flatnonzero(np.append(True, cut_off > precision))[-1])
+    if length > last:
+        return means[: last + 1], 0.0
+    return head[: max(1, length)], float(decay)
+
+
+def _sharpened(shape: Shape, sample_ns: float, n_samples: int) -> Floats:
+    """The samples of a bin's pulse in a short window, where samples are few and the pulse is fast.
 
     A flash that is sharper than a bin's pulse makes the bins before and after it ring, and a short
-    window needs those samples for its baseline. So the bins get the pulse without the start of its
-    rise: as much as lets four bins show a flash best, whenever it comes. They sum to its light.
+    window needs those samples for its baseline. So the start of the pulse's rise is cut off, as
+    far as lets four bins fit a flash best, whenever it comes. The result is scaled so that the
+    four sum to the flash's light.
     """
-    fine = sampled(shape, sample_ns / _PHASES, _PHASES * (count + 2))
-    flashes = fine[: _PHASES * count].reshape(count, _PHASES)
-    best = np.inf, flashes.mean(axis=1)
-    onset = int(np.argmax(fine > _TAIL_PRECISION * fine.max()))
+    fine = sampled(shape, sample_ns / _PHASES, _PHASES * (n_samples + 2))
+    flashes = fine[: _PHASES * n_samples].reshape(n_samples, _PHASES)  # [sample, arrival time]
+    precision = _TAIL_PRECISION * fine.max()
+    onset = int(np.argmax(fine > precision))
+    best_pulse = flashes.mean(axis=1)
+    best_misfit = np.inf
     for skipped in range(onset + _PHASES - 1, min(onset + 2 * _PHASES, 3 * _PHASES)):
-        pulse = fine[skipped::_PHASES][:count]
-        bins = scipy.linalg.toeplitz(pulse, np.zeros(4))
-        light = np.linalg.lstsq(bins, flashes)[0]
-        misfit = float(np.linalg.norm(flashes - bins @ light))
-        if misfit < 0.9 * best[0] - _TAIL_PRECISION * fine.max():
-            best = misfit, pulse * light.sum(axis=0).mean()
-    return np.asarray(best[1])
+        pulse = fine[skipped::_PHASES][:n_samples]
+        of_four_bins = scipy.linalg.toeplitz(pulse, np.zeros(4))
+        light = np.linalg.lstsq(of_four_bins, flashes)[0]
+        misfit = float(np.linalg.norm(flashes - of_four_bins @ light))
+        if misfit < 0.9 * best_misfit - precision:
+            best_misfit = misfit
+            best_pulse = pulse * light.sum(axis=0).mean()
+    return np.asarray(best_pulse)
 
 
-def _between(shape: Shape, sample_ns: float, block: int, count: int) -> float:
-    """What four bins leave of a flash in their middle, over its steepest step."""
-    fine = np.append(np.zeros(6 * block), sampled(shape, sample_ns / 2, 2 * block * count))
-    delayed = [fine[(6 - halves) * block :][: 2 * block * count] for halves in (0, 2, 4, 6, 3)]
-    *bins, flash = np.reshape(delayed, (5, count, -1)).mean(axis=2)
-    left = flash - np.linalg.lstsq(np.transpose(bins), flash)[0] @ bins
-    return float(np.linalg.norm(left) / np.abs(np.diff(flash)).max())
+def _misfit_between_bins(shape: Shape, sample_ns: float, block: int, n_blocks: int) -> float:
+    """How badly four successive bins fit a flash that arrives midway between the inner two.
 
-
-class Inverse(NamedTuple):
-    """A short filter that turns a pulse into an instant, but for its lowest frequencies."""
-
-    taps: Floats
-    """In the order of the samples that they weigh."""
-    behind: int
-    """The number of taps before the sample that is computed."""
-    resolution: float
-    """The samples over which an instant flash stays spread."""
-    noise_gain: float
-    """What white noise of 1 adds to the running sum of the result."""
-    missed: Floats
-    """The light that the result lacks in a bin, for light that came 0, 1, ... bins earlier."""
-
-
-@functools.lru_cache(maxsize=4096)
-def inverse_filter(shape: Shape, sample_ns: float, block: int, width: int) -> Inverse:
-    """Wiener's filter (equation 9), cut to a few blocks: the fit knows all that is slower."""
-    pulse, tail = sampled(shape, sample_ns, 2 * width), outline(shape, sample_ns).tail
-    reach = 4 * block + 8
-    size, decay = 32 * reach, math.exp(-1 / tail)
-    # Damping moves the zero of an AC coupling off the path of the transform.
-    damping = np.exp(-16 * np.arange(-reach, size) / size)
-    spectrum = np.fft.rfft(_without_tail(sampled(shape, sample_ns, size), decay) * damping[reach:])
-    power = np.abs(spectrum) ** 2
-    aliasing = _aliasing_power(shape, sample_ns, decay, size)
-    penalty = _noise_power(power, tail) + aliasing * (aliasing > 0.05 * power).any()
-    restored = power / (power + penalty)
-    taps = np.roll(np.fft.irfft(restored * spectrum.conj() / (power + 1e-300)), reach)
-    taps = taps[: 2 * reach + 1] / damping[: 2 * reach + 1]
-    taps *= np.sin(np.pi / 2 * np.minimum(1, 2 - 2 * abs(np.linspace(-1, 1, len(taps))))) ** 2
-    to_come = np.cumsum(taps[::-1])[::-1] * (np.arange(len(taps)) > reach)
-    kept = np.flatnonzero(np.maximum(np.abs(taps), np.abs(to_come)) > 3e-4 * np.abs(taps).max())
-    first, last = min(kept[0], reach), max(kept[-1], reach)
-    short = np.convolve(taps[first : last + 1], [1.0, -decay])
-    summed = np.cumsum(np.convolve(pulse, short))[reach - first :]
-    # The blur of the edges is no loss, so all that lies before the taper counts as lag zero.
-    sharp = min(reach // 2, width // 2) // block
-    edges = np.arange((sharp + 0.5) * block - 0.5, width, block)
-    missed = -np.diff(np.interp(edges, np.arange(len(summed)), summed), prepend=1.0)
-    missed = np.insert(missed, 1, np.zeros(sharp))
-    missed = missed[: np.flatnonzero(np.append(1.0, np.abs(missed[1:]) > 1e-7))[-1] + 1]
-    resolution, gain = float(1 / restored.mean()), float(np.linalg.norm(taps))
-    return Inverse(short[::-1].copy(), int(last + 1 - reach), resolution, gain, missed)
-
-
-def _without_tail(pulses: Floats, decay: float) -> Floats:
-    excess = pulses.copy()
-    excess[..., 1:] -= decay * pulses[..., :-1]
-    return excess
-
-
-def _noise_power(power: Floats, tail: float) -> Floats:
-    """Wiener's term: nothing at low frequency, and it caps the gain where the readout is deaf."""
-    half_angle = np.sin(np.linspace(0, np.pi / 2, len(power)))
-    mid_band = min(len(power) // 4, round(2 / tail / np.pi * len(power)))
-    strongest = int(np.argmax(power[: mid_band + 1]))
-    weakest = _WEAKEST_RESTORED**2 * power[strongest]
-    weak = np.flatnonzero(power[strongest:] < weakest)
-    rise = (half_angle / half_angle[strongest + weak[0]]) ** 4 if len(weak) else 0 * half_angle
-    return np.asarray(weakest * (1e-10 + rise / (1 + rise) / 3))
-
-
-def _aliasing_power(shape: Shape, sample_ns: float, decay: float, size: int) -> Floats:
-    """Wiener's term for not knowing when within a sample the light came.
-
-    Without it an edge rings wherever the mean pulse has a zero near the Nyquist frequency.
+    It is the norm of the residual in `n_blocks` blocks of `block` samples, divided by the flash's
+    largest step from one block to the next.
     """
-    excess = _without_tail(sampled(shape, sample_ns / 4, 4 * 128).reshape(-1, 4).T, decay)
-    variance = np.mean(np.abs(np.fft.rfft(excess - excess.mean(axis=0), size)) ** 2, axis=0)
-    return np.asarray(1.5 * variance * np.sin(np.linspace(0, np.pi / 2, len(variance))) ** 2)
+    n_halves = 2 * block * n_blocks  # the pulse is taken at every half sample
+    fine = np.append(np.zeros(6 * block), sampled(shape, sample_ns / 2, n_halves))
+    delays_in_half_blocks = (0, 2, 4, 6, 3)  # the four bins, and then the flash
+    delayed = [fine[(6 - delay) * block :][:n_halves] for delay in delays_in_half_blocks]
+    *of_bins, flash = np.reshape(delayed, (5, n_blocks, -1)).mean(axis=2)
+    light = np.linalg.lstsq(np.transpose(of_bins), flash)[0]
+    residual = flash - light @ of_bins
+    return float(np.linalg.norm(residual) / np.abs(np.diff(flash)).max())

@@ -12,7 +12,10 @@ from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up
 
 
 class Ranges(NamedTuple):
-    """Ranges of samples; trace i has `offsets[i]:offsets[i + 1]`."""
+    """Ranges of time in samples, for all traces end to end.
+
+    Those of trace i are at `offsets[i]:offsets[i + 1]`.
+    """
 
     offsets: Ints
     start: Floats
@@ -29,7 +32,10 @@ class RangeLight(NamedTuple):
 
 
 def range_light(models: Models, fitted: Fitted, missing: Marks, ranges: Ranges) -> RangeLight:
-    """The light in each range. It follows from the finished fit, so no sample is read again."""
+    """The fitted p.e. in each of the `ranges`, and their error.
+
+    They follow from the finished fit, so no sample is read again. `missing` is [trace, sample].
+    """
     out = RangeLight(np.zeros(len(ranges.start)), np.zeros(len(ranges.start)))
     _find_all(models, make_fit(models), fitted, missing, ranges, out)
     return out
@@ -39,6 +45,12 @@ def range_light(models: Models, fitted: Fitted, missing: Marks, ranges: Ranges) 
 def _find_all(
     models: Models, fit: Fit, fitted: Fitted, missing: Marks, ranges: Ranges, out: RangeLight
 ) -> None:
+    """Fill in `out` for `range_light`.
+
+    Each trace's fit is first rebuilt in the workspace `fit` from its stored results, since the
+    errors need its Cholesky factor. Each range is then turned into bins, and cut to those that are
+    counted.
+    """
     state = fit.states[0]
     for event in range(len(fitted.traces)):
         trace = fitted.traces[event]

@@ -1,4 +1,9 @@
-"""From the light in each bin to the charge in each sample (docs/method.md, equation 10)."""
+"""From the light in each bin to the charge in each sample (docs/method.md, equation 10).
+
+The fit gives smooth light. The trace through the inverse filter gives the *detail* within each bin,
+but also noise. So the detail is added as far as the light is bright. `load`, `store` and `ramp`
+work on `WIDTH` = 8 samples at once.
+"""
 
 from typing import NamedTuple
 
@@ -19,6 +24,7 @@ class Charge(NamedTuple):
     """The counted light of each trace, in p.e."""
 
     sampled_pe: Floats
+    """[trace, sample]."""
     edge_noise_pe: Floats
     """The noise that the detail adds to a running sum."""
     brightest_pe: Floats
@@ -31,21 +37,33 @@ class _Work(NamedTuple):
     """The samples of one stretch of light."""
 
     padded: Floats
+    """The trace, with as many samples around the stretch as the filter needs."""
     inverse: Floats
     """The trace through the inverse filter, and then what that adds to the fit."""
     fitted_pe: Floats
+    """The fitted light, spread over the samples."""
     lacking_pe: Floats
     """The slow part that the inverse filter misses."""
     faint: Floats
+    """Near 1 where the fitted light is below the noise, and near 0 where it is bright."""
 
 
 def sampled_charge(
     models: Models, signal_v: Floats, fitted: Fitted, noise_pe: Floats, *, whole: bool
 ) -> Charge:
-    """With `whole`, all detail is kept, also where there is no light."""
-    noises_and_tops, extents = np.zeros((2, len(signal_v))), np.zeros((len(signal_v), 2), np.int64)
-    charge = Charge(reused_array(signal_v.shape), noises_and_tops[0], noises_and_tops[1], extents)
-    work = _Work(*np.zeros((5, signal_v.shape[1] + models.taps.shape[1] + 2 * WIDTH)))
+    """The p.e. that were released in each sample of `signal_v`, which is [trace, sample].
+
+    `noise_pe` is each trace's noise behind the inverse filter. With `whole`, all detail is kept,
+    also where the fit has found no light.
+    """
+    n_traces, width = signal_v.shape
+    charge = Charge(
+        sampled_pe=reused_array(signal_v.shape),
+        edge_noise_pe=np.zeros(n_traces),
+        brightest_pe=np.zeros(n_traces),
+        extents=np.zeros((n_traces, 2), np.int64),
+    )
+    work = _Work(*np.zeros((5, width + models.taps.shape[1] + 2 * WIDTH)))
     _share_out(models, signal_v, fitted, noise_pe, whole, work, charge)
     return charge
 
@@ -60,38 +78,51 @@ def _share_out(
     work: _Work,
     out: Charge,
 ) -> None:
+    """Fill in `out`: find each trace's stretches of light, and give each to `_share_stretch`.
+
+    The arguments are those of `sampled_charge`. Stretches whose margins touch are taken as one.
+    """
     for event in range(len(signal_v)):
-        trace, found, light = fitted.traces[event], fitted.findings[event], fitted.light_pe[event]
-        model, volts = models.records[trace.row], signal_v[event, trace.first : trace.stop]
+        trace = fitted.traces[event]
+        found = fitted.findings[event]
+        light = fitted.light_pe[event]
+        model = models.records[trace.row]
+        volts = signal_v[event, trace.first : trace.stop]
         for k in range(signal_v.shape[1]):
             out.sampled_pe[event, k] = 0.0
         charge = out.sampled_pe[event, trace.first :]
-        noise, floor = noise_pe[event], 0.0 if whole else noise_pe[event]
+        noise = noise_pe[event]
+        hiding_pe = 0.0 if whole else noise  # the noise that the detail must stand out from
         # A stretch of light takes in the bins over which the inverse filter spreads its edges.
-        margin, first, stop = int(2 * model.resolution / model.block), -1, 0
+        margin = int(2 * model.resolution / model.block)
+        first = -1  # the first bin of the present stretch, or -1 between stretches
+        stop = 0
         last = found.stop_bin if whole else min(found.stop_bin, found.stop_lit + 2 * margin)
         for j in range(found.first_bin if whole else found.first_lit, last + 1):
             if j < found.stop_bin and (whole or light[j] != 0):
                 first = max(found.first_bin, j - margin) if first < 0 else first
                 stop = min(found.stop_bin, j + 1 + margin)
             elif first >= 0 and (j >= stop + margin or j == last):
-                shown, most = _share_stretch(
-                    models, trace.row, volts, light[:stop], first, floor, work, charge
+                detail_share, most_pe = _share_stretch(
+                    models, trace.row, volts, light[:stop], first, hiding_pe, work, charge
                 )
                 if out.extents[event, 1] == 0:
                     out.extents[event, 0] = trace.first + max(0, (first - 1) * model.block + 1)
                 out.extents[event, 1] = trace.first + min(len(volts), stop * model.block)
-                out.edge_noise_pe[event] = max(out.edge_noise_pe[event], shown * noise)
-                out.brightest_pe[event], first = max(out.brightest_pe[event], most), -1
+                out.edge_noise_pe[event] = max(out.edge_noise_pe[event], detail_share * noise)
+                out.brightest_pe[event] = max(out.brightest_pe[event], most_pe)
+                first = -1
 
 
 @subroutine
 def _copy_padded(values: Floats, start: int, out: Floats) -> None:
-    """`values[start:]`, with zeros before the first value and the last one repeated."""
-    before, stop = min(len(out), max(0, -start)), min(len(out), len(values) - start)
+    """Fill `out` with `values[start:]`, padded by zeros before and by the last value after."""
+    before = min(len(out), max(0, -start))
+    stop = min(len(out), len(values) - start)
     for k in range(before):
         out[k] = 0.0
-    inside, source = out[before:stop], values[start + before :]
+    inside = out[before:stop]
+    source = values[start + before :]
     for k in range(len(inside)):
         inside[k] = source[k]
     for k in range(max(before, stop), len(out)):
@@ -109,45 +140,86 @@ def _share_stretch(
     work: _Work,
     out: Floats,
 ) -> tuple[float, float]:
-    """Fill in the stretch of bins from `first` on.
+    """Write to `out` the p.e. in each sample of one stretch of light (equation 10).
 
-    Returns the share of the detail that is shown, and the most light in a sample.
+    The stretch has the bins from `first` to the end of the fitted `light_pe`. `volts` is the
+    trace, and `row` its channel's row in `models`. With a `noise_pe` of zero, all detail is shown.
+    Returns the share of the detail that is shown, and the most p.e. in a sample.
     """
-    model, brightest = models.records[row], 1e-150
-    block, taps = model.block, models.taps[row, : model.n_taps]
-    start, stop = max(0, (first - 1) * block + 1), min(len(volts), len(light_pe) * block)
-    padded, inverse = work.padded[: stop - start + len(taps)], work.inverse[: stop - start]
+    model = models.records[row]
+    block = model.block
+    taps = models.taps[row, : model.n_taps]
+    start = max(0, (first - 1) * block + 1)
+    stop = min(len(volts), len(light_pe) * block)
+    padded = work.padded[: stop - start + len(taps)]
+    inverse = work.inverse[: stop - start]
     _copy_padded(volts, start - model.behind, padded)
     correlate(padded, taps, inverse)
-    charge, faint = out[start:stop], work.faint[: stop - start]
-    fitted_pe, lacking_pe, before_pe, missed_before = work.fitted_pe, work.lacking_pe, 0.0, 0.0
+    charge = out[start:stop]
+    faint = work.faint[: stop - start]
+    brightest_pe = _spread_bins(models, row, light_pe, first, start, len(charge), work)
+    added_pe = _find_detail(work, len(charge), block, start > 0, noise_pe)
+    # What the detail adds to the fit's total is taken away where there is little light. Else the
+    # noise of the ends would move the correction.
+    excess = added_pe / (plain_sum(faint, 0, len(faint)) + 1e-300)
+    shown = brightest_pe**2 / (brightest_pe**2 + (_DETAIL_SIGMAS * noise_pe) ** 2)
+    for k in range(len(charge)):
+        detail = inverse[k] - (excess * faint[k] if noise_pe else 0.0)
+        charge[k] = work.fitted_pe[k] + shown * detail
+    return shown, largest(charge)
+
+
+@subroutine
+def _spread_bins(
+    models: Models, row: int, light_pe: Floats, first: int, start: int, n_samples: int, work: _Work
+) -> float:
+    """Spread the fitted `light_pe` of the bins from `first` on over the samples, as triangles.
+
+    Fills `work.fitted_pe` for `n_samples` from the sample `start` on. `work.lacking_pe` likewise
+    gets the light that the inverse filter misses. Returns the most p.e. in one bin.
+    """
+    model = models.records[row]
+    block = model.block
+    brightest_pe = 1e-150
+    fitted_before = 0.0
+    missed_before = 0.0
     for j in range(max(0, first - 1), len(light_pe) + 1):
         since = max(0, j + 1 - model.n_missed)
         terms = min(j + 1, len(light_pe)) - since
         missed = dot(models.missed[row], model.n_missed - 1 - j + since, light_pe, since, terms)
-        own = light_pe[j] if first <= j < len(light_pe) else 0.0
-        brightest, share = max(brightest, abs(own)), 1 / block if j else 2 / (block + 1)
+        fitted = light_pe[j] if first <= j < len(light_pe) else 0.0
+        brightest_pe = max(brightest_pe, abs(fitted))
         # A bin has a share in the samples up to its neighbours, which falls with their distance.
-        own, missed, centre = own * share, missed * share, j * block - start
-        for k in range(max(0, centre - block + 1), min(len(charge), centre + 1), WIDTH):
+        central_share = 1 / block if j else 2 / (block + 1)
+        fitted = fitted * central_share
+        missed = missed * central_share
+        centre = j * block - start
+        for k in range(max(0, centre - block + 1), min(n_samples, centre + 1), WIDTH):
             weight = ramp(centre - k, -1) * (1 / block)  # the next bin overwrites what is too many
-            store(fitted_pe, k, WIDTH, own + weight * (before_pe - own))
-            store(lacking_pe, k, WIDTH, missed + weight * (missed_before - missed))
-        before_pe, missed_before = own, missed
-    # The inverse fades out towards both ends, and what it still adds to the fit's total is taken
-    # away where there is little light. Else the noise of the ends would move the correction.
-    opened, excesses = 1.0 if start else block, ramp(0, 0)
-    for k in range(0, len(charge), WIDTH):
-        left = len(charge) - k
-        fading = smaller(1, smaller(ramp(k + opened, 1), ramp(left, -1)) * (1 / block))
-        fitted = load(fitted_pe, k, left)
-        added = (load(inverse, k, left) + load(lacking_pe, k, left)) * fading - fitted
+            store(work.fitted_pe, k, WIDTH, fitted + weight * (fitted_before - fitted))
+            store(work.lacking_pe, k, WIDTH, missed + weight * (missed_before - missed))
+        fitted_before = fitted
+        missed_before = missed
+    return brightest_pe
+
+
+@subroutine
+def _find_detail(work: _Work, n_samples: int, block: int, fades_in: bool, noise_pe: float) -> float:
+    """Turn `work.inverse` into what the filtered trace adds to the fit, and return the sum of that.
+
+    The filtered trace fades out over the last `block` samples, and with `fades_in` it also fades
+    in over the first. `work.faint` is filled in too.
+    """
+    first_weight = 1.0 if fades_in else block
+    sums = ramp(0, 0)
+    for k in range(0, n_samples, WIDTH):
+        left = n_samples - k
+        from_nearer_end = smaller(ramp(k + first_weight, 1), ramp(left, -1))
+        fading = smaller(1, from_nearer_end * (1 / block))
+        fitted = load(work.fitted_pe, k, left)
+        added = (load(work.inverse, k, left) + load(work.lacking_pe, k, left)) * fading - fitted
         store(work.inverse, k, WIDTH, added)
-        store(work.faint, k, WIDTH, noise_pe / (larger(fitted, 0 - fitted) + (noise_pe + 1e-300)))
-        excesses += added
-    excess = total(excesses) / (plain_sum(faint, 0, len(faint)) + 1e-300)
-    shown = brightest**2 / (brightest**2 + (_DETAIL_SIGMAS * noise_pe) ** 2)
-    for k in range(len(charge)):
-        detail = inverse[k] - (excess * faint[k] if noise_pe else 0.0)
-        charge[k] = fitted_pe[k] + shown * detail
-    return shown, largest(charge)
+        fitted_size = larger(fitted, 0 - fitted)
+        store(work.faint, k, WIDTH, noise_pe / (fitted_size + (noise_pe + 1e-300)))
+        sums += added
+    return total(sums)

@@ -1,4 +1,13 @@
-"""Finding the seeds of light, by their likelihood ratio (docs/method.md, equation 7)."""
+"""Finding the seeds of light, by their likelihood ratio (docs/method.md, equation 7).
+
+`seed` is the entry point. A candidate is a box of bins with even light, or one bin before the
+window. Its *score* is the product of its whitened pulse with the residual, and its *energy* is that
+pulse's squared norm. Its *rank* is score² / energy, which is (significance * noise)².
+
+`fit` is the workspace of one trace, with a column for each lit bin. `model` describes the channel's
+pulse: a head of `n_head` blocks, a tail that falls by `decay` in each block, and a width of `lobe`
+blocks.
+"""
 
 import math
 
@@ -22,12 +31,15 @@ _EARLIER_STRIDE = 5
 """The pulses of earlier bins are much alike. Where one shows nothing, so many are skipped."""
 
 Least = tuple[float, float]
-"""The squared scores, for a squared norm of 1, that positive and negative light must exceed."""
+"""The ranks that positive and negative light must exceed."""
 
 
 @subroutine
 def sum_scores(fit: Fit, models: Models, scores: Floats) -> None:
-    """The overlap of each bin's pulse with the residual, summed from each bin to the last."""
+    """Fill `scores[j]` with the sum of the scores of all single bins from bin j to the last.
+
+    The score of the box from bin i up to bin j is then `scores[i] - scores[j]`.
+    """
     state = fit.states[0]
     model = models.records[state.row]
     blocks = state.blocks
@@ -45,21 +57,31 @@ def sum_scores(fit: Fit, models: Models, scores: Floats) -> None:
 
 @subroutine
 def _rank(score: float, energy: float, least: Least) -> float:
-    """The likelihood ratio times the odds, or zero if it is not significant."""
-    if not score * score > (least[0] if score > 0 else least[1]) * energy > 0:
+    """A candidate's score² / energy, less for negative light; or zero if it is not significant."""
+    least_square = (least[0] if score > 0 else least[1]) * energy
+    if not score * score > least_square > 0:
         return 0.0
     return score * score / energy * (1.0 if score > 0 else _NEGATIVE_ODDS)
 
 
 @subroutine
 def _is_distinct(model: Record, blocks: int, index: int) -> bool:
-    """Whether an earlier bin has a pulse of its own. Still earlier light looks the same."""
+    """Whether the bin `EARLIER_BINS[index]`, before the window, is near enough to be worth fitting.
+
+    Of light that came longer ago than the pulse's head lasts, only the exponential tail is seen,
+    which always looks the same. Nor is a bin taken that lies further back than the trace's
+    `blocks`.
+    """
     return bool(-EARLIER_BINS[index] <= min(model.n_head, blocks))
 
 
 @subroutine
 def _opens_on_tail(fit: Fit) -> bool:
-    """Whether the first two bins imitate earlier light, which needs the second to be negative."""
+    """Whether the fit imitates the tail of light from before the window with its first two bins.
+
+    The sign is that bin 1 is negative, and bin 0 outweighs it by more than the ringing of later
+    light.
+    """
     columns = fit.columns
     count = fit.states[0].count
     is_pair = count > 1 and columns[0].bin == 0 and columns[1].bin == 1
@@ -70,24 +92,27 @@ def _opens_on_tail(fit: Fit) -> bool:
 
 @subroutine
 def _shows_at_opening(fit: Fit, block: int, pulse: Floats) -> bool:
-    """Whether the blocks before the first lit bin show a whitened pulse by themselves.
+    """Whether the blocks before the first lit bin show the whitened `pulse` of earlier light.
 
-    Else it might only mend the fit of a later flash, or stand for light within the first block.
+    Else that pulse might only mend the fit of a later flash. The answer is no if the trace rises
+    within its first `block` samples, since the light then arrived there.
     """
     state = fit.states[0]
     sample_noise_v = state.noise_v * math.sqrt(block)
     if state.opening_rise_v > min(abs(fit.residual[0]) / 2, HINT_SIGMAS * sample_noise_v):
         return False
     first = column_at(fit, 0)
-    dark = max(1, fit.columns[first].bin if first < state.count else state.blocks)
-    dark = min(dark, state.blocks)
-    score = dot(pulse, 0, fit.residual, 0, dark)
-    return bool(score > HINT_SIGMAS * state.noise_v * math.sqrt(dot(pulse, 0, pulse, 0, dark)))
+    dark_blocks = max(1, fit.columns[first].bin if first < state.count else state.blocks)
+    dark_blocks = min(dark_blocks, state.blocks)
+    score = dot(pulse, 0, fit.residual, 0, dark_blocks)
+    return bool(
+        score > HINT_SIGMAS * state.noise_v * math.sqrt(dot(pulse, 0, pulse, 0, dark_blocks))
+    )
 
 
 @subroutine
 def _best_earlier(fit: Fit, models: Models, least: Least) -> tuple[float, int]:
-    """The rank and the index of the best bin before the window."""
+    """The rank of the best dark bin before the window and its index in `EARLIER_BINS`, or zeros."""
     state = fit.states[0]
     best = 0.0
     chosen = 0
@@ -99,9 +124,10 @@ def _best_earlier(fit: Fit, models: Models, least: Least) -> tuple[float, int]:
             score = box_sigmas(fit, models, EARLIER_BINS[index], EARLIER_BINS[index] + 1)[0]
             score *= state.noise_v
             is_promising = 2 * score * score > least[0]
-            ratio = _rank(max(0.0, score), 1.0, least) * _EARLIER_ODDS
-            if ratio > best and _shows_at_opening(fit, model.block, fit.spare):
-                best = ratio
+            rank = _rank(max(0.0, score), 1.0, least) * _EARLIER_ODDS
+            # `box_sigmas` has left the candidate's whitened pulse in `fit.spare`.
+            if rank > best and _shows_at_opening(fit, model.block, fit.spare):
+                best = rank
                 chosen = index
         index -= 1 if is_promising else _EARLIER_STRIDE
     return best, chosen
@@ -111,7 +137,12 @@ def _best_earlier(fit: Fit, models: Models, least: Least) -> tuple[float, int]:
 def _any_significant(
     summed: Floats, decay: float, head_energy: float, energies: Floats, least: float
 ) -> bool:
-    """A quick look at all that `_rank_boxes` would rank, which mostly shows nothing."""
+    """Whether any candidate of `_rank_boxes` has a rank above `least`. Mostly none has.
+
+    This quick test takes eight candidates at a time. `summed` is from `sum_scores`. The first loop
+    tries the pulse without its tail, whose energy is `head_energy`. The second tries the boxes of
+    1, 2, 4, ... bins, whose `energies` are [doublings of the width, first bin].
+    """
     blocks = len(summed) - 1
     most = ramp(0, 0)
     for j in range(0, blocks - 1, WIDTH):
@@ -120,9 +151,9 @@ def _any_significant(
         score = load(summed, j, left) - following - decay * (following - load(summed, j + 2, left))
         excess = score * score - least * head_energy
         most = if_above(excess, most, excess, most)
-    for scale in range(len(energies)):
-        width = 1 << scale
-        energy = energies[scale, energies.shape[1] - blocks :]
+    for doublings in range(len(energies)):
+        width = 1 << doublings
+        energy = energies[doublings, energies.shape[1] - blocks :]
         for j in range(0, blocks - width + 1, WIDTH):
             left = blocks - width + 1 - j
             score = load(summed, j, left) - load(summed, j + width, left)
@@ -132,10 +163,12 @@ def _any_significant(
 
 
 @subroutine
-def _rank_boxes(fit: Fit, models: Models, least: Least, ratios: Floats) -> float:
-    """For each bin, rank the best box of 1, 2, 4, ... bins that starts there. Returns the best.
+def _rank_boxes(fit: Fit, models: Models, least: Least, ranks: Floats) -> float:
+    """Rank the boxes of 1, 2, 4, ... bins. Returns the best rank, or zero if none is significant.
 
-    Ratios have the sign of the light.
+    For each bin, `ranks` gets the rank of the best box that starts there, and `fit.widths` its
+    width. All ranks have the sign of the light. A spike that is shorter than any pulse counts as a
+    negative box of two bins.
     """
     state = fit.states[0]
     model = models.records[state.row]
@@ -151,25 +184,28 @@ def _rank_boxes(fit: Fit, models: Models, least: Least, ratios: Floats) -> float
     best = 0.0
     for j in range(blocks - 1):  # what is shorter than any pulse needs negative light after it
         score = summed[j] - summed[j + 1] - model.decay * (summed[j + 1] - summed[j + 2])
-        ratios[j] = -_rank(-abs(score), model.head_energy, least)
+        ranks[j] = -_rank(-abs(score), model.head_energy, least)
         fit.widths[j] = 2
-        best = min(best, ratios[j])
-    ratios[blocks - 1] = 0.0
-    for scale in range(len(energies)):
-        width = 1 << scale
+        best = min(best, ranks[j])
+    ranks[blocks - 1] = 0.0
+    for doublings in range(len(energies)):
+        width = 1 << doublings
         for j in range(blocks - width + 1):
             score = summed[np.uint64(j)] - summed[np.uint64(j + width)]
-            ratio = _rank(score, energies[scale, np.uint64(first + j)], least)
-            if ratio > 0 and ratio > abs(ratios[j]):
-                ratios[j] = math.copysign(ratio, score)
+            rank = _rank(score, energies[doublings, np.uint64(first + j)], least)
+            if rank > 0 and rank > abs(ranks[j]):
+                ranks[j] = math.copysign(rank, score)
                 fit.widths[j] = width
-                best = ratios[j] if ratio > abs(best) else best
+                best = ranks[j] if rank > abs(best) else best
     return best
 
 
 @subroutine
-def _light_boxes(fit: Fit, models: Models, ratios: Floats, best: float) -> bool:
-    """Light the boxes that rank near the `best`. Returns whether any of their bins was dark."""
+def _light_boxes(fit: Fit, models: Models, ranks: Floats, best: float) -> bool:
+    """Light the boxes whose `ranks` come near the `best`. Returns whether any bin was dark.
+
+    Each is lit at twice its length, and with a bin on each side.
+    """
     state = fit.states[0]
     model = models.records[state.row]
     blocks = state.blocks
@@ -178,11 +214,11 @@ def _light_boxes(fit: Fit, models: Models, ratios: Floats, best: float) -> bool:
     reach = 2 * model.lobe
     is_new = False
     chosen = -1
-    covered = 0
-    for j in range(blocks + 1):
-        if j < blocks and ratios[j] * best < _AT_ONCE * best * best:
+    group_reaches = 0
+    for j in range(blocks + 1):  # the extra turn lights the best box of the last group
+        if j < blocks and ranks[j] * best < _AT_ONCE * best * best:
             continue
-        if chosen >= 0 and (j == blocks or j > covered):
+        if chosen >= 0 and (j == blocks or j > group_reaches):
             width = fit.widths[chosen]
             end = max(chosen + width + 1, stop_with_margin(model, blocks, chosen, width, 2))
             # Light between two bins needs both, so the neighbours are lit too.
@@ -191,16 +227,18 @@ def _light_boxes(fit: Fit, models: Models, ratios: Floats, best: float) -> bool:
                 lit[index] = True
             chosen = -1
         if j < blocks:
-            covered = max(covered, j + fit.widths[j] + reach)
-            chosen = j if chosen < 0 or abs(ratios[j]) > abs(ratios[chosen]) else chosen
+            group_reaches = max(group_reaches, j + fit.widths[j] + reach)
+            chosen = j if chosen < 0 or abs(ranks[j]) > abs(ranks[chosen]) else chosen
     return is_new
 
 
 @subroutine
 def seed(fit: Fit, models: Models, trace: Record, rival_sigmas: float) -> bool:
-    """Light the bins that the residual demands most. Returns whether there were any.
+    """Light the dark bins that the residual demands most. Returns whether any were lit.
 
-    They must pass the trace's threshold, and be more significant than a rival explanation.
+    They must pass the thresholds of the record `trace`. They must also exceed `rival_sigmas`, the
+    significance with which a change of the baseline would explain the residual. If the trace opens
+    on the tail of earlier light, the bins before the window are lit first.
     """
     state = fit.states[0]
     model = models.records[state.row]

@@ -8,11 +8,15 @@ from sipmreco._physics.jit import Floats, Ints, kernel
 from sipmreco._physics.sums import dot, plain_sum
 
 _STRIDE = 64
+"""So many samples are tested for zero at once, by the sum of their squares."""
 
 
 @kernel
 def find_extents(per_sample: Floats, lengths: Ints, extents: Ints) -> None:
-    """For each row, the first sample that is not zero, and the one after the last."""
+    """Fill `extents` [row, start or stop] with the range of each row's samples that are not zero.
+
+    `per_sample` is [row, sample], and only the first `lengths` samples of each row are read.
+    """
     for event in range(len(lengths)):
         values = per_sample[event]
         start = 0
@@ -33,13 +37,21 @@ def find_extents(per_sample: Floats, lengths: Ints, extents: Ints) -> None:
 def sum_spans(
     per_sample: Floats, extents: Ints, owners: Ints, start: Floats, stop: Floats, out: Floats
 ) -> None:
-    """Sum each span of its owner's row. Sample k holds what arrived from the time k - 1 to k."""
+    """Fill `out` with the sum of `per_sample` [row, sample] over each span of time.
+
+    Span i lies in the row `owners[i]`, from `start[i]` to `stop[i]` in samples. Sample k holds what
+    arrived from the time k - 1 to k, and counts in part where an edge cuts it. Only the samples
+    within a row's `extents` are read.
+    """
     for span in range(len(owners)):
-        values, extent = per_sample[owners[span]], extents[owners[span]]
-        begin, end = max(start[span], extent[0] - 1.0), min(stop[span], extent[1] - 1.0)
+        values = per_sample[owners[span]]
+        extent = extents[owners[span]]
+        begin = max(start[span], extent[0] - 1.0)
+        end = min(stop[span], extent[1] - 1.0)
         out[span] = 0.0
         if begin < end:
-            first, last = int(begin + 1), math.ceil(end)
+            first = int(begin + 1)
+            last = math.ceil(end)
             out[span] = values[first] * (min(end, first) - begin)
             if last > first:
                 inner = plain_sum(values, first + 1, last - first - 1)

@@ -14,12 +14,16 @@ from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 
 _MOST_VALUES = 2**26
 IN_A_GAP = -1
+ONE_BIN = 0
+ALL_LATER_BINS = 1
+"""The two kinds of light whose pulse `add_pulse` adds: in one bin, or in every bin from one on."""
 Blocks = tuple[int, int, int]
 
+# The fit has a column for each lit bin: its whitened pulse, less a part of the next one's.
 _COLUMN = np.dtype(
     [
         ("index", "i8"),  # in arrays over the bins
-        ("bin", "i8"),
+        ("bin", "i8"),  # negative before the window
         ("start", "i8"),  # the blocks in which it is not zero
         ("stop", "i8"),
         ("values_at", "i8"),  # block t is at `values[values_at + t]`
@@ -41,18 +45,18 @@ _STATE = np.dtype(
         ("first", "i8"),
         ("stop", "i8"),
         ("has_gaps", "?"),
-        ("blocks", "i8"),
+        ("blocks", "i8"),  # the length of the trace
         ("seen_blocks", "i8"),  # those that lie in no gap
         ("steady_from", "i8"),  # from this block on, the whitener is the same for all
         ("count", "i8"),  # of the columns
-        ("noise_v", "f8"),
+        ("noise_v", "f8"),  # the RMS of a block mean
         ("ridge", "f8"),  # the weight of the prior on a bin's light
         ("factored_ridge", "f8"),  # that for which the Cholesky factor holds
         # The baseline is measured from its prior's mean. Weights and variances are in units of the
         # noise's, and a pull says by how many standard deviations the trace contradicts the prior.
         *((name, "f8") for name in ("level_v", "level_weight", "level_variance", "level_pull")),
         *((name, "f8") for name in ("slope_v", "slope_weight", "slope_variance", "slope_pull")),
-        ("covariance", "f8"),
+        ("covariance", "f8"),  # of level and slope
         ("opening_rise_v", "f8"),  # how far the first block lies above its first sample
         ("tail_variance", "f8"),  # of the light that nearly passed the last test for growth
         ("is_grown", "?"),  # no stretch of light has grown since the last seed
@@ -66,15 +70,21 @@ class Fit(NamedTuple):
     """The workspace. Its traces are whitened block means."""
 
     states: Records
+    """One record, with the single numbers of the trace that is being fitted."""
     lit: Marks
+    """Which bins are lit. Bin j is at `EARLIER + j`."""
     terms: Ints
     """For each block, how many earlier ones the whitener uses, or `IN_A_GAP`."""
     trace: Floats
+    """In volts above the baseline that the priors expect."""
     level: Floats
+    """What a level of 1 V adds to the trace."""
     slope: Floats
+    """What a slope of 1 V for each sample adds to it."""
     residual: Floats
     columns: Records
     values: Floats
+    """The blocks of all columns, end to end."""
     gram: Floats
     """The products of the columns, laid out as their Cholesky factor is."""
     factor: Floats
@@ -83,12 +93,17 @@ class Fit(NamedTuple):
     level_along: Floats
     slope_along: Floats
     scratch: Floats
+    """This and `spare` are for any function to overwrite."""
     spare: Floats
     widths: Ints
+    """For each bin, the width of the best seed that starts there."""
 
 
 def make_fit(models: Models) -> Fit:
-    """Room for every bin to be lit. Memory that is never touched costs nothing."""
+    """An empty workspace for the longest trace of these `models`.
+
+    It has room for every bin to be lit. Memory that is never touched costs nothing.
+    """
     bins = (models.energy.shape[2] + EARLIER + 8) // 8 * 8
     band = models.head.shape[1] + models.backward.shape[1]
     room = min(_MOST_VALUES, bins * (min(bins, band) + EARLIER + 3))
@@ -115,7 +130,12 @@ def make_fit(models: Models) -> Fit:
 
 @subroutine
 def set_up(fit: Fit, models: Models, trace: Record, missing: Marks) -> None:
-    """Find a trace's gaps and whiten level and slope, unless the last trace had the same."""
+    """Prepare the workspace for a trace: fill in its state, `terms`, `level` and `slope`.
+
+    `trace` gives the channel's row in `models` and the range of samples, and `missing` marks the
+    samples that are no signal. Nothing is done if the last trace had the same row and range, and
+    neither has gaps.
+    """
     state = fit.states[0]
     model = models.records[trace.row]
     is_alike = state.row == trace.row and state.length == trace.length
@@ -151,7 +171,7 @@ def set_up(fit: Fit, models: Models, trace: Record, missing: Marks) -> None:
 
 @subroutine
 def whiten(fit: Fit, models: Models, values: Floats, out: Floats) -> None:
-    """Equation 3: make the noise in the block means `values` independent from block to block."""
+    """Write the block means `values` to `out`, with their noise made independent (equation 3)."""
     state = fit.states[0]
     order = models.records[state.row].order
     whitener = models.whitener[state.row]
@@ -167,7 +187,7 @@ def whiten(fit: Fit, models: Models, values: Floats, out: Floats) -> None:
 
 @subroutine
 def unwhiten(fit: Fit, models: Models, white: Floats, out: Floats) -> None:
-    """Undo `whiten`. Blocks in a gap become NaN."""
+    """Undo `whiten`: write to `out` the block means whose whitened form is `white`; NaN in gaps."""
     state = fit.states[0]
     whitener = models.whitener[state.row]
     for t in range(state.blocks):
@@ -181,14 +201,18 @@ def unwhiten(fit: Fit, models: Models, white: Floats, out: Floats) -> None:
 
 @subroutine
 def whiten_transposed(fit: Fit, models: Models, white: Floats, out: Floats) -> None:
-    """Give the vector whose product with any pulse is that of `white` with the whitened pulse."""
+    """Write to `out` the transpose of the whitening matrix, times the vector `white`.
+
+    The product of `out` with a plain pulse equals that of `white` with the whitened pulse. So no
+    pulse needs to be whitened to find its overlap with the residual.
+    """
     state = fit.states[0]
     order = models.records[state.row].order
     whitener = models.whitener[state.row]
     correlate(white[: state.blocks], models.backward[state.row, : order + 1], out[: state.blocks])
     for t in range(state.steady_from):
         terms = fit.terms[t]
-        if 0 <= terms < order:
+        if 0 <= terms < order:  # swap the full whitener's part for that of the shorter one
             reach = min(order, t)
             add_scaled(out, t - reach, -white[t], whitener[order], order - reach, reach + 1)
             add_scaled(out, t - terms, white[t], whitener[terms], 0, terms + 1)
@@ -196,26 +220,31 @@ def whiten_transposed(fit: Fit, models: Models, white: Floats, out: Floats) -> N
 
 @subroutine
 def add_pulse(
-    fit: Fit, models: Models, kind: int, begins: int, size: float, blocks: Blocks, out: Floats
+    fit: Fit, models: Models, kind: int, first_bin: int, size_pe: float, blocks: Blocks, out: Floats
 ) -> None:
-    """Add the whitened pulse of `size` p.e. in the bin `begins`.
+    """Add to `out` the whitened pulse of `size_pe` p.e. in the bin `first_bin`.
 
-    With a `kind` of 1, every bin from there on has that light. `blocks` holds the first block to
-    fill in, the one after the last, and the place of block 0 in `out`.
+    `kind` is `ONE_BIN`, or `ALL_LATER_BINS` if every bin from there on has that light. `blocks`
+    holds the first block to fill in, the one after the last, and the index of block 0 in `out`. The
+    pulse comes from a table, except near the trace's start or a gap, where it is whitened here.
     """
     state = fit.states[0]
     order = models.records[state.row].order
-    start, stop, at = max(blocks[0], begins), blocks[1], blocks[2]
+    start = max(blocks[0], first_bin)
+    stop = blocks[1]
+    offset = blocks[2]
     white = models.white_pulse[state.row, kind]
-    steady = max(start, state.steady_from)
-    add_scaled(out, at + steady, size, white, steady - begins, stop - steady)
-    for t in range(start, min(stop, steady)):
+    steady_from = max(start, state.steady_from)
+    add_scaled(
+        out, offset + steady_from, size_pe, white, steady_from - first_bin, stop - steady_from
+    )
+    for t in range(start, min(stop, steady_from)):
         terms = fit.terms[t]
         if terms == order:
-            out[np.uint64(at + t)] += size * white[np.uint64(t - begins)]
+            out[np.uint64(offset + t)] += size_pe * white[np.uint64(t - first_bin)]
         elif terms != IN_A_GAP:
-            reach = min(terms, t - begins)
+            reach = min(terms, t - first_bin)
             weights = models.whitener[state.row, terms]
             pulse = models.pulse[state.row, kind]
-            value = dot(weights, terms - reach, pulse, t - begins - reach, reach + 1)
-            out[np.uint64(at + t)] += size * value
+            value = dot(weights, terms - reach, pulse, t - first_bin - reach, reach + 1)
+            out[np.uint64(offset + t)] += size_pe * value
