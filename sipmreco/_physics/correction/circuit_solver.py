@@ -1,7 +1,11 @@
 """The population model inverted: from released charge to photons.
 
 This is the fixed point R = 1 of the paper's ratio iteration (section 5.1.2), found in one pass and
-with no random numbers. The stock is the charge per cell that is there to be released.
+with no random numbers. `corrected_light` is the entry point.
+
+The record `population` holds the state of the cells (see `sensor/cohorts.py`), `sensor` their
+constants, and `step` those of one length of time step. `curve` is the sensor's table of the PDE.
+The *stock* is the charge for each cell that is there to be released, in p.e.
 """
 
 import math
@@ -11,9 +15,10 @@ import numpy as np
 
 from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.correction import limits, variance
+from sipmreco._physics.correction.time_steps import share_among_samples, step_doublings, summed_at
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.sensor import cohorts
-from sipmreco._physics.sensor.cohorts import FEW_CELLS, LEVELS, POPULATION, Exposed, PopulationTable
+from sipmreco._physics.sensor.cohorts import FEW_CELLS, POPULATION, Exposed, PopulationTable
 from sipmreco._physics.sums import decaying_sum, dot
 
 _STEP_TOLERANCE = 0.01
@@ -53,39 +58,48 @@ def corrected_light(
     profile: bool = False,
     only_within_extents: bool = False,
 ) -> Corrected:
-    """Undo saturation, crosstalk and afterpulses in each row of `charge_pe`.
+    """Undo saturation, crosstalk and afterpulses. All arrays have a row for each waveform.
 
-    `resolution` is the number of samples over which the unfolding spreads an instant flash,
-    `noise_pe` the noise on a running sum of the charge, and `relative_err` that of its total.
-    `extents` are [row, start or stop] of the samples that may hold charge. With
-    `only_within_extents`, the rest of the profiles is left unset, which saves writing it.
+    Args:
+        table: The sensors, from `population_table`.
+        rows: Each waveform's sensor in that table.
+        charge_pe: [waveform, sample]: the released charge, without that of steady light.
+        extents: [waveform, start or stop]: the samples that may hold charge.
+        resolution: The number of samples over which the unfolding spreads an instant flash.
+        noise_pe: The noise on a running sum of the charge.
+        relative_err: The relative error of the total charge.
+        profile: Whether to give the photons and their variance in each sample too.
+        only_within_extents: Leave the rest of these profiles unset, which saves writing it.
     """
     count, width = charge_pe.shape
     allocate = reused_array if only_within_extents else np.zeros
     profiles = [allocate((count, width if profile else 0)) for _ in range(2)]
     result = Corrected(np.zeros(count), np.zeros(count), np.zeros(count, limits.WATCH), *profiles)
     result.watches["margin"] = 1 + np.minimum(1.0, _EMPTIER_SIGMAS * relative_err)
-    memory = np.zeros(1, POPULATION), np.zeros(width + 1)
-    _invert_all(table, rows, charge_pe, extents, resolution, noise_pe, *memory, result)
+    populations = np.zeros(1, POPULATION)
+    summed = np.zeros(width + 1)
+    _invert_all(table, rows, charge_pe, extents, resolution, noise_pe, populations, summed, result)
     return result
 
 
 @subroutine
 def _solve(
-    cells: Record, sensor: Record, target: float, seen: Exposed
+    population: Record, sensor: Record, target: float, exposed: Exposed
 ) -> tuple[float, float, float]:
     """Find the photons for each cell that release `target` p.e. for each cell, by Newton's method.
 
-    Returns those photons, the last number that was tried, and the charge's derivative there.
+    `exposed` says how the cells answer to faint light, which gives the first guess. Returns those
+    photons, the last number that was tried, and the charge's derivative there.
     """
     # Start from the one cohort that has the same two moments.
-    linear = (target - seen.steady) / seen.first
-    used = max(-0.5, min(0.9, linear * seen.second / seen.first))
-    per_cell = tried = linear * (6 - used) / (6 - 4 * used)  # as in `limits.e_folds`
-    slope = seen.first
+    linear = (target - exposed.steady) / exposed.first
+    used = max(-0.5, min(0.9, linear * exposed.second / exposed.first))
+    per_cell = linear * (6 - used) / (6 - 4 * used)  # as in `limits.e_folds`
+    tried = per_cell
+    slope = exposed.first
     for _ in range(_MOST_NEWTON_STEPS):
-        charge, slope = cohorts.fire(cells, sensor, per_cell)
-        size = abs(per_cell) + cells.background
+        charge, slope = cohorts.fire(population, sensor, per_cell)
+        size = abs(per_cell) + population.background
         slope = max(slope, 1e-9)
         tried = per_cell
         change = max(-0.5 * size, min((target - charge) / slope, 2 * size))
@@ -93,84 +107,6 @@ def _solve(
         if abs(change) < _LAST_NEWTON_STEP * size:
             break
     return per_cell, tried, slope
-
-
-@subroutine
-def _next_level(
-    summed: Floats,
-    position: int,
-    split: int,
-    steps: Records,
-    allowed_pe_ns: float,
-    rested: bool,
-    steady_pe_per_ns: float,
-) -> int:
-    """Choose the length of the step that starts at `position`: it is 2**level shortest steps.
-
-    `summed` is the running sum of the charge, and a sample holds 2**`split` shortest steps. A step
-    is doubled as long as its charge times its duration stays below `allowed_pe_ns`.
-    """
-    end = (len(summed) - 1) << split
-    before = _summed_at(summed, position, split)
-    level = 0
-    shorter = _summed_at(summed, position + 1, split) - before
-    while level < LEVELS - 1 and (rested or steps[level].dip_decay > 0.2):
-        longer = 2 << level
-        if position & (longer - 1) or position + (longer >> 1) >= end:
-            break
-        released = _summed_at(summed, min(end, position + longer), split) - before
-        # Steady light allows longer steps than an edge, which the step would hide.
-        is_steady = level >= split and abs(released - 2 * shorter) < 0.04 * released
-        duration_ns = steps[level + 1].duration_ns
-        if (abs(released) + steady_pe_per_ns * duration_ns) * duration_ns > allowed_pe_ns * (
-            2.5 if is_steady else 1
-        ):
-            break
-        level = level + 1
-        shorter = released
-    return level
-
-
-@subroutine
-def _summed_at(summed: Floats, position: int, split: int) -> float:
-    """The charge up to `position`; within a sample it is released evenly."""
-    sample = position >> split
-    within = position & ((1 << split) - 1)
-    if within == 0:
-        return float(summed[sample])
-    return float(summed[sample] + (summed[sample + 1] - summed[sample]) * within / (1 << split))
-
-
-@subroutine
-def _distribute(
-    photons: float,
-    spread: float,
-    usual_per_pe: float,
-    summed: Floats,
-    profile: Floats,
-    variances: Floats,
-) -> None:
-    """Share a step's photons and their variance among its samples as their charge is.
-
-    Where that charge is mostly noise, its sum gives no ratio, and the usual one stands in.
-    """
-    count = len(summed) - 1
-    unsigned = 1e-300
-    if count == 1:
-        profile[0] = profile[0] + photons
-        variances[0] = variances[0] + spread
-        return
-    for k in range(count):
-        unsigned += abs(summed[k + 1] - summed[k])
-    total = summed[count] - summed[0]
-    has_ratio = abs(total) > unsigned / 2
-    per_unsigned = 1 / unsigned
-    per_pe, spread_per_pe = (photons / total, spread / total) if has_ratio else (usual_per_pe, 0.0)
-    for k in range(count):
-        charge = summed[k + 1] - summed[k]
-        share = abs(charge) * per_unsigned
-        profile[k] += per_pe * charge + (photons - per_pe * total) * share
-        variances[k] += spread_per_pe * charge + (spread - spread_per_pe * total) * share
 
 
 class _Solved(NamedTuple):
@@ -188,46 +124,67 @@ class _Solved(NamedTuple):
 
 @subroutine
 def _invert_step(
-    cells: Record, sensor: Record, curve: Floats, step: Record, released_pe: float
+    population: Record, sensor: Record, curve: Floats, step: Record, released_pe: float
 ) -> _Solved:
-    """Solve equation 12 for one step, and move the cells on."""
+    """The light that releases `released_pe` in one time step (equation 12). Moves the cells on.
+
+    Where enough cells fire to form a cohort, the equation is solved. For less charge, or for
+    negative noise, the photons are taken as proportional to it.
+    """
     target = released_pe * sensor.per_cell
-    boost = cells.boost[0]
-    seen = cohorts.expose(cells, sensor, curve, step, released_pe)
-    per_photon = max(seen.first / boost, _LEAST_CHARGE_PER_PHOTON)
-    fired = target * sensor.crowding > FEW_CELLS * seen.stock and seen.first > 1e-6
+    crosstalk_gain = population.crosstalk_gain[0]
+    exposed = cohorts.expose(population, sensor, curve, step, released_pe)
+    per_photon = max(exposed.first / crosstalk_gain, _LEAST_CHARGE_PER_PHOTON)
+    fired = target * sensor.crowding > FEW_CELLS * exposed.stock and exposed.first > 1e-6
     if fired:
         per_cell, tried, slope = _solve(
-            cells, sensor, min(target, _MOST_RELEASED * seen.stock), seen
+            population, sensor, min(target, _MOST_RELEASED * exposed.stock), exposed
         )
-        cohorts.tally(cells, sensor, per_cell, tried)
-        spread = variance.of_many_photons(cells, sensor, slope / boost)
-        arrived = cells.arrived
-        photons = cells.outside
+        cohorts.tally(population, sensor, per_cell, tried)
+        step_variance = variance.of_many_photons(population, sensor, slope / crosstalk_gain)
+        arrived = population.arrived
+        photons = population.outside
         unfired = per_cell - tried
     else:
-        unfired = (target - seen.steady) / (per_photon * boost)
-        arrived = (unfired + cells.background) * boost
-        level = seen.stock / sensor.covered
+        unfired = (target - exposed.steady) / (per_photon * crosstalk_gain)
+        arrived = (unfired + population.background) * crosstalk_gain
+        level = exposed.stock / sensor.covered
         photons = arrived * cohorts.light_share(sensor, per_photon, level)
-        spread = variance.of_few_photons(sensor, arrived, level, per_photon)
-    cohorts.commit(cells, sensor, step, released_pe, fired, unfired)
-    spread += variance.of_crosstalk(arrived, photons / (arrived or 1.0))
-    exposed = seen.stock if sensor.n_zones == 1 else seen.first**2 / (seen.second + 1e-300)
-    return _Solved(photons, spread, seen.stock, exposed, per_photon)
+        step_variance = variance.of_few_photons(sensor, arrived, level, per_photon)
+    cohorts.commit(population, sensor, step, released_pe, fired, unfired)
+    step_variance += variance.of_crosstalk(arrived, photons / (arrived or 1.0))
+    is_even = sensor.n_zones == 1
+    exposed_stock = exposed.stock if is_even else exposed.first**2 / (exposed.second + 1e-300)
+    return _Solved(photons, step_variance, exposed.stock, exposed_stock, per_photon)
 
 
 @subroutine
 def _ideal_step(sensor: Record, released_pe: float) -> _Solved:
+    """The light that releases `released_pe` in a sensor that never saturates, but has crosstalk."""
     arrived = released_pe * sensor.per_cell
     share = cohorts.ideal_light_share(sensor)
-    spread = sensor.gain_spread**2 * arrived + variance.of_crosstalk(arrived, share)
-    return _Solved(arrived * share, spread, 1.0, 1.0, 1.0)
+    step_variance = sensor.gain_spread**2 * arrived + variance.of_crosstalk(arrived, share)
+    return _Solved(arrived * share, step_variance, 1.0, 1.0, 1.0)
+
+
+@subroutine
+def _free_carriers(
+    sensor: Record, step: Record, trapped: float, released_pe: float
+) -> tuple[float, float]:
+    """The carriers that the traps set free in a step, and those that they hold after it.
+
+    They hold `trapped` before it, and the step's `released_pe` add more.
+    """
+    fresh = sensor.afterpulse * released_pe
+    freed_share = step.trap_release
+    fresh_freed_share = 1 - freed_share * sensor.afterpulse_ns / step.duration_ns
+    freed = trapped * freed_share + fresh * fresh_freed_share
+    return freed, trapped + (fresh - freed)
 
 
 @subroutine
 def _invert_one(
-    cells: Record,
+    population: Record,
     sensor: Record,
     curve: Floats,
     steps: Records,
@@ -237,15 +194,17 @@ def _invert_one(
     profile: Floats,
     variances: Floats,
 ) -> tuple[float, float]:
-    """Return one waveform's photons and their variance, from the running sum of its charge.
+    """One waveform's photons and their variance, by solving one time step after another.
 
-    Flags go into `watch`, and each sample's share into `profile` and `variances`, unless these are
-    empty. Positions count the shortest steps.
+    `summed` is the running sum of its charge, from zero on. A sample holds 2**`split` of the
+    shortest steps, which the positions count, and `steps[n]` describes 2**n of them. Afterpulses
+    and the background are taken out of each step's photons. Flags go into `watch`, and each
+    sample's share into `profile` and `variances`, unless these are empty.
     """
-    cohorts.rest(cells, sensor)
+    cohorts.rest(population, sensor)
     end = (len(summed) - 1) << split
     position = 0
-    steady = sensor.steady_pe_per_ns
+    steady_pe_per_ns = sensor.steady_pe_per_ns
     total = 0.0
     total_variance = 0.0
     trapped = sensor.steady_trapped
@@ -254,13 +213,15 @@ def _invert_one(
         stock = max(solved.exposed_stock, 0.02 / sensor.crowding)
         allowed_pe_ns = _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit_cells * stock
         rested = solved.per_photon > 0.99
-        level = _next_level(summed, position, split, steps, allowed_pe_ns, rested, steady)
-        step = steps[level]
-        stop = min(end, position + (1 << level))
-        flash_pe = _summed_at(summed, stop, split) - _summed_at(summed, position, split)
-        released = flash_pe + steady * step.duration_ns
+        doublings = step_doublings(
+            summed, position, split, steps, allowed_pe_ns, rested, steady_pe_per_ns
+        )
+        step = steps[doublings]
+        stop = min(end, position + (1 << doublings))
+        flash_pe = summed_at(summed, stop, split) - summed_at(summed, position, split)
+        released = flash_pe + steady_pe_per_ns * step.duration_ns
         if sensor.saturates:
-            solved = _invert_step(cells, sensor, curve, step, released)
+            solved = _invert_step(population, sensor, curve, step, released)
             target = released * sensor.per_cell
             stock = solved.stock
             limits.watch_step(watch, sensor, step, target, stock, position >> split)
@@ -270,28 +231,32 @@ def _invert_one(
         else:
             solved = _ideal_step(sensor, released)
             per_cell = solved.photons
-        late = 0.0
+        afterpulses = 0.0
         if sensor.afterpulse > 0:
-            fresh = sensor.afterpulse * released
-            freed = step.trap_release
-            at_once = 1 - freed * sensor.afterpulse_ns / step.duration_ns
-            carriers = trapped * freed + fresh * at_once
-            trapped += fresh - carriers
-            late = cohorts.afterpulse_photons(cells, sensor, carriers, solved.per_photon)
-        photons = per_cell * sensor.lit_cells - late - sensor.background_per_ns * step.duration_ns
-        spread = solved.variance * sensor.lit_cells + late
-        if steady and flash_pe == 0:  # the fit has found only the background here
+            carriers, trapped = _free_carriers(sensor, step, trapped, released)
+            afterpulses = cohorts.afterpulse_photons(
+                population, sensor, carriers, solved.per_photon
+            )
+        photons = per_cell * sensor.lit_cells - afterpulses
+        photons -= sensor.background_per_ns * step.duration_ns
+        step_variance = solved.variance * sensor.lit_cells + afterpulses
+        if steady_pe_per_ns and flash_pe == 0:  # the fit has found only the background here
             photons = 0.0
-            spread = 0.0
+            step_variance = 0.0
         total = total + photons
-        total_variance = total_variance + spread
+        total_variance = total_variance + step_variance
         if len(profile):
             first = position >> split
             after = ((stop - 1) >> split) + 1
-            usual_per_pe = 1 / (solved.per_photon * cells.boost[0])
+            usual_per_pe = 1 / (solved.per_photon * population.crosstalk_gain[0])
             step_summed = summed[first : after + 1]
-            _distribute(
-                photons, spread, usual_per_pe, step_summed, profile[first:], variances[first:]
+            share_among_samples(
+                photons,
+                step_variance,
+                usual_per_pe,
+                step_summed,
+                profile[first:],
+                variances[first:],
             )
         position = stop
     return total, max(0.0, total_variance)
@@ -305,10 +270,16 @@ def _invert_all(
     extents: Ints,
     resolution: Floats,
     noise_pe: Floats,
-    population: Records,
+    populations: Records,
     summed: Floats,
     out: Corrected,
 ) -> None:
+    """Fill in `out` for `corrected_light`, one waveform after another.
+
+    Only the samples from the first charge to the last are solved, and a waveform whose charge is
+    not finite is skipped. The variance from the unknown timing is added to its brightest sample.
+    `populations` and `summed` are scratch memory.
+    """
     has_profile = out.profile.shape[1] > 0
     for event in range(len(rows)):
         row = rows[event]
@@ -328,8 +299,8 @@ def _invert_all(
         )
         profile = out.profile[event, start:stop]
         variances = out.variance_profile[event, start:stop]
-        out.photons[event], spread = _invert_one(
-            population[0],
+        out.photons[event], count_variance = _invert_one(
+            populations[0],
             sensor,
             table.pde[sensor.curve],
             steps,
@@ -340,7 +311,7 @@ def _invert_all(
             variances,
         )
         timing = variance.of_timing(watch, sensor)
-        out.variance[event] = spread + timing
+        out.variance[event] = count_variance + timing
         watch.first_sample = start + watch.first_sample
         watch.stop_sample = start + watch.stop_sample
         if len(variances):
@@ -349,7 +320,10 @@ def _invert_all(
 
 @subroutine
 def _nonzero_range(values: Floats, start: int, stop: int) -> tuple[int, int]:
-    """From the first value that is not zero to the last. Groups of 32 are tested at once."""
+    """Narrow `start:stop` to the first and the last of the `values` that are not zero.
+
+    Groups of 32 are tested at once, by the sum of their squares.
+    """
     while start + 32 <= stop and dot(values, start, values, start, 32) == 0:
         start += 32
     while start + 32 <= stop and dot(values, stop - 32, values, stop - 32, 32) == 0:

@@ -1,6 +1,8 @@
 """Where the correction ends: flashes that empty the cells, and more charge than they hold.
 
-The stock is the charge for each cell that is there to be released, in p.e.
+The record `watch` follows one waveform through the solver's time steps. The `stock` is the charge
+for each cell that is there to be released, and `target` is what a step has released, both in p.e.
+`step.dip_decay` is the share of a cell's missing voltage that is left after the step.
 """
 
 import math
@@ -30,8 +32,8 @@ WATCH = np.dtype(
         ("margin", "f8"),  # by this factor the cells may be emptier than they look
         ("excess_pe", "f8"),  # charge that the cells did not have
         ("emptying", "f8"),  # e-folds by which the stock fell within the memory
-        ("fastest", "f8"),
-        ("hidden_stock", "f8"),
+        ("fastest", "f8"),  # the most that this has been
+        ("hidden_stock", "f8"),  # what the cells may hold beyond the model's stock
         ("flag_bits", "i8"),
         ("first_sample", "i8"),  # the samples in which the flags hold
         ("stop_sample", "i8"),
@@ -50,7 +52,11 @@ def e_folds(share: float) -> float:
 def begin_watch(
     watch: Record, sensor: Record, sample_ns: float, resolution: float, noise_pe: float
 ) -> None:
-    """Set the limits for one waveform."""
+    """Set the limits in `watch` for one waveform.
+
+    The unfolding spreads an instant flash over `resolution` samples, and leaves `noise_pe` on the
+    running sum of the charge.
+    """
     overshoot = OVERSHOOT if resolution < 1.05 else RINGING_OVERSHOOT
     watch.allowed_pe = overshoot * sensor.lit_cells + EXCESS_SIGMAS * noise_pe
     watch.memory_ns = 2 * resolution * sample_ns
@@ -61,7 +67,11 @@ def begin_watch(
 def watch_step(
     watch: Record, sensor: Record, step: Record, target: float, stock: float, sample: int
 ) -> None:
-    """Flag a step that releases `target` of the `stock`, if it is too much or too fast."""
+    """Add a time step in the given `sample` to the `watch`, and set its flags.
+
+    It is `OVERRANGE` once the steps have released clearly more than the stock. It is `UNRESOLVED`
+    if the stock falls too fast, or if this step takes nearly all of it.
+    """
     watch.excess_pe = max(0.0, watch.excess_pe + (target - stock) * sensor.lit_cells)
     used = min(0.99, watch.margin * max(0.0, target) / (stock + 1e-9))
     watch.emptying *= max(0.0, 1 - step.duration_ns / watch.memory_ns)
@@ -79,9 +89,10 @@ def watch_step(
 def lower_bound(
     watch: Record, step: Record, per_cell: float, target: float, stock: float, per_photon: float
 ) -> float:
-    """The photons for each cell, but after an unresolved flash no more than are certain.
+    """The photons `per_cell` of a step, but after an unresolved flash no more than are certain.
 
-    When the cells emptied is unknown, so for a while they may hold more than the model says.
+    When the cells emptied is unknown, so for a while they may hold more than the model says, and
+    each photon may release more than `per_photon` p.e. That hidden stock fades with each call.
     """
     if not watch.flag_bits & _UNRESOLVED:
         return per_cell

@@ -35,20 +35,24 @@ _PROFILE_ERROR = 3e-4
 
 
 class Expectation(Protocol):
-    """A cell model, with the sensor that it describes."""
+    """A cell model, with the sensor that it describes. See `CellModel` for the methods."""
 
     @property
     def cells(self) -> int:
-        """Those that light reaches."""
+        """The number of cells that light reaches."""
 
     @property
-    def gain_spread(self) -> float: ...
+    def gain_spread(self) -> float:
+        """The relative RMS of an avalanche's charge."""
 
-    def released_pe(self, photons: Floats, bin_ns: float) -> Floats: ...
+    def released_pe(self, photons: Floats, bin_ns: float) -> Floats:
+        """The p.e. that the `photons` are expected to release in each bin."""
 
-    def squared_pe(self, photons: Floats, bin_ns: float) -> Floats | None: ...
+    def squared_pe(self, photons: Floats, bin_ns: float) -> Floats | None:
+        """The expected sum of the squared charges of each bin's avalanches; None if unknown."""
 
-    def inverse(self, charge_pe: Floats, bin_ns: float) -> Floats | None: ...
+    def inverse(self, charge_pe: Floats, bin_ns: float) -> Floats | None:
+        """The photons that release `charge_pe`; None if the model has no quick way to them."""
 
 
 class Traits(NamedTuple):
@@ -80,13 +84,19 @@ class _Solved(NamedTuple):
 
 
 def traits_of(model: Expectation, likely_recovery_ns: float, lasting_ns: float) -> Traits:
-    """Try the model with a faint flash, and with faint light after a flash that fires all cells."""
+    """Measure a model's `Traits` with a faint flash, and with faint light after a very bright one.
+
+    `likely_recovery_ns` is a first guess, which sets the length of the bins. `lasting_ns` is how
+    long the model goes on releasing charge after the light.
+    """
     probe = _PROBE * model.cells
     faint = np.zeros((1, _PROBED_BINS if lasting_ns else 1))
     faint[0, 0] = probe
     bin_ns = max(lasting_ns / _PROBED_BINS, likely_recovery_ns / 8)
     faint_yield = float(model.released_pe(faint, bin_ns).sum() / probe)
 
+    # Three waveforms: a flash that fires all cells, that flash with faint light after it, and the
+    # faint light alone. The bins grow until the cells have recovered by the last.
     light = np.zeros((3, _PROBED_BINS))
     light[:2, 0] = 5 * model.cells
     light[1:, 1:] = probe
@@ -126,10 +136,7 @@ def inverted(
     most = _MOST_PER_CELL * model.cells
     photons = np.clip(light + (charge_pe - solved.released_pe) / yields, -most, most)
 
-    # More charge means more photons, and also emptier cells later on: that is the feedback.
-    less_pe = (1 - _TRIED_SHARE) * wanted_pe
-    less = _iterate(model, traits, less_pe, is_inside, bin_ns, near=solved.light).light
-    feedback = np.maximum(0.0, (light - less) / _TRIED_SHARE - light)
+    feedback = _feedback(model, traits, solved, wanted_pe, is_inside, bin_ns)
     doubt = _stock_doubt(traits, wanted_pe, yields, noise_pe)
     feedback_err = doubt * row_sums(feedback)
     is_undetermined = feedback_err > quality.HARMLESS_SHARE * row_sums(light)
@@ -144,10 +151,8 @@ def inverted(
     photons = np.where(is_bound, charge_pe / (yields + _HIDDEN_YIELD), photons)
     is_unresolved = is_too_fast | is_bound | is_undetermined[:, None]
 
-    overshoot = np.where(resolution < 1.05, quality.OVERSHOOT, quality.RINGING_OVERSHOOT)
-    allowed_pe = overshoot * model.cells + quality.EXCESS_SIGMAS * noise_pe
     excess_pe = np.where(light < most, 0.0, wanted_pe - solved.released_pe)
-    is_overrange = (excess_pe > 0) & (excess_pe.cumsum(axis=1) > allowed_pe[:, None])
+    is_overrange = _is_overrange(excess_pe, model.cells, resolution, noise_pe)
     flags = is_unresolved * int(Flag.UNRESOLVED) | is_overrange * int(Flag.OVERRANGE)
 
     variance = count_variance(model, traits, solved.light, solved.released_pe, bin_ns)
@@ -156,6 +161,35 @@ def inverted(
     timing = _timing_variance(np.max(emptying * is_inside, axis=1), recharged) * model.cells**2
     variance[np.arange(len(variance)), np.argmax(charge_pe, axis=1)] += timing
     return Inverted(photons * is_inside, variance * is_inside, flags * is_inside)
+
+
+def _feedback(
+    model: Expectation,
+    traits: Traits,
+    solved: _Solved,
+    wanted_pe: Floats,
+    is_inside: Marks,
+    bin_ns: float,
+) -> Floats:
+    """How much faster than in proportion each bin's photons grow with the waveform's charge.
+
+    More charge means more photons, and also emptier cells later on. The result is
+    d photons / d ln(charge) - photons, found by solving again for a little less than `wanted_pe`.
+    """
+    light = solved.light * is_inside
+    less_pe = (1 - _TRIED_SHARE) * wanted_pe
+    less_light = _iterate(model, traits, less_pe, is_inside, bin_ns, near=solved.light).light
+    return np.asarray(np.maximum(0.0, (light - less_light) / _TRIED_SHARE - light))
+
+
+def _is_overrange(excess_pe: Floats, cells: int, resolution: Floats, noise_pe: Floats) -> Marks:
+    """The bins whose `excess_pe`, which no light can release, is more than ringing and noise make.
+
+    It is summed from the waveform's start. `resolution` and `noise_pe` are as for `inverted`.
+    """
+    overshoot = np.where(resolution < 1.05, quality.OVERSHOOT, quality.RINGING_OVERSHOOT)
+    allowed_pe = overshoot * cells + quality.EXCESS_SIGMAS * noise_pe
+    return np.asarray((excess_pe > 0) & (excess_pe.cumsum(axis=1) > allowed_pe[:, None]))
 
 
 def count_variance(
@@ -178,10 +212,11 @@ def count_variance(
 
 
 def _stock_doubt(traits: Traits, charge_pe: Floats, yields: Floats, noise_pe: Floats) -> Floats:
-    """How badly the charge tells the cells' state, as a relative error of that charge.
+    """How badly each waveform's charge tells the state of the cells, as a relative error of it.
 
-    An avalanche takes its cell away for the dead time, whatever its charge. So the unknown number
-    of avalanches matters as much as the dead time's share of the time that each of them costs.
+    It has three parts: the noise, the unfolding's precision, and the unknown number of avalanches.
+    An avalanche takes its cell away for the dead time, whatever its charge. So their number matters
+    as much as the dead time's share of the time that each of them costs.
     """
     level = yields / traits.faint_yield
     hidden = traits.hidden_share
@@ -192,9 +227,10 @@ def _stock_doubt(traits: Traits, charge_pe: Floats, yields: Floats, noise_pe: Fl
 
 
 def _without_negative_charge(charge_pe: Floats) -> Floats:
-    """The charge with each negative bin set off against its neighbours.
+    """The charge with each negative bin set off against its neighbours, so that none is negative.
 
-    Clipping would add charge, and so empty the model's cells more than the sensor's.
+    Its running sum is the mean of the nearest ones above and below that never fall. Clipping would
+    add charge, and so empty the model's cells more than the sensor's.
     """
     summed = np.pad(charge_pe.cumsum(axis=1), ((0, 0), (1, 0)))
     upper = np.maximum.accumulate(summed, axis=1)
@@ -210,10 +246,11 @@ def _iterate(
     bin_ns: float,
     near: Floats | None = None,
 ) -> _Solved:
-    """The light, the charge that it releases, and whether each waveform has converged.
+    """Adjust the light in each bin until the model releases `wanted_pe`.
 
-    Each waveform stops by itself, so that its result does not depend on the others. Unless the
-    model has an inverse, it starts from the light that is `near`, or else from the charge.
+    Each waveform stops by itself, so that its result does not depend on the others; `is_inside`
+    marks its bins. The start is the model's inverse if it has one, else the light `near`, or else
+    the charge.
     """
     least = _PROBE * model.cells
     most = _MOST_PER_CELL * model.cells
@@ -239,6 +276,7 @@ def _iterate(
 
 
 def _yields(light: Floats, released_pe: Floats, traits: Traits) -> Floats:
+    """The p.e. for each photon in each bin, kept between a floor and the yield of faint light."""
     return np.asarray(np.clip(released_pe / light, _LEAST_YIELD, traits.faint_yield))
 
 
@@ -261,7 +299,10 @@ def _whole_yields(model: Expectation, traits: Traits, solved: _Solved, bin_ns: f
 
 
 def row_sums(values: Floats) -> Floats:
-    """A running sum does not depend on how far the rows are padded; numpy's pairwise one does."""
+    """The sum of each row, with the same bits however many zeros pad it.
+
+    That holds for a running sum, and not for numpy's pairwise one.
+    """
     return np.asarray(values.cumsum(axis=1)[:, -1])
 
 
@@ -276,7 +317,11 @@ def _recent_sums(values: Floats, memory_bins: Floats) -> Floats:
 
 
 def _timing_variance(emptying: Floats, recharged: Floats) -> Floats:
-    """`variance.of_timing` for arrays, and for one cell."""
+    """The variance of each count from not knowing when the light came, over the cells squared.
+
+    It is the formula of `variance.of_timing`. `emptying` is the most photons for each cell within
+    two resolution times, and `recharged` is that time over the recovery time.
+    """
     emptying = np.minimum(emptying, quality.FASTEST_EMPTYING)
     of_pairs = PAIRS_FACTOR * (emptying * recharged / (1 + recharged)) ** 2
     of_emptied = EMPTIED_FACTOR * np.minimum(1.0, recharged) * emptying**5

@@ -28,10 +28,11 @@ def ratio_iteration(
     sample_ns: float,
     seeds: Ints,
 ) -> tuple[Floats, Marks]:
-    """The photons in each sample of each row, and whether the iteration met its stopping rule.
+    """The photons [waveform, sample] that release `charge_pe`, and whether each waveform converged.
 
-    Each row of `seeds` holds the integers that seed one waveform's random numbers. A waveform
-    takes many simulations of all its cells, beside which this loop costs nothing.
+    `rows` gives each waveform's sensor in `table` and `sensors`, and `lengths` its samples. Each
+    row of `seeds` holds the integers that seed one waveform's random numbers. A waveform takes many
+    simulations of all its cells, beside which this loop costs nothing.
     """
     photons = np.zeros_like(charge_pe)
     converged = np.zeros(len(rows), np.bool_)
@@ -53,33 +54,38 @@ def _iterate(
     sample_ns: float,
     random: np.random.Generator,
 ) -> tuple[Floats, bool]:
-    """Return one waveform's photons in each sample, and whether the iteration converged.
+    """One waveform's photons in each sample, and whether the iteration converged.
 
-    The background is iterated as part of the light, and taken away at the end.
+    The light is simulated, and multiplied by the wanted charge over the released one, until their
+    sums agree. The background is iterated as part of the light, and taken away at the end.
+    `cumulative` is the pattern of the light, from `cumulative_light`.
     """
     sensor: Record = table.records[row]
-    background, steady_pe = (
-        sensor[key] * sample_ns for key in ("background_per_ns", "steady_pe_per_ns")
-    )
-    before = math.ceil(_WARM_UP * sensor["tau_q_ns"] / sample_ns) if background else 0
+    background = sensor["background_per_ns"] * sample_ns
+    steady_pe = sensor["steady_pe_per_ns"] * sample_ns
+    n_warm_up = math.ceil(_WARM_UP * sensor["tau_q_ns"] / sample_ns) if background else 0
     wanted = np.maximum(charge_pe + steady_pe, 0.0)
     light = wanted * (background / steady_pe if background else 1.0)
     flash_pe = abs(wanted.sum() - steady_pe * len(wanted))
-    starts_ns = np.arange(-before, len(wanted)) * sample_ns
+    starts_ns = np.arange(-n_warm_up, len(wanted)) * sample_ns
     state = random.integers(2**63, size=1, dtype=np.uint64)
     if flash_pe < 1:
         return light - background, True
     for _ in range(_MOST_ITERATIONS):
         if light.sum() > MOST_PHOTONS:
             break
-        mean = np.append(np.full(before, background), light)
-        whole = (mean + random.random(len(mean))).astype(np.int64)
+        mean = np.append(np.full(n_warm_up, background), light)
+        whole_photons = (mean + random.random(len(mean))).astype(np.int64)
         released = np.zeros(len(light))
-        sent = Photons(starts_ns, whole, sample_ns, cumulative, background / (mean + 1e-300))
+        sent = Photons(
+            starts_ns, whole_photons, sample_ns, cumulative, background / (mean + 1e-300)
+        )
         simulate_cells(*table, row, sent, state, sample_ns, released)
-        # Photons come whole, so a step's charge is scaled to the photons it stands for.
-        whole = whole[before:]
-        released = np.where(whole > 0, released * light / np.maximum(whole, 1), wanted)
+        # Photons come whole, so a sample's charge is scaled to the photons it stands for.
+        whole_photons = whole_photons[n_warm_up:]
+        released = np.where(
+            whole_photons > 0, released * light / np.maximum(whole_photons, 1), wanted
+        )
         per_photon = min(
             released.sum() / light.sum(), flash_pe / max(1.0, (light - background).sum())
         )

@@ -13,6 +13,7 @@ FLATTEST_SLOPE = 0.1
 _POINTS = 4097
 
 Pairs = tuple[tuple[float, float], ...]
+"""Points of an amplifier's curve: volts in, and volts out."""
 
 
 class Compression(NamedTuple):
@@ -23,7 +24,7 @@ class Compression(NamedTuple):
     """Points of the curve, in units of the scale; without them it is tanh."""
 
     def applied(self, volts: Floats) -> Floats:
-        """Beyond a table's last point, the amplifier limits."""
+        """The volts out for these `volts` in. Beyond a table's last point, they rise no further."""
         if self.pairs is None:
             return np.asarray(self.scale_v * np.tanh(volts / self.scale_v))
         return np.asarray(self.scale_v * np.interp(volts / self.scale_v, *_curve(self.pairs)))
@@ -31,7 +32,7 @@ class Compression(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def from_pairs(pairs: Pairs) -> tuple[Compression, float]:
-    """A measured table as its compression, and its gain for small signals."""
+    """Split a measured table into a compression with a slope of 1 at zero, and its gain."""
     volts_in, volts_out = _curve(pairs)
     zero = int(np.searchsorted(volts_in, 0.0, side="right"))
     gain = float(volts_out[zero] / volts_in[zero])
@@ -40,7 +41,10 @@ def from_pairs(pairs: Pairs) -> tuple[Compression, float]:
 
 @functools.lru_cache(maxsize=256)
 def _curve(pairs: Pairs | None) -> tuple[Floats, Floats]:
-    """Many points of a smooth curve through zero. A table of one sign holds for both."""
+    """Volts in and volts out at many points of a smooth curve through zero and the `pairs`.
+
+    A table of one sign holds for both. Without `pairs`, the curve is tanh.
+    """
     if pairs is None:
         volts_in = np.linspace(-3, 3, 4 * _POINTS)
         return volts_in, np.tanh(volts_in)
@@ -56,7 +60,13 @@ def _curve(pairs: Pairs | None) -> tuple[Floats, Floats]:
 
 
 _ROW = np.dtype(
-    [("curve", "i8"), *((name, "f8") for name in ("scale_v", "first", "step", "steady_v"))]
+    [
+        ("curve", "i8"),  # the row of `Amplifiers.inverses`
+        ("scale_v", "f8"),
+        ("first", "f8"),  # the output at that row's first point, in units of the scale
+        ("step", "f8"),  # and from one point to the next
+        ("steady_v", "f8"),  # the output that steady light causes
+    ]
 )
 UNDONE = np.dtype(
     [
@@ -76,8 +86,12 @@ class Amplifiers(NamedTuple):
 
 
 def amplifier_table(compressions: Sequence[Compression | None], steady_v: Floats) -> Amplifiers:
-    """`steady_v` is what steady light adds at each one's input; the pedestal hides it."""
-    curves = list(dict.fromkeys(own.pairs for own in compressions if own))
+    """The inverse curves of the channels' `compressions`, as tables for `undo_compression`.
+
+    None stands for a linear amplifier. `steady_v` is what steady light adds at each one's input;
+    the pedestal hides it.
+    """
+    curves = list(dict.fromkeys(compression.pairs for compression in compressions if compression))
     table = Amplifiers(np.zeros(len(compressions), _ROW), np.zeros((len(curves), _POINTS)))
     grids = []
     for inverse, pairs in zip(table.inverses, curves, strict=True):
@@ -88,10 +102,15 @@ def amplifier_table(compressions: Sequence[Compression | None], steady_v: Floats
         grid, step = np.linspace(lowest, highest, _POINTS, retstep=True)
         inverse[:] = np.interp(grid, volts_out, volts_in)
         grids.append((lowest, step))
-    for row, own in enumerate(compressions):
-        if own:
-            curve = curves.index(own.pairs)
-            table.rows[row] = curve, own.scale_v, *grids[curve], own.applied(steady_v[row])
+    for row, compression in enumerate(compressions):
+        if compression:
+            curve = curves.index(compression.pairs)
+            table.rows[row] = (
+                curve,
+                compression.scale_v,
+                *grids[curve],
+                compression.applied(steady_v[row]),
+            )
     return table
 
 
@@ -99,26 +118,34 @@ def amplifier_table(compressions: Sequence[Compression | None], steady_v: Floats
 def undo_compression(
     table: Amplifiers, rows: Ints, lengths: Ints, signal_v: Floats, undone: Records
 ) -> None:
-    """Replace volts out by volts in. Beyond its reach, the curve goes on with its last slope."""
+    """Replace the amplifier's output by its input in `signal_v` [waveform, sample], in place.
+
+    Both are volts above the baseline. `rows` gives each waveform's row of the `table`, and `undone`
+    gets an `UNDONE` record for each. Beyond the table, the curve goes on with its last slope.
+    """
     for event in range(len(rows)):
-        row, found, volts = table.rows[rows[event]], undone[event], signal_v[event]
+        row = table.rows[rows[event]]
+        found = undone[event]
+        volts = signal_v[event]
         if row.scale_v == 0:
             continue
-        inverse, per_volt = table.inverses[row.curve], 1 / (row.scale_v * row.step)
-        offset, zero = (row.steady_v / row.scale_v - row.first) / row.step, 0.0
+        inverse = table.inverses[row.curve]
+        points_per_volt = 1 / (row.scale_v * row.step)
+        baseline_place = (row.steady_v / row.scale_v - row.first) / row.step
+        baseline_in_v = 0.0
         for k in range(-1, lengths[event]):  # -1 stands for the baseline
-            place = offset + (volts[k] * per_volt if k >= 0 else 0.0)
+            place = baseline_place + (volts[k] * points_per_volt if k >= 0 else 0.0)
             below = int(max(0.0, min(_POINTS - 2.0, place)))
             rise = inverse[below + 1] - inverse[below]
-            linear = (inverse[below] + (place - below) * rise) * row.scale_v
+            in_v = (inverse[below] + (place - below) * rise) * row.scale_v
             if k < 0:
-                zero = linear
+                baseline_in_v = in_v
                 continue
-            volts[k], growth = linear - zero, rise / row.step
-            found.added_variance += max(0.0, growth * growth - 1)
-            found.steepest = max(found.steepest, growth)
+            volts[k] = in_v - baseline_in_v
+            noise_growth = rise / row.step
+            found.added_variance += max(0.0, noise_growth * noise_growth - 1)
+            found.steepest = max(found.steepest, noise_growth)
             if not 0 <= place <= _POINTS - 1:
-                found.flat_start, found.flat_stop = (
-                    found.flat_start if found.flat_stop else k,
-                    k + 1,
-                )
+                if not found.flat_stop:
+                    found.flat_start = k
+                found.flat_stop = k + 1

@@ -1,13 +1,16 @@
 """An estimate of what the digitizer cut off the top of a pulse (docs/method.md, equation 19).
 
-Such a waveform is flagged, so the shares here are rules of thumb, and none was fitted.
+`volts` are above the baseline, and the samples from `start` up to `stop` lie at the rail, `rail_v`.
+Without new light, the trace falls by the factor `decay` in each sample. A clipped waveform is
+flagged, so the shares here are rules of thumb, and none was fitted.
 """
 
 import math
 
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
 
-_DOUBT_OF_GUESS, _DOUBT_OF_RAIL = 0.3, 0.03
+_DOUBT_OF_GUESS = 0.3
+_DOUBT_OF_RAIL = 0.03
 """The error of a restored sample, as shares of what was added and of the rail."""
 
 
@@ -15,11 +18,15 @@ _DOUBT_OF_GUESS, _DOUBT_OF_RAIL = 0.3, 0.03
 def restore_clipped(
     volts: Floats, lengths: Ints, rails_v: Floats, decays: Floats, most_v: Floats, errors_v: Floats
 ) -> None:
-    """Restore, in place, each row whose rail is a positive number; fill in the error of its sum."""
+    """Replace the clipped samples of `volts` [waveform, sample] by a guess, in place.
+
+    The other arguments have a value for each waveform. One whose rail is not positive is left
+    alone. No guess exceeds `most_v`. `errors_v` gets the error of the sum of the samples.
+    """
     for event in range(len(volts)):
         if rails_v[event] > 0:
-            own = volts[event, : lengths[event]]
-            errors_v[event] = _restore_one(own, rails_v[event], decays[event], most_v[event])
+            trace_v = volts[event, : lengths[event]]
+            errors_v[event] = _restore_one(trace_v, rails_v[event], decays[event], most_v[event])
 
 
 @subroutine
@@ -30,7 +37,9 @@ def _restore_one(volts: Floats, rail_v: float, decay: float, most_v: float) -> f
     steeply than it is seen. Both err on the low side for the usual pulses. Neither passes
     `most_v`, where the sensor saturates. Returns the error of the sum.
     """
-    start, length, error = 0, len(volts), 0.0
+    start = 0
+    length = len(volts)
+    error = 0.0
     while start < length:
         if volts[start] < rail_v:
             start += 1
@@ -50,31 +59,47 @@ def _restore_one(volts: Floats, rail_v: float, decay: float, most_v: float) -> f
 
 @subroutine
 def _continue_rise(volts: Floats, start: int, stop: int, rail_v: float, decay: float) -> None:
-    def rate(end: int, span: int) -> float:
-        return float(
-            (volts[end] - decay**span * volts[end - span]) * (1 - decay) / (1 - decay**span)
-        )
+    """Fill the clipped samples with the trace that the light before them would go on to give.
 
-    rise = 0
+    Light is measured as the volts that it adds in each sample. If it was fading during the rise, it
+    goes on fading, towards the light that would hold the trace at the rail.
+    """
+    rise = 0  # the number of samples of the rise that are seen
     while rise < start - 1 and volts[start - 1 - rise] > 0.05 * rail_v:
         rise += 1
-    holding = rail_v * (1 - decay)  # the light that would keep the trace at the rail
-    span, light, fading = max(1, rise // 3), rail_v - decay * volts[start - 1], 1.0
+    holding = rail_v * (1 - decay)
+    span = max(1, rise // 3)
+    light = rail_v - decay * volts[start - 1]  # at least enough to reach the rail
+    fading = 1.0
     if rise >= 1:
-        recent = rate(start - 1, span)
-        if rise >= 3 and holding < recent < rate(start - 1 - span, span):
-            fading = ((recent - holding) / (rate(start - 1 - span, span) - holding)) ** (1 / span)
+        recent = _mean_light(volts, start - 1, span, decay)
+        if rise >= 3:
+            earlier = _mean_light(volts, start - 1 - span, span, decay)
+            if holding < recent < earlier:
+                fading = ((recent - holding) / (earlier - holding)) ** (1 / span)
         light = max(light, holding + (recent - holding) * fading ** ((span + 1) / 2))
     if 10 * rise < stop - start:  # too little of the rise is seen to tell how it goes on
         fading = min(fading, math.exp(-6 / (stop - start)))
     level = volts[start - 1]
     for k in range(start, stop):
-        level, light = level * decay + light, holding + (light - holding) * fading
+        level = level * decay + light
+        light = holding + (light - holding) * fading
         volts[k] = max(level, rail_v)
 
 
 @subroutine
+def _mean_light(volts: Floats, end: int, span: int, decay: float) -> float:
+    """The volts that even light added in each of the `span` samples up to the sample `end`."""
+    return float((volts[end] - decay**span * volts[end - span]) * (1 - decay) / (1 - decay**span))
+
+
+@subroutine
 def _limit_by_fall(volts: Floats, start: int, stop: int, rail_v: float, decay: float) -> None:
+    """Lower the guessed samples to the falling edge, traced back in time, but not below the rail.
+
+    Going back, the trace grows as fast as it is seen to fall, but by no more than 1 / `decay` in
+    each sample.
+    """
     span = min(max(2, (stop - start) // 4), len(volts) - 1 - stop)
     growth = 1 / decay
     if span > 0 and volts[stop + span] > 0:

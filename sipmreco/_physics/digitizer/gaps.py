@@ -1,7 +1,11 @@
 """Samples that are no signal: unrecorded ones, those that are no numbers, and spikes.
 
-Each is marked as missing, so that the fit leaves it out. Its place is filled with a straight line
-for the steps that need an unbroken waveform.
+Each is marked as `missing`, so that the fit leaves it out. Its place in `values`, the raw samples
+of one waveform, is filled with a straight line for the steps that need an unbroken waveform.
+
+The record `wave` describes that waveform. The samples from `first` up to `stop` are used.
+`roughness` is their white noise, `quantum` the digitizer's step, `polarity` +1 or -1, and
+`pulse_width` that of one p.e. in samples. `spoil` sets a flag for a range of samples.
 """
 
 import numpy as np
@@ -23,7 +27,7 @@ _RUN = 8
 
 @subroutine
 def _bridge(values: Floats, missing: Marks, start: int, stop: int, wave: Record) -> None:
-    """Mark samples as missing, and fill them with the line between their neighbours."""
+    """Mark the samples `start:stop` as missing, and join their neighbours by a line."""
     right = values[stop] if stop < wave.stop else values[start - 1] if start > wave.first else 0.0
     left = values[start - 1] if start > wave.first else right
     for k in range(start, stop):
@@ -34,12 +38,16 @@ def _bridge(values: Floats, missing: Marks, start: int, stop: int, wave: Record)
 
 @subroutine
 def _hides_pulse(start: int, stop: int, wave: Record) -> bool:
+    """Whether a gap from `start` up to `stop` is longer than one sample and than half a pulse."""
     return bool(stop - start > max(1.0, wave.pulse_width / 2))
 
 
 @subroutine
 def _cuts_pulse(values: Floats, start: int, stop: int, wave: Record) -> bool:
-    """Whether a bridged gap lies where the waveform is so high or steep that it moves the count."""
+    """Whether the gap from `start` up to `stop` may hide enough area to move the count.
+
+    The unknown height is the step across a short gap, or the waveform's height beside a long one.
+    """
     step = abs(values[stop] - values[start - 1])
     if _hides_pulse(start, stop, wave):
         baseline = min(wave.polarity * values[wave.first], wave.polarity * values[wave.stop - 1])
@@ -71,7 +79,10 @@ def bridge_gaps(values: Floats, missing: Marks, wave: Record) -> None:
 
 @subroutine
 def trim(values: Floats, missing: Marks, wave: Record) -> None:
-    """Narrow the used samples to the first and the last that is there, and extend those two."""
+    """Narrow the used range to the first and the last sample that is not missing.
+
+    The samples outside it get the values of those two.
+    """
     while wave.first < wave.stop and missing[wave.first]:
         wave.first += 1
     while wave.first < wave.stop and missing[wave.stop - 1]:
@@ -96,7 +107,10 @@ def flag_cut_pulses(values: Floats, missing: Marks, wave: Record) -> None:
 
 @subroutine
 def _is_noisy_away_from(values: Floats, start: int, filler: float, quantum: float) -> bool:
-    """Whether the `_RUN` samples from `start` on jitter as noise does, away from `filler`."""
+    """Whether the `_RUN` samples from `start` on jitter as noise does, and differ from `filler`.
+
+    They must turn up and down, or else lie much closer to each other than to the filler.
+    """
     turns = away = 0
     spread = 0.0
     for k in range(start, start + _RUN):
@@ -110,11 +124,13 @@ def _is_noisy_away_from(values: Floats, start: int, filler: float, quantum: floa
 
 @subroutine
 def find_filler(values: Floats, wave: Record) -> float:
-    """The value that zero suppression or padding has filled in, or NaN.
+    """The value that zero suppression or padding has filled in, or NaN if there is none.
 
-    Noise does not stop, so a noisy waveform never turns constant, unless a pulse rises to a rail.
+    It shows as a long run of equal samples right after noisy ones. Noise does not stop, so that
+    happens otherwise only where a pulse rises to a rail.
     """
     top = wave.highest if wave.polarity > 0 else wave.lowest
+    # Four equal samples, after a different one four earlier, may start such a run.
     for k in range(wave.first + _RUN, wave.stop - _RUN + 1, _RUN // 2):
         filler = values[k]
         is_constant = (values[k + 1] == filler) & (values[k + 2] == filler)
@@ -126,7 +142,8 @@ def find_filler(values: Floats, wave: Record) -> float:
         while stop < wave.stop and values[stop] == filler:
             stop += 1
         before = start - _RUN
-        if stop - start >= _RUN * (1 if stop == wave.stop else 2) and before >= wave.first:
+        shortest_run = _RUN if stop == wave.stop else 2 * _RUN
+        if stop - start >= shortest_run and before >= wave.first:
             drift = abs(values[start - 1] - values[before])
             is_clipped = filler == top and abs(filler - values[start - 1]) < 5 * drift
             is_clipped |= filler == top and stop < wave.stop and values[wave.first] != filler
@@ -149,7 +166,10 @@ def leave_out_filler(values: Floats, missing: Marks, wave: Record) -> None:
 
 @subroutine
 def _leave_out_edges(values: Floats, missing: Marks, wave: Record) -> bool:
-    """Leave out a first or last sample that stands apart. Returns whether there was one."""
+    """Mark the first or last sample as missing if it jumps away from its neighbour.
+
+    Returns whether either did.
+    """
     limit = _EDGE_SIGMAS * wave.roughness
     last = wave.stop - 1
     is_found = False
@@ -162,18 +182,24 @@ def _leave_out_edges(values: Floats, missing: Marks, wave: Record) -> bool:
         is_baseline &= abs(values[edge] - values[far]) < abs(inner - values[far])
         if abs(jump) > limit + 2 * abs(step) and not is_baseline:
             wave.n_missing += not missing[edge]
-            missing[edge] = is_found = True
+            missing[edge] = True
+            is_found = True
     return is_found
 
 
 @subroutine
 def leave_out_spikes(values: Floats, missing: Marks, wave: Record) -> None:
-    """Leave out single samples that stand out further than any pulse could rise and fall."""
+    """Bridge single samples that stand out further than any pulse could rise and fall.
+
+    A first or last sample that stands apart is left out too. If the last one may have been the
+    start of a flash, it is flagged. `wave.steepest_fall` is the share of its height that a pulse
+    can lose in one sample.
+    """
     left = values[wave.first : wave.stop - 2]
     middle = values[wave.first + 1 :]
     right = values[wave.first + 2 :]
     limit = _SPIKE_SIGMAS * wave.roughness
-    candidates = 0
+    candidates = 0  # counting them first is quick, and mostly there are none
     for k in range(len(left)):
         height = abs(middle[k] - 0.5 * (left[k] + right[k]))
         candidates += height > limit + 1.5 * abs(right[k] - left[k])

@@ -1,4 +1,9 @@
-"""Finding and mending what is wrong with raw samples (docs/method.md, equation 21)."""
+"""Finding and mending what is wrong with raw samples (docs/method.md, "Mending").
+
+`describe_raw` makes a `DIGITIZED` record for each waveform, and `mend_samples` does the work.
+Below, `values` are one waveform's raw samples, `missing` marks those that are no signal, and `wave`
+is its record. `room` is scratch memory.
+"""
 
 import math
 from typing import Any
@@ -23,27 +28,42 @@ _RMS_PER_BEND = 0.51
 
 @subroutine
 def _unwrap(values: Floats, wave: Record) -> None:
-    """Read unsigned samples that stepped below zero as negative, or as lost if they fell far."""
-    jump, wrapped = 0.0, 0
+    """Mend, in place, unsigned samples that fell below zero and came back at the top of the range.
+
+    `wave.wrap` is the number of codes. If the waveform jumps by nearly that many, the high samples
+    are made negative. If they are only a few, without such a jump, they become NaN. A waveform that
+    passes through the middle of the range is left alone.
+    """
+    jump = 0.0
+    n_high = 0
     for k in range(len(values)):
         if 0.5 * wave.wrap <= values[k] < 0.75 * wave.wrap:  # a real pulse that spans the range
             return
         jump = max(jump, abs(values[k] - values[max(0, k - 1)]))
-        wrapped += values[k] >= 0.5 * wave.wrap
-    is_smooth = jump > 0.9 * wave.wrap
-    if is_smooth or (wrapped <= len(values) // 16 and wave.highest > 0.97 * wave.wrap):
+        n_high += values[k] >= 0.5 * wave.wrap
+    is_smooth = jump > 0.9 * wave.wrap  # once the wrap is undone
+    if is_smooth or (n_high <= len(values) // 16 and wave.highest > 0.97 * wave.wrap):
         for k in range(len(values)):
             if values[k] >= 0.5 * wave.wrap:
                 values[k] = values[k] - wave.wrap if is_smooth else np.nan
-        wave.rail_low, wave.wrapped = -np.inf, True
+        wave.rail_low = -np.inf
+        wave.wrapped = True
 
 
 @subroutine
 def _roughness(values: Floats) -> float:
-    """The white noise that the second differences show, in the calmest quarter."""
-    calmest, part = np.inf, (len(values) - 2) // min(4, len(values) // 8 + 1)
+    """The RMS of the white noise, from the second differences in the calmest quarter (equation 21).
+
+    A short waveform is cut into fewer than four parts.
+    """
+    n_parts = min(4, len(values) // 8 + 1)
+    part = (len(values) - 2) // n_parts
+    calmest = np.inf
     for start in range(0, len(values) - 1 - part, part):
-        left, middle, right, total = values[start:], values[start + 1 :], values[start + 2 :], 0.0
+        left = values[start:]
+        middle = values[start + 1 :]
+        right = values[start + 2 :]
+        total = 0.0
         for k in range(part):
             total += abs(left[k] - 2 * middle[k] + right[k])
         calmest = min(calmest, total / part)
@@ -52,12 +72,18 @@ def _roughness(values: Floats) -> float:
 
 @subroutine
 def _smallest_step(values: Floats) -> float:
-    """The digitizer's step, which stays when its counts are stored as volts or scaled."""
-    smallest, changes = np.inf, 0
+    """The smallest change from one sample to the next, or zero if there are hardly any changes.
+
+    That is the digitizer's step, which stays when its counts are stored as volts or scaled. The
+    first 48 changes suffice.
+    """
+    smallest = np.inf
+    changes = 0
     for k in range(len(values) // 2):
         for at in (k, len(values) - 2 - k):  # from both ends, since one of them is calm
             step = abs(values[at + 1] - values[at])
-            smallest, changes = min(smallest, step if step > 0 else np.inf), changes + (step > 0)
+            smallest = min(smallest, step if step > 0 else np.inf)
+            changes = changes + (step > 0)
         if changes >= 48:
             break
     return smallest if changes >= 2 else 0.0
@@ -65,7 +91,11 @@ def _smallest_step(values: Floats) -> float:
 
 @subroutine
 def _measure_noise(values: Floats, missing: Marks, wave: Record, room: Floats) -> float:
-    """Fill in the quantum and the roughness. Returns the latter without its floor."""
+    """Set `wave.quantum`, the digitizer's step, and `wave.roughness`, the white noise.
+
+    The latter has a floor, from that step and from the waveform's height. Returns the white noise
+    without it.
+    """
     there = values[wave.first : wave.stop]
     if wave.n_missing:
         count = 0
@@ -84,6 +114,11 @@ def _measure_noise(values: Floats, missing: Marks, wave: Record, room: Floats) -
 
 @subroutine
 def _mend_one(values: Floats, missing: Marks, wave: Record, room: Floats) -> None:
+    """Mend one waveform whose gaps are already bridged, and set its flags.
+
+    It is `EMPTY` if it is too short or constant. Otherwise its noise is measured, padding and
+    spikes are left out, and jumps, gaps in a pulse and clipping are flagged.
+    """
     roughness = 0.0
     for attempt in range(2):  # the second follows once a filler has been left out
         is_short = wave.length < FEWEST_SAMPLES or wave.length - wave.n_missing < _FEWEST_LEFT
@@ -110,6 +145,7 @@ def _mend_one(values: Floats, missing: Marks, wave: Record, room: Floats) -> Non
 
 @kernel
 def _mend_values(samples: Floats, missing: Marks, waves: Records, chosen: Ints) -> None:
+    """Unwrap the `chosen` rows of `samples` in place, and bridge what is no number in them."""
     for event in chosen:
         wave = waves[event]
         values = samples[event, : wave.length]
@@ -122,14 +158,17 @@ def _mend_values(samples: Floats, missing: Marks, waves: Records, chosen: Ints) 
 
 @kernel
 def _mend_shapes(samples: Floats, missing: Marks, waves: Records, room: Floats) -> None:
+    """Apply `_mend_one` to each row of `samples` [waveform, sample], in place."""
     for event in range(len(samples)):
         _mend_one(samples[event, : waves[event].length], missing[event], waves[event], room)
 
 
 def describe_raw(raw: NDArray[Any], lengths: Ints, adc_ranges: Floats | None = None) -> Records:
-    """What `mend_samples` must know of each row. `adc_ranges` are pairs, or NaN where unknown.
+    """A `DIGITIZED` record for each row of `raw` [waveform, sample], as `mend_samples` needs it.
 
-    Until the caller says more, all samples are used, and pulses point up and may have any shape.
+    `adc_ranges` is [waveform, lowest or highest], with NaN where the rails are unknown; those of
+    the integer type then stand in. Until the caller says more, all `lengths` samples are used, and
+    pulses point up and may have any shape.
     """
     waves = np.zeros(len(raw), DIGITIZED)
     type_range = (-np.inf, np.inf)
@@ -149,9 +188,10 @@ def describe_raw(raw: NDArray[Any], lengths: Ints, adc_ranges: Floats | None = N
 
 
 def mend_samples(raw: NDArray[Any], waves: Records) -> tuple[Floats, Marks]:
-    """The mended rows, and which of their samples are missing.
+    """The mended samples of `raw` as floats, and which are missing. All are [waveform, sample].
 
-    Fills in each row's flags, and the rail at which it clips.
+    `waves` is from `describe_raw`. It gets each waveform's noise, its flags, and the rail at which
+    it clips.
     """
     samples, missing = mend_values(raw, waves)
     _mend_shapes(samples, missing, waves, np.zeros(raw.shape[1] + 1))
@@ -159,7 +199,10 @@ def mend_samples(raw: NDArray[Any], waves: Records) -> tuple[Floats, Marks]:
 
 
 def mend_values(raw: NDArray[Any], waves: Records) -> tuple[Floats, Marks]:
-    """The same, but only unwrapped and bridged. This needs no polarity and no pulse."""
+    """The first half of `mend_samples`, which needs no polarity and no pulse.
+
+    Returns the samples unwrapped and with their gaps bridged, and which of them are missing.
+    """
     samples = reused_array(raw.shape)
     with np.errstate(invalid="ignore"):
         samples[...] = raw
@@ -180,7 +223,10 @@ def mend_values(raw: NDArray[Any], waves: Records) -> tuple[Floats, Marks]:
 
 
 def _declared_missing(raw: NDArray[Any], waves: Records) -> Marks:
-    """The samples that lie outside the range, or have the missing value. Counts them too."""
+    """[waveform, sample]: which samples lie outside the used range, or have the missing value.
+
+    Their number is written to `n_missing` in `waves`.
+    """
     is_cut = (waves["first"] > 0) | (waves["stop"] < waves["length"])
     if not is_cut.any() and np.isnan(waves["missing_value"]).all():
         return np.zeros(raw.shape, np.bool_)

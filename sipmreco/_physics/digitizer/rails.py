@@ -1,4 +1,10 @@
-"""Finding where a digitizer or an amplifier has reached the end of its range."""
+"""Finding where a digitizer or an amplifier has reached the end of its range, which is a *rail*.
+
+`values` are one waveform's raw samples. `top` is their extreme in the direction of the pulse,
+`bottom` the other one, and `noise` their white noise. The record `wave` describes the waveform:
+`quantum` is the digitizer's step, and `polarity` is +1 or -1. `spoil` sets a flag for a range of
+samples.
+"""
 
 import math
 
@@ -17,8 +23,37 @@ _FEWEST_CODES = 256
 
 @subroutine
 def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float:
-    """Where an amplifier limits the pulse, or NaN. Noise that is added later stays on the top."""
-    band, first = _FLAT_SIGMAS * noise, 0
+    """The value beyond which an amplifier limits the pulse, or NaN if it does not.
+
+    Noise that is added after the amplifier stays on the flat top. So this looks for a run of
+    samples near `top` that is level and ends in steep edges.
+    """
+    band = _FLAT_SIGMAS * noise
+    first, last = _run_near_top(values, top, band)
+    # Half a run further out, a round peak has fallen by four bands. Steady light has no kink.
+    run = last + 1 - first
+    before = values[max(0, first - run // 2)]
+    after = values[min(len(values) - 1, last + run // 2)]
+    has_kink = abs(top - values[max(0, first - 1 - run // 8)]) > 2.5 * band
+    is_flat = run >= 4 and has_kink and min(abs(top - before), abs(top - after)) > 10 * band
+    # The plateau of a saturated sensor drifts through the band, where a limit stays level.
+    third = max(1, run // 3)
+    early = values[first : first + third].mean()
+    late = values[last + 1 - third : last + 1].mean()
+    middle = values[first + run // 3 : first + run // 3 + third].mean()
+    is_flat &= max(abs(middle - early), abs(middle - late)) < noise * (0.3 + 5 / math.sqrt(third))
+    inner = values[first + run // 8 : last + 1 - run // 8]  # and its avalanches add to the noise
+    is_flat &= inner.var() < noise**2 * (1 + 4 * math.sqrt(2 / len(inner)))
+    return float(top - wave.polarity * band) if is_flat else np.nan
+
+
+@subroutine
+def _run_near_top(values: Floats, top: float, band: float) -> tuple[int, int]:
+    """The first and the last sample of the run around `top` that stays within `band` of it.
+
+    A single sample outside the band does not end the run.
+    """
+    first = 0
     while values[first] != top:
         first += 1
     last = first
@@ -29,24 +64,16 @@ def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float
         and min(abs(top - values[last + 1]), abs(top - values[last + 2])) < band
     ):
         last += 1
-    # Half a run further out, a round peak has fallen by four bands. Steady light has no kink.
-    run = last + 1 - first
-    before, after = values[max(0, first - run // 2)], values[min(len(values) - 1, last + run // 2)]
-    has_kink = abs(top - values[max(0, first - 1 - run // 8)]) > 2.5 * band
-    is_flat = run >= 4 and has_kink and min(abs(top - before), abs(top - after)) > 10 * band
-    # A saturated sensor's own plateau drifts through the band, where a limit stays level.
-    third = max(1, run // 3)
-    early, late = values[first : first + third].mean(), values[last + 1 - third : last + 1].mean()
-    middle = values[first + run // 3 : first + run // 3 + third].mean()
-    is_flat &= max(abs(middle - early), abs(middle - late)) < noise * (0.3 + 5 / math.sqrt(third))
-    inner = values[first + run // 8 : last + 1 - run // 8]  # and its avalanches add to the noise
-    is_flat &= inner.var() < noise**2 * (1 + 4 * math.sqrt(2 / len(inner)))
-    return float(top - wave.polarity * band) if is_flat else np.nan
+    return first, last
 
 
 @subroutine
 def _has_flat_top(values: Floats, top: float, wave: Record, noise: float) -> bool:
-    """Whether more samples share the extreme value than noise or a round peak would allow."""
+    """Whether more samples in a row equal `top` than noise or a round peak would allow.
+
+    Three suffice between steep edges, and two at a value where digitizers usually end: zero, or a
+    power of two. Any other run must be too long to come by chance.
+    """
     matches = 0
     for k in range(len(values)):
         matches += values[k] == top
@@ -57,13 +84,15 @@ def _has_flat_top(values: Floats, top: float, wave: Record, noise: float) -> boo
     if matches < 2:
         return False
     chance = max(1e-3, 0.4 * wave.quantum / (noise + 1e-300))  # that the next sample is the same
-    run, steep = 0, 16 * (wave.quantum + 3 * noise)
+    run = 0
+    steep = 16 * (wave.quantum + 3 * noise)
     for k in range(len(values) + 1):
         if k < len(values) and values[k] == top:
             run += 1
             continue
         if run >= 3:
-            before, after = values[max(0, k - 2 * run)], values[min(len(values) - 1, k + run - 1)]
+            before = values[max(0, k - 2 * run)]
+            after = values[min(len(values) - 1, k + run - 1)]
             if min(abs(top - before), abs(top - after)) > steep:
                 return True
         if run >= 2 and (usual_rail or (chance < 0.7 and chance ** (run - 1) < 1e-5)):
@@ -74,8 +103,15 @@ def _has_flat_top(values: Floats, top: float, wave: Record, noise: float) -> boo
 
 @subroutine
 def has_flat_bottom(values: Floats, bottom: float, quantum: float) -> bool:
-    """Whether the baseline's noise is cut off on the side away from the pulse."""
-    middle, right, matches, blips = values[1:], values[2:], 0, 0
+    """Whether the baseline's noise is cut off on the side away from the pulse.
+
+    Many samples then equal `bottom`, and single ones between them lie several steps of `quantum`
+    away.
+    """
+    middle = values[1:]
+    right = values[2:]
+    matches = 0
+    blips = 0
     for k in range(len(values) - 2):
         matches += values[k] == bottom
         blips += (
@@ -86,6 +122,7 @@ def has_flat_bottom(values: Floats, bottom: float, quantum: float) -> bool:
 
 @subroutine
 def _off_power_of_two(code: float) -> float:
+    """How far `code` lies above the nearest power of two; zero if it is one."""
     return code - 2.0 ** math.floor(math.log2(code) + 0.5)
 
 

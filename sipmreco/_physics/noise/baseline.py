@@ -1,4 +1,9 @@
-"""The level and the slope that a channel's traces share, and their spread from trace to trace."""
+"""The level and the slope that a channel's traces share, and their spread from trace to trace.
+
+These become the fit's priors (docs/method.md, "Level and slope"). `data` holds the channel's
+traces, `fitted` a fit of them, and `weights` a number from 0 to 1 for each trace. `lit` is [trace,
+bin], with the `EARLIER` bins before the window first.
+"""
 
 from typing import NamedTuple
 
@@ -18,6 +23,8 @@ _MEDIAN_SQUARE = 0.455
 
 
 class _Scatter(NamedTuple):
+    """How the level, or the slope, is distributed over the traces."""
+
     mean: float
     mean_variance: float
     variance: float
@@ -25,13 +32,15 @@ class _Scatter(NamedTuple):
     variance_err: float
 
 
-def level_prior(data: ChannelData, fitted: Fitted, apart: Fitted) -> tuple[float, float]:
-    """The mean and the spread, in volts. `apart` is the fit again, with its light lengthened.
+def level_prior(data: ChannelData, fitted: Fitted, lengthened_fit: Fitted) -> tuple[float, float]:
+    """The mean level of the traces, and its spread from trace to trace, in volts.
 
-    Unseen light lifts the samples after a flash. If those before it lie lower, they are believed.
+    They come from `lengthened_fit`, which is `fitted` again with each stretch of light made longer.
+    Unseen light may still lift the samples after a flash. So if the samples before the light lie
+    lower, their level is taken, and the difference widens the spread.
     """
     weights = trace_weights(fitted)
-    level = _scatter_of("level", apart, weights)
+    level = _scatter_of("level", lengthened_fit, weights)
     variance = level.variance
     if data.slope_v[1]:  # with few dark samples left, the level's spread passes for the slope's
         variance = max(variance, _scatter_of("level", fitted, weights).variance)
@@ -48,10 +57,10 @@ def level_prior(data: ChannelData, fitted: Fitted, apart: Fitted) -> tuple[float
 
 
 def with_measured_slope(data: ChannelData, fitted: Fitted) -> ChannelData:
-    """The sample with the prior on the slope that the fit shows.
+    """A copy of `data` whose prior on the slope has the mean and the spread that `fitted` shows.
 
     The faint end of long light looks like a rise, so a rise must also show at the end of the
-    window, or beyond the light's reach.
+    window, or beyond the light's reach. With declared steady light, `data` is returned as it is.
     """
     # The tail of earlier light can imitate any slope, and so can steady light after a flash.
     weights = trace_weights(fitted) * ~fitted.lit[:, :EARLIER].any(axis=1)
@@ -67,35 +76,46 @@ def with_measured_slope(data: ChannelData, fitted: Fitted) -> ChannelData:
         lit = lengthened(fitted.lit)
         for _ in range(1 + data.models.records["lobe"][0] // 2):
             lit[:, EARLIER:-1] |= lit[:, EARLIER + 1 :]
-        apart = _scatter_of("slope", data.refit(lit), weights)
+        beyond_light = _scatter_of("slope", data.refit(lit), weights)
         # Where too little is left to show the same slope and spread again, neither is believed.
-        mean_v = min(apart.mean, found.mean)
-        variance = min(apart.variance, found.variance)
-        slope_v, spread_v = _significant(apart._replace(mean=max(0, mean_v), variance=variance))
+        mean_v = min(beyond_light.mean, found.mean)
+        variance = min(beyond_light.variance, found.variance)
+        slope_v, spread_v = _significant(
+            beyond_light._replace(mean=max(0, mean_v), variance=variance)
+        )
     return data.having(slope_v=slope_v, slope_spread_v=spread_v)
 
 
 def lengthened(lit: Marks) -> Marks:
-    """The lit bins, with each stretch of them `MARGIN` times as long."""
+    """The `lit` bins, with each stretch in the window going on to `MARGIN` times its length."""
     bins = np.arange(lit.shape[1])
     is_lit = lit & (bins >= EARLIER)
     last_dark = np.maximum.accumulate(np.where(is_lit, 0, bins), axis=1)
-    reached = np.maximum.accumulate(last_dark + MARGIN * (bins - last_dark), axis=1)
+    lit_so_far = bins - last_dark
+    reached = np.maximum.accumulate(last_dark + MARGIN * lit_so_far, axis=1)
     return np.asarray(lit | (reached > bins))
 
 
 def _least_rise(data: ChannelData, weights: Floats) -> float:
-    """The slope in the last third of the window. Light only fades, so it can only lower that."""
+    """A lower limit on the mean slope, in volts for each sample, from the window's last third.
+
+    Light only fades there, so it can only lower that slope. For a pulse with an undershoot, which
+    fades upwards, the result is zero.
+    """
     pulse = data.models.pulse[0, 0]
-    if pulse.min() < -_NO_UNDERSHOOT * pulse.max():  # an undershoot fades upwards
+    if pulse.min() < -_NO_UNDERSHOOT * pulse.max():
         return 0.0
     first = (data.traces["first"] + 2 * data.traces["stop"]) // 3
-    late = _scatter_of("slope", data.without_windows().having(first=first).refit(None), weights)
-    return float(late.mean - SEEN_SIGMAS * np.sqrt(late.mean_variance))
+    last_third = data.without_windows().having(first=first)
+    slope = _scatter_of("slope", last_third.refit(None), weights)
+    return float(slope.mean - SEEN_SIGMAS * np.sqrt(slope.mean_variance))
 
 
 def _before_light(data: ChannelData, fitted: Fitted) -> Fitted:
-    """A fit whose baseline comes from the samples before each trace's first light."""
+    """A fit whose baseline comes from the samples before each trace's first light.
+
+    All bins from that light on are lit, so that they say nothing of the baseline.
+    """
     lit = fitted.lit.copy()
     if data.channel.shot_noise:  # above the dent, the true level passes for earlier light
         lit[:, :EARLIER] = False
@@ -115,7 +135,11 @@ def _significant(found: _Scatter) -> tuple[float, float]:
 
 
 def _scatter_of(part: str, fitted: Fitted, weights: Floats) -> _Scatter:
-    """Of the "level" or the "slope" that each trace shows: maximum likelihood, without outliers."""
+    """The mean and the scatter over the traces of their "level" or "slope", as `part` says.
+
+    Each trace gives what it shows without the prior, with an error. Mean and variance are found by
+    maximum likelihood, in which outliers lose their weight.
+    """
     values = fitted.findings[f"shown_{part}_v"]
     error_variances = fitted.findings[f"shown_{part}_err_v"].clip(1e-60, 1e30) ** 2
     # The start is one that outliers cannot pull away.

@@ -3,6 +3,9 @@
 Light has one sign, and noise has both. So at first everything is called noise. Then whatever
 exceeds the other side of the traces is fitted as light, and the noise is measured in what is left,
 until it stops falling.
+
+`data` holds the traces and the noise model so far. `data.search()` finds and fits the light, and
+`data.refit(lit)` fits only the given bins.
 """
 
 from typing import NamedTuple
@@ -13,7 +16,8 @@ from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.autoregression import MOST_TERMS
 from sipmreco._physics.noise.baseline import lengthened, level_prior, with_measured_slope
 from sipmreco._physics.noise.channel_data import ChannelData
-from sipmreco._physics.noise.lost_light import Window, find_window, hidden_light, with_window
+from sipmreco._physics.noise.hidden_light import hidden_light
+from sipmreco._physics.noise.lost_light import Window, find_window, with_window
 from sipmreco._physics.noise.spectrum import with_measured_noise
 from sipmreco._physics.thresholds import MIRROR_MARGIN, MIRROR_QUANTILE, STILL_FALLING
 from sipmreco._physics.unfolding.trace_fit import WHITE, Fitted
@@ -29,40 +33,33 @@ class Learnt(NamedTuple):
     data: ChannelData
     """With the noise, the prior on the slope, and any window."""
     fitted: Fitted
+    """The last search for light."""
     level_v: tuple[float, float]
     """The mean, and the spread from trace to trace."""
     window: Window | None
+    """Where the run has light that single traces lose."""
     hidden_pe: float
     """In each sample: light that passes for noise."""
 
 
 def learn(data: ChannelData, most_terms: int = MOST_TERMS) -> Learnt | None:
-    """Learn from traces whose `noise_v` is the least that is possible.
+    """Measure a channel's noise, level and slope, and any light that single traces do not show.
 
-    Returns None if none of them has enough samples to be fitted.
+    The `noise_v` with which `data` comes is a floor under the result. The noise model gets up to
+    `most_terms` terms. Returns None if no trace has enough samples to be fitted.
     """
     least_v = data.noise_v
-
-    def measured(data: ChannelData, fitted: Fitted) -> ChannelData:
-        return with_measured_noise(data, fitted, least_v, most_terms)
-
     data = data.having(level_spread_v=np.inf)
     fitted = _without_mean_trace(data)
     if not fitted.findings["is_fitted"].any():
         return None
-    data = measured(data, fitted)
-    lit = None
-    for turn in range(_MOST_TURNS):
-        before_pe = _box_errors_pe(data)
-        fitted = data.search(*_mirror_thresholds(data, lit))
-        lit = fitted.lit
-        data = measured(data, fitted)
-        if turn > 0 and (_box_errors_pe(data) > STILL_FALLING * before_pe).all():
-            break
+    data = with_measured_noise(data, fitted, least_v, most_terms)
+    data = _peel_off_light(data, least_v, most_terms)
 
     # From here on the thresholds are the usual ones.
     fitted = data.search()
-    data = with_measured_slope(measured(data, fitted), fitted)
+    data = with_measured_noise(data, fitted, least_v, most_terms)
+    data = with_measured_slope(data, fitted)
     fitted = data.search()
     if data.slope_v[0]:  # the first search has taken some of the slope for light
         data = with_measured_slope(data, fitted)
@@ -71,16 +68,38 @@ def learn(data: ChannelData, most_terms: int = MOST_TERMS) -> Learnt | None:
     if window:
         data = with_window(data, window.start, window.stop)
         fitted = data.search()
-    data = with_measured_slope(measured(data, fitted), fitted)
+    data = with_measured_noise(data, fitted, least_v, most_terms)
+    data = with_measured_slope(data, fitted)
+
     fitted = data.search()
-    apart = data.refit(lengthened(fitted.lit))
-    level_v = level_prior(data, fitted, apart)
-    hidden_pe = hidden_light(data, apart)
-    return Learnt(measured(data, fitted), fitted, level_v, window, hidden_pe)
+    lengthened_fit = data.refit(lengthened(fitted.lit))
+    level_v = level_prior(data, fitted, lengthened_fit)
+    hidden_pe = hidden_light(data, lengthened_fit)
+    data = with_measured_noise(data, fitted, least_v, most_terms)
+    return Learnt(data, fitted, level_v, window, hidden_pe)
+
+
+def _peel_off_light(data: ChannelData, least_v: float, most_terms: int) -> ChannelData:
+    """Fit the light that stands out, and measure the noise in the rest, until that stops falling.
+
+    Returns `data` with that noise, which is at least `least_v` and has up to `most_terms` terms.
+    """
+    lit = None
+    for turn in range(_MOST_TURNS):
+        before_pe = _box_errors_pe(data)
+        fitted = data.search(*_mirror_thresholds(data, lit))
+        lit = fitted.lit
+        data = with_measured_noise(data, fitted, least_v, most_terms)
+        if turn > 0 and (_box_errors_pe(data) > STILL_FALLING * before_pe).all():
+            break
+    return data
 
 
 def _without_mean_trace(data: ChannelData) -> Fitted:
-    """A fit of nothing but the baseline, and of the run's mean trace in any size."""
+    """A fit of the baseline alone, with the run's mean trace taken out of its whitened residuals.
+
+    The mean trace is scaled to fit each trace. So light at a fixed time does not pass for noise.
+    """
     fitted = data.without_windows().refit(None)
     residual_v = fitted.residuals_v[:, WHITE]
     shapes_v = residual_v.mean(axis=0) * (residual_v != 0)
@@ -90,7 +109,12 @@ def _without_mean_trace(data: ChannelData) -> Fitted:
 
 
 def _mirror_thresholds(data: ChannelData, lit: Marks | None) -> tuple[float, float]:
-    """The thresholds for positive and for negative light, each from the other side's extremes."""
+    """The thresholds in sigmas for positive and for negative light, each from the other side.
+
+    With the bins `lit` fitted, each trace's most negative box shows how far noise reaches, and so
+    sets the threshold for positive light. That is at most the usual one. The threshold for negative
+    light comes from the most positive boxes, and is at least the usual one.
+    """
     fitted = data.refit(lit)
     scales = range(min(_MIRROR_SCALES, data.models.energy.shape[1]))
     scores = np.hstack([data.box_scores(fitted, scale) for scale in scales])
@@ -103,5 +127,5 @@ def _mirror_thresholds(data: ChannelData, lit: Marks | None) -> tuple[float, flo
 
 
 def _box_errors_pe(data: ChannelData) -> Floats:
-    """The noise, as the error of the light in a box of each width."""
+    """The noise, as the error in p.e. of each bin's light in a box of 1, 2, 4, ... bins."""
     return np.asarray(data.noise_v / np.sqrt(data.models.energy[0].max(axis=1) + 1e-300))

@@ -1,4 +1,9 @@
-"""Light that single traces lose, but that the sum over a run shows (docs/method.md)."""
+"""Light that single traces lose, but that the sum over a run shows (docs/method.md, "The window").
+
+`find_window` is the entry point. `data` holds a channel's traces, `fitted` a fit of them, and
+`weights` a number from 0 to 1 for each trace. A box is even light in 1, 2, 4, ... bins, and its
+score in a trace is its significance in that trace's residual.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,9 +22,7 @@ from sipmreco._physics.unfolding.trace_fit import Fitted
 
 _NEGLIGIBLE_SHARE = 0.003
 """A loss of no more than this share of the light needs no window."""
-_MOST_STEPS = 6
-_TYPICAL_SIGMAS = 1.5
-"""The significance of a hidden flash that is brighter than one p.e."""
+_MOST_BOXES = 6
 
 
 class Window(NamedTuple):
@@ -36,6 +39,8 @@ class Window(NamedTuple):
 
 
 class _Box(NamedTuple):
+    """A box of `bins` bins, and its significance in the sum over the traces."""
+
     sigmas: float
     first_bin: int
     bins: int
@@ -59,7 +64,12 @@ def find_window(data: ChannelData, fitted: Fitted, *, is_blind: bool = False) ->
 def _grown_window(
     data: ChannelData, fitted: Fitted, weights: Floats, is_blind: bool
 ) -> Window | None:
-    """Add the most significant box of the weighted sum, until none is left."""
+    """Widen a window by the most significant box in the sum of the residuals, until none is left.
+
+    After each box, all traces are fitted again with the window lit. Returns the last window with
+    which the mean count gained significantly, or None. It stops where the sum turns very negative,
+    since the box was then pickup. `is_blind` is as for `find_window`.
+    """
     threshold = data.traces["sigmas"].max()
     model = data.models.records[0]
     blocks = data.traces["stop"].max() // model["block"]
@@ -68,7 +78,7 @@ def _grown_window(
     window = None
     start = np.inf
     stop = -np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_BOXES):
         if best.sigmas < threshold:
             break
         end = stop_with_margin(model, blocks, best.first_bin, best.bins, MARGIN)
@@ -93,7 +103,11 @@ def _grown_window(
 
 
 def _first_telling_bins(data: ChannelData, fitted: Fitted) -> Ints:
-    """From where on each trace may show faint light: with a bright flash, from its start."""
+    """For each trace, the first bin from which its residual may count as lost light.
+
+    That is 0, but in a trace with a bright flash it is the bin in which that flash's stretch of
+    light starts. In a short window, no bin of such a trace counts.
+    """
     found = fitted.findings
     is_bright = found["n_pe"] > MARGIN * fitted.traces["sigmas"] * found["n_pe_err"]
     bins = np.arange(fitted.light_pe.shape[1])
@@ -105,7 +119,7 @@ def _first_telling_bins(data: ChannelData, fitted: Fitted) -> Ints:
 
 
 def with_window(data: ChannelData, start: float, stop: float) -> ChannelData:
-    """The sample, with light always fitted in these samples too."""
+    """A copy of `data` in which light is also always fitted from the sample `start` to `stop`."""
     expected = (*data.channel.expected, (start, stop))
     return replace(data, channel=replace(data.channel, expected=expected))
 
@@ -115,46 +129,29 @@ def _extremes(
 ) -> tuple[_Box, float]:
     """The most significant box in the sum of the residuals, and the most negative significance.
 
-    For the first of these, each trace counts only from one of the `first_bins` on.
+    For the box, each trace counts only from its entry of `first_bins` on.
     """
     best = _Box(0.0, 0, 1)
     lowest = 0.0
     shifts = np.rint(data.traces["first"] / data.channel.block).astype(np.int64)
-    for scale in range(data.models.energy.shape[1]):
-        scores = data.box_scores(fitted, scale) * weights[:, None]
+    for doublings in range(data.models.energy.shape[1]):
+        scores = data.box_scores(fitted, doublings) * weights[:, None]
         is_counted = np.arange(scores.shape[1]) >= first_bins[:, None]
         sigmas = _summed_sigmas(scores * is_counted, shifts, weights)
-        best = max(best, _Box(sigmas.max(), int(sigmas.argmax()), 1 << scale))
+        best = max(best, _Box(sigmas.max(), int(sigmas.argmax()), 1 << doublings))
         lowest = min(lowest, _summed_sigmas(scores, shifts, weights).min())
     return best, lowest
 
 
 def _summed_sigmas(scores: Floats, shifts: Ints, weights: Floats) -> Floats:
-    """The significance of each column's sum, once each row has moved by so many bins."""
+    """For each bin, the sum of `scores` [trace, bin] over the traces, divided by its error.
+
+    The error is the root of their summed squares. Each row is first delayed by its number of
+    `shifts`, in bins.
+    """
     if shifts.any():  # bins count from the first sample that is there
         places = (np.arange(scores.shape[1]) - shifts[:, None]) % scores.shape[1]
         scores = np.take_along_axis(scores, places, axis=1)
     # Lit bins have next to no scores, which say nothing however alike they are.
     variances = np.sum(scores**2, axis=0) + 1e-3 * weights.sum()
     return np.asarray(scores.sum(axis=0) / np.sqrt(variances))
-
-
-def hidden_light(data: ChannelData, fitted: Fitted) -> float:
-    """The p.e. in each sample that pass for noise, from the skew that they give the residuals.
-
-    By Campbell's theorem (equation 23), flashes of the significance m at the rate r for each bin
-    give the scores a third moment of about r m**3.
-    """
-    weights = trace_weights(fitted)
-    scores = data.box_scores(fitted, 0)
-    scores -= np.average(scores, axis=0, weights=weights)  # what all traces share is not random
-    cubes = weights * np.sum(scores**3, axis=1)
-    if cubes.sum() <= data.traces["sigmas"].max() * np.linalg.norm(cubes):
-        return 0.0
-    third_moment = cubes.sum() / (weights @ fitted.findings["ndf"])
-    energy = data.models.energy[0, 0]
-    pe_sigmas = np.sqrt(energy.max()) / data.noise_v
-    flash_sigmas = max(pe_sigmas, _TYPICAL_SIGMAS)
-    correlations = [np.sum(scores[:, lag:] * scores[:, :-lag]) for lag in range(1, 16)]
-    overlap = 1 + 2 * np.sum((np.array(correlations) / np.sum(scores**2)).clip(0) ** 3)
-    return float(third_moment / (overlap * flash_sigmas**2 * pe_sigmas) / data.channel.block)

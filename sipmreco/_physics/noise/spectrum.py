@@ -1,4 +1,9 @@
-"""Measuring the noise in the residuals of a fit (docs/method.md, equation 22)."""
+"""Measuring the noise in the residuals of a fit (docs/method.md, equation 22).
+
+`with_measured_noise` is the entry point. `data` holds a channel's traces and its noise model so
+far. `fitted` is a fit of them, with its whitened residuals, and with what the same fit leaves of
+simulated white noise.
+"""
 
 from dataclasses import replace
 
@@ -19,7 +24,10 @@ _LEAST_KEPT = 0.15
 
 
 def trace_weights(fitted: Fitted) -> Floats:
-    """1 for each trace, but less for those whose residual is far larger than the others'."""
+    """A weight for each trace: 1, or less if its residual is far larger than the others'.
+
+    A trace that could not be fitted gets 0.
+    """
     ndf = fitted.findings["ndf"] + 1e-9
     variances = np.sum(fitted.residuals_v[:, WHITE] ** 2, axis=1) / ndf + 1e-200
     tolerated = 1 + OUTLIER_SIGMAS * np.sqrt(2 / ndf)
@@ -33,13 +41,34 @@ def trace_weights(fitted: Fitted) -> Floats:
 def with_measured_noise(
     data: ChannelData, fitted: Fitted, least_v: float, most_terms: int
 ) -> ChannelData:
-    """The sample with the noise that the residuals show.
+    """A copy of `data` with the noise model that the residuals of `fitted` show.
 
-    A fit takes up noise wherever it is free. So the spectrum of the residuals is compared with what
-    the same fit leaves of simulated noise, and the model's spectrum is multiplied by the ratio.
+    The old model's spectrum is multiplied by the measured ratio. The white part of the result is at
+    least `least_v`, and the model has up to `most_terms` terms.
     """
     weights = trace_weights(fitted)
     blocks = int((data.traces["stop"] - data.traces["first"]).max()) // data.channel.block
+    ratio = _spectrum_ratio(data, fitted, weights, blocks)
+
+    # A product of spectra is a convolution of autocovariances, which are mirrored to negative lags.
+    terms = min(most_terms, blocks // 2)
+    of_ratio = scipy.fft.irfft(ratio)[:blocks]
+    of_model = autoregression.autocorrelation(data.channel.reflections, blocks + terms)
+    mirrored_model = np.append(of_model[blocks - 1 : 0 : -1], of_model)
+    mirrored_ratio = np.append(of_ratio[:0:-1], of_ratio)
+    covariance = np.correlate(mirrored_model, mirrored_ratio)
+    covariance[0] += max(0.0, least_v**2 - _white_variance(covariance))
+    reflections = autoregression.from_covariance(covariance, weights @ fitted.findings["ndf"])
+    channel = replace(data.channel, reflections=autoregression.shortened(reflections))
+    return replace(data, channel=channel).having(noise_v=np.sqrt(covariance[0]))
+
+
+def _spectrum_ratio(data: ChannelData, fitted: Fitted, weights: Floats, blocks: int) -> Floats:
+    """The spectrum of the noise, in volts squared, after the old model has whitened it.
+
+    A fit takes up noise wherever it is free. So the spectrum that the residuals show is divided by
+    the share that the same fit keeps of simulated noise. The traces have up to `blocks` blocks.
+    """
     white_v = fitted.residuals_v[:, WHITE, :blocks]
     simulated = fitted.residuals_v[:, SIMULATED, :blocks]
     is_seen = simulated != 0
@@ -54,35 +83,30 @@ def with_measured_noise(
     ratio = (shown + unseen * assumed) / (kept + unseen)
     # The noise of declared steady light is there, even where the fit has taken it for light.
     of_one_bin = _spectrum(data.models.pulse[0, 0], blocks) * whitening
-    ratio = np.maximum(ratio, data.channel.shot_noise * data.channel.block * of_one_bin)
-
-    # A product of spectra is a convolution of autocovariances.
-    terms = min(most_terms, blocks // 2)
-    of_ratio = scipy.fft.irfft(ratio)[:blocks]
-    of_model = autoregression.autocorrelation(data.channel.reflections, blocks + terms)
-    covariance = np.correlate(
-        np.append(of_model[blocks - 1 : 0 : -1], of_model), np.append(of_ratio[:0:-1], of_ratio)
-    )
-    covariance[0] += max(0.0, least_v**2 - _white_variance(covariance))
-    reflections = autoregression.from_covariance(covariance, weights @ fitted.findings["ndf"])
-    channel = replace(data.channel, reflections=autoregression.shortened(reflections))
-    return replace(data, channel=channel).having(noise_v=np.sqrt(covariance[0]))
+    return np.asarray(np.maximum(ratio, data.channel.shot_noise * data.channel.block * of_one_bin))
 
 
 def _spectrum(taps: Floats, blocks: int) -> Floats:
-    """The power that a filter passes, at the frequencies of `_power`."""
+    """The power that the filter `taps` passes, at `blocks + 1` frequencies up to Nyquist's."""
     return np.asarray(np.abs(scipy.fft.rfft(taps, 2 * blocks)) ** 2)
 
 
 def _white_variance(covariance: Floats) -> float:
-    """About the variance of the part of a noise that is new in each block."""
-    return float(
-        covariance[0] - min(covariance[0], abs(covariance[1])) ** 2 / (covariance[0] + 1e-300)
-    )
+    """The variance of the part of a noise that the block before does not predict.
+
+    `covariance` is the noise's autocovariance at the lags 0, 1, ...
+    """
+    variance = covariance[0]
+    with_neighbour = min(variance, abs(covariance[1]))
+    return float(variance - with_neighbour**2 / (variance + 1e-300))
 
 
 def _power(values: Floats, weights: Floats) -> Floats:
-    """The weighted sum of the rows' periodograms."""
+    """The weighted sum over the traces of the power spectra of `values` [trace, block].
+
+    Each trace is padded to twice its length. With few traces, neighbouring frequencies are
+    averaged.
+    """
     spectra = scipy.fft.rfft(values, 2 * values.shape[1])
     power = weights @ (spectra.real**2 + spectra.imag**2)
     neighbours = _FEWEST_SPECTRA // (2 * len(values))

@@ -24,7 +24,7 @@ _COPIED = (
 _RECORD = np.dtype(
     [
         ("saturates", "?"),
-        ("lit_cells", "i8"),
+        ("lit_cells", "i8"),  # those that light can reach
         ("per_cell", "f8"),  # 1 / lit_cells
         ("ganged", "i8"),
         ("columns", "i8"),  # of each of the ganged sensors
@@ -36,16 +36,18 @@ _RECORD = np.dtype(
         ("afterpulse_ns", "f8"),
         ("afterpulse_pe", "f8"),  # the mean charge that one carrier releases in its own cell
         ("gain_spread", "f8"),
-        ("curve", "i8"),
-        ("pde_norm", "f8"),
-        ("n_modes", "i8"),
-        ("pole", "c16", (MAX_MODES,)),
+        ("curve", "i8"),  # its row of `CellTable.pde`
+        ("pde_norm", "f8"),  # 1 over that curve at the operating overvoltage
+        ("n_modes", "i8"),  # the exponentials that make up the voltage common to all cells
+        ("pole", "c16", (MAX_MODES,)),  # their rates, in 1/ns
         ("residue", "c16", (MAX_MODES,)),  # of the common voltage, in overvoltages per p.e.
-        ("n_zones", "i8"),
+        ("n_zones", "i8"),  # groups of equally lit cells, each with its share of them and its light
         *((name, "f8", (MAX_ZONES,)) for name in ("zone_cells", "zone_light")),
         ("covered", "f8"),  # the share of the cells that are in a zone
         ("crowding", "f8"),  # the light on a cell that a photon hits, over the mean of all cells
         ("background_per_ns", "f8"),
+        # The state in that background: the current, the trapped carriers, each cohort's share of
+        # the cells and its missing voltage, and each mode of the common voltage.
         *((name, "f8") for name in ("steady_pe_per_ns", "steady_trapped")),
         *((name, "f8", (WIDTH,)) for name in ("steady_weight", "steady_dip")),
         ("steady_common", "c16", (MAX_MODES,)),
@@ -59,10 +61,11 @@ class CellTable(NamedTuple):
 
     records: Records
     pde: Floats
+    """[curve, point], at `PDE_POINTS_PER_V` points for each volt of overvoltage from zero on."""
 
 
 def cell_table(sensors: Sequence[Cells]) -> CellTable:
-    """Pack sensors for the kernels."""
+    """The `sensors` as the kernels take them: a record for each, and their PDE curves as tables."""
     curves = {curve: row for row, curve in enumerate(dict.fromkeys(s.pde_curve for s in sensors))}
     highest_v = max(sensor.overvoltage_v for sensor in sensors)
     volts = np.arange(math.ceil(highest_v * PDE_POINTS_PER_V) + 2) / PDE_POINTS_PER_V
@@ -70,39 +73,49 @@ def cell_table(sensors: Sequence[Cells]) -> CellTable:
     records = np.zeros(len(sensors), _RECORD)
     for record, sensor in zip(records, sensors, strict=True):
         record["curve"] = curves[sensor.pde_curve]
-        _fill(record, sensor, volts, pde[record["curve"]])
+        _fill_record(record, sensor, volts, pde[record["curve"]])
     return CellTable(records, pde)
 
 
-def _fill(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> None:
+def _fill_record(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> None:
+    """Write all constants of a sensor into its record. `pde` is its PDE curve at the `volts`."""
     for name in _COPIED:
         record[name] = getattr(sensor, name)
     lit_of_one = sensor.lit_cells // sensor.ganged
-    record["columns"] = columns = math.ceil(math.sqrt(lit_of_one))
-    record["inside"] = 1 - (columns + math.ceil(lit_of_one / columns)) / (2 * lit_of_one)
+    columns = math.ceil(math.sqrt(lit_of_one))
+    rows = math.ceil(lit_of_one / columns)
+    record["columns"] = columns
+    record["inside"] = 1 - (columns + rows) / (2 * lit_of_one)
     record["tau_q_ns"] = sensor.circuit.tau_q_ns
     record["per_cell"] = 1 / sensor.lit_cells
     record["pde_norm"] = 1 / np.interp(sensor.overvoltage_v, volts, pde)
-    cells, light = zones_of(sensor.pattern, lit_of_one)
-    if sensor.background_per_ns and cells.sum() < 0.999:  # it also falls where the flash does not
-        cells = np.append(cells, 1 - cells.sum())
-        light = np.append(light, 0.0)
-    record["n_zones"] = len(cells)
-    record["covered"] = cells.sum()
-    record["crowding"] = cells @ light**2
-    record["zone_cells"][: len(cells)] = cells
-    record["zone_light"][: len(cells)] = light
+    _fill_zones(record, sensor)
     steady = steady_state(sensor)
-    record["steady_pe_per_ns"] = rate = steady.pe_per_ns
+    record["steady_pe_per_ns"] = steady.pe_per_ns
     record["steady_weight"] = steady.weight
     record["steady_dip"] = steady.dip
-    record["steady_trapped"] = sensor.afterpulse * sensor.afterpulse_ns * rate
+    record["steady_trapped"] = sensor.afterpulse * sensor.afterpulse_ns * steady.pe_per_ns
     if sensor.saturates:
-        poles, residues, _ = modes(common_voltage(sensor.circuit))
-        record["n_modes"] = count = len(poles)
+        poles, residues_per_nc, _ = modes(common_voltage(sensor.circuit))
+        residues = residues_per_nc * sensor.circuit.avalanche_nc(1.0)
+        count = len(poles)
+        record["n_modes"] = count
         record["pole"][:count] = poles
-        record["residue"][:count] = residues = residues * sensor.circuit.avalanche_nc(1.0)
-        record["steady_common"][:count] = -residues / poles * rate
+        record["residue"][:count] = residues
+        record["steady_common"][:count] = -residues / poles * steady.pe_per_ns
+
+
+def _fill_zones(record: Record, sensor: Cells) -> None:
+    """Write into a sensor's record the zones that stand for its pattern of light."""
+    shares, light = zones_of(sensor.pattern, sensor.lit_cells // sensor.ganged)
+    if sensor.background_per_ns and shares.sum() < 0.999:  # it also falls where the flash does not
+        shares = np.append(shares, 1 - shares.sum())
+        light = np.append(light, 0.0)
+    record["n_zones"] = len(shares)
+    record["covered"] = shares.sum()
+    record["crowding"] = shares @ light**2
+    record["zone_cells"][: len(shares)] = shares
+    record["zone_light"][: len(shares)] = light
 
 
 @subroutine

@@ -37,7 +37,11 @@ class Cells:
 
     @property
     def afterpulse_pe(self) -> float:
-        """The mean charge that one trapped carrier releases in its own cell."""
+        """The mean p.e. that one trapped carrier releases in the cell that trapped it.
+
+        That cell has only partly recharged. So this is its voltage times its PDE, both relative to
+        a rested cell, averaged over the carrier's exponential delay.
+        """
         if not (self.saturates and self.afterpulse):
             return 1.0
         quantiles = (np.arange(256) + 0.5) / 256

@@ -32,27 +32,30 @@ class Circuit:
         return self.rq_ohm * (self.cd_nf + self.cq_nf)
 
     def avalanche_nc(self, overvoltage_v: float) -> float:
-        """The charge of one p.e."""
+        """The charge of one p.e. at this overvoltage, in nC."""
         return overvoltage_v * (self.cd_nf + self.cq_nf)
 
 
 @functools.lru_cache(maxsize=4096)
 def load_current(circuit: Circuit) -> Transfer:
-    """The current through the load for a unit of avalanche current."""
-    load_above, load_below = polynomials(circuit.load_ohm)
+    """The transfer function from the current of the avalanches to the current through the load."""
+    load_numerator, load_denominator = polynomials(circuit.load_ohm)
     quench = np.array([circuit.rq_ohm * circuit.cq_nf, 1.0])
     recharge = np.array([circuit.tau_q_ns, 1.0])
     # The sensor's admittance is s * capacitance / recharge.
     capacitance = circuit.cells * circuit.cd_nf * quench + circuit.cg_nf * recharge
-    below = np.polyadd(
-        np.convolve(recharge, load_below), np.convolve(load_above, [*capacitance, 0.0])
+    denominator = np.polyadd(
+        np.convolve(recharge, load_denominator), np.convolve(load_numerator, [*capacitance, 0.0])
     )
-    return Transfer.from_polynomials(list(np.convolve(quench, load_below)), list(below))
+    return Transfer.from_polynomials(list(np.convolve(quench, load_denominator)), list(denominator))
 
 
 @functools.lru_cache(maxsize=4096)
 def common_voltage(circuit: Circuit) -> Transfer:
-    """The change of every cell's overvoltage (V2 - V3) for a unit of avalanche current."""
+    """The transfer function from the avalanches' current to the change of every cell's overvoltage.
+
+    That change is the paper's V2 - V3: the part of the load's voltage that falls across the diodes.
+    """
     divider = Transfer.from_polynomials(
         [-circuit.rq_ohm * circuit.cq_nf, -1.0], [circuit.tau_q_ns, 1.0]
     )

@@ -1,9 +1,14 @@
 """The cell population as a few cohorts, each with a share of the cells and one voltage.
 
-Voltages are in units of the operating overvoltage, as in `montecarlo`: a cell's level is
-`1 + common + dip`, where the negative `dip` is what its last avalanche left. Each zone of the light
-has eight cohorts, oldest first, in one vector register. A time step (docs/method.md, equation 12)
-is `expose`, then `fire` with the photons for each cell and `tally`, then `commit`.
+A cohort is a group of cells that fired at about the same time, and `weight` is its share of them.
+Voltages are in units of the operating overvoltage, as in `montecarlo`: a cell's level is `1 +
+common + dip`. `common` is the sag of all cells across the load, a sum of exponential modes, and the
+negative `dip` is what the cell's last avalanche left. An avalanche releases `level` p.e.
+
+Each zone of equally lit cells has eight cohorts, oldest first, in the `Lanes` of one vector
+register. The record `population` holds their state, `sensor` the constants, and `step` those of one
+length of time step. A time step (docs/method.md, equation 12) is `expose`, then `fire` with the
+photons for each cell and `tally`, then `commit`.
 """
 
 from collections.abc import Sequence
@@ -28,7 +33,7 @@ from sipmreco._physics.sensor.cell_table import MAX_MODES, PDE_POINTS_PER_V, cel
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.light_pattern import MAX_ZONES
 
-LEVELS = 12
+N_STEP_LENGTHS = 12
 """Time steps last 1, 2, 4, ... times the shortest."""
 FEW_CELLS = 2e-4
 """Where a smaller share of the cells fires in a step, they get no cohort of their own."""
@@ -37,11 +42,11 @@ SPREAD_IN_STEP = 1 / 3
 The new cohort's ages give 1/12. The whole was fitted to the Monte Carlo;
 benchmarks/refit_constants.py fits it again."""
 
-_OF_COHORTS = "weight", "dip", "level", "pde", "fired"
+_OF_COHORTS = "weight", "dip", "level", "pde", "fired"  # the last is the share that fires in a step
 POPULATION = np.dtype(
     [
         *((name, "f8", (MAX_ZONES * WIDTH,)) for name in _OF_COHORTS),
-        ("boost", "f8", (MAX_ZONES,)),  # all photons over those that came from outside
+        ("crosstalk_gain", "f8", (MAX_ZONES,)),  # all photons over those that came from outside
         ("common", "c16", (MAX_MODES,)),
         ("unused", "i8"),  # so many of each zone's first cohorts are empty
         ("shared", "f8"),  # 1 + common, averaged over the step
@@ -60,7 +65,7 @@ _STEP = np.dtype(
         ("dip_decay", "f8"),  # the share of a dip that is left after the step
         ("dip_mean", "f8"),  # and on average during it
         ("trap_release", "f8"),  # the share of the trapped carriers that it frees
-        ("self_drop", "f8"),  # the mean common voltage that a step's own charge causes within it
+        ("self_drop", "f8"),  # the mean common voltage that a p.e. of the step causes within it
         ("spread", "f8"),  # the variance that a step gives the cells which fire in it
         # For each mode of the common voltage:
         ("mode_decay", "c16", (MAX_MODES,)),
@@ -77,6 +82,7 @@ class PopulationTable(NamedTuple):
     sensors: Records
     pde: Floats
     steps: Records
+    """[sensor, n], for a step that lasts 2**n of the shortest ones."""
     splits: Ints
     """A sample holds 2**splits of the shortest steps."""
 
@@ -92,10 +98,14 @@ class Exposed(NamedTuple):
 
 
 def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTable:
-    """Prepare the population model for charge or light given every `sample_ns`."""
+    """The tables of the population model, for charge or light that is given every `sample_ns`.
+
+    The shortest step divides a sample until it lasts at most 1/32 of the recharge time, but into no
+    more than 256 parts.
+    """
     records, pde = cell_table(sensors)
     splits = np.ceil(np.log2(sample_ns / (records["tau_q_ns"] / 32))).clip(0, 8).astype(np.int64)
-    duration_ns = sample_ns * 2.0 ** (np.arange(LEVELS) - splits[:, None])
+    duration_ns = sample_ns * 2.0 ** (np.arange(N_STEP_LENGTHS) - splits[:, None])
     steps = np.zeros(duration_ns.shape, _STEP)
     steps["duration_ns"] = duration_ns
     recovery = duration_ns / records["tau_q_ns"][:, None]
@@ -115,106 +125,128 @@ def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTa
 
 
 @subroutine
-def _get(values: Floats, zone: int) -> Lanes:
+def _of_zone(values: Floats, zone: int) -> Lanes:
+    """The values of the eight cohorts of one `zone`, from an array that holds all zones."""
     return load(values, zone * WIDTH, WIDTH)
 
 
 @subroutine
-def _put(values: Floats, zone: int, lanes: Lanes) -> None:
+def _set_zone(values: Floats, zone: int, lanes: Lanes) -> None:
+    """Write the values of the eight cohorts of one `zone` into an array that holds all zones."""
     store(values, zone * WIDTH, WIDTH, lanes)
 
 
 @subroutine
-def rest(cells: Record, sensor: Record) -> None:
-    """Put the cells into the state in which they wait for a flash."""
+def rest(population: Record, sensor: Record) -> None:
+    """Put the cells into the state before a flash: charged, or steady in their background."""
     for zone in range(sensor.n_zones):
-        _put(cells.weight, zone, _get(sensor.steady_weight, 0))
-        _put(cells.dip, zone, _get(sensor.steady_dip, 0))
-        cells.boost[zone] = 1 / light_share(sensor, 1.0, 1.0)
-    cells.unused = 0 if sensor.background_per_ns else WIDTH - 1
-    cells.shared = 1.0
+        _set_zone(population.weight, zone, _of_zone(sensor.steady_weight, 0))
+        _set_zone(population.dip, zone, _of_zone(sensor.steady_dip, 0))
+        population.crosstalk_gain[zone] = 1 / light_share(sensor, 1.0, 1.0)
+    population.unused = 0 if sensor.background_per_ns else WIDTH - 1
+    population.shared = 1.0
     for mode in range(sensor.n_modes):
-        cells.common[mode] = sensor.steady_common[mode]
+        population.common[mode] = sensor.steady_common[mode]
 
 
 @subroutine
-def expose(cells: Record, sensor: Record, curve: Floats, step: Record, charge_pe: float) -> Exposed:
-    """Set each cohort's level and PDE for a step that releases `charge_pe`."""
+def expose(
+    population: Record, sensor: Record, curve: Floats, step: Record, charge_pe: float
+) -> Exposed:
+    """Set each cohort's level and PDE for a step that releases `charge_pe`, which lowers them.
+
+    `curve` is the sensor's table of the PDE. Returns the charge that the cells hold, and how they
+    answer to faint light.
+    """
     shared = 1 + step.self_drop * charge_pe
     for mode in range(sensor.n_modes):
-        shared += (cells.common[mode] * step.mode_mean[mode]).real
-    cells.shared = shared
-    cells.background = sensor.background_per_ns * step.duration_ns * sensor.per_cell
+        shared += (population.common[mode] * step.mode_mean[mode]).real
+    population.shared = shared
+    population.background = sensor.background_per_ns * step.duration_ns * sensor.per_cell
     stock = steady = first = second = ramp(0, 0)
     for zone in range(sensor.n_zones):
-        level = shared + _get(cells.dip, zone) * step.dip_mean
+        level = shared + _of_zone(population.dip, zone) * step.dip_mean
         level = if_above(level, 0, level, 0)
         places = if_above(level, 1, 1, level) * (sensor.overvoltage_v * PDE_POINTS_PER_V)
         pde = interpolate(curve, places) * sensor.pde_norm
-        _put(cells.level, zone, level)
-        _put(cells.pde, zone, pde)
-        held = _get(cells.weight, zone) * sensor.zone_cells[zone] * level
-        per_photon = held * pde * cells.boost[zone]
+        _set_zone(population.level, zone, level)
+        _set_zone(population.pde, zone, pde)
+        held = _of_zone(population.weight, zone) * sensor.zone_cells[zone] * level
+        per_photon = held * pde * population.crosstalk_gain[zone]
         light = sensor.zone_light[zone]
         stock = stock + held
         steady = steady + per_photon
         first = first + per_photon * light
-        second += per_photon * pde * (light * light * cells.boost[zone])
-    return Exposed(total(stock), total(steady) * cells.background, total(first), total(second))
+        second += per_photon * pde * (light * light * population.crosstalk_gain[zone])
+    return Exposed(total(stock), total(steady) * population.background, total(first), total(second))
 
 
 @subroutine
-def fire(cells: Record, sensor: Record, per_cell: float) -> tuple[float, float]:
-    """Set the share of each cohort that fires; return the charge per cell and its derivative."""
+def fire(population: Record, sensor: Record, per_cell: float) -> tuple[float, float]:
+    """Set the share of each cohort that fires if each cell gets `per_cell` photons on average.
+
+    Returns the p.e. that this releases for each cell (equation 12), and their derivative by
+    `per_cell`. The background and crosstalk come on top of those photons.
+    """
     charge = slope = ramp(0, 0)
     for zone in range(sensor.n_zones):
         light = sensor.zone_light[zone]
-        pde = _get(cells.pde, zone) * cells.boost[zone]
-        quarter = pde * (0.25 * max(0.0, per_cell * light + cells.background))
+        pde = _of_zone(population.pde, zone) * population.crosstalk_gain[zone]
+        quarter = pde * (0.25 * max(0.0, per_cell * light + population.background))
         # exp(-4 q) from five terms of the series of exp(q): good to 2e-4 for any q.
         square = quarter * quarter
         root = 1 / (1 + quarter + square * (0.5 + quarter * (1 / 6) + square * (1 / 24)))
         missed = (root * root) * (root * root)
-        _put(cells.fired, zone, 1 - missed)
-        held = _get(cells.weight, zone) * sensor.zone_cells[zone] * _get(cells.level, zone)
+        _set_zone(population.fired, zone, 1 - missed)
+        held = (
+            _of_zone(population.weight, zone)
+            * sensor.zone_cells[zone]
+            * _of_zone(population.level, zone)
+        )
         charge = charge + held * (1 - missed)
         slope = slope + held * pde * light * missed
     return total(charge), total(slope)
 
 
 @subroutine
-def tally(cells: Record, sensor: Record, per_cell: float, fired_per_cell: float) -> None:
-    """Tell crosstalk from the light, for `per_cell` close to that of the last `fire`."""
-    cells.arrived = 0.0
-    cells.outside = 0.0
-    cells.squares = 0.0
-    both = ramp(0, 0)
+def tally(population: Record, sensor: Record, per_cell: float, fired_per_cell: float) -> None:
+    """Sum up a step over the zones, and update each zone's crosstalk from its charge.
+
+    Sets the photons for each cell with and without crosstalk, and the sums that the variance needs.
+    `fired_per_cell` is what the last `fire` was called with, and `per_cell` the final number of
+    photons, which is close to it.
+    """
+    population.arrived = 0.0
+    population.outside = 0.0
+    population.squares = 0.0
+    fired_squares = ramp(0, 0)
     for zone in range(sensor.n_zones):
-        fired = _get(cells.fired, zone)
-        level = _get(cells.level, zone)
-        released = _get(cells.weight, zone) * level * fired
+        fired = _of_zone(population.fired, zone)
+        level = _of_zone(population.level, zone)
+        released = _of_zone(population.weight, zone) * level * fired
         share = sensor.zone_cells[zone]
         charge = total(released) + 1e-300
         squares = total(released * level)
-        both += released * level * fired * share
+        fired_squares += released * level * fired * share
         light = sensor.zone_light[zone]
-        boost = cells.boost[zone]
-        tried = max(1e-300, fired_per_cell * light + cells.background) * boost
+        crosstalk_gain = population.crosstalk_gain[zone]
+        tried = max(1e-300, fired_per_cell * light + population.background) * crosstalk_gain
         outside_share = light_share(sensor, min(1.0, charge / tried), squares / charge)
-        arrived = (per_cell * light + cells.background) * boost * share
-        cells.arrived = cells.arrived + arrived
-        cells.outside = cells.outside + arrived * outside_share
-        cells.squares = cells.squares + squares * share
-        cells.boost[zone] = 1 / outside_share
-    cells.fired_squares = total(both)
+        arrived = (per_cell * light + population.background) * crosstalk_gain * share
+        population.arrived = population.arrived + arrived
+        population.outside = population.outside + arrived * outside_share
+        population.squares = population.squares + squares * share
+        population.crosstalk_gain[zone] = 1 / outside_share
+    population.fired_squares = total(fired_squares)
 
 
 @subroutine
 def light_share(sensor: Record, charge_per_photon: float, level: float) -> float:
     """The share of the photons in a step that came from outside and not from crosstalk.
 
-    An avalanche at `level` sends p / (1 - p) photons, which reach a given neighbour with the
-    chance p / (4 - 3 p). One that crosstalk set off has only three neighbours left.
+    Each photon releases `charge_per_photon` p.e., in avalanches at the voltage `level`. With p the
+    chance of crosstalk, an avalanche sends p / (1 - p) photons, which reach a given neighbour with
+    the chance p / (4 - 3 p). One that crosstalk set off has only three neighbours left.
     """
     reach = sensor.inside * sensor.crosstalk * charge_per_photon
     whole = 4 - 3 * sensor.crosstalk * min(level, 1.0)
@@ -223,62 +255,76 @@ def light_share(sensor: Record, charge_per_photon: float, level: float) -> float
 
 @subroutine
 def ideal_light_share(sensor: Record) -> float:
-    """The same for a sensor whose cells are always ready."""
+    """The share of the photons that are no crosstalk, in a sensor whose cells are always ready."""
     return float(1 - sensor.crosstalk / (1 - sensor.crosstalk))
 
 
 @subroutine
 def commit(
-    cells: Record, sensor: Record, step: Record, charge_pe: float, fired: bool, more_photons: float
+    population: Record,
+    sensor: Record,
+    step: Record,
+    charge_pe: float,
+    fired: bool,
+    more_photons: float,
 ) -> None:
-    """End the step. With `fired`, the cells that `fire` chose become a new cohort.
+    """End a step that released `charge_pe`: move the common voltage on, and let the cells recharge.
 
-    The charge of `more_photons` for each cell (noise, or a few photons) is taken from all cohorts.
+    With `fired`, the cells that `fire` chose become a new cohort, for which two old ones may have
+    to merge. `more_photons` for each cell are not in that cohort: noise, or a few photons. Their
+    charge is taken from all cohorts.
     """
     for mode in range(sensor.n_modes):
-        decayed = cells.common[mode] * step.mode_decay[mode]
-        cells.common[mode] = decayed + charge_pe * step.mode_per_pe[mode]
+        decayed = population.common[mode] * step.mode_decay[mode]
+        population.common[mode] = decayed + charge_pe * step.mode_per_pe[mode]
     for zone in range(sensor.n_zones):
-        more = more_photons * sensor.zone_light[zone] + (0.0 if fired else cells.background)
-        drop = max(-0.5, min(1.0, more * cells.boost[zone])) * step.dip_mean
-        dip = _get(cells.dip, zone) * step.dip_decay
-        dip -= drop * _get(cells.level, zone) * _get(cells.pde, zone)
-        weight = _get(cells.weight, zone)
+        more = more_photons * sensor.zone_light[zone] + (0.0 if fired else population.background)
+        drop = max(-0.5, min(1.0, more * population.crosstalk_gain[zone])) * step.dip_mean
+        dip = _of_zone(population.dip, zone) * step.dip_decay
+        dip -= drop * _of_zone(population.level, zone) * _of_zone(population.pde, zone)
+        weight = _of_zone(population.weight, zone)
         if fired:
-            leaving = weight * _get(cells.fired, zone)
+            leaving = weight * _of_zone(population.fired, zone)
             weight = weight - leaving
             moved = total(leaving)
             next_weight = shifted(weight, moved)
-            next_dip = shifted(dip, -cells.shared * step.dip_mean)
-            if cells.unused:
+            next_dip = shifted(dip, -population.shared * step.dip_mean)
+            if population.unused:
                 weight = next_weight
                 dip = next_dip
             else:
-                spread = moved * step.spread * cells.shared**2
-                weight, dip = _merged(weight, dip, next_weight, next_dip, cells.shared, spread)
-        _put(cells.weight, zone, weight)
-        _put(cells.dip, zone, dip)
-    cells.unused = max(0, cells.unused - fired)
+                spread = moved * step.spread * population.shared**2
+                weight, dip = _merged(weight, dip, next_weight, next_dip, population.shared, spread)
+        _set_zone(population.weight, zone, weight)
+        _set_zone(population.dip, zone, dip)
+    population.unused = max(0, population.unused - fired)
 
 
 @subroutine
 def _merged(
     weight: Lanes, dip: Lanes, next_weight: Lanes, next_dip: Lanes, shared: float, spread: float
 ) -> tuple[Lanes, Lanes]:
-    """Join two of nine neighbours in age, keeping the mean and the variance of the voltages."""
+    """Reduce nine cohorts to eight, and return their weights and dips.
+
+    `weight` and `dip` are the oldest eight, and `next_weight` and `next_dip` the youngest eight, so
+    each lane holds two neighbours in age. The pair whose joining loses least is joined. The cohorts
+    around it are then moved apart, to give back the variance of the voltages that this loses, plus
+    `spread`. `shared` is the level of a recharged cell.
+    """
     joined = weight + next_weight
     gap = next_dip - dip
     place = ramp(0, 1)
-    younger = next_weight / (joined + 1e-300)
-    lost = weight * younger * gap * gap
+    younger_share = next_weight / (joined + 1e-300)
+    lost_variance = weight * younger_share * gap * gap
     # The PDE bends most at low voltage, so detail there counts more.
-    merit = lost * (-1 / if_above(shared + next_dip, 0.03, shared + next_dip, 0.03))
+    merit = lost_variance * (-1 / if_above(shared + next_dip, 0.03, shared + next_dip, 0.03))
+    # The first lane that has the highest merit.
     best = -highest(if_above(highest(merit), merit, -WIDTH, 0 - place))
     is_later = place - best
     is_earlier = best - place
     weight = if_above(is_later, 0, next_weight, if_above(is_earlier, 0, weight, joined))
-    dip = if_above(is_later, 0, next_dip, if_above(is_earlier, 0, dip, dip + younger * gap))
-    spread += total(if_above(is_later * is_later, 0, 0, lost))
+    dip = if_above(is_later, 0, next_dip, if_above(is_earlier, 0, dip, dip + younger_share * gap))
+    spread += total(if_above(is_later * is_later, 0, 0, lost_variance))
     # Spreading the three cohorts around it gives the variance back. The charge of a step is nearly
     # quadratic in the voltage, so few cohorts then suffice.
     away = place - max(1.0, min(best, WIDTH - 2.0))
@@ -293,11 +339,12 @@ def _merged(
 
 @subroutine
 def afterpulse_photons(
-    cells: Record, sensor: Record, carriers: float, charge_per_photon: float
+    population: Record, sensor: Record, carriers: float, charge_per_photon: float
 ) -> float:
-    """The photons that would release as much as these trapped carriers do.
+    """The number of photons that would release as much charge as so many freed `carriers` do.
 
-    In dim light a carrier's own cell is emptier than the rest; in bright light all are alike.
+    A photon releases `charge_per_photon` p.e. In dim light the cell that trapped a carrier is
+    emptier than the rest; in bright light all are alike.
     """
-    in_same_cell = sensor.afterpulse_pe * cells.shared**2
+    in_same_cell = sensor.afterpulse_pe * population.shared**2
     return float(carriers * min(1.0, in_same_cell / (charge_per_photon + 1e-300)))

@@ -11,7 +11,7 @@ from sipmreco._physics.jit import Floats
 MAX_ZONES = 12
 _MOST_CELLS = 256**2
 """Zones are chosen from no more cells than this."""
-_BINS = 512
+_INTENSITIES = 512
 """Those cells are sorted into so many intensities."""
 _ZONE_ERROR = 0.001
 """Zones are added until they move a count by less than this share."""
@@ -32,7 +32,7 @@ class Zones(NamedTuple):
 
 
 def cell_light(pattern: Pattern, cells: int) -> Floats:
-    """The light on each cell, row by row, over the mean of all cells."""
+    """The light on each of so many `cells`, over their mean. They lie row by row in a square."""
     columns = math.ceil(math.sqrt(cells))
     rows = math.ceil(cells / columns)
     across, down = ((np.arange(count) + 0.5) / count for count in (columns, rows))
@@ -47,14 +47,14 @@ def cell_light(pattern: Pattern, cells: int) -> Floats:
 
 
 def _tile_shares(cells: int, tiles: int) -> Floats:
-    """[cell, tile]: how much of a map's tile falls on a cell, along one side."""
+    """[cell, tile]: the share of each tile of a map that falls on each cell, along one side."""
     covered = (np.arange(cells + 1)[:, None] * tiles / cells - np.arange(tiles)).clip(0, 1)
     return np.diff(covered, axis=0)
 
 
 @functools.lru_cache(maxsize=4)
 def cumulative_light(pattern: Pattern, cells: int) -> Floats:
-    """The share of the light up to and with each cell; nothing for even light."""
+    """The running sum of the cells' shares of the light, which ends at 1; empty for even light."""
     return np.zeros(0) if pattern is None else np.cumsum(cell_light(pattern, cells)) / cells
 
 
@@ -67,9 +67,9 @@ def zones_of(pattern: Pattern, cells: int) -> Zones:
     if pattern is None:
         return Zones(np.ones(1), np.ones(1))
     light = cell_light(pattern, min(cells, _MOST_CELLS))
-    bins = (np.sqrt(light / light.max()) * _BINS).astype(np.int64)
-    counts = np.bincount(bins)
-    sums = np.bincount(bins, light)
+    classes = (np.sqrt(light / light.max()) * _INTENSITIES).astype(np.int64)
+    counts = np.bincount(classes)
+    sums = np.bincount(classes, light)
     exact = Zones(counts[counts > 0] / len(light), sums[counts > 0] / counts[counts > 0])
     charge, slope = _saturated(exact)
     roots = np.sqrt(exact.light)
@@ -88,6 +88,10 @@ def zones_of(pattern: Pattern, cells: int) -> Zones:
 
 
 def _saturated(zones: Zones) -> tuple[Floats, Floats]:
-    """The charge of cells with a dead time, and its derivative by the logarithm of the light."""
+    """The charge for each cell that a simple sensor with a dead time gives under these `zones`.
+
+    Also returns its derivative by the logarithm of the light. Both have a value for each of the
+    `_TRIAL_OCCUPANCIES`.
+    """
     busy = _TRIAL_OCCUPANCIES[:, None] * zones.light
     return busy / (1 + busy) @ zones.cells, busy / (1 + busy) ** 2 @ zones.cells

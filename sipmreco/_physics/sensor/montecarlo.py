@@ -1,8 +1,9 @@
 """The paper's cell-by-cell simulation (section 3.2 and appendix C).
 
 Voltages are in units of the operating overvoltage, so a cell's level is also the charge of its
-avalanche in p.e. The level is `1 + dip + common`: `dip` is what the cell's last avalanche left
-and `common` is a linear filter of all the charge released.
+avalanche in p.e. The level is `1 + dip + common`: `dip` is what the cell's last avalanche left, and
+`common` is a linear filter of all the charge released. That filter is a sum of exponential modes,
+each with a pole and a residue. `sensor` is a record of `cell_table`.
 """
 
 import heapq
@@ -26,14 +27,14 @@ class Photons(NamedTuple):
     """One photon in each group if this is empty."""
     spread_ns: float = 0.0
     cumulative: Floats = np.zeros(0)
-    """Of `cumulative_light`."""
+    """The running sum of the cells' shares of the light; even light if this is empty."""
     even_shares: Floats = np.zeros(0)
     """The share of each group that is background, and so falls evenly; none if this is empty."""
 
 
 @subroutine
 def _mix_bits(bits: np.uint64) -> np.uint64:
-    """The output function of Steele, Lea and Flood's SplitMix generator."""
+    """Scramble 64 bits: the output function of Steele, Lea and Flood's SplitMix generator."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
@@ -41,20 +42,24 @@ def _mix_bits(bits: np.uint64) -> np.uint64:
 
 @subroutine
 def uniform(random: RandomState) -> float:
-    """The next number in [0, 1). The state is one integer, so a kernel can seed it."""
+    """The next random number in [0, 1). `random` holds the state, one integer, and is moved on."""
     random[0] += np.uint64(0x9E3779B97F4A7C15)
     return float(np.int64(_mix_bits(random[0]) >> np.uint64(11)) * 2.0**-53)
 
 
 @subroutine
 def _normal(random: RandomState) -> float:
+    """A Gaussian random number of unit width, by Box and Muller's method."""
     radius = math.sqrt(-2 * math.log(1 - uniform(random)))
     return radius * math.cos(2 * math.pi * uniform(random))
 
 
 @subroutine
 def _neighbour(sensor: Record, cell: int, random: RandomState) -> int:
-    """One of the four adjacent cells, or -1 where the photon leaves the sensor."""
+    """One of the four cells beside `cell`, at random, or -1 where the photon leaves the sensor.
+
+    Ganged sensors are numbered one after the other, and no photon crosses between them.
+    """
     size = sensor.lit_cells // sensor.ganged
     side = int(4 * uniform(random))
     place = cell % size
@@ -67,7 +72,11 @@ def _neighbour(sensor: Record, cell: int, random: RandomState) -> int:
 
 @subroutine
 def _landing(sensor: Record, light: Photons, group: int, guide: Ints, random: RandomState) -> int:
-    """The cell that a photon hits. `guide` says where to start looking for each of its shares."""
+    """The cell that a photon of the given `group` of the `light` hits, at random.
+
+    Background and even light hit any cell alike. Else the cell is drawn from `light.cumulative`,
+    where `guide` from `_fill_guide` says at which cell to start looking.
+    """
     size = len(light.cumulative)
     if size == 0 or (len(light.even_shares) and uniform(random) < light.even_shares[group]):
         return int(uniform(random) * sensor.lit_cells)
@@ -80,6 +89,7 @@ def _landing(sensor: Record, light: Photons, group: int, guide: Ints, random: Ra
 
 @subroutine
 def _fill_guide(cumulative: Floats, guide: Ints) -> None:
+    """Set `guide[i]` to the first cell at which `cumulative` exceeds `i / len(guide)`."""
     cell = 0
     for part in range(len(guide)):
         while cell < len(guide) - 1 and cumulative[cell] <= part / len(guide):
@@ -94,16 +104,28 @@ def simulate_cells(
     row: int,
     light: Photons,
     random: RandomState,
-    step_ns: float,
+    bin_ns: float,
     charge_pe: Floats,
 ) -> float:
-    """Add the charge released in each step from time zero to `charge_pe`; return all of it.
+    """Follow each photon, with its crosstalk and afterpulses, through the cells of one sensor.
 
-    The load starts with the voltage that the background drops across it.
+    The cells start charged, and the load with the voltage that the background drops across it.
+
+    Args:
+        sensors: The records of a `CellTable`.
+        pde: Its PDE curves.
+        row: Which of the sensors to simulate.
+        light: The photons, in the order of time.
+        random: The state of the random numbers, which is moved on.
+        bin_ns: The length of a bin of `charge_pe`. The first starts at time zero.
+        charge_pe: The p.e. that are released in each bin are added to it.
+
+    Returns:
+        All the p.e. that were released, also outside the bins.
     """
     sensor = sensors[row]
     starts_ns = light.starts_ns
-    photons = light.counts
+    counts = light.counts
     guide = np.zeros(len(light.cumulative), np.int64)
     _fill_guide(light.cumulative, guide)
     curve = pde[sensor.curve]
@@ -111,14 +133,14 @@ def simulate_cells(
     dip = np.zeros(sensor.lit_cells)
     faded = 1.0
     recharge = 1 / sensor.tau_q_ns
-    state = np.zeros(MAX_MODES, np.complex128)
-    jump = 0.0
-    jump_slope = 0.0
+    modes = np.zeros(MAX_MODES, np.complex128)
+    jump_per_pe = 0.0
+    slope_per_pe = 0.0
     fastest = 10 * recharge
     for mode in range(sensor.n_modes):
-        state[mode] = sensor.steady_common[mode]
-        jump += sensor.residue[mode].real
-        jump_slope += (sensor.residue[mode] * sensor.pole[mode]).real
+        modes[mode] = sensor.steady_common[mode]
+        jump_per_pe += sensor.residue[mode].real
+        slope_per_pe += (sensor.residue[mode] * sensor.pole[mode]).real
         fastest = max(fastest, abs(sensor.pole[mode]))
     # Within one tick all voltages are straight lines, which spares each photon the exponentials.
     tick_ns = 0.02 / fastest
@@ -126,21 +148,22 @@ def simulate_cells(
     common = 0.0
     slope = 0.0
     tick_pe = 0.0
-    tick_pe_ns = 0.0
+    tick_pe_ns = 0.0  # the tick's charge, weighted by its time within the tick
     total_pe = 0.0
     for mode in range(sensor.n_modes):
-        common += state[mode].real
+        common += modes[mode].real
     secondary = [(np.inf, 0)]  # crosstalk photons and trapped carriers: a heap of (time, cell)
     group = 0
     sent = 0
     next_secondary_ns = np.inf
     while True:
-        while group < len(starts_ns) and sent >= (photons[group] if len(photons) else 1):
+        # Take the next photon: from outside, or from crosstalk or a trap if that comes first.
+        while group < len(starts_ns) and sent >= (counts[group] if len(counts) else 1):
             group = group + 1
             sent = 0
         time_ns = starts_ns[group] if group < len(starts_ns) else np.inf
-        if group < len(photons):
-            time_ns += light.spread_ns * (sent + 0.5) / photons[group]
+        if group < len(counts):
+            time_ns += light.spread_ns * (sent + 0.5) / counts[group]
         if next_secondary_ns <= time_ns and next_secondary_ns < np.inf:
             time_ns, cell = heapq.heappop(secondary)
             next_secondary_ns = secondary[0][0]
@@ -151,15 +174,15 @@ def simulate_cells(
             return total_pe
 
         since_ns = time_ns - tick_start_ns
-        if since_ns > tick_ns:
+        if since_ns > tick_ns:  # start a new tick, with the exact voltages
             common = 0.0
             slope = 0.0
             for mode in range(sensor.n_modes):
                 pole = sensor.pole[mode]
-                state[mode] += sensor.residue[mode] * (tick_pe - pole * tick_pe_ns)
-                state[mode] *= np.exp(pole * since_ns)
-                common += state[mode].real
-                slope += (state[mode] * pole).real
+                modes[mode] += sensor.residue[mode] * (tick_pe - pole * tick_pe_ns)
+                modes[mode] *= np.exp(pole * since_ns)
+                common += modes[mode].real
+                slope += (modes[mode] * pole).real
             faded *= math.exp(-since_ns * recharge)
             if faded < 1e-150:
                 dip *= faded if faded > 1e-170 else 0.0
@@ -168,23 +191,25 @@ def simulate_cells(
             since_ns = 0.0
             tick_pe = 0.0
             tick_pe_ns = 0.0
-        level = shared = 1 + common + slope * since_ns
+        shared = 1 + common + slope * since_ns
+        level = shared
         if sensor.saturates:
             level += dip[cell] * faded * (1 - since_ns * recharge)
             if uniform(random) >= relative_pde(sensor, curve, level) or level <= 0:
                 continue
 
+        # The cell fires, and its voltage drops to breakdown.
         released = level
         if sensor.gain_spread > 0:
             released *= max(0.0, 1 + sensor.gain_spread * _normal(random))
         dip[cell] = -shared / (faded * (1 - since_ns * recharge))
-        common += released * (jump - jump_slope * since_ns)
-        slope += released * jump_slope
+        common += released * (jump_per_pe - slope_per_pe * since_ns)
+        slope += released * slope_per_pe
         tick_pe += released
         tick_pe_ns += released * since_ns
         total_pe += released
-        if 0 <= time_ns / step_ns < len(charge_pe):
-            charge_pe[int(time_ns / step_ns)] += released
+        if 0 <= time_ns / bin_ns < len(charge_pe):
+            charge_pe[int(time_ns / bin_ns)] += released
 
         while uniform(random) < sensor.crosstalk * min(level, 1.0):
             hit = _neighbour(sensor, cell, random) if sensor.saturates else cell

@@ -11,7 +11,7 @@ PAPER_COEFFICIENTS = (1.27, 5.9e-3, 1.62, 15.3, 0.191, 0.838)
 def paper_curve(
     overvoltage_v: Floats, coefficients: tuple[float, ...] = PAPER_COEFFICIENTS
 ) -> Floats:
-    """The fit function of appendix B; zero at and below c1."""
+    """The PDE at each overvoltage by the paper's fit function (appendix B); zero up to c1."""
     c0, c1, c2, c3, c4, c5 = coefficients
     above = np.maximum(overvoltage_v - c1, 0.0)
     rise = 1 - c5 * np.exp(-above / c3) - (1 - c5) * np.exp(-above / c4)
@@ -19,7 +19,7 @@ def paper_curve(
 
 
 def exponential_curve(overvoltage_v: Floats, scale_v: float) -> Floats:
-    """`1 - exp(-V / scale)`."""
+    """The PDE `1 - exp(-V / scale_v)` at each overvoltage V; zero below breakdown."""
     return np.asarray(-np.expm1(-np.maximum(overvoltage_v, 0.0) / scale_v))
 
 

@@ -12,9 +12,9 @@ _PRECISION = 1e-7
 
 
 def expected_charge(sensor: Cells, photons: Floats, sample_ns: float) -> Floats:
-    """The mean p.e. released in each sample by `photons` in each sample (along the last axis).
+    """The mean p.e. that the `photons` release, in bins of `sample_ns` along the last axis.
 
-    The background's own charge is part of it.
+    The result has the shape of `photons`. The charge of the sensor's background is part of it.
     """
     light = np.ascontiguousarray(photons, dtype=np.float64).reshape(-1, np.shape(photons)[-1])
     charge_pe = np.zeros_like(light)
@@ -25,7 +25,7 @@ def expected_charge(sensor: Cells, photons: Floats, sample_ns: float) -> Floats:
 
 @subroutine
 def _released(
-    cells: Record,
+    population: Record,
     sensor: Record,
     curve: Floats,
     step: Record,
@@ -33,42 +33,52 @@ def _released(
     carriers: float,
     released: float,
 ) -> float:
-    """Return the p.e. that one step releases (equation 12), and move the cells on.
+    """The p.e. that `photons` and freed `carriers` release in one time step (equation 12).
 
     That charge changes the common voltage and the crosstalk, which change the charge. So it is
-    iterated, starting from the guess `released`.
+    iterated, starting from the guess `released`. The `population` of cells is then moved on to the
+    end of the step. `curve` is the sensor's table of the PDE.
     """
     for _ in range(_MOST_ROUNDS):
-        boost = cells.boost[0]
+        crosstalk_gain = population.crosstalk_gain[0]
         before = released
-        per_photon = cohorts.expose(cells, sensor, curve, step, released).first / boost
-        late = cohorts.afterpulse_photons(cells, sensor, carriers, per_photon)
-        per_cell = (photons + late) * sensor.per_cell
-        released = cohorts.fire(cells, sensor, per_cell)[0] * sensor.lit_cells
+        exposed = cohorts.expose(population, sensor, curve, step, released)
+        per_photon = exposed.first / crosstalk_gain
+        as_photons = cohorts.afterpulse_photons(population, sensor, carriers, per_photon)
+        per_cell = (photons + as_photons) * sensor.per_cell
+        released = cohorts.fire(population, sensor, per_cell)[0] * sensor.lit_cells
         if released > 0:
-            cohorts.tally(cells, sensor, per_cell, per_cell)
-        if abs(released - before) + abs(cells.boost[0] - boost) * released <= _PRECISION * released:
+            cohorts.tally(population, sensor, per_cell, per_cell)
+        crosstalk_change = abs(population.crosstalk_gain[0] - crosstalk_gain)
+        if abs(released - before) + crosstalk_change * released <= _PRECISION * released:
             break
-    cohorts.commit(cells, sensor, step, released, released > 0, 0.0)
+    cohorts.commit(population, sensor, step, released, released > 0, 0.0)
     return released
 
 
 @kernel
-def _forward(table: PopulationTable, population: Records, light: Floats, charge_pe: Floats) -> None:
+def _forward(
+    table: PopulationTable, populations: Records, light: Floats, charge_pe: Floats
+) -> None:
+    """Add to `charge_pe` the p.e. that `light` releases in the table's first sensor.
+
+    Both are [waveform, bin], and each bin is divided into the shortest time steps. `populations` is
+    memory for the state of the cells.
+    """
     sensor = table.sensors[0]
     step = table.steps[0, 0]
     parts = 1 << table.splits[0]
-    cells = population[0]
+    population = populations[0]
     curve = table.pde[0]
     for event in range(len(light)):
-        cohorts.rest(cells, sensor)
+        cohorts.rest(population, sensor)
         trapped = sensor.steady_trapped
         released = 0.0
         for index in range(light.shape[1] * parts):
             photons = max(0.0, light[event, index // parts]) / parts
             carriers = trapped * step.trap_release
             if sensor.saturates:
-                released = _released(cells, sensor, curve, step, photons, carriers, released)
+                released = _released(population, sensor, curve, step, photons, carriers, released)
             else:
                 photons += sensor.background_per_ns * step.duration_ns
                 released = (photons + carriers) / cohorts.ideal_light_share(sensor)

@@ -1,4 +1,7 @@
-"""The single-p.e. response that simulator, unfolding and correction all use."""
+"""The pulse of one p.e., which simulator, unfolding and correction all use.
+
+`single_pe_response` gives its shape in continuous time, and `sampled` gives that shape's samples.
+"""
 
 import functools
 import math
@@ -31,6 +34,7 @@ class _Filtered:
 
     transfer: Transfer
     tail_ns: float
+    """The decay time of the cells' recharge through the load."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,11 @@ class Response(NamedTuple):
 def single_pe_response(
     circuit: Circuit, overvoltage_v: float, electronics: Transfer | Template
 ) -> Response:
-    """The response behind electronics given in volts per ampere through the load, or measured."""
+    """The pulse of one p.e. at the digitizer, for a sensor's circuit at this overvoltage.
+
+    `electronics` is the transfer function from the current through the load to volts, or a measured
+    pulse, which is taken as it is.
+    """
     if isinstance(electronics, Template):
         return Response(electronics, 1.0)
     current = load_current(circuit)
@@ -70,14 +78,21 @@ def single_pe_response(
 
 
 def smeared(response: Response, cable_ns: float, integration_ns: float) -> Response:
-    """With a cable's skin effect, and an ADC's integration; zero stands for neither."""
+    """The `response` behind a cable's skin effect, and averaged over an ADC's `integration_ns`.
+
+    A time of zero leaves that effect out. A response is never smeared twice.
+    """
     if isinstance(response.shape, _Smeared) or not (cable_ns or integration_ns):
         return response
     return response._replace(shape=_Smeared(response.shape, cable_ns, integration_ns))
 
 
 def sampled(shape: Shape, step_ns: float, count: int) -> Floats:
-    """Volts at the end of each step, for one p.e. that arrives anywhere in the first."""
+    """`count` samples of a pulse `shape`, `step_ns` apart. Times its `scale`, they are in volts.
+
+    Sample k is taken at (k + 1) * `step_ns`, and is the mean for a p.e. that arrives at any time
+    from zero to `step_ns`.
+    """
     if isinstance(shape, _Smeared):
         return _sampled_smeared(shape, step_ns, count)
     edges_ns = np.arange(count + 1, dtype=np.float64) * step_ns
@@ -86,16 +101,19 @@ def sampled(shape: Shape, step_ns: float, count: int) -> Floats:
     volts = np.zeros(count)
     poles, residues, direct = modes(shape.transfer)
     for exponent, residue in zip(poles * step_ns, residues, strict=True):
-        alive = min(count, math.ceil(-60 / exponent.real))
+        n_not_faded = min(count, math.ceil(-60 / exponent.real))
         real_or_complex = exponent if exponent.imag else exponent.real
-        decay = np.exp(real_or_complex * np.arange(alive))
-        volts[:alive] += (residue * np.expm1(exponent) / exponent * decay).real
+        decay = np.exp(real_or_complex * np.arange(n_not_faded))
+        volts[:n_not_faded] += (residue * np.expm1(exponent) / exponent * decay).real
     volts[0] += direct / step_ns
     return volts
 
 
 def _sampled_smeared(shape: _Smeared, step_ns: float, count: int) -> Floats:
-    """Convolve on a finer grid, within whose steps the pulse is taken as constant."""
+    """`sampled` for a pulse behind a cable or an integrating ADC.
+
+    These are convolved with it on a finer grid, within whose steps the pulse is taken as constant.
+    """
     parts = max(1, min(16, math.ceil(step_ns / _FINE_STEP_NS), _MOST_FINE_STEPS // max(1, count)))
     fine_ns = step_ns / parts
     times_ns = np.arange(count * parts + 1, dtype=np.float64) * fine_ns
@@ -121,17 +139,21 @@ def _cable_ramp(times_ns: Floats, cable_ns: float) -> Floats:
 
 
 def steady_volts(shape: Shape) -> float:
-    """What one p.e. in each ns adds to the baseline."""
+    """What one p.e. in each ns adds to the baseline: the area of the pulse `shape`, in V ns."""
     if isinstance(shape, _Smeared):
         return steady_volts(shape.shape)
     if isinstance(shape, Template):
         return sum(shape.volts) * shape.sample_ns
-    above, below = polynomials(shape.transfer)
-    return float(above[-1] / below[-1])
+    numerator, denominator = polynomials(shape.transfer)
+    return float(numerator[-1] / denominator[-1])
 
 
 def _template_area(template: Template, times_ns: Floats) -> Floats:
-    """The integral of a smooth pulse whose mean over each of the template's steps is its value."""
+    """The area under a template from time zero to each of `times_ns`, in V ns.
+
+    Between its samples the area follows a cubic, so the pulse is smooth and keeps each sample's
+    mean.
+    """
     volts = np.array(template.volts)
     area = np.concatenate([[0.0], np.cumsum(volts)])
     at_edges = np.concatenate([[0.0], (volts[:-1] + volts[1:]) / 2, [0.0]])
@@ -171,7 +193,11 @@ class Outline(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def outline(shape: Shape, sample_ns: float) -> Outline:
-    """Describe the pulse for the mending and the unfolding."""
+    """The height, area, decay time, steepest fall and aliasing of a pulse at this sampling.
+
+    For a template, the decay time is the time to fall to 1/e if it undershoots, and else the area
+    of its tail over that tail's height.
+    """
     count = min(2**17, math.ceil(duration_ns(shape) / sample_ns) + 2)
     volts = sampled(shape, sample_ns, count)
     top = int(np.argmax(volts))
@@ -189,6 +215,7 @@ def outline(shape: Shape, sample_ns: float) -> Outline:
     else:
         tail = float(to_come[fallen + 1 :].sum() / to_come[fallen]) + 0.5
     tail = max(tail, 0.05)
+    # [arrival time within a sample, sample]
     phases = sampled(shape, sample_ns / 8, 8 * min(count, top + 64)).reshape(-1, 8).T
     falls = -np.diff(phases).min(axis=1) / np.maximum(phases.max(axis=1), 1e-3 * peak)
     # The tail beyond these samples scales with the last of them.
@@ -198,10 +225,11 @@ def outline(shape: Shape, sample_ns: float) -> Outline:
 
 @kernel
 def add_pulses(charge_pe: Floats, phases: Floats, first_sample: int, volts: Floats) -> None:
-    """Add the pulses of charge released on a grid `len(phases)` times finer than the samples.
+    """Add to the samples `volts` the pulses of `charge_pe` (docs/method.md, equation 1).
 
-    The charge starts with the step that ends at `first_sample`, and `phases[j]` is the sampled
-    response to the j-th fine step within a sample. This is the sum in docs/method.md, equation 1.
+    The charge is given in bins that are `len(phases)` times shorter than a sample, and starts with
+    the sample `first_sample`, which may be negative. `phases[j]` is the sampled pulse of one p.e.
+    in the j-th bin of a sample.
     """
     for index in range(len(charge_pe)):
         charge = charge_pe[index]

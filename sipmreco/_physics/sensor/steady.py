@@ -37,9 +37,9 @@ class Steady(NamedTuple):
 
 
 def drop_per_pe_ns(cells: Cells) -> float:
-    """The voltage that a steady current of one p.e. in each ns drops across the load."""
-    above, below = polynomials(cells.circuit.load_ohm)
-    return float(above[-1] / below[-1] * cells.circuit.avalanche_nc(1.0))
+    """The share of the overvoltage that a steady one p.e. per ns drops across the load."""
+    numerator, denominator = polynomials(cells.circuit.load_ohm)
+    return float(numerator[-1] / denominator[-1] * cells.circuit.avalanche_nc(1.0))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -57,11 +57,21 @@ def steady_state(cells: Cells) -> Steady:
     from scipy.optimize import brentq  # slow to import, and seldom needed
 
     drop = drop_per_pe_ns(cells)
-    return _at(cells, brentq(lambda v: 1 - v - drop * _at(cells, v).pe_per_ns, 0.0, 1.0 + 1e-12))
+
+    def mismatch(shared: float) -> float:
+        """Equation 15: the voltage that the current at `shared` would leave, less `shared`."""
+        return 1 - shared - drop * _steady_at(cells, shared).pe_per_ns
+
+    return _steady_at(cells, brentq(mismatch, 0.0, 1.0 + 1e-12))
 
 
-def _at(cells: Cells, shared: float) -> Steady:
-    """The steady state if the load left the cells the share `shared` of their overvoltage."""
+def _steady_at(cells: Cells, shared: float) -> Steady:
+    """The steady state if the load left the cells the share `shared` of their overvoltage.
+
+    A cell's age is the time since it fired. At each age, `level` is its voltage, `hazard` its
+    chance to fire, and `waiting` the share of the cells that are so old. The ages are then grouped
+    into cohorts.
+    """
     step_ns = _OLDEST * cells.circuit.tau_q_ns / _AGES
     lacking = np.exp(-_OLDEST * (np.arange(_AGES) + 0.5) / _AGES)
     level = shared * (1 - lacking)
@@ -89,7 +99,11 @@ def _at(cells: Cells, shared: float) -> Steady:
 
 
 def loss_per_pe_ns(cells: Cells) -> float:
-    """The share of a dim flash's charge that a small steady current of one p.e. per ns costs."""
+    """The share of a dim flash's charge that a small steady current of one p.e. per ns costs.
+
+    The current lowers the voltage through the load, and keeps some cells recharging. Gain and PDE
+    both fall with that voltage.
+    """
     if not cells.saturates:
         return 0.0
     lower, operated = cells.pde_curve(np.array([0.9, 1.0]) * cells.overvoltage_v)
@@ -98,5 +112,9 @@ def loss_per_pe_ns(cells: Cells) -> float:
 
 
 def unexplained_noise(seen: Floats | float, declared: Floats | float) -> Floats:
-    """The shot noise beyond the declared background's, unless it may be an error of measurement."""
+    """The shot noise that is `seen` beyond the `declared` one, in the same unit.
+
+    It is zero up to `_NOISE_TOLERANCE` times the declared noise, which may be an error of
+    measurement.
+    """
     return np.where(seen > _NOISE_TOLERANCE * declared, seen - declared, 0.0)

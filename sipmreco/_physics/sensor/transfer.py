@@ -3,7 +3,6 @@
 import cmath
 import functools
 import itertools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -36,15 +35,20 @@ class Transfer:
     def from_polynomials(
         cls, numerator: Sequence[float], denominator: Sequence[float]
     ) -> "Transfer":
-        """From the coefficients of two polynomials in s, highest power first."""
-        above, below = (
-            list(itertools.dropwhile(operator.not_, p)) for p in (numerator, denominator)
-        )
+        """The transfer function that is the ratio of two polynomials in s.
+
+        Args:
+            numerator: The coefficients of the upper one, highest power first.
+            denominator: Those of the lower one.
+        """
+        above = _without_leading_zeros(numerator)
+        below = _without_leading_zeros(denominator)
         if len(above) == 0:
             return cls(0.0)
         return cls(float(above[0] / below[0]), _roots(above), _roots(below))
 
     def __mul__(self, other: "Transfer") -> "Transfer":
+        """The two systems one after the other. A pole and a zero at the same place cancel."""
         zeros = [*self.zeros, *other.zeros]
         poles = []
         for pole in (*self.poles, *other.poles):
@@ -56,7 +60,13 @@ class Transfer:
         return Transfer(self.gain * other.gain, tuple(zeros), tuple(poles))
 
 
+def _without_leading_zeros(coefficients: Sequence[float]) -> list[float]:
+    """The coefficients of a polynomial, from its highest power that is not zero."""
+    return list(itertools.dropwhile(lambda coefficient: coefficient == 0, coefficients))
+
+
 def _roots(coefficients: list[float]) -> tuple[complex, ...]:
+    """The roots of a polynomial, whose coefficients start with the highest power."""
     if len(coefficients) == 2:  # numpy takes long over this, and a thousand channels add up
         return (complex(-coefficients[1] / coefficients[0]),)
     return tuple(map(complex, np.roots(coefficients)))
@@ -64,17 +74,18 @@ def _roots(coefficients: list[float]) -> tuple[complex, ...]:
 
 @functools.lru_cache(maxsize=64)
 def polynomials(transfer: Transfer) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Numerator and denominator, highest power first."""
-    above, below = (
-        np.atleast_1d(np.poly(np.array(roots, complex)).real)
-        for roots in (transfer.zeros, transfer.poles)
-    )
-    return transfer.gain * above, below
+    """The coefficients in s of a transfer function's numerator and denominator, highest first."""
+    numerator = np.atleast_1d(np.poly(np.array(transfer.zeros, complex)).real)
+    denominator = np.atleast_1d(np.poly(np.array(transfer.poles, complex)).real)
+    return transfer.gain * numerator, denominator
 
 
 @functools.lru_cache(maxsize=8192)
 def modes(transfer: Transfer) -> Modes:
-    """The partial fractions of a system that has no more zeros than poles."""
+    """A system's impulse response as a sum of exponentials, by partial fractions.
+
+    It must have no more zeros than poles.
+    """
     poles = _split_repeated(transfer.poles)
     distances = poles[:, None] - poles + np.eye(len(poles))
     above = np.prod(poles[:, None] - np.array(transfer.zeros, complex), axis=1)
@@ -83,7 +94,10 @@ def modes(transfer: Transfer) -> Modes:
 
 
 def _split_repeated(poles: Sequence[complex]) -> NDArray[np.complex128]:
-    """Spread an m-fold pole on a circle, which changes the response by only radius**m."""
+    """The `poles` with each m-fold one spread on a small circle, as partial fractions need.
+
+    That changes the response by only the circle's relative radius to the power m.
+    """
     left = list(poles)
     spread = []
     while left:
