@@ -1,4 +1,8 @@
-"""Everything that a plugin needs. See docs/plugins.md."""
+"""Everything that a plugin needs. See docs/plugins.md.
+
+A plugin marks its hook functions with `hookimpl`. They offer a `SensorType`, or a subclass of
+`CellModel`, `Readout`, `Stage` or `Source`. `sipmreco.testing` checks each kind.
+"""
 
 from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._flags import Flag

@@ -58,7 +58,12 @@ _TRIED_EFFECTS = {
 
 
 def check_sensor(name: str, settings: SettingsLike = None) -> None:
-    """Every number has an origin and a plausible size, and simulated light is counted right."""
+    """Check that each number has an origin and a plausible size, and that light is counted right.
+
+    Args:
+        name: The sensor type, as in `sipm.type`.
+        settings: What the type leaves open, and any readout.
+    """
     with _checking("sensor", name):
         sensors = registry().sensors
         kind = sensors.by_name[sensors.name(name, "sipm.type")]
@@ -82,9 +87,13 @@ def check_sensor(name: str, settings: SettingsLike = None) -> None:
 
 
 def check_cell_model(name: str, settings: SettingsLike = None) -> None:
-    """The charge is causal and saturates, the methods agree, and simulated light is counted right.
+    """Check that the charge is causal and saturates, and that simulated light is counted right.
 
-    The sensor is the paper's, unless the settings give another.
+    The optional methods must agree with `released_pe`.
+
+    Args:
+        name: The model, as in `sipm.model`.
+        settings: Its keys. The sensor is the paper's, unless they give another.
     """
     with _checking("cell model", name):
         models = registry().cell_models
@@ -117,7 +126,7 @@ def _trial_light(detector: Detector) -> Floats:
 
 
 def _check_expected_charge(detector: Detector) -> None:
-    """For a sensor without crosstalk, afterpulses or background."""
+    """Check `released_pe` of a `detector` without crosstalk, afterpulses or background."""
     light = _trial_light(detector)
     charge_pe = detector.released_pe(light, 1.0)
     given = light.copy()
@@ -147,6 +156,7 @@ def _check_expected_charge(detector: Detector) -> None:
 
 
 def _check_optional_methods(detector: Detector) -> None:
+    """Check that the model's `inverse`, `squared_pe` and `lasting_ns` agree with `released_pe`."""
     model = bound_model(detector)
     light = _trial_light(detector)
     charge_pe = model.released_pe(light, 1.0)
@@ -170,7 +180,12 @@ def _check_optional_methods(detector: Detector) -> None:
 
 
 def check_readout(name: str, settings: SettingsLike = None) -> None:
-    """The load is passive, the pulse positive, and simulated light is counted right."""
+    """Check that the load is passive, the pulse positive, and simulated light counted right.
+
+    Args:
+        name: The kind of readout, as in `readout.type`.
+        settings: Its keys. The sensor is the paper's, unless they give another.
+    """
     with _checking("readout", name):
         given = tables_of(settings)
         tables = _PAPER_SENSOR | given | {"readout": {**given.get("readout", {}), "type": name}}
@@ -194,9 +209,11 @@ def check_readout(name: str, settings: SettingsLike = None) -> None:
 
 
 def check_stage(name: str, settings: SettingsLike = None) -> None:
-    """It gives what it declares, changes no input, and treats each waveform by itself.
+    """Check that a stage gives what it declares, changes no input, and treats each waveform alone.
 
-    The stage runs after the built-in ones, unless the settings give `reco.stages`.
+    Args:
+        name: The stage, as in `reco.stages`.
+        settings: Its keys. It runs after the built-in stages, unless they give `reco.stages`.
     """
     with _checking("stage", name):
         name = registry().stages.name(name, "reco.stages")
@@ -215,19 +232,23 @@ def check_stage(name: str, settings: SettingsLike = None) -> None:
         traces += [[], [7.0], [7.0] * 400, [np.nan] * 400, [*traces[0][:-9], np.nan, np.inf]]
         source = ArraySource(ak.Array(traces))
         _check_batches(config, name, source.read(0, len(traces)))
-
         chain = Chain(config, also=[field.name for field in stage.gives])
-        together = chain.process(source.read(0, len(traces)), 0)
-        for entry in reversed(range(len(traces))):
-            alone = chain.process(source.read(entry, entry + 1), entry)
-            for key in together.fields:
-                one = np.asarray(alone[key][0])
-                other = np.asarray(together[key][entry])
-                rounding = 1e-6 * np.abs(other).max(initial=0)
-                _require(
-                    np.allclose(one, other, rtol=0, atol=rounding),
-                    f"a waveform's '{key}' depends on the others in its batch, or on earlier calls",
-                )
+        _check_alone_as_together(chain, source)
+
+
+def _check_alone_as_together(chain: Chain, source: ArraySource) -> None:
+    """Check that each waveform of the `source` gives the same alone as with all the others."""
+    together = chain.process(source.read(0, source.n_entries), 0)
+    for entry in reversed(range(source.n_entries)):
+        alone = chain.process(source.read(entry, entry + 1), entry)
+        for key in together.fields:
+            one = np.asarray(alone[key][0])
+            other = np.asarray(together[key][entry])
+            rounding = 1e-6 * np.abs(other).max(initial=0)
+            _require(
+                np.allclose(one, other, rtol=0, atol=rounding),
+                f"a waveform's '{key}' depends on the others in its batch, or on earlier calls",
+            )
 
 
 def check_source(
@@ -236,7 +257,14 @@ def check_source(
     settings: SettingsLike = None,
     branches: Sequence[str] = (),
 ) -> None:
-    """Any split of a small local file gives the same entries, and broken copies are refused."""
+    """Check that any split of a file gives the same entries, and that broken copies are refused.
+
+    Args:
+        name: The source, as in `input.source`.
+        path: A small local file with at least three entries.
+        settings: The keys of `[input]` that the file needs.
+        branches: The names of other branches in it, which are checked too.
+    """
     with _checking("source", name):
         sources = registry().sources
         path = Path(path)
@@ -260,20 +288,32 @@ def check_source(
                     f"read({start}, {stop}) differs from those entries of read(0, {count})",
                 )
             _require(len(set(map(_layout, pieces))) == 1, "the types depend on the range read")
-        content = path.read_bytes()
-        with tempfile.TemporaryDirectory() as folder:
-            copied = Path(folder, path.name)
-            _require(_opened(copied, tables, branches) is None, "it opens a missing file")
-            for size in (0, len(content) // 2 + 1, len(content) - 1):
-                copied.write_bytes(content[:size])
-                if found := _opened(copied, tables, branches):
-                    cut_uuid, kept = found
-                    _require(kept == whole[: len(kept)], "a file cut short gives a wrong entry")
-                    _require(cut_uuid != uuid, "the uuid must change with the file's content")
+        _check_broken_copies(path, tables, branches, uuid, whole)
+
+
+def _check_broken_copies(
+    path: Path, tables: Tables, branches: tuple[str, ...], uuid: str, entries: list[str]
+) -> None:
+    """Check that a missing file is refused, and that one cut short gives nothing wrong.
+
+    `uuid` and `entries` are what the whole file at `path` gives.
+    """
+    content = path.read_bytes()
+    with tempfile.TemporaryDirectory() as folder:
+        copied = Path(folder, path.name)
+        _require(_opened(copied, tables, branches) is None, "it opens a missing file")
+        for size in (0, len(content) // 2 + 1, len(content) - 1):
+            copied.write_bytes(content[:size])
+            found = _opened(copied, tables, branches)
+            if found:
+                cut_uuid, kept = found
+                _require(kept == entries[: len(kept)], "a file cut short gives a wrong entry")
+                _require(cut_uuid != uuid, "the uuid must change with the file's content")
 
 
 @contextlib.contextmanager
 def _checking(kind: str, name: str) -> Iterator[None]:
+    """Turn a failure within a `with` block into an `AssertionError` that names the plugin."""
     try:
         yield
     except (AssertionError, SipmrecoError) as error:
@@ -281,19 +321,20 @@ def _checking(kind: str, name: str) -> Iterator[None]:
 
 
 def _require(condition: object, fault: str) -> None:
-    # Not `assert`, which `python -O` drops.
+    """Raise `AssertionError` unless the `condition` holds. `python -O` would drop an `assert`."""
     if not condition:
         raise AssertionError(fault)
 
 
 def _check_described(kind: type, model: type[Settings]) -> None:
+    """Check that a plugin's class has a docstring, and each key of its settings a description."""
     _require(kind.__doc__, "it needs a docstring, which `sipmreco plugins` shows")
     for key, field in model.model_fields.items():
         _require(field.description, f"its key '{key}' has no description")
 
 
 def _check_closure(tables: Tables) -> None:
-    """Light that barely saturates the sensor, and light that does."""
+    """Check that simulated light is counted right, in slight and in strong saturation."""
     lit = cells_of(make_detector(tables)[0]).lit_cells
     for photons in (round(0.3 * lit), 3 * lit):
         light = {"simulate": _CLOSURE_LIGHT | {"photons": photons}}
@@ -309,6 +350,7 @@ def _check_closure(tables: Tables) -> None:
 
 
 def _check_batches(config: Config, name: str, waveforms: Waveforms) -> None:
+    """Run the stage `name` on the `waveforms`, and check what it reads, changes and gives."""
     stage = config.stages[name]
     names = list(config.stages)
     *earlier, link = make_links(
@@ -338,16 +380,21 @@ def _check_batches(config: Config, name: str, waveforms: Waveforms) -> None:
 
 
 def _numbers(field: Any) -> Any:
+    """A field as a numpy array; one of lists is flattened."""
     return ak.to_numpy(ak.ravel(field)) if isinstance(field, ak.Array) else field
 
 
 def _layout(piece: Waveforms) -> tuple[object, ...]:
+    """The type of a piece's samples, and which of its optional arrays it lacks."""
     optional = (piece.per_entry, piece.channel, piece.sample_ns, piece.times_ns)
     return piece.samples.dtype, *(values is None for values in optional)
 
 
 def _entries(piece: Waveforms, count: int, branches: tuple[str, ...]) -> list[str]:
-    """All that each entry holds, as text in which NaN equals itself."""
+    """Check the layout of a `piece` with `count` entries, and return all that each holds as text.
+
+    In text, NaN equals itself.
+    """
     samples = piece.samples
     lengths = np.diff(piece.offsets)
     _require(samples.ndim == 1 and samples.dtype.kind in "iuf", "samples must be flat numbers")
@@ -358,7 +405,8 @@ def _entries(piece: Waveforms, count: int, branches: tuple[str, ...]) -> list[st
     _require(per_entry.sum() == len(piece), "per_entry must add up to the number of waveforms")
     columns: dict[str, Any] = {}
     for key in ("samples", "times_ns", "channel", "sample_ns"):
-        if (values := getattr(piece, key)) is not None:
+        values = getattr(piece, key)
+        if values is not None:
             per_sample = key in ("samples", "times_ns")
             _require(len(values) == len(samples if per_sample else piece), f"{key}: wrong length")
             values = values.astype(values.dtype.newbyteorder("="))

@@ -76,7 +76,10 @@ class Correct(Stage):
         return per_pe
 
     def _light(self, batch: Batch, extents: Ints, has_spans: bool) -> Corrected:
-        """Each waveform's light, by the cell model of its channel."""
+        """Each waveform's photons for its charge within `extents`, by its channel's cell model.
+
+        With `has_spans`, the photons in each sample are given too, for the gates and pulses.
+        """
         is_paper = self.run.preset == "paper"
         is_circuit = self._is_circuit[batch.rows]
         whole = is_paper or bool(self.run.wanted & {"profile", "linear_profile"})
@@ -91,6 +94,7 @@ class Correct(Stage):
         return light
 
     def process(self, batch: Batch) -> dict[str, Any]:
+        """Turn each waveform's charge into photons, and likewise that of its gates and pulses."""
         all_spans = list(self._spans(batch))
         extents = charge_extents(batch)
         light = self._light(batch, extents, bool(all_spans))
@@ -125,13 +129,14 @@ class Correct(Stage):
         return np.asarray(profile + missing[:, None] * shares)
 
     def _spans(self, batch: Batch) -> Iterator[Spans]:
+        """The batch's gates, and then its pulses, as far as their photons are wanted."""
         if "gate_n_photons" in self.run.wanted and self.run.gates:
             yield gate_spans(self.run, batch)
         if "pulse_n_photons" in self.run.wanted:
             yield pulse_spans(*from_lists(batch["pulse_start"]), batch.lengths)
 
     def _count(self, batch: Batch, light: Corrected, extents: Ints, spans: Spans) -> dict[str, Any]:
-        """The photons, their error and the flags of each gate or pulse."""
+        """The photons, their error and the flags of each gate or pulse, from `light`."""
         photons = spans.sums(light.profile, extents)
         if f"{spans.per}_faint_pe" in batch.fields:
             per_pe = self._photons_per_pe(batch.sample_ns)[batch.rows[spans.owners]]
@@ -178,7 +183,10 @@ class Correct(Stage):
 
 
 def _error(photons: Floats, variance: Floats, n_pe: Floats, n_pe_err: Floats) -> Floats:
-    """Electronic noise is magnified as the charge is, where there is charge to speak of."""
+    """The error of the `photons`, from the correction's `variance` and the charge's error.
+
+    The latter is magnified as the charge `n_pe` is, where there is charge to speak of.
+    """
     floor_pe = 10 * n_pe_err + 1e-300
     magnified = (np.abs(photons) + floor_pe) / (np.abs(n_pe) + floor_pe)
     return np.asarray(np.minimum(np.sqrt(variance + (magnified * n_pe_err) ** 2), 1e30))

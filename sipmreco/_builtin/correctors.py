@@ -32,7 +32,11 @@ class CircuitCorrector:
         self._table = functools.lru_cache(maxsize=64)(table)
 
     def light(self, batch: Batch, extents: Ints, *, profile: bool, whole: bool) -> Corrected:
-        """The light for the charge within `extents`. Only a `whole` profile is set beyond them."""
+        """The photons for the batch's charge within `extents` [waveform, start or stop].
+
+        With `profile`, they are also given for each sample. Only with `whole` is that profile set
+        to zero beyond the extents.
+        """
         return corrected_light(
             self._table(batch.sample_ns),
             batch.rows,
@@ -56,7 +60,12 @@ class CircuitCorrector:
         return np.asarray(light.photons[1::2] - light.photons[::2])
 
     def iterate_monte_carlo(self, batch: Batch, light: Corrected, among: Ints, seed: int) -> None:
-        """Count the waveforms `among` again as the paper does, where that has a fixed point."""
+        """Count the waveforms with the indices `among` again as the paper does, and update `light`.
+
+        Those that are unresolved or beyond the range keep the solver's count, since the iteration
+        has no fixed point there. So do those in which it does not converge, which are flagged
+        `MISFIT`.
+        """
         table = self._table(batch.sample_ns)
         chosen = among[light.watches["flag_bits"][among] & _HOPELESS == 0]
         seeds = np.column_stack([np.full(len(batch), seed), batch["entry"], batch["channel"]])
@@ -88,7 +97,7 @@ def paper_variance(variance: Floats, photons: Floats) -> Floats:
 
 
 def model_correctors(detectors: Sequence[Detector]) -> list["ModelCorrector"]:
-    """One for each group of equal detectors whose cell model is not the circuit."""
+    """A corrector for each group of equal detectors whose cell model is not the circuit."""
     groups: dict[tuple[str, ...], list[int]] = {}
     for row, detector in enumerate(detectors):
         if not has_circuit_model(detector):
@@ -113,10 +122,13 @@ class ModelCorrector:
         chosen = chosen[np.isfinite(batch["charge_pe"][chosen]).all(axis=1)]
         size = max(1, _MOST_BINS_AT_ONCE // max(1, batch["charge_pe"].shape[1]))
         for first in range(0, len(chosen), size):
-            self._fill_in(batch, chosen[first : first + size], extents, light)
+            self._fill_in_some(batch, chosen[first : first + size], extents, light)
 
-    def _fill_in(self, batch: Batch, chosen: Ints, extents: Ints, light: Corrected) -> None:
-        # The model sees each waveform from its first charge on, until its afterpulses have ended.
+    def _fill_in_some(self, batch: Batch, chosen: Ints, extents: Ints, light: Corrected) -> None:
+        """Correct the waveforms with the indices `chosen`, and write their results into `light`.
+
+        The model sees each from its first charge on, until its afterpulses have ended.
+        """
         start, stop = extents[chosen].T
         lasting = math.ceil(self.model.lasting_ns / batch.sample_ns)
         lengths = np.minimum(stop + lasting, batch.lengths[chosen]) - start

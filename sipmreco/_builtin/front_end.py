@@ -82,7 +82,7 @@ class FrontEnd:
         return Channel(response, block, (), expected, self._steady[row].shot_noise * sample_ns)
 
     def channel_with_noise(self, number: int, batch: Batch) -> Channel:
-        """All that the fit knows of a channel, to which the `batch` belongs."""
+        """All that the fit knows of the channel `number`, whose waveforms the `batch` holds."""
         width = width_of(batch)
         channel = self.channel(batch.rows[0], batch.sample_ns, width)
         noise = (self._run.noise or {}).get(number)
@@ -91,6 +91,7 @@ class FrontEnd:
         return _with_noise(channel, noise, batch.sample_ns, width, np.zeros(1, _KNOWN)[0])
 
     def _make_tables(self, sample_ns: float, width: int) -> tuple[Models, Records]:
+        """The fit's tables for `width` samples, and a `_KNOWN` record for each channel."""
         channels = []
         known = np.zeros(len(self._rows), _KNOWN)
         known["block_rms"] = known["sample_rms"] = known["roughness"] = known["level"] = np.nan
@@ -104,7 +105,11 @@ class FrontEnd:
         return make_models(channels, sample_ns, width), known
 
     def prepare(self, batch: Batch, least_white_v: Floats | float = 0.0) -> Prepared:
-        """The noise is that of the channel's model, or more where the waveform is rougher."""
+        """The tables for a batch, and each waveform's record with its scale, noise and priors.
+
+        The noise is that of the channel's model, or more where the waveform is rougher. It is at
+        least white noise of `least_white_v` in each sample.
+        """
         models, known = self._tables(batch.sample_ns, width_of(batch))
         rows = np.minimum(np.searchsorted(self._numbers, batch["channel"]), len(known) - 1)
         rows[self._numbers[rows] != batch["channel"]] = len(known) - 1
@@ -116,19 +121,25 @@ class FrontEnd:
 
         traces = new_traces(batch.lengths, batch["missing"], batch["n_missing"], blocks)
         traces["row"] = rows
-        traces["volts_per_unit"] = factor = batch["polarity"] * scale
+        signed_scale = batch["polarity"] * scale
+        traces["volts_per_unit"] = signed_scale
         traces["noise_v"] = white_v / np.sqrt(blocks)
         has_level = ~np.isnan(known["level"])
-        traces["level_v"] = np.where(has_level, known["level"], batch["samples"][:, 0]) * factor
+        traces["level_v"] = (
+            np.where(has_level, known["level"], batch["samples"][:, 0]) * signed_scale
+        )
         traces["level_spread_v"] = np.where(has_level, known["level_spread"] * scale, np.inf)
-        traces["slope_v"] = known["slope"] * factor
+        traces["slope_v"] = known["slope"] * signed_scale
         traces["slope_spread_v"] = known["slope_spread"] * scale
         return Prepared(models, traces, known, sample_rms, white_v)
 
     def evidence(
         self, batch: Batch, prepared: Prepared, fitted: Fitted, signal_v: Floats, noise_v: Floats
     ) -> quality.Evidence:
-        """What the flags are judged by. The onsets are left at zero."""
+        """Collect what the flags of a fitted batch are judged by. The onsets are left at zero.
+
+        `signal_v` is [waveform, sample] above the baseline, and `noise_v` the RMS of a sample.
+        """
         model = prepared.models.records.take(fitted.traces["row"])
         return quality.Evidence(
             traces=fitted.traces,
@@ -146,7 +157,11 @@ class FrontEnd:
 def _with_noise(
     channel: Channel, noise: Noise, sample_ns: float, width: int, known: np.void
 ) -> Channel:
-    """Add a noise model to a channel, and fill in the record `known`."""
+    """The `channel` with the correlations, block size and windows of its `noise` model.
+
+    The model's other numbers are written into the record `known`. The noise is taken as white if it
+    was measured at another time step, or in blocks too long for waveforms of `width` samples.
+    """
     windows = [(start / sample_ns, stop / sample_ns) for start, stop in noise.light_ns]
     known["level"], known["level_spread"] = noise.level or (np.nan, 0.0)
     known["slope"], known["slope_spread"] = np.multiply(noise.slope_per_ns, sample_ns)
@@ -172,7 +187,11 @@ def _with_noise(
 
 
 def _noise_of(batch: Batch, known: Records, blocks: Ints) -> tuple[Floats, Floats]:
-    """Each waveform's RMS, and the white noise that would disturb its blocks as much, in counts."""
+    """Each waveform's RMS, and the white noise that would disturb its blocks as much, in counts.
+
+    Both come from its channel's record `known`, scaled by how rough the waveform is. Without a
+    noise model, both are its roughness.
+    """
     roughness = batch["roughness"]
     n_samples = np.maximum(batch.lengths - batch["n_missing"], 1)
     ratio = np.where(n_samples >= FEWEST_FOR_ROUGHNESS, roughness / known["roughness"], 1.0)
@@ -185,12 +204,15 @@ def _noise_of(batch: Batch, known: Records, blocks: Ints) -> tuple[Floats, Float
 
 
 def width_of(batch: Batch) -> int:
-    """The length for which the tables of a batch are made."""
+    """The number of samples for which the tables of a batch are made: a power of two."""
     return int(width_class(np.array(batch["samples"].shape[1])))
 
 
 def light_range(traces: Records, findings: Records, blocks: Ints) -> tuple[Ints, Ints]:
-    """The first sample that has a share in a counted bin, and the one after the last."""
+    """Each trace's first sample with a share in a counted lit bin, and the one after the last.
+
+    Both are zero without light. `blocks` is the number of samples in each trace's blocks.
+    """
     has_light = findings["stop_lit"] > 0
     start = traces["first"] + np.maximum(0, (findings["first_lit"] - 1) * blocks + 1)
     stop = np.minimum(traces["stop"], traces["first"] + findings["stop_lit"] * blocks)

@@ -1,4 +1,4 @@
-"""What a fit of its own adds to each gate's charge (docs/method.md, "Gates")."""
+"""What a separate fit adds to each gate's charge (docs/method.md, "Gates")."""
 
 from typing import NamedTuple
 
@@ -35,14 +35,18 @@ def fit_gates(
     `summed_pe` is the charge in each gate's samples, and `edge_noise_pe` the noise on each trace's
     running sum of that charge.
     """
-    columns = (
-        values.reshape(len(gates.counts), -1).T for values in (gates.start, gates.stop, summed_pe)
-    )
+    by_trace = (len(gates.counts), -1)
+    starts = gates.start.reshape(by_trace).T
+    stops = gates.stop.reshape(by_trace).T
+    sums_pe = summed_pe.reshape(by_trace).T
     fits = [
         _fit_gate(refit, missing, start, stop, gate_pe, edge_noise_pe)
-        for start, stop, gate_pe in zip(*columns, strict=True)
+        for start, stop, gate_pe in zip(starts, stops, sums_pe, strict=True)
     ]
-    return GateFit(*(np.column_stack(values).ravel() for values in zip(*fits, strict=True)))
+    return GateFit(
+        added_pe=np.column_stack([fit.added_pe for fit in fits]).ravel(),
+        variance=np.column_stack([fit.variance for fit in fits]).ravel(),
+    )
 
 
 def _fit_gate(
@@ -53,7 +57,11 @@ def _fit_gate(
     summed_pe: Floats,
     edge_noise_pe: Floats,
 ) -> GateFit:
-    """For one gate in each trace, from `start` to `stop` in samples."""
+    """Fit one gate in each trace, from `start` to `stop` in samples, with all of its bins lit.
+
+    What is added to `summed_pe` has two parts: the smoothing of its edges, and the faint light that
+    the search had not found.
+    """
     searched = refit.fitted
     ranges, in_gate, cuts_light = _as_bins(refit, start, stop)
     samples = Samples(refit.signal_v, missing)
@@ -82,9 +90,11 @@ def _fit_gate(
 
 
 def _as_bins(refit: Refit, start: Floats, stop: Floats) -> tuple[Ranges, Marks, Marks]:
-    """The gate's range in the fit, its bins, and [trace, start or stop] whether it cuts lit ones.
+    """A gate from `start` to `stop` in samples, in the terms of the fit.
 
-    An edge that does is a ramp as long as the pulse's rise. Any other takes in its bin whole.
+    Returns its range in each trace, its bins [trace, bin], and whether each edge cuts lit bins
+    [trace, start or stop]. An edge that does is a ramp as long as the pulse's rise. Any other takes
+    in its bin whole.
     """
     lit = refit.fitted.lit
     first = refit.fitted.traces["first"][:, None]
@@ -105,7 +115,10 @@ def _as_bins(refit: Refit, start: Floats, stop: Floats) -> tuple[Ranges, Marks, 
 
 
 def _without_search(searched: Fitted, in_gate: Marks, blocks: Ints) -> Records:
-    """The traces for a fit that seeks no further light."""
+    """The traces' records for a gate's fit, which seeks no further light.
+
+    Their baseline is held to that of the search, the more tightly the more dark bins lie `in_gate`.
+    """
     traces = searched.traces.copy()
     traces["rounds"] = 0
     traces["keeps_priors"] = True

@@ -80,6 +80,7 @@ class Pedestal(Stage):
         self._front_end = FrontEnd(run, [s.light_window_ns for s in run.settings])
 
     def process(self, batch: Batch) -> dict[str, NDArray[Any]]:
+        """Fit each waveform's baseline together with its light, subtract it, and judge it."""
         prepared = self._front_end.prepare(batch, self._least_white_v(batch))
         has_stored_level = self._use_stored_levels(batch, prepared)
         lacks_window = self._fix_levels(batch, prepared)
@@ -97,7 +98,8 @@ class Pedestal(Stage):
         # A clipped or compressed pulse misfits until the unfolding has restored it.
         is_linear = np.isnan(batch["rail"]) & ~self._compresses[batch.rows]
         doubts = quality.judge_baseline(evidence, counted) * is_linear
-        doubts |= lacks_window * int(Flag.NO_BASELINE) | known["is_unseen"] * int(Flag.NOISY)
+        doubts |= lacks_window * int(Flag.NO_BASELINE)
+        doubts |= known["is_unseen"] * int(Flag.NOISY)
         return {
             "pedestal": found["level_v"] / traces["volts_per_unit"],
             "noise": np.minimum(sample_rms, 1e30) * (batch.lengths > 0),
@@ -116,7 +118,7 @@ class Pedestal(Stage):
         }
 
     def _least_white_v(self, batch: Batch) -> Floats:
-        """What `noise_factors` say of the channels that have no noise model."""
+        """Each waveform's least noise in volts, by `noise_factors`; zero with a noise model."""
         factors = np.zeros(len(batch))
         for number, given in (self.settings.noise_factors or {}).items():
             if number not in (self.run.noise or ()):
@@ -124,7 +126,10 @@ class Pedestal(Stage):
         return np.asarray(factors * batch["roughness"] * batch["volts_per_count"])
 
     def _use_stored_levels(self, batch: Batch, prepared: Prepared) -> Marks:
-        """Let `run_values` serve the channels without a noise model. Returns where they do."""
+        """Put `run_values` into the priors of channels without a noise model.
+
+        Returns the waveforms for which that was done.
+        """
         traces = prepared.traces
         has_level = np.zeros(len(batch), np.bool_)
         for number, (level, spread) in (self.settings.run_values or {}).items():
@@ -136,7 +141,10 @@ class Pedestal(Stage):
         return has_level
 
     def _fix_levels(self, batch: Batch, prepared: Prepared) -> Marks:
-        """Put in the user's own pedestal. Returns which waveforms lack the samples for it."""
+        """Fix the baseline in `prepared` where the settings give its `value` or its `window`.
+
+        Returns the waveforms that lack the samples of that window.
+        """
         level = self._fixed[batch.rows]
         error_v = np.zeros(len(batch))
         is_lacking = np.zeros(len(batch), np.bool_)
@@ -149,7 +157,8 @@ class Pedestal(Stage):
             level = np.where(is_lacking, np.nan, means)
             error_v = prepared.white_v / np.sqrt(counts)
         traces = prepared.traces
-        traces["is_fixed"] = is_fixed = ~np.isnan(level)
+        is_fixed = ~np.isnan(level)
+        traces["is_fixed"] = is_fixed
         if is_fixed.any():
             traces["level_v"][is_fixed] = (level * traces["volts_per_unit"])[is_fixed]
             traces["level_spread_v"][is_fixed] = error_v[is_fixed]

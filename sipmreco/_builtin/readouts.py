@@ -22,10 +22,10 @@ class BiasedReadout(Readout):
         """The readout's input impedance in series with that of the bias line."""
         if self.series_ohm == 0:
             return input_ohm
-        above, below = polynomials(input_ohm)
+        numerator, denominator = polynomials(input_ohm)
         line = np.array([self.series_ohm * (self.decoupling_nf or 0.0), 1.0])
-        total = np.polyadd(np.convolve(above, line), self.series_ohm * below)
-        return Transfer.from_polynomials(list(total), list(np.convolve(below, line)))
+        total = np.polyadd(np.convolve(numerator, line), self.series_ohm * denominator)
+        return Transfer.from_polynomials(list(total), list(np.convolve(denominator, line)))
 
 
 class ResistiveReadout(BiasedReadout):
@@ -47,7 +47,7 @@ class _Amplified(Readout):
     )
 
     def amplifier(self) -> Transfer:
-        """The gain and the filters."""
+        """The transfer function of the gain, the low-pass and the AC coupling."""
         transfer = Transfer(self.gain)
         if self.bandwidth_mhz:
             corner = _per_ns(self.bandwidth_mhz)
@@ -82,19 +82,24 @@ class Transimpedance(_Amplified, BiasedReadout):
         return self
 
     def _denominator(self) -> list[float]:
-        """Of the feedback impedance times the closed loop's 1 / (1 + s / gbw)."""
+        """The polynomial (1 + s Rf Cf) (1 + s / gbw), with the highest power of s first."""
         feedback = [self.feedback_ohm * self.feedback_pf * 1e-3, 1.0]
         return list(np.convolve(feedback, [self._lag_ns(), 1.0]))
 
     def _lag_ns(self) -> float:
+        """1 over the gain-bandwidth product in rad/ns; zero for an ideal amplifier."""
         return 1 / _per_ns(self.gbw_mhz) if self.gbw_mhz else 0.0
 
     def load(self) -> Transfer:
-        below = np.array(self._denominator())
-        above = np.polyadd([self.feedback_ohm * self._lag_ns(), 0.0], self.input_ohm * below)
-        return self.with_bias_line(Transfer.from_polynomials(list(above), list(below)))
+        """The input resistor, and the amplifier's input impedance, which rises with frequency."""
+        denominator = np.array(self._denominator())
+        numerator = np.polyadd(
+            [self.feedback_ohm * self._lag_ns(), 0.0], self.input_ohm * denominator
+        )
+        return self.with_bias_line(Transfer.from_polynomials(list(numerator), list(denominator)))
 
     def electronics(self) -> Transfer:
+        """The feedback impedance, slowed by the amplifier's bandwidth, and then any filters."""
         return (
             Transfer.from_polynomials([self.feedback_ohm], self._denominator()) * self.amplifier()
         )
@@ -121,31 +126,40 @@ class PolesZeros(_Amplified, ResistiveReadout):
     @field_validator("poles_per_ns")
     @classmethod
     def _are_stable(cls, poles: Any) -> Any:
-        if any(pole.real > -1e-10 for pole in _expand(poles)):
+        if any(pole.real > -1e-10 for pole in _as_complex(poles)):
             raise ValueError("the filter is unstable: every pole needs a negative real part")
         return poles
 
     @model_validator(mode="after")
     def _is_causal(self) -> Self:
-        if len(_expand(self.zeros_per_ns)) > len(_expand(self.poles_per_ns)):
+        if len(_as_complex(self.zeros_per_ns)) > len(_as_complex(self.poles_per_ns)):
             raise ValueError("zeros_per_ns: a filter cannot have more zeros than poles")
         return self
 
     def electronics(self) -> Transfer:
-        zeros = _expand(self.zeros_per_ns)
-        poles = _expand(self.poles_per_ns)
+        """The load times the filter, and then the amplifier.
+
+        The filter has a gain of 1 at low frequencies. Each zero at 0 makes a high-pass of one of
+        the slowest poles.
+        """
+        zeros = _as_complex(self.zeros_per_ns)
+        poles = _as_complex(self.poles_per_ns)
         slowest = sorted(map(abs, poles))[: zeros.count(0)]
         gain = np.prod([-p for p in poles]) / np.prod([-z for z in zeros if z] + slowest)
         return Transfer(self.load_ohm * float(gain.real), zeros, poles) * self.amplifier()
 
 
-def _expand(roots: _Roots) -> tuple[complex, ...]:
+def _as_complex(roots: _Roots) -> tuple[complex, ...]:
+    """Poles or zeros from the settings, with each [real, imaginary] as a conjugate pair."""
     expanded: list[complex] = []
     for root in roots:
         real, imaginary = root if isinstance(root, tuple) else (root, 0.0)
-        expanded += [complex(real, imaginary), complex(real, -imaginary)][: 2 if imaginary else 1]
+        expanded.append(complex(real, imaginary))
+        if imaginary:
+            expanded.append(complex(real, -imaginary))
     return tuple(expanded)
 
 
 def _per_ns(frequency_mhz: float) -> float:
+    """A frequency in MHz as an angular frequency in rad/ns."""
     return 2e-3 * math.pi * frequency_mhz

@@ -43,6 +43,7 @@ class Refit(NamedTuple):
     restoring_variance: Floats
     """What these two steps add to the variance of the count, in p.e. squared."""
     white_v: Floats
+    """The white noise that would disturb the blocks as much as the real one does."""
     evidence: quality.Evidence
 
 
@@ -54,7 +55,10 @@ class Refitter:
         self._amplifiers = _amplifiers(run.detectors, self._front_end.steady_pe_per_ns)
 
     def fit(self, batch: Batch) -> Refit:
-        """Fit, restore what the electronics have distorted, and fit that again."""
+        """Fit a batch's `signal_v`, starting from the bins that the pedestal stage has lit.
+
+        Waveforms that are compressed or clipped are then restored, and fitted again.
+        """
         prepared = self._front_end.prepare(batch, batch.fields.get("slow_noise_v", 0.0))
         models, traces, _, sample_rms, white_v = prepared
         _refer_to_signal(batch, traces)
@@ -96,34 +100,43 @@ class Refitter:
 
 
 def _refer_to_signal(batch: Batch, traces: Records) -> None:
-    """Turn the priors of the raw samples into those of `signal_v`, whose baseline is subtracted.
+    """Turn the priors in `traces` from those of the raw samples into those of `signal_v`, in place.
 
-    A stage that states its baseline's error, and does not say otherwise, has the last word on it.
+    That signal is in volts, and its baseline is subtracted. A stage that states its baseline's
+    error, and does not say otherwise, has the last word on it.
     """
     fields = batch.fields
-    factor = traces["volts_per_unit"].copy()
+    signed_scale = traces["volts_per_unit"].copy()
     traces["volts_per_unit"] = 1.0
     traces["is_fixed"] = fields.get("pedestal_is_fixed", "pedestal_err_v" in fields)
     is_free = ~traces["is_fixed"]
-    pedestal = fields["pedestal"] if "pedestal" in fields else _subtracted(batch, traces, factor)
+    pedestal = (
+        fields["pedestal"] if "pedestal" in fields else _subtracted(batch, traces, signed_scale)
+    )
     traces["level_spread_v"][np.isnan(pedestal)] = np.inf
     has_level = is_free & np.isfinite(traces["level_spread_v"])
-    traces["level_v"] = np.where(has_level, traces["level_v"] - pedestal * factor, 0.0)
-    traces["slope_v"] = is_free * (traces["slope_v"] - fields.get("pedestal_slope", 0.0) * factor)
+    traces["level_v"] = np.where(has_level, traces["level_v"] - pedestal * signed_scale, 0.0)
+    traces["slope_v"] = is_free * (
+        traces["slope_v"] - fields.get("pedestal_slope", 0.0) * signed_scale
+    )
     error_v = fields.get("pedestal_err_v", 0.0)
     traces["level_spread_v"] = np.where(is_free, traces["level_spread_v"], error_v)
 
 
-def _subtracted(batch: Batch, traces: Records, factor: Floats) -> Floats:
-    """The constant that a stage has taken from the samples, or NaN if it has done more."""
+def _subtracted(batch: Batch, traces: Records, signed_scale: Floats) -> Floats:
+    """The constant in counts that a stage has taken from each waveform, or NaN if it has done more.
+
+    Five samples are compared with `signal_v`. `signed_scale` is the volts for one count.
+    """
     rows = np.arange(len(batch))[:, None]
     last = np.maximum(traces["first"], traces["stop"] - 1)
     places = np.linspace(traces["first"], last, 5, axis=1).astype(np.int64)
-    taken = batch["samples"][rows, places] - batch["signal_v"][rows, places] / factor[:, None]
+    taken = batch["samples"][rows, places] - batch["signal_v"][rows, places] / signed_scale[:, None]
     return np.where(np.ptp(taken, axis=1) < 0.01 * batch["roughness"], taken[:, 0], np.nan)
 
 
 def _amplifiers(detectors: Sequence[Detector], steady_pe_per_ns: Floats) -> Amplifiers | None:
+    """The tables that undo the detectors' compression, or None if all are linear."""
     compressions = [compression_of(detector) for detector in detectors]
     if not any(compressions):
         return None
@@ -132,5 +145,6 @@ def _amplifiers(detectors: Sequence[Detector], steady_pe_per_ns: Floats) -> Ampl
 
 
 def _replace_rows(fitted: Fitted, chosen: Ints, again: Fitted) -> None:
+    """Overwrite the rows `chosen` of `fitted` with the fit `again`, which has only those."""
     for whole, part in zip(fitted, again, strict=True):
         whole[chosen] = part

@@ -17,10 +17,12 @@ _SERIES = {
 
 
 def _datasheet(**values: float) -> dict[str, Sourced]:
+    """These values, each marked as coming from the S13360 datasheet."""
     return {key: Sourced(value, _DATASHEET) for key, value in values.items()}
 
 
 def _s13360(side_mm: float, pitch_um: int, cells: int) -> SensorType:
+    """A square sensor of Hamamatsu's S13360 series, with cells of 25 or 50 um."""
     grid_pf = round(_GRID_6_MM_PF * (side_mm / 6) ** 2, 2)
     values = {
         **_SERIES,
@@ -58,6 +60,7 @@ _CATALOGUE = {
 
 
 def _s12572(pitch_um: int, cells: int, overvoltage_v: float, gain: float) -> SensorType:
+    """A sensor of Hamamatsu's S12572 series, which is 3 mm square."""
     numbers = {"cells": cells, "overvoltage_v": overvoltage_v, "gain": gain}
     numbers |= {"pde": 0.35, "terminal_pf": 320}
     values = {key: Sourced(value, "Hamamatsu S12572 datasheet") for key, value in numbers.items()}
@@ -69,6 +72,7 @@ def _s12572(pitch_um: int, cells: int, overvoltage_v: float, gain: float) -> Sen
 
 
 def _s14160() -> SensorType:
+    """Hamamatsu's S14160-3015PS."""
     numbers = {
         "cells": 39984,
         "breakdown_v": 38.0,

@@ -1,4 +1,7 @@
-"""The unfolded charge of gates and pulses, with its error and its flags."""
+"""The unfolded charge of gates and pulses, with its error and its flags.
+
+Both are *spans* of arrival time in samples, and `spans.owners` gives the waveform of each.
+"""
 
 from typing import Any, NamedTuple
 
@@ -48,8 +51,11 @@ class Unfolded(NamedTuple):
 
     refit: Refit
     charge_pe: Floats
+    """[waveform, sample]."""
     extents: Ints
+    """[waveform, start or stop]: the samples that may hold charge."""
     edge_noise_pe: Floats
+    """The noise on a running sum of the charge."""
     extra_variance: Floats
     """Of the whole count, beside what the fit knows."""
     is_searched: bool = False
@@ -75,7 +81,7 @@ def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pu
 def count_spans(
     run: Run, batch: Batch, unfolded: Unfolded, found: pulse_finding.Pulses
 ) -> dict[str, Any]:
-    """Those of `FIELDS` that the run wants."""
+    """Those of `FIELDS` that the run wants, for its gates and for the pulses that were `found`."""
     fields: dict[str, Any] = {}
     if run.gates:
         fields |= _count_gates(batch, unfolded, gate_spans(run, batch))
@@ -87,6 +93,7 @@ def count_spans(
 
 
 def _count_gates(batch: Batch, unfolded: Unfolded, gates: Spans) -> dict[str, Any]:
+    """The gates' fields. Each has the charge in its samples, and what a fit of it adds."""
     n_pe = gates.sums(unfolded.charge_pe, unfolded.extents)
     fit = fit_gates(unfolded.refit, batch["missing"], gates, n_pe, unfolded.edge_noise_pe)
     added_pe = fit.added_pe * unfolded.is_searched
@@ -95,6 +102,7 @@ def _count_gates(batch: Batch, unfolded: Unfolded, gates: Spans) -> dict[str, An
 
 
 def _count_pulses(batch: Batch, unfolded: Unfolded, spans: Spans) -> dict[str, Any]:
+    """The pulses' charge, error and flags. Each has the charge in its samples."""
     refit = unfolded.refit
     n_pe = spans.sums(unfolded.charge_pe, unfolded.extents)
     offsets = np.append(0, np.cumsum(spans.counts))
@@ -112,7 +120,11 @@ def _count_pulses(batch: Batch, unfolded: Unfolded, spans: Spans) -> dict[str, A
 def _judged(
     batch: Batch, unfolded: Unfolded, spans: Spans, n_pe: Floats, noise_variance: Floats
 ) -> dict[str, Any]:
-    """The fields of the spans' charge, its whole error and its flags."""
+    """The fields `n_pe`, `n_pe_err` and `flags` of spans with this charge.
+
+    To `noise_variance` it adds each span's share of the waveform's other errors, and the light at
+    its edges.
+    """
     share = _share_of_whole(unfolded, spans, n_pe)
     variance = noise_variance + share**2 * unfolded.extra_variance[spans.owners]
     spread = (unfolded.refit.evidence.models["resolution"][spans.owners] - 1) / 4
@@ -125,6 +137,7 @@ def _judged(
 
 
 def _share_of_whole(unfolded: Unfolded, spans: Spans, n_pe: Floats) -> Floats:
+    """The size of each span's `n_pe` over that of its waveform's count, but at most 1."""
     whole_pe = np.abs(unfolded.refit.fitted.findings["n_pe"][spans.owners]) + 1e-300
     return np.asarray(np.abs(n_pe) / np.maximum(np.abs(n_pe), whole_pe))
 
@@ -137,6 +150,11 @@ def _charge_at(batch: Batch, unfolded: Unfolded, spans: Spans, edge: Floats) -> 
 
 
 def _flags(batch: Batch, refit: Refit, spans: Spans, counted: quality.Counted) -> Any:
+    """Each span's flags: those of the fit, and those of the samples that its light depends on.
+
+    It inherits the flags that its waveform has so far, but `BAD_SAMPLES` and `CLIPPED` only if it
+    lies near those samples.
+    """
     tail = refit.evidence.models["tail"]
     lasting = quality.LASTING_TAILS * tail
     lengths = batch.lengths[spans.owners]
@@ -149,9 +167,10 @@ def _flags(batch: Batch, refit: Refit, spans: Spans, counted: quality.Counted) -
     flat_stop = np.where(undone["flat_stop"], undone["flat_stop"] + lasting, -np.inf)
     is_flat = spans.overlap(undone["flat_start"] - tail, flat_stop)
     flags = quality.judge(refit.evidence, counted)
-    flags |= is_cut * int(Flag.TRUNCATED) | is_flat * int(Flag.CLIPPED)
+    flags |= is_cut * int(Flag.TRUNCATED)
+    flags |= is_flat * int(Flag.CLIPPED)
+
     is_spoilt = spans.overlap(batch["spoilt_start"] - tail, batch["spoilt_stop"] + lasting)
-    inherited = batch["flags"][spans.owners] & np.where(
-        is_spoilt | (lengths == 0), -1, ~_OF_SAMPLES
-    )
+    of_waveform = batch["flags"][spans.owners].astype(np.int64)
+    inherited = np.where(is_spoilt | (lengths == 0), of_waveform, of_waveform & ~_OF_SAMPLES)
     return flags * (lengths > 0) | inherited

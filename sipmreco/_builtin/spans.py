@@ -11,46 +11,53 @@ from sipmreco.plugin import Batch, Run
 
 
 class Spans(NamedTuple):
-    """Those of all waveforms, end to end. Times are in samples after the first."""
+    """The gates or pulses of all waveforms, end to end. Times are in samples after the first."""
 
     per: str
+    """Either "gate" or "pulse"."""
     counts: Ints
+    """For each waveform, the number of its spans."""
     owners: Ints
+    """For each span, the index of its waveform."""
     start: Floats
     stop: Floats
 
     def sums(self, per_sample: Floats, extents: Ints) -> Floats:
-        """What arrived within each. Only the samples within a row's extent are read."""
+        """The sum of `per_sample` [waveform, sample] over each span. Only `extents` are read."""
         out = np.zeros(len(self.owners))
         sum_spans(per_sample, extents, self.owners, self.start, self.stop, out)
         return out
 
     def overlap(self, start: Any, stop: Any) -> Marks:
-        """Whether each overlaps a range of its waveform."""
+        """Whether each span overlaps the range from `start` to `stop`, given for each waveform."""
         return np.asarray((self.start < stop[self.owners]) & (self.stop > start[self.owners]))
 
     def fields(self, **values: Any) -> dict[str, Any]:
-        """Values of each span, as the fields of a stage."""
-        return {
-            f"{self.per}_{name}": own.reshape(len(self.counts), -1)
-            if self.per == "gate"
-            else as_lists(own, self.counts)
-            for name, own in values.items()
-        }
+        """Arrays with a value for each span, as a stage's fields `gate_NAME` or `pulse_NAME`.
+
+        Gates become [waveform, gate], and pulses a list for each waveform.
+        """
+        fields: dict[str, Any] = {}
+        for name, flat in values.items():
+            if self.per == "gate":
+                fields[f"gate_{name}"] = flat.reshape(len(self.counts), -1)
+            else:
+                fields[f"{self.per}_{name}"] = as_lists(flat, self.counts)
+        return fields
 
     def values(self, batch: Batch, name: str) -> Any:
-        """The inverse of `fields`."""
+        """Undo `fields`: the batch's field of this `name`, with a value for each span."""
         field = batch[f"{self.per}_{name}"]
         return field.ravel() if self.per == "gate" else from_lists(field)[0]
 
 
 def whole_extents(batch: Batch) -> Ints:
-    """[waveform, start or stop], for all samples."""
+    """[waveform, start or stop]: the range of all of each waveform's samples."""
     return np.column_stack([0 * batch.lengths, batch.lengths])
 
 
 def charge_extents(batch: Batch) -> Ints:
-    """The same for the part of `charge_pe` that is not zero."""
+    """[waveform, start or stop]: the range of the samples in which `charge_pe` is not zero."""
     extents = np.zeros((len(batch), 2), np.int64)
     find_extents(batch["charge_pe"], batch.lengths, extents)
     return extents
@@ -65,11 +72,17 @@ def gate_spans(run: Run, batch: Batch) -> Spans:
 
 
 def pulse_spans(starts: Floats, counts: Ints, lengths: Ints) -> Spans:
-    """Each pulse lasts until the next one of its waveform starts."""
-    stops, has_some = np.append(starts[1:], 0.0)[: len(starts)], counts > 0
+    """The pulses with these `starts`, of which each waveform has `counts`.
+
+    Each lasts until the next one starts, and the last until the end of its waveform's `lengths`
+    samples.
+    """
+    stops = np.append(starts[1:], 0.0)[: len(starts)]
+    has_some = counts > 0
     stops[np.cumsum(counts)[has_some] - 1] = lengths[has_some] - 1
     return Spans("pulse", counts, _owners(counts), starts, stops)
 
 
 def _owners(counts: Ints) -> Ints:
+    """The waveform of each span, from the number of spans in each waveform."""
     return np.repeat(np.arange(len(counts)), counts)

@@ -55,6 +55,7 @@ class MeasuredTemplate(ResistiveReadout):
         return self
 
     def electronics(self) -> Template:
+        """The pulse in volts, turned positive, from the start of its rise on."""
         values = np.array(self.values)
         peak = values[np.argmax(np.abs(values))]
         values = values / peak

@@ -18,18 +18,12 @@ _UNEVEN = 0.02
 
 
 def with_file_read(name: str, table: Tables) -> Tables:
-    """The keys of `[readout]` with the file's values, and any time step and scale of its own."""
+    """The keys `table` of `[readout]`, with the pulse from the file `name` as `values`.
+
+    The file also gives `sample_ns` if it has times, and `volts_per_unit` if its values have a unit.
+    """
     sheet = Sheet.of_numbers(name)
-    times, numbers = sheet.find(_TIMES), sheet.find(_SAMPLES)
-    if times and times.unit in UNITS["samples"]:
-        times, numbers = None, times
-    if len(sheet.unused) == 2 and not (times or numbers):
-        times = sheet.take(sheet.unused[0])
-        if not (times.unit or times.heading.startswith("#") or "sample_ns" in table):
-            raise sheet.fault(
-                f"the column '{times.heading}' may hold times or sample numbers; head it "
-                "'time (ns)', or give readout.sample_ns"
-            )
+    times, numbers = _time_columns(sheet, "sample_ns" in table)
     values = sheet.take(sheet.unused[0]) if len(sheet.unused) == 1 else sheet.find(_VALUES)
     if values is None:
         raise sheet.fault(
@@ -53,7 +47,27 @@ def with_file_read(name: str, table: Tables) -> Tables:
     return table
 
 
+def _time_columns(sheet: Sheet, has_step: bool) -> tuple[SheetColumn | None, SheetColumn | None]:
+    """The sheet's column of times and its column of sample numbers; None for one that it lacks.
+
+    `has_step` says whether the settings give the time step.
+    """
+    times = sheet.find(_TIMES)
+    numbers = sheet.find(_SAMPLES)
+    if times and times.unit in UNITS["samples"]:
+        return None, times
+    if len(sheet.unused) == 2 and not (times or numbers):
+        times = sheet.take(sheet.unused[0])
+        if not (times.unit or times.heading.startswith("#") or has_step):
+            raise sheet.fault(
+                f"the column '{times.heading}' may hold times or sample numbers; head it "
+                "'time (ns)', or give readout.sample_ns"
+            )
+    return times, numbers
+
+
 def _even_step(sheet: Sheet, column: SheetColumn) -> float:
+    """The mean step of a column of times. Raises an error unless they rise evenly."""
     steps = np.diff(column.values)
     if steps.min() <= 0 or np.ptp(steps) > _UNEVEN * steps.mean():
         raise sheet.fault(f"the times in the column '{column.heading}' are not evenly spaced")
@@ -61,7 +75,10 @@ def _even_step(sheet: Sheet, column: SheetColumn) -> float:
 
 
 def _sample_ns(sheet: Sheet, times: SheetColumn, given: object) -> object:
-    """Times without a unit are in ns, unless the settings give the step."""
+    """The template's time step: the one `given` in the settings, or else that of the `times`.
+
+    Times without a unit are taken to be in ns. Times with one must agree with a given step.
+    """
     step_ns = _even_step(sheet, times._replace(values=sheet.converted(times, "time", "ns")))
     if given is None and not times.unit and step_ns < 1e-3:
         raise sheet.fault(

@@ -46,6 +46,7 @@ class Unfold(Stage):
         self._refitter = refitting.Refitter(run)
 
     def process(self, batch: Batch) -> dict[str, Any]:
+        """Fit the signal, share its charge among the samples, find pulses, and judge the count."""
         refit = self._refitter.fit(batch)
         found = refit.fitted.findings
         model = refit.evidence.models
@@ -92,6 +93,7 @@ class Unfold(Stage):
 
 
 def _arrivals(unfolded: Unfolded) -> Floats:
+    """[waveform, sample]: the charge in p.e. without its noise, by Bayes' iteration."""
     refit = unfolded.refit
     noise_v = np.maximum(refit.evidence.noise_v, refit.white_v)
     unfolding = Unfolding(
@@ -105,7 +107,10 @@ def _arrivals(unfolded: Unfolded) -> Floats:
 
 
 def _opening_variance(refit: refitting.Refit) -> Floats:
-    """Where light arrives as the window opens, what passes for earlier light may belong to it."""
+    """What light at the opening of the window adds to each count's variance, in p.e. squared.
+
+    What passes for earlier light may belong to it, up to the height of the first sample.
+    """
     evidence = refit.evidence
     is_unclear = evidence.findings["opens_on_light"] & refit.fitted.lit[:, :EARLIER].any(axis=1)
     return np.asarray((is_unclear * evidence.edges["first_v"] / evidence.models["peak_v"]) ** 2)
@@ -114,6 +119,6 @@ def _opening_variance(refit: refitting.Refit) -> Floats:
 def _dark_variance(batch: Batch, refit: refitting.Refit) -> Floats:
     """What the paper's method adds to the count's variance by summing the dark samples too."""
     model = refit.evidence.models
-    summed_v2 = refit.white_v**2 + refit.fitted.findings["level_err_v"] ** 2 * batch.lengths
-    of_noise = summed_v2 / (model["peak_v"] * model["tail"]) ** 2
+    variance_v2 = refit.white_v**2 + refit.fitted.findings["level_err_v"] ** 2 * batch.lengths
+    of_noise = variance_v2 / (model["peak_v"] * model["tail"]) ** 2
     return np.asarray((of_noise + refit.evidence.steady_pe) * batch.lengths)

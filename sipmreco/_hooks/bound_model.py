@@ -53,7 +53,7 @@ class BoundModel:
         return charge_pe
 
     def squared_pe(self, photons: Floats, bin_ns: float) -> Floats | None:
-        """The same for the squares of the avalanches' charges, if the model knows them."""
+        """The expected sum of the avalanches' squared charges in each bin; None if unknown."""
         return self._answer(self._model.squared_pe, photons.shape, photons.copy(), bin_ns)
 
     def inverse(self, charge_pe: Floats, bin_ns: float) -> Floats | None:
@@ -106,7 +106,10 @@ class BoundModel:
         *arguments: Any,
         most: float = 1e300,
     ) -> Floats | None:
-        """What a method of the model gives: None, or an array of numbers from zero to `most`."""
+        """Call a `method` of the model with the detector and the `arguments`, and check its answer.
+
+        That must be None, or an array of the given `shape` with numbers from zero to `most`.
+        """
         try:
             answer = method(self._detector, *arguments)
             values = None if answer is None else np.array(answer, np.float64)
@@ -124,5 +127,6 @@ class BoundModel:
         return values
 
     def _fault(self, method: str, cause: str) -> SettingsError:
+        """The error that names the model, its `method`, and what went wrong."""
         kind = type(self._model)
         return SettingsError(f"sipm.model: {kind.__module__}.{kind.__name__}.{method} {cause}")

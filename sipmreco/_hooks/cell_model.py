@@ -43,8 +43,13 @@ class CellModel(Settings):
     def inverse(self, detector: "Detector", charge_pe: Floats, bin_ns: float) -> Floats | None:
         """The photons for which `released_pe` gives `charge_pe`; None if there is no quick way.
 
-        The ratio iteration starts from them, and has nothing left to do where they are right.
-        `charge_pe` is not negative. Give infinity for a bin with more than the cells hold.
+        The ratio iteration starts from them, and has nothing left to do where they are right. Give
+        infinity for a bin with more charge than the cells hold.
+
+        Args:
+            detector: The sensor and its readout.
+            charge_pe: The p.e. that were released in each bin; not negative.
+            bin_ns: The length of a bin.
         """
         return None
 
@@ -53,6 +58,11 @@ class CellModel(Settings):
 
         It gives the count's statistical error. Without it, each avalanche is taken to release a
         whole p.e., which makes the error of a bright flash too large. Leave out `gain_spread`.
+
+        Args:
+            detector: The sensor and its readout.
+            photons: Those that arrive in each bin, as for `released_pe`.
+            bin_ns: The length of a bin.
         """
         return None
 
@@ -80,6 +90,10 @@ class CellModel(Settings):
         return None
 
     def lasting_ns(self, detector: "Detector") -> float:
-        """How long after the last photon the cells may still release charge."""
+        """How long after the last photon the cells may still release charge, in ns.
+
+        Args:
+            detector: The sensor and its readout.
+        """
         sensor = detector.sensor
         return LASTING_TIME_CONSTANTS * sensor.afterpulse_ns if sensor.afterpulse else 0.0

@@ -61,19 +61,35 @@ class Detector:
     _derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def single_pe_v(self, sample_ns: float, n_samples: int) -> Floats:
-        """The volts at the digitizer for one p.e. that arrives within the first step."""
+        """The samples, in volts at the digitizer, of one p.e. that arrives just before the first.
+
+        They are the mean over its arrival at any time within one `sample_ns` before that sample.
+
+        Args:
+            sample_ns: The time from one sample to the next.
+            n_samples: The length of the result.
+        """
         shape, scale = response_of(self, sample_ns)
         return scale * sampled(shape, sample_ns, n_samples)
 
     def released_pe(self, photons: ArrayLike, sample_ns: float) -> Floats:
-        """The cell model: the p.e. expected in each step, for `photons` of [waveform][step]."""
+        """The p.e. that the cell model expects in each bin of time, in the shape of `photons`.
+
+        Args:
+            photons: Those that arrive in each bin, as [bin] or [waveform, bin].
+            sample_ns: The length of a bin.
+        """
         light = np.atleast_2d(np.asarray(photons, np.float64))
         if light.ndim != 2 or not (np.isfinite(light) & (light >= 0)).all() or not sample_ns > 0:
             raise SettingsError("released_pe needs [waveform][step] of photons, and a time step")
         return bound_model(self).released_pe(light, sample_ns).reshape(np.shape(photons))
 
     def avalanche(self, times_ns: ArrayLike) -> Avalanche:
-        """The voltages at these times after one cell has fired."""
+        """The voltages after one cell of the rested sensor has fired.
+
+        Args:
+            times_ns: The times since the avalanche. The voltages have their shape.
+        """
         circuit = cells_of(self).circuit
         times = np.asarray(times_ns, np.float64)
         overvoltage_v = self.sensor.overvoltage_v
@@ -81,6 +97,7 @@ class Detector:
         charge_nc = circuit.avalanche_nc(overvoltage_v)
 
         def response(transfer: Transfer) -> Floats:
+            """What a system gives at the `times` for the charge of one avalanche."""
             poles, residues, _ = modes(transfer)
             return np.asarray(charge_nc * (np.exp(times[..., None] * poles) @ residues).real)
 
@@ -101,6 +118,7 @@ class CircuitModel(CellModel):
     describes: ClassVar[tuple[str, ...]] = EFFECT_KEYS
 
     def released_pe(self, detector: Detector, photons: Floats, bin_ns: float) -> Floats:
+        """The mean of the Monte Carlo, from the population model."""
         return expected_charge(cells_of(detector), photons, bin_ns)
 
     def simulated_pe(
@@ -112,6 +130,7 @@ class CircuitModel(CellModel):
         n_bins: int,
         random: np.random.Generator,
     ) -> Floats:
+        """The paper's Monte Carlo, which follows each photon and each cell."""
         if "monte_carlo" not in detector._derived:  # every waveform asks
             cells = cells_of(detector)
             detector._derived["monte_carlo"] = cells, cell_table([cells])
@@ -184,7 +203,7 @@ def cells_of(detector: Detector) -> Cells:
 
 
 def response_of(detector: Detector, sample_ns: float = 0.0) -> Response:
-    """The pulse of one p.e. at the digitizer. An integrating one needs its time step."""
+    """The pulse of one p.e. at the digitizer. Only an integrating one needs its `sample_ns`."""
     readout = detector.readout
     if "response" not in detector._derived:  # every stage asks, for every channel
         cells = cells_of(detector)
@@ -202,7 +221,8 @@ def response_of(detector: Detector, sample_ns: float = 0.0) -> Response:
 
 def compression_of(detector: Detector) -> Compression | None:
     """What the amplifier does to large signals, if anything."""
-    if pairs := common_key(detector.readout, "linearity_table"):
+    pairs = common_key(detector.readout, "linearity_table")
+    if pairs:
         return from_pairs(pairs)[0]
     scale_v = common_key(detector.readout, "compression_v")
     return Compression(scale_v) if scale_v else None

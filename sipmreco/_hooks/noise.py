@@ -42,9 +42,17 @@ class Noise(Settings):
     hidden_pe_per_ns: float = Field(0, ge=0, description="Learnt: light that passes for noise")
 
     def holds_at(self, sample_ns: float) -> bool:
-        """Whether it describes waveforms with that time step."""
+        """Whether it describes waveforms with a given time step.
+
+        Args:
+            sample_ns: That time step.
+        """
         return abs(self.sample_ns / sample_ns - 1) < _SAME_STEP
 
     def autocovariance(self, n_lags: int) -> NDArray[np.float64]:
-        """The covariance of two block means that are 0, 1, ... blocks apart, in counts squared."""
+        """The covariance of two block means that are 0, 1, ... blocks apart, in counts squared.
+
+        Args:
+            n_lags: The length of the result.
+        """
         return self.block_rms**2 * autocorrelation(self.reflections, n_lags)

@@ -98,11 +98,13 @@ def common_key(readout: Readout, key: str) -> Any:
 
 @functools.cache
 def _is_declared_again(kind: type[Readout], key: str) -> bool:
+    """Whether a `kind` of readout, or one of its bases, declares a `key` that `Readout` has."""
     return any(key in inspect.get_annotations(base) for base in kind.__mro__ if base is not Readout)
 
 
 @functools.cache
 def _type_of(key: str) -> TypeAdapter[Any]:
+    """A validator for the type that `Readout` gives this `key`."""
     annotation: Any = Readout.model_fields[key].annotation
     return TypeAdapter(annotation)
 

@@ -208,9 +208,11 @@ class SensorSettings(Settings):
 
 
 def _check_map(rows: tuple[tuple[float, ...], ...]) -> None:
+    """Refuse a `light_map` that is ragged, too large, negative or dark."""
     if len(set(map(len, rows))) != 1 or not 0 < len(rows) * len(rows[0]) <= _MOST_MAP_VALUES:
         raise ValueError(f"light_map needs rows of one length, and 1 to {_MOST_MAP_VALUES} values")
-    if (lowest := min(map(min, rows))) < 0:
+    lowest = min(map(min, rows))
+    if lowest < 0:
         raise ValueError(f"light_map has negative light ({lowest:g}); set what is noise to zero")
     if max(map(max, rows)) == 0:
         raise ValueError("light_map has no light: all its values are zero")

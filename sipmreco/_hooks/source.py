@@ -123,14 +123,31 @@ class Source(ABC):
 
     @abstractmethod
     def __init__(self, path: str, settings: Any) -> None:
-        """Open `path`, a file name or a URL, with an instance of `Settings`."""
+        """Open an input, and set `n_entries` and `uuid`.
+
+        Args:
+            path: A file name or a URL.
+            settings: An instance of `Settings`.
+        """
 
     @abstractmethod
     def read(self, start: int, stop: int, branches: tuple[str, ...] = ()) -> Waveforms:
-        """Entries `start` to `stop`, with the named other branches. The range may be empty."""
+        """The waveforms of a range of entries, which may be empty.
+
+        Args:
+            start: The first entry.
+            stop: The entry after the last.
+            branches: The names of other branches to read with them.
+        """
 
     def read_branches(self, start: int, stop: int, branches: tuple[str, ...]) -> Mapping[str, Any]:
-        """Only the named branches. Override this where it can be done without the waveforms."""
+        """Only some branches, by name. Override this where it can be done without the waveforms.
+
+        Args:
+            start: The first entry.
+            stop: The entry after the last.
+            branches: Their names.
+        """
         firsts = range(start, max(stop, start + 1), _ENTRIES_AT_ONCE)
         parts = [
             self.read(at, min(at + _ENTRIES_AT_ONCE, stop), branches).branches for at in firsts

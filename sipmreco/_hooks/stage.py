@@ -109,13 +109,20 @@ class Stage(ABC):
 
     @abstractmethod
     def process(self, batch: Batch) -> Mapping[str, Any]:
-        """The fields in `gives`. Bits returned as `flags` are added to those already set.
+        """The fields in `gives`, by name. Bits returned as `flags` are added to those already set.
 
         So are those returned as `gate_flags` or `pulse_flags`, beside other fields of that kind.
+
+        Args:
+            batch: The waveforms, with the fields of the input and of all earlier stages.
         """
 
     def learn(self, batches: Sequence[Batch]) -> _settings.Tables:
-        """Settings of this stage that follow from a sample of the run, taken before the loop."""
+        """Settings of this stage that follow from a sample of the run, taken before the loop.
+
+        Args:
+            batches: That sample, after the earlier stages.
+        """
         return {}
 
 

@@ -21,26 +21,25 @@ from sipmreco._physics.sensor.steady import (
 from sipmreco._settings.config import ChannelConfig, Config
 from sipmreco.plugin import Batch
 
-FIELD, ERROR_FIELD = "shot_noise", "shot_noise_err"
+FIELD = "shot_noise"
+ERROR_FIELD = "shot_noise_err"
 _RATES_GHZ = np.geomspace(1e-3, 1e4, 57)
 
 
 def measured_backgrounds(config: Config, batches: Sequence[Batch]) -> Tables:
-    """A number for each `background_ghz = "measured"`; warns of light not declared."""
-    noises: dict[int, float] = {}
-    errors: dict[int, float] = {}
-    for batch in (batch for batch in batches if FIELD in batch.fields):
-        numbers, firsts = np.unique(batch["channel"], return_index=True)
-        noises |= dict(zip(numbers.tolist(), batch[FIELD][firsts].tolist(), strict=True))
-        if ERROR_FIELD in batch.fields:
-            errors |= dict(zip(numbers.tolist(), batch[ERROR_FIELD][firsts].tolist(), strict=True))
+    """Settings with a rate for each `background_ghz = "measured"`; warns of light not declared.
+
+    The `batches` are the survey's, after the stage that gives the shot noise.
+    """
+    noises = _by_channel(batches, FIELD)
+    errors = _by_channel(batches, ERROR_FIELD)
     rows = {number: config.channels.get(number) or config.rows[-1] for number in noises}
     rates = {
-        n: _measured(row, noises[n], errors.get(n, 0.0))
-        for n, row in rows.items()
+        number: _rate_with_error(row, noises[number], errors.get(number, 0.0))
+        for number, row in rows.items()
         if is_measured(row)
     }
-    _warn({n: row for n, row in rows.items() if n not in rates}, noises)
+    _warn_of_undeclared({n: row for n, row in rows.items() if n not in rates}, noises)
     if not any(map(is_measured, config.rows)):
         return {}
     if not stages_that_give(config.stages, FIELD):
@@ -49,15 +48,36 @@ def measured_backgrounds(config: Config, batches: Sequence[Batch]) -> Tables:
     usual = sorted(rates.values())[len(rates) // 2] if rates else (0.0, 0.0)
     rates = {n: usual for n, row in config.channels.items() if is_measured(row)} | rates
     tables = _as_tables(*usual) if config.default and is_measured(config.default) else {}
-    own = {str(n): _as_tables(*r) for n, r in rates.items() if n in config.channels or r != usual}
-    return tables | ({"channels": own} if own else {})
+    channels = {
+        str(number): _as_tables(*rate)
+        for number, rate in rates.items()
+        if number in config.channels or rate != usual
+    }
+    if channels:
+        tables["channels"] = channels
+    return tables
+
+
+def _by_channel(batches: Sequence[Batch], field: str) -> dict[int, float]:
+    """Each channel's value of a field that is the same for all its waveforms, where it is given."""
+    values: dict[int, float] = {}
+    for batch in batches:
+        if field in batch.fields:
+            numbers, firsts = np.unique(batch["channel"], return_index=True)
+            values |= dict(zip(numbers.tolist(), batch[field][firsts].tolist(), strict=True))
+    return values
 
 
 def _as_tables(rate_ghz: float, error_ghz: float) -> Tables:
+    """The settings that declare a background with its error."""
     return {"sipm": {"background_ghz": rate_ghz, "errors": {"background_ghz": error_ghz}}}
 
 
-def _measured(row: ChannelConfig, noise: float, error: float) -> tuple[float, float]:
+def _rate_with_error(row: ChannelConfig, noise: float, error: float) -> tuple[float, float]:
+    """A channel's background and its error in GHz, from its shot `noise` and that noise's `error`.
+
+    Raises `InputError` if the error would move the counts.
+    """
     if error * loss_per_pe_ns(cells_of(row.detector)) > HARMLESS_SHARE / 2:
         raise InputError(
             f"sipm.background_ghz = '{MEASURED}': the baseline's noise does not show the rate well "
@@ -73,8 +93,13 @@ def is_measured(row: ChannelConfig) -> bool:
 
 
 def _rate_ghz(row: ChannelConfig, noise: float) -> float:
-    """The least background with this shot noise. More light lowers the gain, and then the noise."""
-    cells, noises = cells_of(row.detector), [0.0]
+    """The least background in GHz that gives a channel this shot `noise`, in p.e. squared per ns.
+
+    Rates are tried upwards. More light lowers the gain, and then the noise, so one may be out of
+    reach.
+    """
+    cells = cells_of(row.detector)
+    noises = [0.0]
     for rate in _RATES_GHZ[noise / 10 < _RATES_GHZ] if noise else ():
         state = steady_state(dataclasses.replace(cells, background_per_ns=rate))
         if state.shot_noise < noises[-1] or state.shared < LEAST_OVERVOLTAGE:
@@ -89,19 +114,23 @@ def _rate_ghz(row: ChannelConfig, noise: float) -> float:
     return 0.0
 
 
-def _warn(rows: dict[int, ChannelConfig], noises: dict[int, float]) -> None:
+def _warn_of_undeclared(rows: dict[int, ChannelConfig], noises: dict[int, float]) -> None:
+    """Warn if the shot `noises` of these channels show undeclared light that may move a count."""
     seen: dict[int, float] = {}
     for number, row in rows.items():
         if noises[number]:
             cells = cells_of(row.detector)
             excess = float(unexplained_noise(noises[number], steady_state(cells).shot_noise))
             # The correction of a bright flash magnifies the loss about tenfold.
-            seen |= {number: excess} if 10 * excess * loss_per_pe_ns(cells) > HARMLESS_SHARE else {}
+            if 10 * excess * loss_per_pe_ns(cells) > HARMLESS_SHARE:
+                seen[number] = excess
     if seen:
         where = f" in the channels {sorted(seen)[:8]}" if len(noises) > 1 else ""
         logging.getLogger("sipmreco").warning(
             "warning: the baseline%s has the shot noise of steady light, at least %.2g GHz more "
             "than is declared; counts that it would move are flagged NO_BASELINE. Give "
             "sipm.background_ghz, as a rate or as '%s'",
-            *(where, max(seen.values()), MEASURED),
+            where,
+            max(seen.values()),
+            MEASURED,
         )

@@ -18,7 +18,7 @@ def survey_batches(config: Config, survey: Survey) -> list[Batch]:
 
 
 def joined(batches: Iterable[Batch]) -> list[Batch]:
-    """One batch for each time step and width."""
+    """The `batches` joined into one for each time step and width."""
     groups: dict[tuple[float, int], list[Batch]] = {}
     for batch in batches:
         groups.setdefault((batch.sample_ns, batch["samples"].shape[1]), []).append(batch)
@@ -26,6 +26,7 @@ def joined(batches: Iterable[Batch]) -> list[Batch]:
 
 
 def _concatenated(group: list[Batch]) -> Batch:
+    """One batch with the waveforms of all in the `group`, which share their time step and width."""
     fields = {name: np.concatenate([batch[name] for batch in group]) for name in group[0].fields}
     lengths = np.concatenate([batch.lengths for batch in group])
     rows = np.concatenate([batch.rows for batch in group])

@@ -37,7 +37,8 @@ from sipmreco._survey.sampler import (
 from sipmreco.plugin import Batch, Stage
 
 _MOST_REMARKS = 8
-_FINEST_COUNT, _MOST_VOLTS = 0.1, 5.0
+_FINEST_COUNT = 0.1
+_MOST_VOLTS = 5.0
 _SETTLED = {"reco": {"settled": True}}
 
 
@@ -58,7 +59,7 @@ def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
 
 
 def _read_inputs(paths: Sequence[str], tables: Tables, times: float) -> Survey:
-    """A survey of so many `times` the usual size."""
+    """Read a survey of so many `times` the usual size from some of the files at `paths`."""
     wanted = 0
     for path in paths:  # an input without entries does not show how large they are
         with blaming(path), open_source(path, tables) as source:
@@ -73,7 +74,10 @@ def _read_inputs(paths: Sequence[str], tables: Tables, times: float) -> Survey:
 
 
 def learn(config: Config, tables: Tables, survey: Survey) -> Config:
-    """`config`, which was made from `tables`, with polarity, noise and stages' constants."""
+    """The settings `config`, with the polarity, the noise and the stages' constants of a `survey`.
+
+    `tables` are those from which `config` was made. Settled settings are returned as they are.
+    """
     if config.reco.settled:
         return _usable(config)
     remarks: list[str] = []
@@ -83,7 +87,7 @@ def learn(config: Config, tables: Tables, survey: Survey) -> Config:
 
 
 def learn_for_each_range(tables: Tables, paths: Sequence[str]) -> Config:
-    """The same for settings with conditions."""
+    """Settings with conditions, with what a survey of each range in the files at `paths` shows."""
     if tables.get("reco", {}).get("settled"):
         return _usable(make_config(tables))
     conditions = Conditions(tables)
@@ -91,7 +95,8 @@ def learn_for_each_range(tables: Tables, paths: Sequence[str]) -> Config:
     remarks: list[str] = []
     is_whole = not tables.get("input", {}).keys() & {"entry_start", "entry_stop"}
     for value, survey in survey_ranges(conditions, paths, conditions.base, is_whole):
-        if record := _learnt_in_range(conditions, value, survey, remarks):
+        record = _learnt_in_range(conditions, value, survey, remarks)
+        if record:
             learnt.append(record)
     config = make_config(merge(tables, {"conditions": {"learnt": learnt}, **_SETTLED}))
     config.remarks = list(dict.fromkeys(remarks))[:_MOST_REMARKS]
@@ -101,11 +106,15 @@ def learn_for_each_range(tables: Tables, paths: Sequence[str]) -> Config:
 def _learnt_in_range(
     conditions: Conditions, value: int | float, survey: Survey, remarks: list[str]
 ) -> Tables:
-    """With the monitors' most frequent values that are possible. Noise hardly depends on them."""
+    """The entry of `conditions.learnt` for the range that holds `value`; empty if there is none.
+
+    It is learnt at the most frequent monitored values that give valid settings, since noise hardly
+    depends on them. Adds to the `remarks`.
+    """
     frequency: Counter[State] = Counter()
     for waveforms, _ in survey:
-        for state, _, own in conditions.states(waveforms.branches, waveforms.counts):
-            frequency[state] += len(own)
+        for state, _, entries in conditions.states(waveforms.branches, waveforms.counts):
+            frequency[state] += len(entries)
     uncovered = conditions.rows.uncovered_channels(value)
     assert uncovered is not None
     faults = []
@@ -127,7 +136,11 @@ def _learnt_in_range(
 
 
 def _learnt(config: Config, given: Tables, survey: Survey, remarks: list[str]) -> Tables:
-    """The settings to add to `given`, from which `config` was made. Adds to the `remarks`."""
+    """The settings that a survey adds to `given`, from which `config` was made.
+
+    After the polarity, the survey passes through the stages as far as any has something to learn.
+    Each stage sees what was learnt before it. Adds to the `remarks`.
+    """
     found = find_polarities(config, survey)
     if found:
         config = Config(merge(given, found))
@@ -135,15 +148,15 @@ def _learnt(config: Config, given: Tables, survey: Survey, remarks: list[str]) -
     _warn_of_other_numbers(config, batches)
     _warn_of_volts(batches)
     remarks += remarks_on_fillers(batches)
-    givers = stages_that_give(config.stages, background.FIELD)
-    subtracters = stages_that_give(config.stages, "signal_v")[:1]
+    shot_noise_givers = stages_that_give(config.stages, background.FIELD)
+    first_signal_giver = stages_that_give(config.stages, "signal_v")[:1]
     learners = [name for name, stage in config.stages.items() if stage.learn is not Stage.learn]
     names = list(config.stages)
-    last = max(map(names.index, [*learners, *givers, *subtracters]), default=-1)
+    last = max(map(names.index, [*learners, *shot_noise_givers, *first_signal_giver]), default=-1)
     needs = [need for stage in config.stages.values() for need in stage.needs]
     for name in names[: last + 1]:
         # The noise is that of the samples as the first stage that gives the signal gets them.
-        learnt = survey_noise(config, name, batches, remarks) if name in subtracters else {}
+        learnt = survey_noise(config, name, batches, remarks) if name in first_signal_giver else {}
         if learnt:
             found = merge(found, learnt)
             config = Config(merge(given, found))
@@ -151,15 +164,17 @@ def _learnt(config: Config, given: Tables, survey: Survey, remarks: list[str]) -
             (link,) = make_links(config, [name], needs)
             found = merge(found, load_tables([{name: link.shared_instance.learn(batches)}]))
             config = Config(merge(given, found))
-        if name != names[last] or name in givers:
+        if name != names[last] or name in shot_noise_givers:
             (link,) = make_links(config, [name], [*needs, background.FIELD, background.ERROR_FIELD])
             batches = [link(batch) for batch in batches]
     return merge(found, background.measured_backgrounds(config, batches))
 
 
 def _warn_of_other_numbers(config: Config, batches: Sequence[Batch]) -> None:
+    """Warn if `[channels]` and the input seem to number the channels differently."""
     seen = {channel for batch in batches for channel in np.unique(batch["channel"]).tolist()}
-    unseen, unlisted = config.channels.keys() - seen, seen - config.channels.keys()
+    unseen = config.channels.keys() - seen
+    unlisted = seen - config.channels.keys()
     if unseen and (unlisted or seen == {0}):
         logging.getLogger("sipmreco").warning(
             "warning: [channels] lists %s, but the input shows %s instead; are they counted alike?",
@@ -169,7 +184,7 @@ def _warn_of_other_numbers(config: Config, batches: Sequence[Batch]) -> None:
 
 
 def _warn_of_volts(batches: Sequence[Batch]) -> None:
-    """An oscilloscope stores volts or millivolts, to which a digitizer's step does not apply."""
+    """Warn if the samples look like an oscilloscope's volts, but are scaled as counts."""
     for batch in batches[:1]:
         is_fine = (batch["quantum"] < _FINEST_COUNT) & (batch.lengths > 0)
         is_unit = np.isin(batch["volts_per_count"], (1, 1e-3, 1e-6))
@@ -183,6 +198,7 @@ def _warn_of_volts(batches: Sequence[Batch]) -> None:
 
 
 def _usable(config: Config) -> Config:
+    """Return settled settings, or refuse them if they lack a scale or a background's rate."""
     Batcher(config)  # refuses a missing scale
     if any(map(background.is_measured, config.rows)):
         raise SettingsError("sipm.background_ghz cannot be measured with reco.settled: remove that")

@@ -25,7 +25,7 @@ from sipmreco.plugin import Batch, Flag, Noise
 _MOST_BLOCKS = 2**16
 """Of one channel; more would only take longer."""
 FEWEST_FOR_A_LEVEL = 16
-"""Fewer waveforms do not show how far the level varies, so each is left to find its own."""
+"""Fewer waveforms do not show how far the level varies, so each is fitted without a prior on it."""
 _UNFIT = Flag.EMPTY | Flag.BAD_SAMPLES | Flag.CLIPPED
 
 
@@ -66,6 +66,7 @@ def survey_noise(
 
 
 def _check_for_lost_light(front_end: FrontEnd, batches: Sequence[Batch]) -> list[str]:
+    """Remarks on light that the sum of a channel's waveforms shows, and single ones lose."""
     windows = {}
     channels = list(choose_waveforms(batches))
     for number, batch in channels:
@@ -85,7 +86,10 @@ def _check_for_lost_light(front_end: FrontEnd, batches: Sequence[Batch]) -> list
 
 
 def choose_waveforms(batches: Sequence[Batch]) -> Iterator[Chosen]:
-    """Each channel's waveforms in the batch that has most of it; the sound ones, if it has such."""
+    """For each channel, its waveforms without flags, from the batch that has most of these.
+
+    A channel that has none gets its flagged ones.
+    """
     best: dict[int, tuple[tuple[int, int], Batch, Ints]] = {}
     for batch in batches:
         for number, chosen in by_channel(batch):
@@ -98,7 +102,7 @@ def choose_waveforms(batches: Sequence[Batch]) -> Iterator[Chosen]:
 
 
 def thinned(batch: Batch, most_samples: int) -> Batch:
-    """Evenly spread waveforms, with about so many samples at most."""
+    """Waveforms drawn from the `batch`, always the same ones, with about `most_samples` in all."""
     count = max(FEWEST_FOR_A_LEVEL, most_samples // batch.lengths.max())
     if len(batch) <= count:
         return batch
@@ -107,7 +111,7 @@ def thinned(batch: Batch, most_samples: int) -> Batch:
 
 
 def channel_data(batch: Batch, channel: Channel) -> ChannelData:
-    """One channel's waveforms as the learner takes them."""
+    """One channel's waveforms as the learner takes them, with the least noise that is possible."""
     traces = new_traces(
         batch.lengths, batch["missing"], batch["n_missing"], np.array(channel.block)
     )
@@ -119,7 +123,7 @@ def channel_data(batch: Batch, channel: Channel) -> ChannelData:
 
 
 def _least_noise(batch: Batch) -> float:
-    """A floor under a sample's noise, without which the fit could take all of it for light."""
+    """A floor in counts under a sample's noise, so that the fit cannot take it all for light."""
     floor = np.median(batch["quantum"]) / np.sqrt(12)
     length = batch.lengths.min()
     if length >= FEWEST_FOR_ROUGHNESS or batch["n_missing"].min() > length // 2:
@@ -133,7 +137,10 @@ def _least_noise(batch: Batch) -> float:
 
 
 def as_noise(learnt: Learnt, batch: Batch) -> Noise:
-    """What was learnt from `batch`, in counts and ns."""
+    """The noise model for what was `learnt` from one channel's `batch`, in raw counts and ns.
+
+    The shot noise of steady light is measured here too.
+    """
     data = learnt.data
     block = data.channel.block
     sample_ns = batch.sample_ns
@@ -167,7 +174,10 @@ def as_noise(learnt: Learnt, batch: Batch) -> Noise:
 
 
 def _variance_within(batch: Batch, block: int) -> float:
-    """Of samples about their block's mean. Light adds to that, so the calmest quarter counts."""
+    """The variance of the samples about the mean of their `block`, in counts squared.
+
+    Light adds to that, so it is the median over the waveforms in the calmest quarter of the window.
+    """
     if block == 1:
         return 0.0
     count = batch["samples"].shape[1] // block
@@ -185,5 +195,8 @@ def _variance_within(batch: Batch, block: int) -> float:
 
 
 def rounded(value: float | np.floating, digits: int = 4) -> float:
-    """The last digits differ between processors, and the settings should not."""
+    """The `value` with so many significant digits.
+
+    The last digits differ between processors, and the settings should not.
+    """
     return float(f"{value:.{digits}g}") + 0.0  # the sum turns -0.0 into 0.0

@@ -26,15 +26,17 @@ _PLAIN_SIGMAS = 30.0
 
 
 def find_polarities(config: Config, survey: Survey) -> Tables:
-    """Settings for all that is "auto": the majority's, and that of channels that clearly differ."""
+    """Settings that replace each `polarity = "auto"` by what the `survey` shows.
+
+    The majority of the channels gives the shared one, and those that clearly differ get theirs.
+    """
 
     def is_auto(channel: int) -> bool:
         listed = config.channels.get(channel)
         return (listed.input if listed else config.input).polarity == "auto"
 
-    if not any(
-        inputs.polarity == "auto" for inputs in (config.input, *(r.input for r in config.rows))
-    ):
+    is_shared_auto = config.input.polarity == "auto"
+    if not is_shared_auto and all(row.input.polarity != "auto" for row in config.rows):
         return {}
     signs = _channel_signs(survey_batches(config, survey))
     signs = {channel: sign for channel, sign in signs.items() if is_auto(channel)}
@@ -42,10 +44,14 @@ def find_polarities(config: Config, survey: Survey) -> Tables:
     channels = {}
     for channel in {*signs, *filter(is_auto, config.channels)}:
         sign = signs.get(channel) or common
-        if sign != common or config.input.polarity != "auto":
+        if sign != common or not is_shared_auto:
             channels[str(channel)] = {"input": {"polarity": _NAMES[sign]}}
-    shared = {"input": {"polarity": _NAMES[common]}} if config.input.polarity == "auto" else {}
-    return shared | ({"channels": channels} if channels else {})
+    tables: Tables = {}
+    if is_shared_auto:
+        tables["input"] = {"polarity": _NAMES[common]}
+    if channels:
+        tables["channels"] = channels
+    return tables
 
 
 def _channel_signs(batches: Sequence[Batch]) -> dict[int, int]:
@@ -60,11 +66,19 @@ def _channel_signs(batches: Sequence[Batch]) -> dict[int, int]:
 
 
 def polarity_of(samples: Floats, quantum: float) -> str | None:
-    """For the mended waveforms of one channel; None if they show no pulse."""
+    """Whether one channel's pulses are "positive" or "negative"; None if it shows none.
+
+    `samples` is [waveform, sample], mended, and `quantum` is the digitizer's step.
+    """
     return _NAMES.get(_sign_of(samples, quantum))
 
 
 def _sign_of(samples: Floats, quantum: float) -> int:
+    """1 if the pulses in `samples` [waveform, sample] point up, -1 if down, and 0 if none shows.
+
+    Sure votes decide if they agree, or if their sum is significant. Otherwise the mean waveform
+    does, and last the other votes.
+    """
     means, noise = _block_means(samples, quantum, 128)
     votes = _votes(samples, means, noise, quantum)
     balance = votes.sum()
@@ -78,20 +92,25 @@ def _sign_of(samples: Floats, quantum: float) -> int:
 
 
 def _sign_of_mean(samples: Floats, quantum: float) -> int:
-    """Light at a fixed time shows in the mean of many waveforms, however faint it is."""
+    """The vote of the mean waveform: 1, -1 or 0. Even faint light at a fixed time shows there."""
     mean = samples.mean(axis=0, keepdims=True)
     for n_blocks in (128, 32):  # long blocks hide pickup
         means, noise = _block_means(mean, quantum / len(samples), n_blocks)
         each = _block_means(samples, quantum, n_blocks)[0]
         scatter = (each - each.mean(axis=1, keepdims=True)).std(axis=0).min()
         noise = np.maximum(noise, scatter / np.sqrt(len(samples)))
-        if vote := _votes(mean, means, noise, quantum / len(samples))[0]:
+        vote = _votes(mean, means, noise, quantum / len(samples))[0]
+        if vote:
             return int(np.sign(vote))
     return 0
 
 
 def _block_means(samples: Floats, quantum: float, n_blocks: int) -> tuple[Floats, Floats]:
-    """[waveform, block], and each waveform's noise in them."""
+    """The `samples` averaged into about `n_blocks` blocks, and each waveform's noise in these.
+
+    The noise is the median step from one block to the next, with a floor from the digitizer's
+    `quantum`.
+    """
     block = max(1, samples.shape[1] // n_blocks)
     count = samples.shape[1] // block
     means = samples[:, : count * block].reshape(len(samples), count, block).mean(axis=2)
@@ -99,12 +118,18 @@ def _block_means(samples: Floats, quantum: float, n_blocks: int) -> tuple[Floats
 
 
 def _votes(samples: Floats, means: Floats, noise: Floats, quantum: float) -> Ints:
-    """Positive or negative, by how sure each waveform is; zero where it has no clear pulse."""
+    """Each waveform's vote: positive or negative as its pulse is, and zero without a clear one.
+
+    A vote is 1, or `_SURE` if the baseline is seen before the pulse and the trace returns to it.
+    `means` and `noise` are from `_block_means`.
+    """
     count = means.shape[1]
-    highest, lowest = means.max(axis=1), means.min(axis=1)
+    highest = means.max(axis=1)
+    lowest = means.min(axis=1)
     span = highest - lowest
 
     def seen_from(baseline: Floats) -> Ints:
+        """The side of this baseline to which each waveform clearly reaches further, or zero."""
         lean = (highest - baseline) - (baseline - lowest)
         is_clear = np.abs(lean) > np.maximum(_PULSE_SIGMAS * noise, 0.2 * span)
         return np.asarray(np.sign(lean) * is_clear, np.int64)
@@ -122,9 +147,8 @@ def _votes(samples: Floats, means: Floats, noise: Floats, quantum: float) -> Int
     votes = np.where(starts_flat | _has_early_onset(samples, quantum), sure, np.sign(three))
     # Pickup swings to and fro about its middle, wherever it starts.
     swings = np.diff(means > (highest + lowest)[:, None] / 2).sum(axis=1)
-    return np.asarray(
-        votes * ((swings < 3) | (seen_from(np.median(means, axis=1)) != 0) | starts_flat)
-    )
+    is_pickup = (swings >= 3) & (seen_from(np.median(means, axis=1)) == 0) & ~starts_flat
+    return np.asarray(votes * ~is_pickup)
 
 
 def _has_early_onset(samples: Floats, quantum: float) -> np.typing.NDArray[np.bool_]:
@@ -133,6 +157,7 @@ def _has_early_onset(samples: Floats, quantum: float) -> np.typing.NDArray[np.bo
     noise = np.maximum(0.6 * np.median(np.abs(np.diff(early, 2)), axis=1), 0.3 * quantum)
     away = np.abs(early - early[:, :2].mean(axis=1, keepdims=True))
     threshold = np.maximum(6 * noise, 0.005 * np.ptp(samples, axis=1))
-    onset, rows = np.argmax(away > threshold[:, None], axis=1), np.arange(len(early))
+    onset = np.argmax(away > threshold[:, None], axis=1)
+    rows = np.arange(len(early))
     later = np.maximum.accumulate(away, axis=1)[rows, np.minimum(2 * onset, early.shape[1] - 1)]
     return np.asarray((onset >= 3) & (later > 3.5 * threshold))

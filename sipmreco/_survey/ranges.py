@@ -1,4 +1,4 @@
-"""A survey of its own for each range of a table of conditions."""
+"""A separate survey for each range of a table of conditions."""
 
 import dataclasses
 import functools
@@ -42,7 +42,11 @@ class RangeSurvey(NamedTuple):
 def survey_ranges(
     conditions: Conditions, paths: Sequence[str], tables: Tables, is_whole: bool
 ) -> Iterator[RangeSurvey]:
-    """For each range that the inputs hold. If all entries are to be done, all must be covered."""
+    """A survey for each range of the `conditions` that the files at `paths` hold.
+
+    `is_whole` says that all their entries are to be reconstructed. One that no range covers is then
+    refused at once, if the conditions ask for that.
+    """
     found: dict[int, list[tuple[str, Ints]]] = {}
     values: dict[int, int | float] = {}
     wanted = 0
@@ -71,7 +75,10 @@ def _read_range(
     wanted: int,
     times: float,
 ) -> Survey:
-    """So many `times` the `wanted` entries, from inputs that each have the given entries."""
+    """Read so many `times` the `wanted` entries of one range, with the named `branches`.
+
+    `inputs` are the paths of the files, each with its entries in that range.
+    """
     survey: Survey = []
     for (path, entries), share in some_inputs(inputs, times * wanted):
         with blaming(path), open_source(path, tables) as source:
@@ -80,6 +87,10 @@ def _read_range(
 
 
 def _ranges_in(source: Source, conditions: Conditions) -> Iterator[tuple[int, int | float, Ints]]:
+    """For each range that a source holds: its number, one value in it, and its entries.
+
+    A long source is scanned in pieces, so a range may come more than once.
+    """
     names = tuple(filter(None, [conditions.settings.branch]))
     for start in range(0, source.n_entries, _SCANNED_ENTRIES):
         stop = min(start + _SCANNED_ENTRIES, source.n_entries)
@@ -87,25 +98,33 @@ def _ranges_in(source: Source, conditions: Conditions) -> Iterator[tuple[int, in
         values = conditions.values(branches, stop - start)
         numbers = conditions.rows.range_numbers(values)
         order = np.argsort(numbers, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-            yield int(numbers[own[0]]), plain_number(values[own[0]]), start + own
+        for in_range in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            yield int(numbers[in_range[0]]), plain_number(values[in_range[0]]), start + in_range
 
 
 def _read_entries(source: Source, entries: Ints, branches: tuple[str, ...]) -> Survey:
-    survey, pieces = [], entries // min(_NEAR_ENTRIES, len(entries))
+    """Read these ascending `entries`, with one call for all that lie near each other."""
+    survey = []
+    pieces = entries // min(_NEAR_ENTRIES, len(entries))
     for near in np.split(entries, np.flatnonzero(np.diff(pieces)) + 1):
-        first, stop = int(near[0]), int(near[-1]) + 1
-        if (found := source.read(first, stop, branches)).n_entries != stop - first:
+        first = int(near[0])
+        stop = int(near[-1]) + 1
+        found = source.read(first, stop, branches)
+        if found.n_entries != stop - first:
             raise InputError(f"entries {first} to {stop} were read as {found.n_entries} entries")
         survey.append((_only(found, near - first), first))
     return survey
 
 
 def _only(waveforms: Waveforms, entries: Ints) -> Waveforms:
+    """The `waveforms` of only these `entries`, which count from the first that they hold."""
     is_chosen = np.isin(np.arange(waveforms.n_entries), entries)
     kept = np.flatnonzero(np.repeat(is_chosen, waveforms.counts))
-    starts, lengths = waveforms.offsets[kept], np.diff(waveforms.offsets)[kept]
-    times, steps, channel = waveforms.times_ns, waveforms.sample_ns, waveforms.channel
+    starts = waveforms.offsets[kept]
+    lengths = np.diff(waveforms.offsets)[kept]
+    times = waveforms.times_ns
+    steps = waveforms.sample_ns
+    channel = waveforms.channel
     return dataclasses.replace(
         waveforms,
         samples=gather(waveforms.samples, starts, lengths),

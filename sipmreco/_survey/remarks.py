@@ -41,8 +41,9 @@ def remarks_on_lost_light(
     stop_ns = math.ceil(max(one.stop * step_ns for one, step_ns in windows.values()))
     share = window.lost_pe / (window.lost_pe + max(0.0, window.found_pe))
     most = "up to " if len(windows) > 1 else ""
+    where = _in_channels(windows, n_channels)
     return [
-        f"the mean of the run shows light that single waveforms lose{_in(windows, n_channels)}: "
+        f"the mean of the run shows light that single waveforms lose{where}: "
         f"{most}{window.lost_pe:.3g} p.e. each, or {share:.1%} of their light; to count it, give "
         + Message(Setting("pedestal.light_window_ns", [start_ns, stop_ns]))
     ]
@@ -53,8 +54,9 @@ def remarks_on_hidden_light(models: Mapping[int, Noise], doubtful: Collection[in
     if not doubtful:
         return []
     rate_mhz = 1e3 * max(models[number].hidden_pe_per_ns for number in doubtful)
+    where = _in_channels(doubtful, len(models))
     return [
-        f"the noise{_in(doubtful, len(models))} holds light that is too dense to tell from it, "
+        f"the noise{where} holds light that is too dense to tell from it, "
         f"about {rate_mhz:.2g} p.e. in each microsecond, and counts that this may move are flagged "
         "NOISY; " + _PEDESTAL_RUN
     ]
@@ -84,5 +86,6 @@ def remarks_on_given_models(models: Mapping[int, Noise], batches: Sequence[Batch
     return remarks
 
 
-def _in(channels: Collection[int], n_channels: int) -> str:
+def _in_channels(channels: Collection[int], n_channels: int) -> str:
+    """Words that name the first few `channels`; none if the run has only one."""
     return f" in the channels {sorted(channels)[:8]}" if n_channels > 1 else ""

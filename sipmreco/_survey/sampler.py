@@ -68,7 +68,7 @@ def with_every_channel(take: Callable[[float], Survey]) -> Survey:
 
 
 def some_inputs(inputs: Sequence[_Item], n_entries: float) -> list[tuple[_Item, int]]:
-    """A bounded number of them, spread evenly, each with its share of so many entries."""
+    """At most `_MOST_INPUTS` of the `inputs`, spread evenly, each with its share of `n_entries`."""
     count = min(len(inputs), _MOST_INPUTS, math.ceil(n_entries))
     places = np.linspace(0, len(inputs) - 1, count).round().astype(int)
     return [(inputs[place], math.ceil(n_entries / count)) for place in places]

@@ -6,10 +6,11 @@ import re
 import pytest
 
 import sipmreco
+from sipmreco import plugin, testing
 
 
 def public_functions():
-    for module in (sipmreco, sipmreco.calibrate, sipmreco.plot):
+    for module in (sipmreco, sipmreco.calibrate, sipmreco.plot, plugin, testing):
         for thing in (getattr(module, name) for name in module.__all__):
             members = vars(thing).values() if inspect.isclass(thing) else [thing]
             functions = filter(inspect.isfunction, members)
