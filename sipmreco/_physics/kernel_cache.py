@@ -78,9 +78,11 @@ class Locator:
         return cls(function)
 
     def ensure_cache_path(self) -> None:
+        """Make the cache's folder if it is missing."""
         Path(self.get_cache_path()).mkdir(parents=True, exist_ok=True)
 
     def get_cache_path(self) -> str:
+        """The folder that holds the compiled kernels."""
         return str(cache_folder())
 
     def get_source_stamp(self) -> int:
@@ -203,9 +205,11 @@ def cache_folder() -> Path | None:
 def _cache_parents() -> Iterator[Path]:
     """The places that may hold the cache, the best first."""
     for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
-        if folder := os.environ.get(variable):
+        folder = os.environ.get(variable)
+        if folder:
             yield Path(folder, "sipmreco")
-    if (home := os.environ.get("HOME")) and os.path.isdir(home):  # noqa: PTH112 - never raises
+    home = os.environ.get("HOME")
+    if home and os.path.isdir(home):  # noqa: PTH112 - never raises
         yield Path(home, ".cache", "sipmreco")
     try:
         temporary = tempfile.gettempdir()

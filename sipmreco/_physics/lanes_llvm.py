@@ -68,7 +68,7 @@ def define(function: Any, kinds: str, result: Any, emit: Callable[..., Any]) -> 
             values.append(value)
         return emit(builder, *values) or context.get_dummy_value()
 
-    if kinds == "ll":  # other pairs belong to numba's own arithmetic
+    if kinds == "ll":  # other pairs are left to numba's usual arithmetic
         for pair in ((LANES, LANES), (LANES, types.Number), (types.Number, LANES)):
             lower_builtin(function, *pair)(lower)
     else:
@@ -152,7 +152,8 @@ def folding(join: Callable[..., Any]) -> Callable[..., Any]:
 def emit_interpolate(builder: Any, data: Any, places: Any) -> Any:
     """Interpolate the table `data` linearly, at the fractional index in each lane of `places`."""
     below = builder.fptosi(places, ir.VectorType(_INT32, WIDTH))
-    low = high = _VECTOR(ir.Undefined)
+    low = _VECTOR(ir.Undefined)
+    high = _VECTOR(ir.Undefined)
     for lane in map(_INT32, range(WIDTH)):
         entry = builder.gep(data, [builder.extract_element(below, lane)])
         low = builder.insert_element(low, builder.load(entry), lane)

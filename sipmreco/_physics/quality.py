@@ -2,7 +2,17 @@
 
 `judge` is the entry point. Each rule judges spans of arrival time, which are whole traces, gates or
 pulses, and gives one answer for each span. `counted` holds the spans, and `evidence` what the fit
-has found in their traces; `FINDINGS` in `unfolding/findings.py` explains its fields.
+has found in their traces. `FINDINGS` in `unfolding/findings.py` explains all fields of `found`.
+Those that the rules use most are:
+
+- `bin_err_pe`: the error of an instant flash, which is the least that any count can have.
+- `lit_share`, `first_lit`: the share of the bins that are lit, and the first that is counted.
+- `earlier_pe`, `later_pe`: light before the window, and light that its end cuts off.
+- `level_shift_v`: how far the trace puts the baseline from where the channel usually has it.
+- `dark_excess_sigmas`, `lit_excess_sigmas`: how far the dark and the lit bins are more negative
+  than the noise model allows (docs/method.md, equation 24).
+
+A trace's `sigmas` and `negative_sigmas` are its thresholds for positive and for negative light.
 """
 
 from typing import NamedTuple
@@ -18,7 +28,7 @@ HARMLESS_SHARE = 0.03
 _DARK_COUNT_PE = 2.5
 """Up to this much at an edge of the window is a dark count, perhaps with crosstalk."""
 _MISSED_FLASH = 10.0
-"""A window has missed its flash if so many times its own light came just before it."""
+"""A window has missed its flash if so many times the light in it came just before it."""
 _NEGATIVE_SIGMAS = 6.0
 _NEGATIVE_SHARE = 0.05
 """Negative light beyond both means that the pulse is not the declared one."""
@@ -209,7 +219,10 @@ def _shows_shot_noise(evidence: Evidence, has_moved_and_tilted: Marks) -> Marks:
 
 
 def _light_of(evidence: Evidence, level_v: Floats) -> Floats:
-    """The steady p.e. in each sample that would lift the baseline by `level_v` volts."""
+    """The steady p.e. in each sample that would lift the baseline by `level_v` volts.
+
+    That is `level_v` over the area of one p.e., taken as its height times its decay time.
+    """
     return np.asarray(level_v / (evidence.models["peak_v"] * evidence.models["tail"]))
 
 
@@ -293,7 +306,11 @@ def _is_cut_at_start(evidence: Evidence, counted: Counted) -> Marks:
 
 
 def _is_cut_at_end(evidence: Evidence, counted: Counted) -> Marks:
-    """Whether a span reaches the end of the window, where light that matters is cut off."""
+    """Whether a span reaches the end of the window, where light that matters is cut off.
+
+    That light is the fit's estimate, or what a rise in the last samples shows if that is more. It
+    matters if it exceeds the span's tolerance, and is no dark count.
+    """
     found = evidence.findings
     shown_pe = _shown_pe(evidence, evidence.edges["end_rise_v"], evidence.edges["end_rise_err"])
     later_pe = np.maximum(found["later_pe"], shown_pe)

@@ -42,10 +42,12 @@ def block_sums(values: Floats, block: int, scale: float, out: Floats) -> None:
 
     Four blocks are summed at a time, as a, b, c and d, so `out` must have at least four.
     """
-    for k in range(len(out) if block == 1 else 0):
-        out[k] = values[k] * scale
-    for group in range(0, len(out) if block > 1 else 0, 4):
-        j = np.uint64(min(group, len(out) - 4))
+    if block == 1:
+        for k in range(len(out)):
+            out[k] = values[k] * scale
+        return
+    for group in range(0, len(out), 4):
+        j = np.uint64(min(group, len(out) - 4))  # the last four may overlap those before
         size = np.uint64(block)
         at = j * size
         stop = j * size + size
@@ -72,7 +74,8 @@ def dot(one: Floats, start: int, other: Floats, other_start: int, count: int) ->
     result = 0.0
     k = 0
     if count >= WIDTH:
-        even = odd = ramp(0, 0)
+        even = ramp(0, 0)
+        odd = ramp(0, 0)
         while k + 2 * WIDTH <= count:  # two sums, so that neither waits for the other
             even += load(one, start + k, WIDTH) * load(other, other_start + k, WIDTH)
             odd += load(one, start + k + WIDTH, WIDTH) * load(other, other_start + k + WIDTH, WIDTH)
@@ -81,7 +84,7 @@ def dot(one: Floats, start: int, other: Floats, other_start: int, count: int) ->
             even += load(one, start + k, count - k) * load(other, other_start + k, count - k)
             k += WIDTH
         result = total(even + odd)
-    for j in range(k, min(count, WIDTH - 1)):  # unsigned indices spare a check for negative ones
+    for j in range(k, min(count, WIDTH - 1)):  # runs only if there are fewer than eight
         result += one[np.uint64(start + j)] * other[np.uint64(other_start + j)]
     return result
 
@@ -89,7 +92,8 @@ def dot(one: Floats, start: int, other: Floats, other_start: int, count: int) ->
 @subroutine
 def plain_sum(values: Floats, start: int, count: int) -> float:
     """The sum of `count` values from `start` on."""
-    even = odd = ramp(0, 0)
+    even = ramp(0, 0)
+    odd = ramp(0, 0)
     for k in range(0, count, 2 * WIDTH):
         even += load(values, start + k, count - k)
         odd += load(values, start + k + WIDTH, count - k - WIDTH)
@@ -111,11 +115,12 @@ def add_scaled(
     out: Floats, start: int, factor: float, values: Floats, first: int, count: int
 ) -> None:
     """`out[start + k] += factor * values[first + k]` for `count` values of k."""
-    whole = count & -WIDTH
+    whole = count & -WIDTH  # rounded down to a multiple of eight
     for k in range(0, whole, WIDTH):
         added = load(out, start + k, WIDTH) + factor * load(values, first + k, WIDTH)
         store(out, start + k, WIDTH, added)
-    for k in range(count & (WIDTH - 1) if count > 0 else 0):
+    n_left = count & (WIDTH - 1) if count > 0 else 0
+    for k in range(n_left):
         out[np.uint64(start + whole + k)] += factor * values[np.uint64(first + whole + k)]
 
 
@@ -126,7 +131,10 @@ def correlate(values: Floats, taps: Floats, out: Floats) -> None:
     32 results are summed at a time, eight each in a, b, c and d.
     """
     for k in range(0, len(out), 4 * WIDTH):
-        a = b = c = d = ramp(0, 0)
+        a = ramp(0, 0)
+        b = ramp(0, 0)
+        c = ramp(0, 0)
+        d = ramp(0, 0)
         n_values_left = len(values) - k
         taps_inside = max(0, min(len(taps), n_values_left - 4 * WIDTH + 1))
         for j in range(taps_inside):

@@ -110,7 +110,7 @@ def _solve(
 
 
 class _Solved(NamedTuple):
-    """One step. The first three are for each cell, and include the background."""
+    """The result of one time step. The first three are for each cell, with the background."""
 
     photons: float
     """Those that came from outside."""
@@ -129,7 +129,8 @@ def _invert_step(
     """The light that releases `released_pe` in one time step (equation 12). Moves the cells on.
 
     Where enough cells fire to form a cohort, the equation is solved. For less charge, or for
-    negative noise, the photons are taken as proportional to it.
+    negative noise, the photons are taken as proportional to it. The photons that have `arrived`
+    include crosstalk, and those that are `unfired` are not in the new cohort.
     """
     target = released_pe * sensor.per_cell
     crosstalk_gain = population.crosstalk_gain[0]
@@ -289,8 +290,10 @@ def _invert_all(
         steps = table.steps[row]
         split = table.splits[row]
         start, stop = _nonzero_range(charge, extents[event, 0], extents[event, 1])
-        for k in range(extents[event, 0], extents[event, 1] if has_profile else 0):
-            out.profile[event, np.uint64(k)] = out.variance_profile[event, np.uint64(k)] = 0.0
+        if has_profile:
+            for k in range(extents[event, 0], extents[event, 1]):
+                out.profile[event, np.uint64(k)] = 0.0
+                out.variance_profile[event, np.uint64(k)] = 0.0
         decaying_sum(charge[start:stop], 1.0, summed[1:])
         if not math.isfinite(summed[stop - start]):
             continue

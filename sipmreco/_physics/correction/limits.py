@@ -44,7 +44,10 @@ WATCH = np.dtype(
 
 @subroutine
 def e_folds(share: float) -> float:
-    """Pade's approximation of -ln(1 - share), which stays finite."""
+    """The e-folds by which something falls if it loses this `share`: about -ln(1 - share).
+
+    It is Pade's approximation, which stays finite at a share of 1.
+    """
     return share * (6 - share) / (6 - 4 * share)
 
 
@@ -80,7 +83,8 @@ def watch_step(
     flags = _OVERRANGE if watch.excess_pe > watch.allowed_pe else 0
     flags |= _UNRESOLVED if watch.emptying > FASTEST_EMPTYING or used > EMPTIEST_STEP else 0
     if flags:
-        watch.first_sample = watch.first_sample if watch.flag_bits else sample
+        if not watch.flag_bits:
+            watch.first_sample = sample
         watch.stop_sample = sample + 1
         watch.flag_bits = watch.flag_bits | flags
 
@@ -93,11 +97,12 @@ def lower_bound(
 
     When the cells emptied is unknown, so for a while they may hold more than the model says, and
     each photon may release more than `per_photon` p.e. That hidden stock fades with each call.
+    With it added to both, the limit is `-ln(1 - target / stock) * stock / per_photon`.
     """
     if not watch.flag_bits & _UNRESOLVED:
         return per_cell
     hidden = watch.hidden_stock
-    held = stock + watch.hidden_stock
+    held = stock + hidden
     most = -math.log(1 - min(EMPTIEST_STEP, abs(target) / held)) * held / (per_photon + hidden)
     recovered = max(_FORGOTTEN_STOCK, hidden * step.dip_decay**2)
     watch.hidden_stock = _HIDDEN_STOCK if watch.excess_pe > 0 else recovered

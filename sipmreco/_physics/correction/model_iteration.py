@@ -105,8 +105,8 @@ def traits_of(model: Expectation, likely_recovery_ns: float, lasting_ns: float) 
         lost = np.clip(1 - (both - flash) / np.maximum(rested, 1e-300), 0, 1)
         if lost[-1] < 0.02:
             break
-    # The flash's own bin counts half. For a dead time d before a recharge with the time constant
-    # tau, the area under `lost` is d + tau, and twice its first moment is area² + tau².
+    # The bin of the flash counts half. For a dead time d before a recharge with the time
+    # constant tau, the area under `lost` is d + tau, and twice its first moment is area² + tau².
     area = lost.sum() + 0.5
     moment = lost @ np.arange(1, _PROBED_BINS) + 1 / 12
     tau = math.sqrt(max(0.0, 2 * moment - area**2))

@@ -71,21 +71,24 @@ def share_among_samples(
     and the rest is shared by the size of each sample's charge.
     """
     count = len(summed) - 1
-    unsigned = 1e-300
     if count == 1:
         profile[0] = profile[0] + photons
         variances[0] = variances[0] + variance
         return
+    summed_sizes = 1e-300
     for k in range(count):
-        unsigned += abs(summed[k + 1] - summed[k])
+        summed_sizes += abs(summed[k + 1] - summed[k])
     total = summed[count] - summed[0]
-    has_ratio = abs(total) > unsigned / 2
-    per_unsigned = 1 / unsigned
-    per_pe, variance_per_pe = (
-        (photons / total, variance / total) if has_ratio else (usual_per_pe, 0.0)
-    )
+    has_ratio = abs(total) > summed_sizes / 2
+    share_per_pe = 1 / summed_sizes
+    if has_ratio:
+        per_pe = photons / total
+        variance_per_pe = variance / total
+    else:
+        per_pe = usual_per_pe
+        variance_per_pe = 0.0
     for k in range(count):
         charge = summed[k + 1] - summed[k]
-        share = abs(charge) * per_unsigned
+        share = abs(charge) * share_per_pe
         profile[k] += per_pe * charge + (photons - per_pe * total) * share
         variances[k] += variance_per_pe * charge + (variance - variance_per_pe * total) * share

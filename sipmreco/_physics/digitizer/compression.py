@@ -72,7 +72,8 @@ UNDONE = np.dtype(
     [
         ("added_variance", "f8"),  # of the sum of the samples, in units of one sample's
         ("steepest", "f8"),  # the most that a sample's noise has grown; zero if nothing was done
-        *((name, "i8") for name in ("flat_start", "flat_stop")),  # the samples that were too flat
+        ("flat_start", "i8"),  # the samples in which the curve was too flat to undo
+        ("flat_stop", "i8"),
     ]
 )
 

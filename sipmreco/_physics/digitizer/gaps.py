@@ -28,7 +28,12 @@ _RUN = 8
 @subroutine
 def _bridge(values: Floats, missing: Marks, start: int, stop: int, wave: Record) -> None:
     """Mark the samples `start:stop` as missing, and join their neighbours by a line."""
-    right = values[stop] if stop < wave.stop else values[start - 1] if start > wave.first else 0.0
+    if stop < wave.stop:
+        right = values[stop]
+    elif start > wave.first:  # a gap at an end is level with its one neighbour
+        right = values[start - 1]
+    else:
+        right = 0.0
     left = values[start - 1] if start > wave.first else right
     for k in range(start, stop):
         values[k] = left + (right - left) * (k + 1 - start) / (stop + 1 - start)
@@ -111,7 +116,8 @@ def _is_noisy_away_from(values: Floats, start: int, filler: float, quantum: floa
 
     They must turn up and down, or else lie much closer to each other than to the filler.
     """
-    turns = away = 0
+    turns = 0
+    away = 0
     spread = 0.0
     for k in range(start, start + _RUN):
         spread = max(spread, abs(values[k] - values[start]))
@@ -136,7 +142,8 @@ def find_filler(values: Floats, wave: Record) -> float:
         is_constant = (values[k + 1] == filler) & (values[k + 2] == filler)
         if not (is_constant & (values[k + 3] == filler) & (values[k - _RUN // 2] != filler)):
             continue
-        start = stop = k
+        start = k
+        stop = k
         while values[start - 1] == filler:
             start -= 1
         while stop < wave.stop and values[stop] == filler:
@@ -205,7 +212,8 @@ def leave_out_spikes(values: Floats, missing: Marks, wave: Record) -> None:
         candidates += height > limit + 1.5 * abs(right[k] - left[k])
     is_found = False
     base = wave.lowest if wave.polarity > 0 else wave.highest
-    for k in range(len(left) if candidates else 0):
+    n_tested = len(left) if candidates else 0
+    for k in range(n_tested):
         height = abs(middle[k] - 0.5 * (left[k] + right[k]))
         if height > limit + 1.5 * abs(right[k] - left[k]):
             pulse = max(wave.polarity * (middle[k] - base), wave.polarity * (left[k] - base))

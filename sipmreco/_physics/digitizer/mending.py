@@ -32,7 +32,7 @@ def _unwrap(values: Floats, wave: Record) -> None:
 
     `wave.wrap` is the number of codes. If the waveform jumps by nearly that many, the high samples
     are made negative. If they are only a few, without such a jump, they become NaN. A waveform that
-    passes through the middle of the range is left alone.
+    has a sample between 1/2 and 3/4 of the range is left alone.
     """
     jump = 0.0
     n_high = 0
@@ -96,16 +96,17 @@ def _measure_noise(values: Floats, missing: Marks, wave: Record, room: Floats) -
     The latter has a floor, from that step and from the waveform's height. Returns the white noise
     without it.
     """
-    there = values[wave.first : wave.stop]
+    recorded = values[wave.first : wave.stop]
     if wave.n_missing:
         count = 0
         for k in range(wave.first, wave.stop):
             room[count] = values[k]
             count += not missing[k]
-        there = room[:count]
-    roughness = _roughness(there)
-    step = _smallest_step(there)
+        recorded = room[:count]
+    roughness = _roughness(recorded)
+    step = _smallest_step(recorded)
     span = wave.highest - wave.lowest
+    # In a square pulse without noise, the smallest step is the pulse itself.
     if step < 30 * (roughness + 1e-300) or 4 * step <= span:
         wave.quantum = max(wave.quantum, step)
     wave.roughness = max(roughness, 0.4 * wave.quantum, 1e-5 * span)
@@ -173,9 +174,14 @@ def describe_raw(raw: NDArray[Any], lengths: Ints, adc_ranges: Floats | None = N
     waves = np.zeros(len(raw), DIGITIZED)
     type_range = (-np.inf, np.inf)
     given = np.full((len(raw), 2), np.nan) if adc_ranges is None else adc_ranges
-    waves["length"] = waves["stop"] = lengths
-    waves["polarity"] = waves["steepest_fall"] = waves["pulse_width"] = 1.0
-    waves["rail"] = waves["missing_value"] = waves["filler"] = np.nan
+    waves["length"] = lengths
+    waves["stop"] = lengths
+    waves["polarity"] = 1.0
+    waves["steepest_fall"] = 1.0
+    waves["pulse_width"] = 1.0
+    waves["rail"] = np.nan
+    waves["missing_value"] = np.nan
+    waves["filler"] = np.nan
     waves["lowest"] = raw.min(axis=1)
     waves["highest"] = raw.max(axis=1)
     waves["rails_known"] = ~np.isnan(given[:, 0])

@@ -128,14 +128,19 @@ def _off_power_of_two(code: float) -> float:
 
 @subroutine
 def flag_jumps(values: Floats, wave: Record) -> None:
-    """Flag a waveform that keeps jumping by half of the digitizer's range, as no signal does."""
+    """Flag a waveform that keeps jumping by half of the digitizer's range, as no signal does.
+
+    It must jump both ways, at least three times and in a sixteenth of its samples. Where the
+    settings give no range, whole numbers are taken to reach up to the next power of two.
+    """
     codes = wave.rail_high - wave.rail_low
     are_codes = wave.lowest >= 0 and wave.lowest % 1 == 0 and wave.highest % 1 == 0
     if are_codes and not wave.rails_known:
         codes = max(_FEWEST_CODES, 2.0 ** math.ceil(math.log2(wave.highest + 1)))
     if 2 * (wave.highest - wave.lowest) <= codes:
         return
-    rises = falls = 0
+    rises = 0
+    falls = 0
     for k in range(wave.first + 1, wave.stop):
         rises += 2 * (values[k] - values[k - 1]) > codes
         falls += 2 * (values[k - 1] - values[k]) > codes
@@ -147,7 +152,10 @@ def flag_jumps(values: Floats, wave: Record) -> None:
 def flag_clipping(values: Floats, wave: Record, roughness: float, cuts_baseline: bool) -> None:
     """Find the rail at which the pulse clips, and flag the samples there.
 
-    `roughness` is the noise as the samples show it, which is zero in a waveform without any.
+    The rail is a known end of the range, a flat top, or an amplifier's limit with noise on it; it
+    is written to `wave.rail`. The whole waveform is flagged if it is cut off on the other side:
+    at a known end, in its undershoot, or in its noise, as `cuts_baseline` says. `roughness` is the
+    noise as the samples show it, which is zero in a waveform without any.
     """
     used = values[wave.first : wave.stop]
     noise = wave.roughness
@@ -158,16 +166,17 @@ def flag_clipping(values: Floats, wave: Record, roughness: float, cuts_baseline:
     at_high = wave.highest >= wave.rail_high
     has_pulse = wave.highest - wave.lowest > max(30 * noise, 50 * wave.quantum)
     seeks_rails = has_pulse and not wave.rails_known
-    if (at_high if points_up else at_low) or (
-        seeks_rails and _has_flat_top(used, top, wave, roughness)
-    ):
+    top_is_at_rail = at_high if points_up else at_low
+    bottom_is_at_rail = at_low if points_up else at_high
+    if top_is_at_rail or (seeks_rails and _has_flat_top(used, top, wave, roughness)):
         wave.rail = top
     elif has_pulse and not wave.compresses:
         wave.rail = _noisy_rail(used, top, wave, noise)
-    for k in range(wave.first, wave.first if math.isnan(wave.rail) else wave.stop):
-        if wave.polarity * (values[k] - wave.rail) >= 0:
-            spoil(wave, _CLIPPED, k, k + 1)
+    if not math.isnan(wave.rail):
+        for k in range(wave.first, wave.stop):
+            if wave.polarity * (values[k] - wave.rail) >= 0:
+                spoil(wave, _CLIPPED, k, k + 1)
     is_undershoot = seeks_rails and abs(used[0] - bottom) > 20 * noise
     cuts_undershoot = is_undershoot and _has_flat_top(used, bottom, wave, roughness)
-    if cuts_baseline or cuts_undershoot or (at_low if points_up else at_high):
+    if cuts_baseline or cuts_undershoot or bottom_is_at_rail:
         spoil(wave, _CLIPPED, 0, wave.length)

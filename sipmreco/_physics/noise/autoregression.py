@@ -106,5 +106,6 @@ def _convert(reflections: Floats, lags: Floats, fills_lags: bool, work: Floats) 
             weights[j] -= reflections[k] * before[k - 1 - j]
         weights[k] = reflections[k]
         unpredicted *= 1 - reflections[k] ** 2
-    for lag in range(len(reflections) + 1, len(lags) if fills_lags else 0):
-        lags[lag] = _predicted(weights, len(reflections), lags, lag)
+    if fills_lags:  # beyond the last term, the weights predict the correlation exactly
+        for lag in range(len(reflections) + 1, len(lags)):
+            lags[lag] = _predicted(weights, len(reflections), lags, lag)

@@ -34,7 +34,7 @@ _RECORD = np.dtype(
         ("crosstalk", "f8"),
         ("afterpulse", "f8"),
         ("afterpulse_ns", "f8"),
-        ("afterpulse_pe", "f8"),  # the mean charge that one carrier releases in its own cell
+        ("afterpulse_pe", "f8"),  # the mean charge that one carrier releases where it was trapped
         ("gain_spread", "f8"),
         ("curve", "i8"),  # its row of `CellTable.pde`
         ("pde_norm", "f8"),  # 1 over that curve at the operating overvoltage
@@ -78,7 +78,11 @@ def cell_table(sensors: Sequence[Cells]) -> CellTable:
 
 
 def _fill_record(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> None:
-    """Write all constants of a sensor into its record. `pde` is its PDE curve at the `volts`."""
+    """Write all constants of a sensor into its record. `pde` is its PDE curve at the `volts`.
+
+    The lit cells are laid out in a square. The record also gets the zones of the light, the steady
+    state in the background, and the exponential modes in which an avalanche lowers all cells.
+    """
     for name in _COPIED:
         record[name] = getattr(sensor, name)
     lit_of_one = sensor.lit_cells // sensor.ganged

@@ -9,6 +9,10 @@ Each zone of equally lit cells has eight cohorts, oldest first, in the `Lanes` o
 register. The record `population` holds their state, `sensor` the constants, and `step` those of one
 length of time step. A time step (docs/method.md, equation 12) is `expose`, then `fire` with the
 photons for each cell and `tally`, then `commit`.
+
+Arithmetic on lanes acts on each of the eight. `if_above(a, b, c, d)` is `c if a > b else d` in each
+lane, `ramp(first, step)` counts up through the lanes, and `total` and `highest` are their sum and
+their maximum. `shifted(lanes, last)` drops the first lane and appends `last`.
 """
 
 from collections.abc import Sequence
@@ -36,13 +40,14 @@ from sipmreco._physics.sensor.light_pattern import MAX_ZONES
 N_STEP_LENGTHS = 12
 """Time steps last 1, 2, 4, ... times the shortest."""
 FEW_CELLS = 2e-4
-"""Where a smaller share of the cells fires in a step, they get no cohort of their own."""
+"""Where a smaller share of the cells fires in a step, they form no new cohort."""
 SPREAD_IN_STEP = 1 / 3
 """Voltages rise all through a step, which acts as a variance of this share of the rise squared.
 The new cohort's ages give 1/12. The whole was fitted to the Monte Carlo;
 benchmarks/refit_constants.py fits it again."""
 
-_OF_COHORTS = "weight", "dip", "level", "pde", "fired"  # the last is the share that fires in a step
+_OF_COHORTS = ("weight", "dip", "level", "pde", "fired")
+"""`pde` is relative to that of a rested cell, and `fired` is the share that fires in a step."""
 POPULATION = np.dtype(
     [
         *((name, "f8", (MAX_ZONES * WIDTH,)) for name in _OF_COHORTS),
@@ -88,13 +93,16 @@ class PopulationTable(NamedTuple):
 
 
 class Exposed(NamedTuple):
-    """Charges for each cell. For x photons, few enough, it is `steady + first x - second x²/2`."""
+    """Charges in p.e. for each cell. A few photons x release `steady + first x - second x² / 2`."""
 
     stock: float
     """All that there is to release."""
     steady: float
+    """What the background releases."""
     first: float
+    """The first derivative of the charge by x, at x = 0."""
     second: float
+    """Minus the second derivative."""
 
 
 def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTable:
@@ -163,7 +171,10 @@ def expose(
         shared += (population.common[mode] * step.mode_mean[mode]).real
     population.shared = shared
     population.background = sensor.background_per_ns * step.duration_ns * sensor.per_cell
-    stock = steady = first = second = ramp(0, 0)
+    stock = ramp(0, 0)
+    steady = ramp(0, 0)
+    first = ramp(0, 0)
+    second = ramp(0, 0)
     for zone in range(sensor.n_zones):
         level = shared + _of_zone(population.dip, zone) * step.dip_mean
         level = if_above(level, 0, level, 0)
@@ -188,7 +199,8 @@ def fire(population: Record, sensor: Record, per_cell: float) -> tuple[float, fl
     Returns the p.e. that this releases for each cell (equation 12), and their derivative by
     `per_cell`. The background and crosstalk come on top of those photons.
     """
-    charge = slope = ramp(0, 0)
+    charge = ramp(0, 0)
+    slope = ramp(0, 0)
     for zone in range(sensor.n_zones):
         light = sensor.zone_light[zone]
         pde = _of_zone(population.pde, zone) * population.crosstalk_gain[zone]
@@ -209,11 +221,11 @@ def fire(population: Record, sensor: Record, per_cell: float) -> tuple[float, fl
 
 
 @subroutine
-def tally(population: Record, sensor: Record, per_cell: float, fired_per_cell: float) -> None:
+def tally(population: Record, sensor: Record, per_cell: float, tried_per_cell: float) -> None:
     """Sum up a step over the zones, and update each zone's crosstalk from its charge.
 
     Sets the photons for each cell with and without crosstalk, and the sums that the variance needs.
-    `fired_per_cell` is what the last `fire` was called with, and `per_cell` the final number of
+    `tried_per_cell` is what the last `fire` was called with, and `per_cell` the final number of
     photons, which is close to it.
     """
     population.arrived = 0.0
@@ -230,7 +242,7 @@ def tally(population: Record, sensor: Record, per_cell: float, fired_per_cell: f
         fired_squares += released * level * fired * share
         light = sensor.zone_light[zone]
         crosstalk_gain = population.crosstalk_gain[zone]
-        tried = max(1e-300, fired_per_cell * light + population.background) * crosstalk_gain
+        tried = max(1e-300, tried_per_cell * light + population.background) * crosstalk_gain
         outside_share = light_share(sensor, min(1.0, charge / tried), squares / charge)
         arrived = (per_cell * light + population.background) * crosstalk_gain * share
         population.arrived = population.arrived + arrived
@@ -246,7 +258,8 @@ def light_share(sensor: Record, charge_per_photon: float, level: float) -> float
 
     Each photon releases `charge_per_photon` p.e., in avalanches at the voltage `level`. With p the
     chance of crosstalk, an avalanche sends p / (1 - p) photons, which reach a given neighbour with
-    the chance p / (4 - 3 p). One that crosstalk set off has only three neighbours left.
+    the chance p / (4 - 3 p). One that crosstalk set off has only three neighbours left. With r that
+    chance times the charge for each photon, the share is (1 - 3 r) / (1 + r), and at least 0.2.
     """
     reach = sensor.inside * sensor.crosstalk * charge_per_photon
     whole = 4 - 3 * sensor.crosstalk * min(level, 1.0)
@@ -317,11 +330,13 @@ def _merged(
     younger_share = next_weight / (joined + 1e-300)
     lost_variance = weight * younger_share * gap * gap
     # The PDE bends most at low voltage, so detail there counts more.
-    merit = lost_variance * (-1 / if_above(shared + next_dip, 0.03, shared + next_dip, 0.03))
+    younger_level = if_above(shared + next_dip, 0.03, shared + next_dip, 0.03)
+    merit = lost_variance * (-1 / younger_level)
     # The first lane that has the highest merit.
     best = -highest(if_above(highest(merit), merit, -WIDTH, 0 - place))
-    is_later = place - best
+    is_later = place - best  # positive where it is so
     is_earlier = best - place
+    # That lane gets the joined pair. Those before it keep the older cohort, the rest the younger.
     weight = if_above(is_later, 0, next_weight, if_above(is_earlier, 0, weight, joined))
     dip = if_above(is_later, 0, next_dip, if_above(is_earlier, 0, dip, dip + younger_share * gap))
     spread += total(if_above(is_later * is_later, 0, 0, lost_variance))
@@ -329,12 +344,14 @@ def _merged(
     # quadratic in the voltage, so few cohorts then suffice.
     away = place - max(1.0, min(best, WIDTH - 2.0))
     near = if_above(away * away, 1, 0, weight)
-    mass = total(near) + 1e-300
+    near_weight = total(near) + 1e-300
     summed = total(near * dip)
     squares = total(near * dip * dip)
-    mean = summed / mass
+    mean = summed / near_weight
     growth = min(0.2, spread / (max(0.0, squares - summed * mean) + 1e-14))
-    return weight, dip + if_above(away * away, 1, 0, dip - mean) * (growth * (0.5 - growth / 8))
+    from_mean = if_above(away * away, 1, 0, dip - mean)
+    stretch = growth * (0.5 - growth / 8)  # about sqrt(1 + growth) - 1
+    return weight, dip + from_mean * stretch
 
 
 @subroutine

@@ -35,7 +35,8 @@ def cell_light(pattern: Pattern, cells: int) -> Floats:
     """The light on each of so many `cells`, over their mean. They lie row by row in a square."""
     columns = math.ceil(math.sqrt(cells))
     rows = math.ceil(cells / columns)
-    across, down = ((np.arange(count) + 0.5) / count for count in (columns, rows))
+    across = (np.arange(columns) + 0.5) / columns
+    down = (np.arange(rows) + 0.5) / rows
     if isinstance(pattern, tuple):
         grid = np.array(pattern)
         light = _tile_shares(rows, len(grid)) @ grid @ _tile_shares(columns, grid.shape[1]).T

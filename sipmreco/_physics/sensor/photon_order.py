@@ -14,7 +14,8 @@ def in_order(times_ns: Floats, n_even: int) -> Photons:
     Sparse ones are sorted, and each is a group. Dense ones are counted in bins of `_GRID_NS`,
     which is faster. The last `n_even` of the times are background, which falls evenly on the cells.
     """
-    is_even = np.arange(len(times_ns) if n_even else 0) >= len(times_ns) - n_even
+    n_marked = len(times_ns) if n_even else 0  # without background, no marks are needed
+    is_even = np.arange(n_marked) >= len(times_ns) - n_even
     is_sparse = len(times_ns) == 0 or np.ptp(times_ns) > _GRID_NS * len(times_ns)
     if is_sparse and n_even:
         order = np.argsort(times_ns)

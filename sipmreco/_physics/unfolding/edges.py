@@ -11,11 +11,10 @@ EDGES = np.dtype(
     [
         ("first_v", "f8"),  # the first sample
         ("last_v", "f8"),
-        # How far the samples after the last whole block lie above it, and the error of that
-        # in units of a sample's noise.
-        *((name, "f8") for name in ("end_rise_v", "end_rise_err")),
-        # The same for the second block, above the first samples.
-        *((name, "f8") for name in ("start_rise_v", "start_rise_err")),
+        ("end_rise_v", "f8"),  # how far the samples after the last whole block lie above it
+        ("end_rise_err", "f8"),  # its error, in units of a sample's noise
+        ("start_rise_v", "f8"),  # how far the second block lies above the first samples
+        ("start_rise_err", "f8"),
     ],
     align=True,
 )
@@ -43,7 +42,8 @@ def _look_at_all(signal_v: Floats, traces: Records, blocks: Ints, edges: Records
         volts = signal_v[event, traces[event].first : traces[event].stop]
         block = blocks[event]
         edge = edges[event]
-        edge.end_rise_err = edge.start_rise_err = 1.0
+        edge.end_rise_err = 1.0
+        edge.start_rise_err = 1.0
         if len(volts) < 2 * block:
             continue
         edge.first_v = volts[0]
@@ -51,7 +51,8 @@ def _look_at_all(signal_v: Floats, traces: Records, blocks: Ints, edges: Records
         left_over = len(volts) % block
         last_block_v = plain_sum(volts, len(volts) - left_over - block, block) / block
         second_block_v = plain_sum(volts, block, block) / block
-        early_v = late_v = 0.0
+        early_v = 0.0
+        late_v = 0.0
         for count in range(1, block):
             error = math.sqrt(1 / count + 1 / block)
             early_v += volts[count - 1]

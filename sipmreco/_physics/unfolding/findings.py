@@ -18,36 +18,57 @@ from sipmreco._physics.unfolding.workspace import IN_A_GAP, Fit
 
 FINDINGS = np.dtype(
     [
-        *((name, "f8") for name in ("level_v", "level_err_v", "slope_v", "slope_err_v")),
-        # What the trace alone says of them, without the prior on each.
-        *((name, "f8") for name in ("shown_level_v", "shown_level_err_v")),
-        *((name, "f8") for name in ("shown_slope_v", "shown_slope_err_v")),
-        *((name, "f8") for name in ("level_shift_v", "level_shift_sigmas")),  # from its prior
-        *((name, "f8") for name in ("noise_v", "chi2_ndf", "ndf", "lit_share")),
-        *((name, "f8") for name in ("ridge", "covariance")),  # for the errors of ranges
+        # The baseline
+        ("level_v", "f8"),  # in the middle of the window
+        ("level_err_v", "f8"),
+        ("slope_v", "f8"),  # its rise for each sample
+        ("slope_err_v", "f8"),
+        ("shown_level_v", "f8"),  # what the trace alone says of these, without the prior on each
+        ("shown_level_err_v", "f8"),
+        ("shown_slope_v", "f8"),
+        ("shown_slope_err_v", "f8"),
+        ("level_shift_v", "f8"),  # the shown level less the mean of its prior
+        ("level_shift_sigmas", "f8"),
+        # The fit
+        ("noise_v", "f8"),  # the RMS of a block mean, from which the errors follow
+        ("chi2_ndf", "f8"),
+        ("ndf", "f8"),
+        ("lit_share", "f8"),  # of the window's bins
+        ("ridge", "f8"),  # the weight of the prior on a bin's light
+        ("covariance", "f8"),  # of level and slope, in units of the noise's variance
         ("n_stretches", "i8"),  # of lit bins, with dark ones between
-        *((name, "i8") for name in ("first_gap_bin", "stop_gap_bin")),
-        ("gap_pe", "f8"),  # the light that may have been lost in the gaps between these two
+        ("first_gap_bin", "i8"),  # the range of the missing blocks that light follows
+        ("stop_gap_bin", "i8"),
+        ("gap_pe", "f8"),  # the light that may have been lost in them
         ("is_fitted", "?"),  # the trace has enough samples
         ("is_unfinished", "?"),  # the search for light did not come to an end
-        *((name, "i8") for name in ("first_bin", "stop_bin")),  # the bins that are counted
-        ("last_share", "f8"),  # that of the last of them
-        *((name, "i8") for name in ("first_lit", "stop_lit")),  # those of them that span the light
-        *((name, "f8") for name in ("n_pe", "n_pe_err")),
+        # The count
+        ("first_bin", "i8"),  # the bins that are counted
+        ("stop_bin", "i8"),
+        ("last_share", "f8"),  # the share of the last of them that counts
+        ("first_lit", "i8"),  # those of them that span the light; both are zero without any
+        ("stop_lit", "i8"),
+        ("n_pe", "f8"),
+        ("n_pe_err", "f8"),
         ("tail_variance", "f8"),  # the part of that error's square that is for an unseen tail
         ("bin_err_pe", "f8"),  # the error of an instant flash whose time is known
-        ("inner_pe", "f8"),  # counted light that is clear of both edges
+        # The edges of the window
+        ("inner_pe", "f8"),  # counted light that is clear of both
         ("earlier_pe", "f8"),  # light before the window
         ("opens_on_light", "?"),  # light arrives as the window opens
         ("later_pe", "f8"),  # an estimate of the light that the end of the window cuts off
         ("later_bin", "i8"),  # from where on that casts doubt
-        *((name, "f8") for name in ("negative_pe", "negative_err_pe")),  # the most, in one piece
-        *((name, "i8") for name in ("negative_first_bin", "negative_stop_bin")),
-        # How far the negative side exceeds the noise model, among the dark and the lit bins.
-        *((name, "f8") for name in ("dark_excess_sigmas", "lit_excess_sigmas")),
+        # The negative side
+        ("negative_pe", "f8"),  # the largest piece of negative light, as a size
+        ("negative_err_pe", "f8"),
+        ("negative_first_bin", "i8"),  # its range, with the light before it
+        ("negative_stop_bin", "i8"),
+        ("dark_excess_sigmas", "f8"),  # how far the dark bins exceed the noise model (equation 24)
+        ("lit_excess_sigmas", "f8"),  # and the lit bins
         ("dark_noise_ratio", "f8"),  # the noise that the dark bins show, over the model's
-        ("noise_light_pe", "f8"),  # all negative light in the lit bins, and where it lies
-        *((name, "i8") for name in ("noisy_first_bin", "noisy_stop_bin")),
+        ("noise_light_pe", "f8"),  # all negative light in the lit bins, as a size
+        ("noisy_first_bin", "i8"),  # its range
+        ("noisy_stop_bin", "i8"),
     ],
     align=True,
 )
@@ -110,7 +131,7 @@ def _note_end(fit: Fit, model: Record, found: Record) -> None:
     columns = fit.columns
     blocks = fit.states[0].blocks
     first_cut_bin = max(1, blocks - 1 - model.rise)
-    first = fit.states[0].count - 1
+    first = fit.states[0].count - 1  # the last column, to begin with
     if columns[first].bin < first_cut_bin:
         return
     # Go back to the column with which the last stretch of light starts.
@@ -158,7 +179,8 @@ def _note_negative_light(fit: Fit, found: Record) -> None:
         smooth = (
             light[k - 2] + light[k + 2] + 4 * (light[k - 1] + light[k + 1]) + 6 * light[k]
         ) / 16
-        stretch_bin = j if smooth == 0 or k == 2 else stretch_bin
+        if smooth == 0 or k == 2:
+            stretch_bin = j
         fall = max(0.0, fall - smooth)
         if smooth > 0 and fall == 0:
             top_bin = j + 1
@@ -184,14 +206,16 @@ def _note_gap(fit: Fit, model: Record, i: int, found: Record) -> None:
     The light in that column may have arrived at the start of the gap, and have faded since. The
     range from `first_gap_bin` to `stop_gap_bin` is widened to take in this gap.
     """
-    stop = start = fit.columns[i].bin
+    stop = fit.columns[i].bin
+    start = stop
     while start > 0 and fit.terms[start - 1] == IN_A_GAP:
         start -= 1
     light_pe = _significant_light(fit, stop, stop + 1 + model.rise)
     if light_pe > 0:
         decay_times = min(5.0, (stop - start) * model.block / model.tail)
         found.gap_pe += light_pe * math.expm1(decay_times)
-        found.first_gap_bin = found.first_gap_bin if found.stop_gap_bin else start
+        if not found.stop_gap_bin:
+            found.first_gap_bin = start
         found.stop_gap_bin = stop + 1
 
 
@@ -224,7 +248,8 @@ def note_findings(fit: Fit, models: Models, found: Record) -> None:
         found.n_stretches += j >= 0 and (i == 0 or fit.columns[i - 1].bin < j - 1)
         found.lit_share += (j >= 0) / state.blocks
         if found.first_bin <= j < found.stop_bin:
-            found.first_lit = found.first_lit if found.stop_lit else j
+            if not found.stop_lit:
+                found.first_lit = j
             found.stop_lit = j + 1
             found.inner_pe += light_pe if 2 <= j < found.later_bin else 0.0
     _note_negative_light(fit, found)

@@ -78,10 +78,11 @@ def _fill_box(
     for t in range(start, min(state.blocks, max(stop, following_bin))):
         box[np.uint64(t)] = 0.0
     blocks = (start, stop, 0)
-    tail_pe = 0.0
+    tail_pe = 0.0  # the light in `following_bin` whose tail equals that of the box
     for _ in range(first_bin, stop_bin):
         tail_pe = (tail_pe + 1) * model.decay
     tail_pe *= model.decay ** (following_bin - stop_bin)
+    # The box is light from its first bin on, less light from its end on.
     for kind, pulse_bin, size_pe in (
         (ALL_LATER_BINS, first_bin, 1.0),
         (ALL_LATER_BINS, stop_bin, -1.0),
@@ -124,7 +125,8 @@ def _grown(
     model = models.records[state.row]
     flash_err_pe = state.noise_v / math.sqrt(models.energy[state.row, 0, -state.blocks])
     grown = stretch
-    doubt_pe = best_excess = 0.0
+    doubt_pe = 0.0
+    best_excess = 0.0
     for is_after in (True, False):
         dark_bins = room[1] - stretch[1] if is_after else stretch[0] - room[0]
         width = 1

@@ -44,9 +44,12 @@ def _list_columns(fit: Fit) -> int:
     state = fit.states[0]
     lit_in_eights = fit.lit.view(np.uint64)  # zero where eight bins in a row are dark
     stop = EARLIER + state.blocks
-    count = same_bins = 0
+    count = 0
+    same_bins = 0
     for group in range((stop + 7) // 8):
-        for index in range(8 * group, min(stop, 8 * group + 8) if lit_in_eights[group] else 0):
+        if not lit_in_eights[group]:
+            continue
+        for index in range(8 * group, min(stop, 8 * group + 8)):
             if fit.lit[np.uint64(index)] and not _is_in_gap(fit, index):
                 column = fit.columns[count]
                 is_same_so_far = same_bins == count and count < state.count
@@ -64,7 +67,7 @@ def reach_of(model: Record, last_bin: int, following_bin: int) -> int:
     """The block after the last that light up to `last_bin` reaches, once its tail is cancelled.
 
     A pulse in `following_bin` cancels it. What is left ends with that pulse's head, plus the blocks
-    that the whitener looks back. A pulse without an exponential tail ends with its own head.
+    that the whitener looks back. A pulse without an exponential tail ends where its head does.
     """
     head_start = following_bin - 1 if model.decay > 0 else last_bin
     return int(head_start + model.n_head + model.order)
@@ -78,13 +81,20 @@ def _lay_out_columns(fit: Fit, model: Record) -> bool:
     """
     state = fit.states[0]
     columns = fit.columns
-    values_used = factor_used = first = 0
+    values_used = 0
+    factor_used = 0
+    first = 0
     for i in range(state.count):
         column = columns[i]
         is_last = i + 1 == state.count
         following = state.blocks if is_last else columns[i + 1].bin
         distance = following - column.bin
-        column.carry = 0.0 if is_last else model.decay if distance == 1 else model.decay**distance
+        if is_last:
+            column.carry = 0.0
+        elif distance == 1:  # the usual case, in which no slow power is needed
+            column.carry = model.decay
+        else:
+            column.carry = model.decay**distance
         column.start = max(0, column.bin)
         column.stop = max(column.start, min(state.blocks, reach_of(model, column.bin, following)))
         while first < i - 1 and columns[first].stop <= column.start:
@@ -165,8 +175,10 @@ def factorise(fit: Fit, models: Models) -> bool:
     state = fit.states[0]
     unchanged = _list_columns(fit)
     has_room = unchanged == state.count or _lay_out_columns(fit, models.records[state.row])
-    state.count = state.count if has_room else 0
-    for i in range(unchanged if state.ridge == state.factored_ridge else 0, state.count):
+    if not has_room:
+        state.count = 0
+    first_changed_row = unchanged if state.ridge == state.factored_ridge else 0
+    for i in range(first_changed_row, state.count):
         if i >= unchanged:
             _fill_column(fit, models, i)
         _factorise_row(fit, i)
@@ -290,9 +302,12 @@ def substitute(fit: Fit, weights: Floats, begin: int, after: int) -> tuple[float
     where x has faded away. Returns x's products with itself, with `level_along` and with
     `slope_along`.
     """
-    norm = on_level = on_slope = 0.0
-    faded = 0
-    for i in range(begin, fit.states[0].count if begin < after else 0):
+    norm = 0.0
+    on_level = 0.0
+    on_slope = 0.0
+    faded = 0  # the number of elements in a row that are negligible
+    stop = fit.states[0].count if begin < after else begin
+    for i in range(begin, stop):
         column = fit.columns[i]
         low = max(begin, column.first)
         earlier = dot(fit.factor, column.row_at + low, weights, low, i - low)
@@ -338,14 +353,15 @@ def light_within_ramps(
     first = column_at(fit, start - start_bins / 2 + 1e-9)
     after = column_at(fit, stop + stop_bins / 2 - 1e-9)
     begin = max(0, first - 1) if first < after else after
-    light = following_share = 0.0
+    light = 0.0
+    following_share = 0.0
     for i in range(after - 1, begin - 1, -1):
         column = fit.columns[i]
         opened = min(1.0, max(0.0, (column.bin - start) / start_bins + 0.5))
         closed = min(1.0, max(0.0, (column.bin - stop) / stop_bins + 0.5))
         share = max(0.0, opened - closed)
         light += share * column.light_pe
-        weights[i] = share - column.carry * following_share
+        weights[i] = share - column.carry * following_share  # a column holds two bins' light
         following_share = share
     variance, on_level, on_slope = substitute(fit, weights, begin, after)
     variance += baseline_variance(state, on_level, on_slope)

@@ -83,8 +83,12 @@ def judge_lit_bins(fit: Fit, found: Record) -> None:
     last_column = fit.states[0].count - 1
     width = 2
     while width < 2 * (last_column - begin):
-        squares = worst = negative_pe = 0.0
-        n_boxes = first_bin = stop_bin = 0
+        squares = 0.0
+        worst = 0.0
+        negative_pe = 0.0
+        n_boxes = 0
+        first_bin = 0
+        stop_bin = 0
         for first in range(begin, last_column, width):
             last = min(last_column, first + width)
             light_pe, sigmas = _negative_light_in(fit, first, last, found.bin_err_pe)
@@ -93,7 +97,8 @@ def judge_lit_bins(fit: Fit, found: Record) -> None:
             worst = max(worst, sigmas)
             if sigmas > HINT_SIGMAS:
                 negative_pe += light_pe
-                first_bin = first_bin if stop_bin else fit.columns[first].bin
+                if not stop_bin:
+                    first_bin = fit.columns[first].bin
                 stop_bin = fit.columns[last].bin + 1
         excess = max(worst, _excess_sigmas(squares, n_boxes))
         if excess > found.lit_excess_sigmas:

@@ -26,7 +26,8 @@ _ONSET_SHARE = 0.02
 
 SEARCH = np.dtype(
     [
-        *((name, "i8") for name in ("start", "stop")),  # the samples that hold charge
+        ("start", "i8"),  # the samples that hold charge
+        ("stop", "i8"),
         ("gap", "i8"),  # so long without light separates two pulses
         ("joins_tails", "?"),  # but stragglers stay with the pulse before them
         ("tail", "f8"),  # the decay time of one p.e.
@@ -98,6 +99,7 @@ def _divide(summed: Floats, search: Record, cuts: Ints) -> int:
             pause = light_from - ended
             last_pulse_pe = summed[cut] - summed[cuts[count - 1]]
             since_pe = summed[light_to] - summed[ended]
+            # A straggler is so faint that gaps come by chance, and follows a long pulse soon.
             is_faint = since_pe * gap < (_CHANCE_PE + 2 * dark_pe) * (light_to - ended)
             is_straggler = search.joins_tails and is_faint and pause < 2 * (ended - began)
             is_no_shape_error = light_pe > _SHAPE_ERROR * last_pulse_pe or pause > 3 * search.tail
@@ -195,10 +197,8 @@ def _find_all(
             if of_pulse[-1] > of_pulse[0]:
                 starts[pulse] = start if counts[event] else -1.0
                 onsets[pulse] = max(0.0, start + _onset(of_pulse, search.edge_noise_pe))
-                if (
-                    first_onsets[event] < 0
-                    and of_pulse[-1] - of_pulse[0] > _ONSET_SHARE * summed[-1]
-                ):
+                matters = of_pulse[-1] - of_pulse[0] > _ONSET_SHARE * summed[-1]
+                if matters and first_onsets[event] < 0:
                     first_onsets[event] = onsets[pulse]
                 pulse = pulse + 1
                 counts[event] = counts[event] + 1

@@ -1,8 +1,10 @@
 """From the light in each bin to the charge in each sample (docs/method.md, equation 10).
 
 The fit gives smooth light. The trace through the inverse filter gives the *detail* within each bin,
-but also noise. So the detail is added as far as the light is bright. `load`, `store` and `ramp`
-work on `WIDTH` = 8 samples at once.
+but also noise. So the detail is added as far as the light is bright.
+
+`load(values, k, n)` and `store(values, k, n, lanes)` move up to `WIDTH` = 8 samples at once, from
+the index k on. `ramp(first, step)` gives eight numbers that count up, and `total` adds eight up.
 """
 
 from typing import NamedTuple
@@ -98,9 +100,11 @@ def _share_out(
         first = -1  # the first bin of the present stretch, or -1 between stretches
         stop = 0
         last = found.stop_bin if whole else min(found.stop_bin, found.stop_lit + 2 * margin)
-        for j in range(found.first_bin if whole else found.first_lit, last + 1):
+        earliest = found.first_bin if whole else found.first_lit
+        for j in range(earliest, last + 1):
             if j < found.stop_bin and (whole or light[j] != 0):
-                first = max(found.first_bin, j - margin) if first < 0 else first
+                if first < 0:
+                    first = max(found.first_bin, j - margin)
                 stop = min(found.stop_bin, j + 1 + margin)
             elif first >= 0 and (j >= stop + margin or j == last):
                 detail_share, most_pe = _share_stretch(

@@ -7,6 +7,9 @@ pulse's squared norm. Its *rank* is score² / energy, which is (significance * n
 `fit` is the workspace of one trace, with a column for each lit bin. `model` describes the channel's
 pulse: a head of `n_head` blocks, a tail that falls by `decay` in each block, and a width of `lobe`
 blocks.
+
+`load(values, j, n)` takes up to `WIDTH` = 8 values at once, from the index j on. `ramp(0, 0)` is
+eight zeros, and `if_above(a, b, c, d)` is `c if a > b else d` for each of the eight.
 """
 
 import math
@@ -46,7 +49,9 @@ def sum_scores(fit: Fit, models: Models, scores: Floats) -> None:
     whiten_transposed(fit, models, fit.residual, fit.spare)
     head = models.head[state.row, : min(blocks, model.n_head)]
     correlate(fit.spare[:blocks], head, scores[:blocks])
-    score = summed = 0.0
+    # So far these are the scores of the pulse's head. Going backwards adds those of its tail.
+    score = 0.0
+    summed = 0.0
     decay = model.decay
     scores[blocks] = 0.0
     for j in range(blocks - 1, -1, -1):
@@ -112,7 +117,12 @@ def _shows_at_opening(fit: Fit, block: int, pulse: Floats) -> bool:
 
 @subroutine
 def _best_earlier(fit: Fit, models: Models, least: Least) -> tuple[float, int]:
-    """The rank of the best dark bin before the window and its index in `EARLIER_BINS`, or zeros."""
+    """The rank of the best dark bin before the window, and its index in `EARLIER_BINS`.
+
+    Only positive light counts, and only if the blocks before the first lit bin show it. Both
+    results are zero if no bin passes the rank `least`. The search goes back from the window's
+    start, and skips some bins after one that is far from passing.
+    """
     state = fit.states[0]
     best = 0.0
     chosen = 0
@@ -196,7 +206,8 @@ def _rank_boxes(fit: Fit, models: Models, least: Least, ranks: Floats) -> float:
             if rank > 0 and rank > abs(ranks[j]):
                 ranks[j] = math.copysign(rank, score)
                 fit.widths[j] = width
-                best = ranks[j] if rank > abs(best) else best
+                if rank > abs(best):
+                    best = ranks[j]
     return best
 
 
@@ -228,7 +239,8 @@ def _light_boxes(fit: Fit, models: Models, ranks: Floats, best: float) -> bool:
             chosen = -1
         if j < blocks:
             group_reaches = max(group_reaches, j + fit.widths[j] + reach)
-            chosen = j if chosen < 0 or abs(ranks[j]) > abs(ranks[chosen]) else chosen
+            if chosen < 0 or abs(ranks[j]) > abs(ranks[chosen]):
+                chosen = j
     return is_new
 
 

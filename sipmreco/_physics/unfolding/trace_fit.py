@@ -3,6 +3,10 @@
 `fit_traces` is the entry point. `models` holds the tables of each channel, `fit` is the workspace
 for one trace, and `state` holds its single numbers. The record `trace` says how to fit it, and the
 record `found` takes the results.
+
+`load(values, k, n)` and `store(values, k, n, lanes)` move up to `WIDTH` = 8 values at once, from
+the index k on. `ramp(first, step)` gives eight numbers that count up, and `if_above(a, b, c, d)` is
+`c if a > b else d` for each of the eight.
 """
 
 import math
@@ -43,9 +47,11 @@ TRACE = np.dtype(
         ("sigmas", "f8"),  # the threshold for a seed
         ("negative_sigmas", "f8"),  # that for negative light, and for contradicting a prior
         ("rounds", "i8"),  # the most that the search for light may take
-        # The priors on the baseline: in the middle of the window, and its rise for each sample.
-        *((name, "f8") for name in ("level_v", "level_spread_v", "slope_v", "slope_spread_v")),
-        ("keeps_priors", "?"),  # they are not widened, however the trace contradicts them
+        ("level_v", "f8"),  # the prior on the baseline in the middle of the window: its mean
+        ("level_spread_v", "f8"),  # and its width
+        ("slope_v", "f8"),  # the prior on the baseline's rise for each sample
+        ("slope_spread_v", "f8"),
+        ("keeps_priors", "?"),  # these are not widened, however the trace contradicts them
         ("is_fixed", "?"),  # the baseline is not fitted, and the spread is its level's error
     ],
     align=True,
@@ -101,7 +107,8 @@ def new_traces(lengths: Ints, missing: Marks, n_missing: Ints, blocks: Ints) -> 
     block. The caller fills in the channel's row, the scale, the noise and the priors.
     """
     traces = np.zeros(len(lengths), TRACE)
-    traces["length"] = traces["stop"] = lengths
+    traces["length"] = lengths
+    traces["stop"] = lengths
     traces["rounds"] = MOST_ROUNDS
     chosen = np.flatnonzero((n_missing > 0) & (lengths > 0))
     if len(chosen):
@@ -111,7 +118,8 @@ def new_traces(lengths: Ints, missing: Marks, n_missing: Ints, blocks: Ints) -> 
         traces["first"][chosen] = first
         traces["stop"][chosen] = stop
         traces["has_gaps"][chosen] = is_there.sum(axis=1) < stop - first
-    traces["sigmas"] = traces["negative_sigmas"] = threshold_sigmas(lengths // blocks)
+    traces["sigmas"] = threshold_sigmas(lengths // blocks)
+    traces["negative_sigmas"] = traces["sigmas"]
     return traces
 
 
@@ -171,7 +179,8 @@ def subtract_baselines(
 @subroutine
 def _peak_to_peak(values: Floats) -> float:
     """The highest value less the lowest."""
-    up = down = ramp(0, 0)
+    up = ramp(0, 0)
+    down = ramp(0, 0)
     for t in range(1, len(values), WIDTH):
         left = len(values) - t
         above_first = if_above(left, ramp(0, 1), load(values, t, left) - values[0], 0)
@@ -246,8 +255,9 @@ def _keep_residuals(fit: Fit, models: Models, noise_v: float, draws: Floats, out
     sum_scores(fit, models, out[SCORES])
     for t in range(state.blocks):
         out[SCORES, t] /= noise_v
-    # Level and slope have priors of their own, so their scatter must not pass for noise.
-    state.level_weight = state.slope_weight = FREE_WEIGHT
+    # The priors describe how level and slope scatter, so that must not pass for noise too.
+    state.level_weight = FREE_WEIGHT
+    state.slope_weight = FREE_WEIGHT
     for kind in range(WHITE, SIMULATED + 1):  # first the trace is fitted, and then the draws
         solve(fit, models)
         for t in range(state.blocks):

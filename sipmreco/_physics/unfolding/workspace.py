@@ -18,6 +18,7 @@ ONE_BIN = 0
 ALL_LATER_BINS = 1
 """The two kinds of light whose pulse `add_pulse` adds: in one bin, or in every bin from one on."""
 Blocks = tuple[int, int, int]
+"""The first block, the one after the last, and the index of block 0 in an array."""
 
 # The fit has a column for each lit bin: its whitened pulse, less a part of the next one's.
 _COLUMN = np.dtype(
@@ -59,7 +60,7 @@ _STATE = np.dtype(
         ("covariance", "f8"),  # of level and slope
         ("opening_rise_v", "f8"),  # how far the first block lies above its first sample
         ("tail_variance", "f8"),  # of the light that nearly passed the last test for growth
-        ("is_grown", "?"),  # no stretch of light has grown since the last seed
+        ("is_grown", "?"),  # since the last seed, all stretches have grown as far as they can
         ("has_negative_seed", "?"),  # the last search for seeds found one
     ],
     align=True,
@@ -156,13 +157,15 @@ def set_up(fit: Fit, models: Models, trace: Record, missing: Marks) -> None:
     for t in range(state.blocks):
         sample = trace.first + t * model.block
         n_missing = 0
-        for k in range(model.block if trace.has_gaps else 0):
-            n_missing += missing[sample + k]
+        if trace.has_gaps:
+            for k in range(model.block):
+                n_missing += missing[sample + k]
         # Where most of a block is there, the line that bridges the rest stands for its neighbours.
         terms = IN_A_GAP if 2 * n_missing >= model.block else min(model.order, terms + 1)
         fit.terms[t] = terms
         state.seen_blocks += terms != IN_A_GAP
-        state.steady_from = state.steady_from if terms == model.order else t + 1
+        if terms != model.order:
+            state.steady_from = t + 1
         fit.scratch[t] = 1.0
         fit.spare[t] = sample + (model.block - trace.length) / 2  # from the window's middle
     whiten(fit, models, fit.scratch, fit.level)
