@@ -167,9 +167,9 @@ class Correct(Stage):
         rows = batch.rows[owners]
         flags = np.zeros(len(photons), np.int64)
         if (self._checked < _NO_LIMIT).any():
-            flags |= quality.is_unchecked(photons, n_pe, *self._checked[rows].T) * int(
-                Flag.UNCHECKED
-            )
+            most_photons, most_ratio = self._checked[rows].T
+            is_unchecked = quality.is_unchecked(photons, n_pe, most_photons, most_ratio)
+            flags |= is_unchecked * int(Flag.UNCHECKED)
         if np.any(batch.fields.get("shot_noise", 0.0)):
             pe_per_ns = unexplained_noise(batch["shot_noise"][owners], self._shot_noise[rows])
             loss = pe_per_ns * self._loss_per_pe_ns()[rows]

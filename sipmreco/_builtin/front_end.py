@@ -28,10 +28,16 @@ _FEWEST_BLOCKS = 16
 _KNOWN = np.dtype(
     [
         ("is_unseen", "?"),  # the run has noise models, but none for this channel
-        *((name, "f8") for name in ("block_rms", "sample_rms", "roughness")),  # NaN if unknown
-        *((name, "f8") for name in ("level", "level_spread")),  # likewise
-        *((name, "f8") for name in ("slope", "slope_spread")),
-        *((name, "f8") for name in ("shot_noise", "shot_noise_err", "hidden_pe")),
+        ("block_rms", "f8"),  # in counts; this and the next three are NaN without a model
+        ("sample_rms", "f8"),
+        ("roughness", "f8"),  # the white part of a sample's noise
+        ("level", "f8"),
+        ("level_spread", "f8"),
+        ("slope", "f8"),  # in counts for each sample
+        ("slope_spread", "f8"),
+        ("shot_noise", "f8"),  # in p.e. squared for each ns
+        ("shot_noise_err", "f8"),
+        ("hidden_pe", "f8"),  # the light in each sample that passes for noise
     ]
 )
 
@@ -94,7 +100,8 @@ class FrontEnd:
         """The fit's tables for `width` samples, and a `_KNOWN` record for each channel."""
         channels = []
         known = np.zeros(len(self._rows), _KNOWN)
-        known["block_rms"] = known["sample_rms"] = known["roughness"] = known["level"] = np.nan
+        for name in ("block_rms", "sample_rms", "roughness", "level"):
+            known[name] = np.nan
         for record, (number, row) in zip(known, self._rows, strict=True):
             channel = self.channel(row, sample_ns, width)
             noise = (self._run.noise or {}).get(number)
@@ -125,9 +132,8 @@ class FrontEnd:
         traces["volts_per_unit"] = signed_scale
         traces["noise_v"] = white_v / np.sqrt(blocks)
         has_level = ~np.isnan(known["level"])
-        traces["level_v"] = (
-            np.where(has_level, known["level"], batch["samples"][:, 0]) * signed_scale
-        )
+        level = np.where(has_level, known["level"], batch["samples"][:, 0])
+        traces["level_v"] = level * signed_scale
         traces["level_spread_v"] = np.where(has_level, known["level_spread"] * scale, np.inf)
         traces["slope_v"] = known["slope"] * signed_scale
         traces["slope_spread_v"] = known["slope_spread"] * scale

@@ -23,7 +23,7 @@ class GatesAndPulses(Stage):
         self._refitter = refitting.Refitter(run)
 
     def process(self, batch: Batch) -> dict[str, Any]:
-        """The charges are sums of `charge_pe`. Their errors and flags come from a fit."""
+        """The fields of each gate and pulse: sums of `charge_pe`, with a fit's errors and flags."""
         refit = self._refitter.fit(batch)
         evidence = refit.evidence
         noise_pe = batch.fields.get("noise_pe", evidence.noise_v * evidence.models["noise_gain"])

@@ -14,16 +14,19 @@ from sipmreco.plugin import CellModel, Readout, SensorType, Source, Stage, hooki
 
 @hookimpl
 def sipmreco_sensors() -> dict[str, SensorType]:
+    """The built-in types for `sipm.type`."""
     return SENSOR_TYPES
 
 
 @hookimpl
 def sipmreco_cell_models() -> dict[str, type[CellModel]]:
+    """The built-in model for `sipm.model`."""
     return {"circuit": CircuitModel}
 
 
 @hookimpl
 def sipmreco_readouts() -> dict[str, type[Readout]]:
+    """The built-in types for `readout.type`."""
     return {
         "shunt": Shunt,
         "transimpedance": Transimpedance,
@@ -34,6 +37,7 @@ def sipmreco_readouts() -> dict[str, type[Readout]]:
 
 @hookimpl
 def sipmreco_stages() -> dict[str, type[Stage]]:
+    """The built-in stages for `reco.stages`."""
     return {
         "pedestal": Pedestal,
         "unfold": Unfold,
@@ -44,4 +48,5 @@ def sipmreco_stages() -> dict[str, type[Stage]]:
 
 @hookimpl
 def sipmreco_sources() -> dict[str, type[Source]]:
+    """The built-in reader for `input.source`."""
     return {"root": RootSource}

@@ -34,10 +34,13 @@ class ResistiveReadout(BiasedReadout):
     load_ohm: float = Field(50.0, ge=1e-2, le=1e7, description="The resistor that the sensor sees")
 
     def load(self) -> Transfer:
+        """The resistor in series with the bias line, in ohm."""
         return self.with_bias_line(Transfer(self.load_ohm))
 
 
 class _Amplified(Readout):
+    """A readout with an amplifier and filters after its load."""
+
     gain: float = Field(1.0, ge=1e-6, le=1e9, description="Voltage gain after the load")
     bandwidth_mhz: float | None = Field(
         None, ge=1e-2, le=1e6, description="Second-order Butterworth low-pass, after the load"
@@ -62,6 +65,7 @@ class Shunt(_Amplified, ResistiveReadout):
     """The voltage across a resistor, as in the paper."""
 
     def electronics(self) -> Transfer:
+        """The resistor turns the current into volts, which then pass the amplifier."""
         return Transfer(self.load_ohm) * self.amplifier()
 
 

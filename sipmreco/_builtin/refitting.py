@@ -110,15 +110,15 @@ def _refer_to_signal(batch: Batch, traces: Records) -> None:
     traces["volts_per_unit"] = 1.0
     traces["is_fixed"] = fields.get("pedestal_is_fixed", "pedestal_err_v" in fields)
     is_free = ~traces["is_fixed"]
-    pedestal = (
-        fields["pedestal"] if "pedestal" in fields else _subtracted(batch, traces, signed_scale)
-    )
+    if "pedestal" in fields:
+        pedestal = fields["pedestal"]
+    else:
+        pedestal = _subtracted(batch, traces, signed_scale)
     traces["level_spread_v"][np.isnan(pedestal)] = np.inf
     has_level = is_free & np.isfinite(traces["level_spread_v"])
     traces["level_v"] = np.where(has_level, traces["level_v"] - pedestal * signed_scale, 0.0)
-    traces["slope_v"] = is_free * (
-        traces["slope_v"] - fields.get("pedestal_slope", 0.0) * signed_scale
-    )
+    subtracted_slope_v = fields.get("pedestal_slope", 0.0) * signed_scale
+    traces["slope_v"] = is_free * (traces["slope_v"] - subtracted_slope_v)
     error_v = fields.get("pedestal_err_v", 0.0)
     traces["level_spread_v"] = np.where(is_free, traces["level_spread_v"], error_v)
 

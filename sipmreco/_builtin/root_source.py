@@ -28,7 +28,7 @@ class RootSource(TableSource):
             self._open_file = on_failure.pop_all()
 
     def read(self, start: int, stop: int, branches: tuple[str, ...] = ()) -> Waveforms:
-        """Entries `start` to `stop`, with copies of the named branches in their own types."""
+        """Entries `start` to `stop`, with the named branches in the types that the file has."""
         with fast_inflation:
             return super().read(start, stop, branches)
 

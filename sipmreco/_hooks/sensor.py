@@ -43,7 +43,7 @@ class Estimated(Sourced):
 
 @dataclass(frozen=True)
 class SensorType:
-    """A kind of SiPM: values for the keys of `[sipm]`, at the type's own `overvoltage_v`."""
+    """A kind of SiPM: values for the keys of `[sipm]`, at the `overvoltage_v` among them."""
 
     description: str
     values: Mapping[str, Sourced]
@@ -56,7 +56,7 @@ class SensorType:
 
 
 class Covariance(Settings):
-    """The covariance of some keys of `[sipm]`, in their own units."""
+    """The covariance of some keys of `[sipm]`, each in the unit of its key."""
 
     names: tuple[str, ...]
     matrix: tuple[tuple[float, ...], ...]

@@ -107,7 +107,7 @@ class Waveforms:
 
 
 class Source(ABC):
-    """One open input. Each thread opens its own, so it need not be thread-safe.
+    """One open input. No two threads share an instance, so it need not be thread-safe.
 
     Raise `InputError` for a broken file, `SettingsError` for settings that do not say enough and
     `TransientError` for a fault worth retrying, each with the file's name and the cause.
@@ -162,7 +162,7 @@ class Source(ABC):
         return set()
 
     def stored_settings(self) -> Tables:
-        """Settings that the file itself carries. The user's own settings win over them."""
+        """Settings that the file itself carries. The user's settings win over them."""
         return {}
 
     def close(self) -> None:  # noqa: B027 - optional

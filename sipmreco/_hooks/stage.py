@@ -98,12 +98,18 @@ class Stage(ABC):
     gives: ClassVar[tuple[Field, ...]] = ()
     channel_keys: ClassVar[tuple[str, ...]] = ()
     """Keys that the stage looks up in `Run.settings` itself. Channels that differ in any other
-    key get an instance, and batches, of their own."""
+    key get a separate instance, and separate batches."""
     fills_in: ClassVar[bool] = False
     """Whether it joins a chain unasked, where no listed stage gives a field that the output needs.
     It then runs as soon as its `needs` are met."""
 
     def __init__(self, settings: Any, run: Run) -> None:
+        """Prepare what all batches of a run share.
+
+        Args:
+            settings: An instance of `Settings`.
+            run: The detectors, the gates and the other constants of the run.
+        """
         self.settings = settings
         self.run = run
 

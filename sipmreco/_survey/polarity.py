@@ -32,6 +32,7 @@ def find_polarities(config: Config, survey: Survey) -> Tables:
     """
 
     def is_auto(channel: int) -> bool:
+        """Whether the settings leave this channel's polarity open."""
         listed = config.channels.get(channel)
         return (listed.input if listed else config.input).polarity == "auto"
 
@@ -88,7 +89,8 @@ def _sign_of(samples: Floats, quantum: float) -> int:
     is_decided = is_agreed or abs(balance) > _SIGMAS * np.linalg.norm(votes)
     if is_decided and np.abs(votes).max() == _SURE:
         return int(np.sign(balance))
-    return _sign_of_mean(samples, quantum) or int(np.sign(balance)) * int(is_decided)
+    of_votes = int(np.sign(balance)) if is_decided else 0
+    return _sign_of_mean(samples, quantum) or of_votes
 
 
 def _sign_of_mean(samples: Floats, quantum: float) -> int:
