@@ -12,9 +12,9 @@ from sipmreco import plugin, testing
 def public_functions():
     for module in (sipmreco, sipmreco.calibrate, sipmreco.plot, plugin, testing):
         for thing in (getattr(module, name) for name in module.__all__):
-            members = vars(thing).values() if inspect.isclass(thing) else [thing]
-            functions = filter(inspect.isfunction, members)
-            yield from (one for one in functions if not one.__name__.startswith("_"))
+            members = vars(thing) if inspect.isclass(thing) else {"function": thing}
+            public = (one for name, one in members.items() if not name.startswith("_"))
+            yield from filter(inspect.isfunction, public)
 
 
 @pytest.mark.parametrize("function", list(public_functions()), ids=lambda one: one.__qualname__)
