@@ -66,4 +66,4 @@ def main(seeds):
 
 
 if __name__ == "__main__":
-    main(range(*map(int, sys.argv[1:] or (0, 10))))
+    main(range(*map(int, sys.argv[1:] or (0, 20))))

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._plots.style import COLOURS, literal, picture
@@ -33,6 +33,7 @@ _FAR_SHARE = 1e-4
 _MOST_ROWS = 250
 """Of an image with a row for each channel. More channels share rows."""
 _LARGEST_RELATIVE_ERR = 0.2
+_MOVED_SIGMAS = 3.0
 _NAME_CHARACTERS_ACROSS = 130
 
 
@@ -133,8 +134,7 @@ def _set_count_axis(axes: Axes, low: float, high: float, linear_width: float) ->
 
 
 def _tick_label(value: float, _: int) -> str:
-    mantissa, _e, exponent = f"{value:.4g}".partition("e")
-    return f"{mantissa}e{int(exponent)}" if exponent else mantissa
+    return f"{value:.4g}".replace("e+0", "e").replace("e-0", "e-")
 
 
 def _draw_channel_spectra(figure: Figure, reading: Reading) -> None:
@@ -181,6 +181,8 @@ def _draw_corrections(figure: Figure, corrections: Corrections) -> None:
     axes.set(xlabel="n_photons", ylabel="Photons for each p.e.")
     if most.max() > 10:
         axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.yaxis.set_major_formatter(FuncFormatter(_tick_label))
     first, last = np.flatnonzero(is_filled)[[0, -1]]
     low, high = COARSE.edges[np.clip([first - 2, last + 3], 0, COARSE.n_bins)]
     _set_count_axis(axes, low, high, LINEAR_WIDTH_PHOTONS)
@@ -194,11 +196,14 @@ def _draw_stability(figure: Figure, reading: Reading) -> None:
     all_axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     light_axes, flag_axes, pedestal_axes = all_axes[:3]
 
-    light = timeline.photons.sum(axis=1) / np.diff(edges)
+    light, light_err = timeline.total_light()
+    low = light - light_err
+    light_axes.stairs(light + light_err, edges, baseline=low, fill=True, color=_TRUSTED, alpha=0.25)
     light_axes.stairs(light, edges, baseline=None, color=_TRUSTED, linewidth=1.6)
     light_axes.set_ylabel(f"Light in an\nentry ({reading.light_unit})")
     if light.max() > 30 * light.min() > 0:
         light_axes.set_yscale("log")
+    light_axes.use_sticky_edges = False
     light_axes.margins(y=0.2)
 
     flagged = 100 * ratio(timeline.n_flagged.sum(axis=1), timeline.n_waveforms.sum(axis=1))
@@ -246,8 +251,9 @@ def _draw_pedestal_shifts(axes: Axes, reading: Reading) -> None:
 
 def _draw_relative_light(figure: Figure, axes: Axes, reading: Reading) -> None:
     shares, errors = reading.timeline.relative_light()
-    is_significant = np.abs(shares - 1) > 4 * errors
-    shares = np.where(is_significant | (errors < _LARGEST_RELATIVE_ERR), shares, np.nan)
+    has_moved = np.abs(shares - 1) > _MOVED_SIGMAS * errors
+    unmoved = np.where(errors < _LARGEST_RELATIVE_ERR, 1.0, np.nan)
+    shares = np.where(has_moved, shares, unmoved)
     row_edges = _row_edges(len(reading.channels))
     # Of the channels that share a row, the one that has moved most is shown.
     least = np.fmin.reduceat(shares.T, row_edges[:-1])

@@ -30,13 +30,18 @@ class Timeline:
         self.photons = np.zeros(shape)
         self.photons_squared = np.zeros(shape)
         self.pedestal = np.zeros(shape)
+        self._total_squared = np.zeros(shape[0])
+        """For each period, the sum of the squares of its entries' light in all channels."""
         self._n_entries = 0
 
     def add(self, piece: Piece) -> None:
         """Take in the next entries."""
-        period = np.searchsorted(self.edges, self._n_entries + piece.entry, side="right") - 1
-        flat_index = period * self.photons.shape[1] + piece.place
+        entries = self._n_entries + np.arange(piece.n_entries)
+        period = np.searchsorted(self.edges, entries, side="right") - 1
+        flat_index = period[piece.entry] * self.photons.shape[1] + piece.place
         self._n_entries += piece.n_entries
+        totals = np.bincount(piece.entry, piece.photons * piece.has_count, piece.n_entries)
+        self._total_squared += np.bincount(period, totals**2, len(self._total_squared))
 
         def sums(values: Floats | Marks | None) -> Floats:
             flat = np.bincount(flat_index, values, self.photons.size)
@@ -49,6 +54,13 @@ class Timeline:
         self.photons_squared += sums(piece.photons**2 * piece.has_count)
         self.pedestal += sums(piece.pedestal * piece.has_count)
 
+    def total_light(self) -> tuple[Floats, Floats]:
+        """For each period, an entry's mean light in all channels, and its statistical error."""
+        entries = np.diff(self.edges)
+        mean = self.photons.sum(axis=1) / entries
+        variance = np.maximum(self._total_squared / entries - mean**2, 0)
+        return mean, np.sqrt(variance / entries)
+
     def relative_light(self) -> tuple[Floats, Floats]:
         """[period, channel]: the light over the channel's mean in that run, and its error.
 
@@ -60,6 +72,9 @@ class Timeline:
         run_entries = np.diff(self.run_edges)[:, None]
         mean = (np.add.reduceat(self.photons, first_periods) / run_entries)[run]
         mean_square = (np.add.reduceat(self.photons_squared, first_periods) / run_entries)[run]
-        error = np.sqrt(np.maximum(mean_square - mean**2, 0) / entries)
+        light = self.photons / entries
+        # One bright flash raises its period's light, and shows in that period's variance.
+        variance = np.maximum(mean_square - mean**2, self.photons_squared / entries - light**2)
+        error = np.sqrt(np.maximum(variance, 0) / entries)
         mean = np.where(mean > 0, mean, np.nan)
-        return self.photons / entries / mean, error / mean
+        return light / mean, error / mean

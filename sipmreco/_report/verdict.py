@@ -67,13 +67,18 @@ def _joined(by_run: dict[int, list[Finding]], reading: Reading) -> Finding:
     reason = " ".join(f"{finding.reason}." for finding in findings)
     runs = reading.contents.runs
     if len(runs) > 1:
-        n_others = len(by_run) - 1
-        also = f" and {n_others} more of the {len(runs)} runs" if n_others else " only"
-        reason += f" Seen in {reading.contents.run_name(run_index)}{also}."
+        reason += " " + _where_seen(reading.contents.run_name(run_index), len(by_run), len(runs))
     if findings[0].kind == "often flagged":
         remedies = " ".join(finding.remedy for finding in findings)
         return replace(findings[0], reason=reason, remedy=remedies)
     return replace(findings[0], reason=reason)
+
+
+def _where_seen(first_run: str, n_showing: int, n_runs: int) -> str:
+    if n_showing == 1:
+        return f"Seen in {first_run} only."
+    which = "every run" if n_showing == n_runs else f"{n_showing} of the {n_runs} runs"
+    return f"Seen in {which}; the numbers are those of {first_run}."
 
 
 def _remarks(reading: Reading, findings: list[Finding]) -> list[str]:
