@@ -27,6 +27,7 @@ _MOST_REDIRECTS = 20
 
 # The latest file from a server without ranges, so that each thread need not fetch it again.
 _downloads: dict[tuple[object, ...], IO[bytes]] = {}
+_download_sizes: set[int] = set()
 _download_lock = threading.Lock()
 # A file is opened many times in one run, and what its server has said holds for all of them.
 _redirected_to: dict[str, str] = {}
@@ -45,6 +46,11 @@ def expect_token_demands(servers: Iterable[str]) -> None:
     dCache blocks a node after three refusals, so many jobs cannot each find out by asking.
     """
     _servers_wanting_a_token.update(servers)
+
+
+def largest_download_bytes() -> int:
+    """The largest file that this process had to fetch whole, since its server gives no ranges."""
+    return max(_download_sizes, default=0)
 
 
 class HttpFile:
@@ -247,6 +253,7 @@ class HttpFile:
                 copy = tempfile.TemporaryFile()  # noqa: SIM115 - closed with its last user
                 copy.writelines(itertools.chain([first], blocks))
                 copy.flush()
+                _download_sizes.add(copy.tell())
                 _downloads.clear()
                 _downloads[version] = copy
             return _downloads[version]

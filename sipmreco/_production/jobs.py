@@ -21,6 +21,7 @@ from sipmreco._io.urls import is_url, public_name
 from sipmreco._messages import Argument, Message
 from sipmreco._physics import kernel_cache
 from sipmreco._production.cluster import check_packages
+from sipmreco._production.disk import scratch_mb
 from sipmreco._production.execution import Execution, execute, verify
 from sipmreco._production.plan import Plan, Span, digest, make_plan
 from sipmreco._production.precompiling import write_kernels
@@ -31,6 +32,7 @@ from sipmreco._production.submission import (
     SETTINGS,
     BatchSystem,
     Requests,
+    last_error,
     part_label,
     write_for_htcondor,
     write_for_slurm,
@@ -61,6 +63,7 @@ class JobFolder:
             self.system: BatchSystem = manifest["system"]
             self._requests = Requests(**manifest.get("requests", {}))
             self._token_servers = list(manifest.get("servers_wanting_a_token", []))
+            self._disk_mb = int(manifest.get("disk_mb", 0))
             self.plans = _plans(manifest, settings)
             is_intact = manifest["run_id"] == _job_set_id(self.plans)
         except OSError as error:
@@ -95,8 +98,13 @@ class JobFolder:
             try:
                 verify(plan, str(path))
             except InputError as error:
-                reasons[plan.part] = Message(error) if path.exists() else f"{path}: is missing"
+                reasons[plan.part] = Message(error) if path.exists() else self._missing(plan.part)
         return reasons
+
+    def _missing(self, number: int) -> str:
+        reason = f"{self.part_path(number)}: is missing"
+        error = last_error(self.path, number)
+        return f"{reason}; its job said: {error}" if error else reason
 
     def describe_jobs(self, numbers: list[int], requests: Requests | None = None) -> str:
         """Write the submission for these parts. Returns the command that submits it."""
@@ -104,7 +112,7 @@ class JobFolder:
         if self.system == "slurm":
             return write_for_slurm(self.path, self.plans[0].run_id, numbers, requests)
         has_urls = any(is_url(span.path) for plan in self.plans for span in plan.spans)
-        return write_for_htcondor(self.path, numbers, requests, has_urls)
+        return write_for_htcondor(self.path, numbers, requests, has_urls, self._disk_mb)
 
     def run_part(self, number: int, output: str | None, how: Execution) -> Summary:
         """Compute one part, going on from what an earlier attempt has finished."""
@@ -142,7 +150,7 @@ def prepare_jobs(
     with writing(path):
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise SettingsError(f"{path}: exists already; a job folder must be new or empty")
-    whole, config, _ = make_plan(expand_inputs(inputs), tables)
+    whole, config, chain = make_plan(expand_inputs(inputs), tables)
     for remark in config.remarks:
         _log.warning("warning: %s", remark)
     spans = [span.portable() for span in whole.spans]
@@ -159,6 +167,8 @@ def prepare_jobs(
         "branches": [asdict(column) for column in whole.layout],
         "parts": [[asdict(span) for span in part] for part in parts],
     }
+    if system == "htcondor":
+        manifest["disk_mb"] = scratch_mb(parts, whole.layout, config, chain)
     if any(is_url(span.path) for span in spans):
         manifest["servers_wanting_a_token"] = servers_wanting_a_token()
     has_tokens = any(span.path != public_name(span.path) for span in spans)

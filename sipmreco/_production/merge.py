@@ -13,6 +13,7 @@ from sipmreco._io.inputs import expand_inputs
 from sipmreco._io.output import check_output, whole_root_file
 from sipmreco._io.reco_file import MetaRow, Section, write_trees
 from sipmreco._io.urls import public_name
+from sipmreco._production.job_token import remove_token_copy
 from sipmreco._production.jobs import JobFolder
 from sipmreco._production.plan import LIBRARIES, differing_settings
 from sipmreco._production.submission import number_ranges
@@ -55,6 +56,8 @@ def merge_parts(
         raise InputError(f"no input is usable: {joined[0][0].skip_reason}")
     with whole_root_file(output, overwrite=overwrite) as directory:
         write_trees(directory, sections[0].row.layout, joined)
+    if folder is not None:
+        remove_token_copy(folder.path)
     return summary
 
 

@@ -1,6 +1,5 @@
 """The files that Slurm and HTCondor take. No input's name and no credential enters them."""
 
-import logging
 import re
 import shlex
 import sys
@@ -11,9 +10,10 @@ from pathlib import Path
 from typing import Literal
 
 from sipmreco._errors import SettingsError
-from sipmreco._io.credentials import bearer_token, proxy_file, token_file
+from sipmreco._io.credentials import proxy_file
 from sipmreco._io.output import whole_file, writing
-from sipmreco._messages import Argument, Either, Message
+from sipmreco._messages import Argument, Message
+from sipmreco._production.job_token import lasting_token_file
 
 BatchSystem = Literal["slurm", "htcondor"]
 
@@ -21,8 +21,13 @@ MANIFEST = "manifest.json"
 SETTINGS = "settings.toml"
 KERNELS = "kernels.zip"
 PARTS = "parts"
+_LOGS = "logs"
 _USUAL_MEMORY_MB = 1024
+_USUAL_DISK_MB = 2048
+_MOST_IDLE_JOBS = 2000
+"""HTCondor refuses a submission of over 20,000 jobs, unless it may create them bit by bit."""
 
+_RUN_PART = '"${SIPMRECO_PYTHON:-$python}" -P -m sipmreco jobs run .'
 _SLURM_SCRIPT = """\
 #!/bin/sh
 #SBATCH --job-name=sipmreco
@@ -32,7 +37,8 @@ _SLURM_SCRIPT = """\
 {memory}# Slurm runs a copy of this file. If the folder has moved, submit from within it.
 grep -qs {run_id} {manifest} || cd {folder} || exit 4
 # The argument is the part at which this array begins.
-{command} "$((${{1:-0}} + SLURM_ARRAY_TASK_ID))"
+{find_python}
+exec {run_part} "$((${{1:-0}} + SLURM_ARRAY_TASK_ID))"
 """
 _SLURM_ARRAYS = """\
 #!/bin/sh
@@ -66,7 +72,13 @@ echo {numbers} | tr , '\\n' | awk -F- -v size="${{size:-1001}}" '
 """
 _HTCONDOR_SCRIPT = """\
 #!/bin/sh
-{command} "$1" --output "part-$1.root"
+{find_python}
+# HTCondor brings this folder back however the job ends, with the part in it if there is one.
+mkdir -p {parts}
+{run_part} "$1" --output "part-$1.root"
+exit_code=$?
+if [ -e "part-$1.root" ]; then mv "part-$1.root" {parts}/ || exit 4; fi
+exit $exit_code
 """
 _HTCONDOR_DESCRIPTION = """\
 universe = vanilla
@@ -74,19 +86,19 @@ executable = htcondor.sh
 arguments = $(part)
 request_cpus = 1
 request_memory = {memory_mb}MB
+request_disk = {disk_mb}MB
 getenv = SIPMRECO_*, XRD_*, X509_CERT_DIR, REQUESTS_CA_BUNDLE, PYTHONPATH, LD_LIBRARY_PATH
 {optional}should_transfer_files = YES
 transfer_input_files = {inputs}
-success_exit_code = 0
 # Wrong settings (2) and bad input (3) would only fail again.
 max_retries = 3
 retry_until = ExitCode =?= 2 || ExitCode =?= 3
-when_to_transfer_output = ON_SUCCESS
-transfer_output_files = part-$(part).root
-transfer_output_remaps = "part-$(part).root = {parts}/part-$(part).root"
-output = logs/part-$(part).out
-error = logs/part-$(part).err
-log = logs/htcondor.log
+# Add no success_exit_code: it keeps the part and the messages of a failed job from coming back.
+when_to_transfer_output = ON_EXIT
+transfer_output_files = {parts}
+output = {logs}/part-$(part).out
+error = {logs}/part-$(part).err
+log = {logs}/htcondor.log
 queue part from (
 {labels}
 )
@@ -142,49 +154,64 @@ def write_for_slurm(folder: Path, run_id: str, numbers: list[int], requests: Req
         run_id=shlex.quote(run_id),
         manifest=MANIFEST,
         folder=shlex.quote(str(folder.resolve())),
-        command=_job_command(),
+        find_python=_find_python(),
+        run_part=_RUN_PART,
     )
     _write(folder / "slurm.sbatch", script, executable=True)
     _write(folder / "in-arrays.sh", _SLURM_ARRAYS.format(**array), executable=True)
     return _within(folder, "sh in-arrays.sh sbatch slurm.sbatch")
 
 
-def write_for_htcondor(folder: Path, numbers: list[int], requests: Requests, has_urls: bool) -> str:
+def write_for_htcondor(
+    folder: Path, numbers: list[int], requests: Requests, has_urls: bool, disk_mb: int | None = None
+) -> str:
     """The same for HTCondor. Jobs that read from servers get the credentials that are found now."""
     with writing(folder):
-        (folder / "logs").mkdir(exist_ok=True)
-    inputs = [MANIFEST, SETTINGS, *[KERNELS] * (folder / KERNELS).exists()]
-    optional = f"max_materialize = {requests.max_running:d}\n" if requests.max_running else ""
-    submit = "condor_submit htcondor.sub"
+        (folder / _LOGS).mkdir(exist_ok=True)
+    inputs = [MANIFEST, SETTINGS]
+    if (folder / KERNELS).exists():
+        inputs.append(KERNELS)
+    optional = ""
+    if requests.max_running:
+        optional += f"max_materialize = {requests.max_running:d}\n"
+    if len(numbers) > _MOST_IDLE_JOBS:
+        optional += f"max_idle = {_MOST_IDLE_JOBS}\n"
     if has_urls and proxy_file():
         optional += "use_x509userproxy = true\n"
-    if has_urls and (token := token_file()):
+    submit = "condor_submit htcondor.sub"
+    token_file = lasting_token_file(folder) if has_urls else None
+    if token_file:
         optional += _HTCONDOR_TOKEN
         inputs.append("$(token_file)")
-        submit = f"BEARER_TOKEN_FILE={shlex.quote(str(token.absolute()))} {submit}"
-    elif has_urls and bearer_token():
-        logging.getLogger("sipmreco").warning(
-            "warning: BEARER_TOKEN does not reach the jobs; put the token into a file, name that "
-            "in BEARER_TOKEN_FILE, and run %s",
-            Message(Either("`sipmreco jobs retry`", "`JobFolder.submission`")),
-        )
+        submit = f"BEARER_TOKEN_FILE={shlex.quote(str(token_file))} {submit}"
     description = _HTCONDOR_DESCRIPTION.format(
         memory_mb=int(requests.memory_mb or _USUAL_MEMORY_MB),
+        disk_mb=int(disk_mb or _USUAL_DISK_MB),
         optional=optional,
         inputs=", ".join(inputs),
         parts=PARTS,
+        logs=_LOGS,
         labels="\n".join(map(part_label, numbers)),
     )
-    _write(folder / "htcondor.sh", _HTCONDOR_SCRIPT.format(command=_job_command()), executable=True)
+    script = _HTCONDOR_SCRIPT.format(find_python=_find_python(), run_part=_RUN_PART, parts=PARTS)
+    _write(folder / "htcondor.sh", script, executable=True)
     _write(folder / "htcondor.sub", description)
     return _within(folder, submit)
 
 
-def _job_command() -> str:
-    return (
-        f"python={shlex.quote(sys.executable)}\n"
-        'exec "${SIPMRECO_PYTHON:-$python}" -P -m sipmreco jobs run .'
-    )
+def last_error(folder: Path, number: int) -> str:
+    """The message with which a part's last HTCondor job failed; empty if there is none."""
+    log = folder / _LOGS / f"part-{part_label(number)}.err"
+    try:
+        lines = log.read_text("utf-8", "replace").splitlines()
+    except OSError:
+        return ""
+    errors = [line.removeprefix("error: ") for line in lines if line.startswith("error: ")]
+    return errors[-1] if errors else ""
+
+
+def _find_python() -> str:
+    return f"python={shlex.quote(sys.executable)}"
 
 
 def _within(folder: Path, command: str) -> str:

@@ -1,4 +1,4 @@
-"""Real XRootD and Slurm servers, in a network namespace that has only loopback."""
+"""Real XRootD, Slurm and HTCondor servers, in a network namespace that has only loopback."""
 
 import contextlib
 import os
@@ -178,3 +178,95 @@ def slurm_cluster():
         finally:
             cluster.shell("scancel --name=sipmreco; scancel --name=dask-worker")
             cluster.wait()
+
+
+HTCONDOR = Path("/opt/sipmreco-htcondor/usr")
+# HTCondor takes no jobs from root. This is an ordinary user, to whom the caller's files belong.
+AS_ORDINARY_USER = ("unshare", "--user", "--map-user=daemon", "--map-group=daemon")
+
+
+class HTCondor:
+    """A personal pool with two slots."""
+
+    def __init__(self, inside, folder):
+        self.inside, self._folder = inside, folder
+
+    def environment(self):
+        path = f"{HTCONDOR}/bin:{HTCONDOR}/sbin:{os.environ['PATH']}"
+        return environment(CONDOR_CONFIG=self._folder / "condor_config", PATH=path)
+
+    def shell(self, command):
+        words = [*self.inside, *AS_ORDINARY_USER, "sh", "-c", command]
+        done = subprocess.run(words, env=self.environment(), capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def wait(self):
+        def is_empty():
+            queue = self.shell("sleep 0.5; condor_q -autoformat HoldReason").splitlines()
+            assert set(queue) <= {"undefined"}
+            return not queue
+
+        wait_until(is_empty, "an empty queue", 600)
+
+    def history(self, *attributes):
+        """Of the jobs that were submitted from below the working directory, by their arguments."""
+        shown = " ".join(("Iwd", "Args", *attributes))
+        rows = self.shell(f"condor_history -autoformat:t {shown}").splitlines()
+        here = f"{Path.cwd()}/"
+        return sorted(tuple(row.split("\t")[1:]) for row in rows if row.startswith(here))
+
+
+def _write_htcondor_configuration(folder):
+    options = {
+        "RELEASE_DIR": HTCONDOR,
+        "LIBEXEC": HTCONDOR / "libexec" / "condor",
+        "LOCAL_DIR": folder,
+        "CONDOR_HOST": "127.0.0.1",
+        "NETWORK_INTERFACE": "127.0.0.1",
+        "BIND_ALL_INTERFACES": False,
+        "ENABLE_IPV6": False,
+        "DAEMON_LIST": "MASTER COLLECTOR NEGOTIATOR SCHEDD STARTD",
+        "SEC_DEFAULT_AUTHENTICATION_METHODS": "FS",
+        "ALLOW_READ": "127.0.0.1",
+        "RUNBENCHMARKS": False,
+        "NEGOTIATOR_INTERVAL": 2,
+        "NEGOTIATOR_CYCLE_DELAY": 1,
+        "NEGOTIATOR_MIN_INTERVAL": 1,
+        "SCHEDD_INTERVAL": 2,
+        "SCHEDD_MIN_INTERVAL": 1,
+        "UPDATE_INTERVAL": 2,
+        "BASE_CGROUP": "",
+        "STARTD_DETECT_GPUS": "",
+        "DELEGATE_JOB_GSI_CREDENTIALS": False,
+        "ENABLE_URL_TRANSFERS": False,
+        "NUM_CPUS": 2,
+        "MEMORY": 4000,
+    }
+    for name in ("LOG", "SPOOL", "EXECUTE", "LOCK", "RUN"):
+        options[name] = folder / name.lower()
+        options[name].mkdir()
+    for right in ("WRITE", "DAEMON", "NEGOTIATOR", "ADMINISTRATOR"):
+        options[f"ALLOW_{right}"] = "daemon@*"
+    lines = [f"{key} = {value}\n" for key, value in options.items()]
+    (folder / "condor_config").write_text("".join(lines))
+
+
+@contextlib.contextmanager
+def htcondor_pool():
+    require("unshare")
+    if not (HTCONDOR / "sbin" / "condor_master").exists():
+        pytest.skip("HTCondor is not installed; see .ci/install-htcondor")
+    with loopback_namespace() as inside, open_folder() as folder:
+        _write_htcondor_configuration(folder)
+        pool = HTCondor(inside, folder)
+        # With process numbers of their own, all daemons and jobs end with the first.
+        together = ("unshare", "--pid", "--fork", "--kill-child", "--mount-proc")
+        command = (*inside, *together, *AS_ORDINARY_USER, "condor_master", "-f")
+        with started(*command, env=pool.environment(), cwd=folder) as master:
+            try:
+                ask = "sleep 0.5; condor_q >/dev/null && condor_status -af HasFileTransfer || true"
+                wait_until(lambda: "true" in pool.shell(ask), "a free slot", 120)
+                yield pool
+            finally:
+                master.kill()

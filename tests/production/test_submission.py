@@ -1,23 +1,17 @@
-"""What the batch systems are given. test_slurm.py runs a real Slurm."""
+"""What the batch systems are given. test_slurm.py and test_htcondor.py run real ones."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
-from production_support import (
-    FLAGS,
-    assert_same_counts,
-    environment,
-    pulses,
-    run,
-    settings,
-    write_input,
-)
+from production_support import environment, pulses, settings, write_input
 
+import sipmreco
 from sipmreco._errors import SettingsError
-from sipmreco._production.execution import reconstruct_files
+from sipmreco._production import disk
 from sipmreco._production.submission import (
     Requests,
     memory_in_mb,
@@ -55,29 +49,63 @@ def test_memory_requests():
             memory_in_mb(text)
 
 
-@pytest.mark.external
-@pytest.mark.long
-def test_htcondor_parses_the_description_and_its_job_runs_in_an_empty_folder(htcondor):
-    source = write_input('it\'s $(a), "b".root', pulses(60))
-    run("jobs", source, "-o", "job $s", "--batch", "htcondor", "--entries-per-job", 40, *FLAGS)
-    folder = Path("job $s")
-    description = htcondor.Submit((folder / "htcondor.sub").read_text())
-    items = list(description.itemdata())
-    assert len(items) == 2
-    for number, item in enumerate(items):
-        job = {key: text.replace("$(part)", item["part"]) for key, text in description.items()}
-        sandbox = Path(f"sandbox{number}")
-        sandbox.mkdir()
-        for name in [job["executable"], *job["transfer_input_files"].split(",")]:
-            shutil.copy(folder / name.strip(), sandbox)
-        command = [f"./{job['executable']}", *job["arguments"].split()]
-        subprocess.run(command, cwd=sandbox, check=True)
-        made, kept = job["transfer_output_remaps"].strip('"').split(" = ")
-        assert made == job["transfer_output_files"]
-        shutil.copy(sandbox / made, folder / kept)
-    run("merge", folder, "-o", "out.root")
-    reconstruct_files(source, "plain.root", settings())
-    assert_same_counts("out.root", "plain.root")
+@pytest.fixture
+def sent_token(monkeypatch):
+    """Gives the file from which newly described jobs get their token."""
+    for name in ("BEARER_TOKEN", "BEARER_TOKEN_FILE"):
+        monkeypatch.delenv(name, raising=False)
+    for variable, name in {"XDG_RUNTIME_DIR": "session", "XDG_STATE_HOME": "state"}.items():
+        Path(name).mkdir()
+        monkeypatch.setenv(variable, str(Path(name).absolute()))
+    Path("jobs").mkdir()
+
+    def describe():
+        command = write_for_htcondor(Path("jobs"), [0], Requests(), has_urls=True)
+        return Path(re.search(r"BEARER_TOKEN_FILE=(\S+)", command)[1])
+
+    return describe
+
+
+def test_jobs_get_the_token_that_is_in_use_from_a_file_that_lasts(sent_token, monkeypatch):
+    Path(f"session/bt_u{os.geteuid()}").write_text("of-this-login")
+    copy = sent_token()
+    assert copy.is_relative_to(Path("state").absolute())
+    assert (copy.read_text(), copy.stat().st_mode & 0o777) == ("of-this-login", 0o600)
+
+    for name, is_copied in {"my.token": False, "a,b's": True}.items():
+        Path(name).write_text("old")
+        monkeypatch.setenv("BEARER_TOKEN_FILE", name)
+        assert sent_token() == (copy if is_copied else Path(name).absolute())
+    monkeypatch.setenv("BEARER_TOKEN_FILE", "my.token")
+    monkeypatch.setenv("BEARER_TOKEN", "new")
+    assert sent_token().read_text() == "new"
+    assert Path("my.token").read_text() == "old"
+
+
+def test_a_token_that_cannot_be_copied_is_told(sent_token, monkeypatch, caplog):
+    Path("state/sipmreco").touch()
+    Path(f"session/bt_u{os.geteuid()}").write_text("s3cret")
+    assert sent_token().parent.name == "session"
+    assert "no lasting token" in caplog.text
+
+
+@pytest.mark.parametrize("output", [{}, {"profile": True}])
+def test_the_disk_request_covers_the_chunks_and_the_part(output, monkeypatch):
+    monkeypatch.setattr(disk, "_KERNELS_AND_LOGS_MB", 0)
+    monkeypatch.setattr(disk, "largest_download_bytes", lambda: 0)
+    write_input("in.root", pulses(1500))
+    tables = settings(output=output)
+    folder = sipmreco.jobs("in.root", "jobs", tables, batch="htcondor", kernels=False)
+    chunks = []
+
+    def measure(*_):
+        chunks.append(sum(path.stat().st_size for path in Path("jobs").glob("parts/*.resume/*")))
+
+    folder.run(0, jobs=1, progress=measure)
+    used_mb = (max(chunks) + Path("jobs/parts/part-00000.root").stat().st_size) / 2**20
+    sipmreco.JobFolder("jobs").submission()
+    asked = re.search(r"request_disk = (\d+)MB", Path("jobs/htcondor.sub").read_text())
+    assert used_mb < int(asked[1]) < 4 * used_mb + 1
 
 
 @pytest.mark.external
@@ -102,3 +130,11 @@ def test_htcondor_passes_credentials_as_files_and_repeats_only_what_may_pass(htc
 
     write_for_htcondor(Path(), [0], Requests(), has_urls=False)
     assert "token" not in Path("htcondor.sub").read_text()
+
+
+def test_a_folder_of_the_first_release_is_described_anew():
+    shutil.copytree(Path(__file__).parents[1] / "compatibility" / "format_1" / "jobs", "jobs")
+    manifest = Path("jobs/manifest.json")
+    manifest.write_text(manifest.read_text().replace('"slurm"', '"htcondor"'))
+    assert sipmreco.JobFolder("jobs").submission([1]).endswith("condor_submit htcondor.sub")
+    assert "request_disk = 2048MB" in Path("jobs/htcondor.sub").read_text()
