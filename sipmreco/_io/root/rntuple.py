@@ -30,7 +30,7 @@ def rntuple_table(path: str, name: str, ntuple: Any) -> Table:
         try:
             form = top.to_akform()[0].contents[0]
             leaves = list(leaves_of(form))
-        except SipmrecoError:
+        except (SipmrecoError, MemoryError):
             raise
         except Exception:  # uproot has many ways to say that it does not know a type
             leaves = []
