@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from sipmreco._api.arguments import GivesSettings, Name, SettingsLike, file_names, tables_of
 from sipmreco._api.messages import speaks_python
+from sipmreco._calibration.by_channel import Workers
 from sipmreco._calibration.double_pulse.calibrate_double_pulse import calibrate_double_pulse
 from sipmreco._calibration.double_pulse.parameters import parse_requests
 from sipmreco._calibration.double_pulse.ratio_model import PAPER_FLASH
@@ -22,7 +23,7 @@ from sipmreco._calibration.labels import expand_with_tables
 from sipmreco._calibration.pde.calibrate_pde import calibrate_pde
 from sipmreco._calibration.pedestal.calibrate_pedestal import calibrate_pedestal
 from sipmreco._calibration.pedestal.dark_run import parse_where
-from sipmreco._calibration.printing import as_table, as_toml, refusal
+from sipmreco._calibration.printing import as_table, as_toml, grouped_warnings, refusal
 from sipmreco._calibration.pulse.calibrate_pulse import calibrate_pulse
 from sipmreco._calibration.result import Calibration
 from sipmreco._calibration.scan.calibrate_scan import calibrate_scan
@@ -126,7 +127,8 @@ class Result(GivesSettings):
 
     def __repr__(self) -> str:
         table = as_table(_worded_for_python(self._calibration))
-        return "\n".join([table, *(f"  {warning}" for warning in self.warnings)])
+        warnings = [f"  {for_python(one)}" for one in grouped_warnings(self._calibration)]
+        return "\n".join([table, *warnings])
 
     def _toml(self) -> str:
         if self.failures:
@@ -152,6 +154,7 @@ def pedestal(
     settings: SettingsLike = None,
     *,
     where: Mapping[str, str | float] | str | Sequence[str] = (),
+    jobs: int | None = None,
 ) -> Result:
     """Measure each channel's noise, level and fixed pattern, from waveforms without light.
 
@@ -160,6 +163,7 @@ def pedestal(
         settings: As for `sipmreco.reconstruct`.
         where: Use only the triggers whose branches have these values, as in `{"trigger": 2}` or
             `"trigger=2"`.
+        jobs: How many channels to work on at once; by default as many as there are CPUs.
 
     Returns:
         The `Result`.
@@ -167,27 +171,33 @@ def pedestal(
     names = _named(inputs)
     if not isinstance(where, Mapping):
         where = parse_where([where] if isinstance(where, str) else list(where or ()))
-    return _reported(calibrate_pedestal(names, tables_of(settings), where), names)
+    return _reported(calibrate_pedestal(names, tables_of(settings), where, Workers(jobs)), names)
 
 
 @speaks_python
-def spe(inputs: Any, settings: SettingsLike = None) -> Result:
+def spe(inputs: Any, settings: SettingsLike = None, *, jobs: int | None = None) -> Result:
     """Measure the pulse of one p.e., the crosstalk and the light, from flashes of a few p.e.
 
     Args:
         inputs: The names of files, or waveforms as for `sipmreco.reconstruct`.
         settings: As for `sipmreco.reconstruct`.
+        jobs: How many channels to work on at once; by default as many as there are CPUs.
 
     Returns:
         The `Result`.
     """
     names = _named(inputs)
-    return _reported(calibrate_spe(names, tables_of(settings)), names)
+    return _reported(calibrate_spe(names, tables_of(settings), Workers(jobs)), names)
 
 
 @speaks_python
 def pulse(
-    inputs: Any, settings: SettingsLike = None, *, gain: float | None = None, relative: bool = False
+    inputs: Any,
+    settings: SettingsLike = None,
+    *,
+    gain: float | None = None,
+    relative: bool = False,
+    jobs: int | None = None,
 ) -> Result:
     """Measure the pulse shape and the scale, from bright flashes of the linear range.
 
@@ -199,12 +209,14 @@ def pulse(
         gain: The amplifier's voltage gain behind the load, which gives the scale. The settings must
             then name a sensor.
         relative: Seek no scale, and let the mean flash count 100.
+        jobs: How many channels to work on at once; by default as many as there are CPUs.
 
     Returns:
         The `Result`.
     """
     names = _named(inputs)
-    return _reported(calibrate_pulse(names, tables_of(settings), gain, relative), names)
+    found = calibrate_pulse(names, tables_of(settings), gain, relative, Workers(jobs))
+    return _reported(found, names)
 
 
 @speaks_python
@@ -311,7 +323,7 @@ def _named(inputs: Any, may_be_table: bool = False) -> list[str]:
 
 def _reported(calibration: Calibration, names: Sequence[str]) -> Result:
     log = logging.getLogger("sipmreco")
-    for warning in calibration.warnings:
+    for warning in grouped_warnings(calibration):
         log.warning("warning: %s", warning)
     if calibration.failures:
         reasons = refusal(_worded_for_python(calibration), names)

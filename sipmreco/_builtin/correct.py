@@ -62,6 +62,8 @@ class Correct(Stage):
         self._loss_per_pe_ns = functools.cache(lambda: np.array(list(map(loss_per_pe_ns, cells))))
         limits = [(d.sensor.checked_photons, d.sensor.checked_correction) for d in run.detectors]
         self._checked = np.nan_to_num(np.array(limits, np.float64), nan=_NO_LIMIT)
+        # With a limit of zero, even a count of zero is in doubt.
+        self._checked[self._checked[:, 0] == 0, 0] = -np.inf
         self._tails_ns = np.array([outline(response_of(d).shape, 1.0).tail for d in run.detectors])
         self._is_circuit = np.array([has_circuit_model(detector) for detector in run.detectors])
         self._circuit = CircuitCorrector(run.detectors)

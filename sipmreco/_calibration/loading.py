@@ -1,11 +1,15 @@
 """A bounded part of the inputs' waveforms, spread evenly over all of them."""
 
 import logging
+import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import awkward as ak
 import numpy as np
+from numpy.typing import NDArray
 
 from sipmreco._errors import InputError, SettingsError, may_be_skipped
 from sipmreco._hooks.settings_base import Tables
@@ -19,6 +23,7 @@ from sipmreco.plugin import Waveforms
 
 _PIECE_SAMPLES = 2**21
 _PLACES = 64
+"""An input that is not read whole is read at so many places at least."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,8 @@ class Piece:
 
 
 class _Range(NamedTuple):
+    """The entries of one input that the settings choose."""
+
     path: str
     tables: Tables
     start: int
@@ -64,14 +71,17 @@ def read_pieces(
     total = sum((one.stop - one.start) * one.samples_per_entry for one in ranges)
     share = min(1.0, max_samples / total)
     numbering = numbering_of(set().union(*(one.boards for one in ranges)))
-    for path, own_tables, start, stop, samples_per_entry, _ in ranges:
-        own_tables = merge(numbering, own_tables)
-        wanted = max(1, round(share * (stop - start)))
-        places = max(-(-wanted * samples_per_entry // _PIECE_SAMPLES), _PLACES if share < 1 else 1)
-        with open_source(path, own_tables) as source:
-            for first, after in start + np.array(spread_evenly(stop - start, wanted, places)):
-                waveforms = source.read(int(first), int(after), branches)
-                yield Piece(waveforms, int(first), path, own_tables)
+    for chosen in ranges:
+        of_input = merge(numbering, chosen.tables)
+        n_entries = chosen.stop - chosen.start
+        wanted = max(1, round(share * n_entries))
+        n_pieces = math.ceil(wanted * chosen.samples_per_entry / _PIECE_SAMPLES)
+        if share < 1:
+            n_pieces = max(n_pieces, _PLACES)
+        with open_source(chosen.path, of_input) as source:
+            for first, after in spread_evenly(n_entries, wanted, n_pieces):
+                waveforms = source.read(chosen.start + first, chosen.start + after, branches)
+                yield Piece(waveforms, chosen.start + first, chosen.path, of_input)
 
 
 def input_names(paths: Sequence[str]) -> str:
@@ -80,24 +90,48 @@ def input_names(paths: Sequence[str]) -> str:
     return public_name(paths[0]) + more
 
 
+def branch_values(piece: Piece, name: str, *, text: bool = False) -> NDArray[Any]:
+    """One value for each waveform, from a branch with one for each entry or for each waveform.
+
+    The values are numbers, or strings if `text` is set.
+    """
+    counts = piece.waveforms.counts
+    values = ak.Array(piece.waveforms.branches[name])
+    if values.ndim == 2 and np.all(ak.num(values) == 1):
+        values = values[:, 0]
+    flat = None
+    if values.ndim == 1 and not values.fields:
+        flat = np.repeat(ak.to_numpy(values), counts)
+    elif values.ndim == 2 and not values.fields and np.all(ak.num(values) == counts):
+        flat = ak.to_numpy(ak.flatten(values))
+    if flat is None or flat.dtype.kind not in ("biufUS" if text else "biuf"):
+        raise SettingsError(
+            f"{public_name(piece.path)}: the branch '{name}' must hold one number for each entry, "
+            f"not {values.type.content}"
+        )
+    return np.asarray(flat.astype(str if text else np.float64))
+
+
 def _ranges(paths: Sequence[str], tables: Tables, branches: tuple[str, ...]) -> Iterator[_Range]:
-    settings, passed = check_tables(tables, paths[0]), 0
+    """The chosen entries of each input that has some. `entry_start` counts over all inputs."""
+    settings = check_tables(tables, paths[0])
+    entry_stop = sys.maxsize if settings.entry_stop is None else settings.entry_stop
+    n_before = 0
     for path in paths:
         try:
             with open_source(path, tables) as source:
                 merged = over_stored(source.stored_settings(), with_source(tables, path))
-                count = source.n_entries
-                start = max(0, settings.entry_start - passed)
-                stop = count if settings.entry_stop is None else settings.entry_stop - passed
-                stop, passed = min(stop, count), passed + count
+                start = max(0, settings.entry_start - n_before)
+                stop = min(entry_stop - n_before, source.n_entries)
+                n_before += source.n_entries
                 if start >= stop:
                     continue
-                probe, boards = source.read(start, min(start + 8, stop), branches), source.boards()
+                probe = source.read(start, min(start + 8, stop), branches)
+                boards = source.boards()
         except InputError as error:
             if not settings.skip_bad_inputs or not may_be_skipped(error):
                 raise
             logging.getLogger("sipmreco").warning("skipped: %s", error)
             continue
-        yield _Range(
-            path, merged, start, stop, max(16, len(probe.samples) // probe.n_entries), boards
-        )
+        samples_per_entry = max(16, len(probe.samples) // probe.n_entries)
+        yield _Range(path, merged, start, stop, samples_per_entry, boards)

@@ -1,13 +1,16 @@
 """What every calibration gives: parameters, a verdict, settings, and data against fit."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sipmreco._hooks.settings_base import Tables
+from sipmreco._messages import Message
+
+_MOST_CHANNELS_DRAWN = 12
 
 
 @dataclass(frozen=True)
@@ -96,3 +99,28 @@ class NotMeasurableError(Exception):
     def __init__(self, name: str, reason: str) -> None:
         super().__init__(reason)
         self.name = name
+
+
+class DeadChannelError(NotMeasurableError):
+    """The channel shows neither light nor noise."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__("no_light", reason)
+
+
+def about_channel(number: int | None, message: str | Exception) -> str:
+    """The message with its channel's number before it, if the run has channel numbers."""
+    return Message("" if number is None else f"channel {number}: ", message)
+
+
+def drawn_panels(
+    panels: Mapping[int | None, Sequence[Panel]], suspects: Collection[int | None]
+) -> list[Panel]:
+    """The panels of a few channels, with their numbers as titles. The `suspects` are preferred."""
+    drawn = sorted(panels, key=lambda number: number not in suspects)[:_MOST_CHANNELS_DRAWN]
+    titled = []
+    for number in (number for number in panels if number in drawn):
+        for panel in panels[number]:
+            parts = ["" if number is None else f"channel {number}", panel.title]
+            titled.append(replace(panel, title=": ".join(filter(None, parts))))
+    return titled

@@ -1,9 +1,7 @@
 """One channel's waveforms, to be reconstructed with trial constants of its sensor."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
-import awkward as ak
 import numpy as np
 from numpy.typing import NDArray
 
@@ -90,25 +88,3 @@ def channel_tables(tables: Tables, number: int | None) -> Tables:
 def sensor_settings(sipm: Tables, channel: int | None) -> Tables:
     """The tables that give `sipm` to one channel, or to all."""
     return {"sipm": sipm} if channel is None else {"channels": {str(channel): {"sipm": sipm}}}
-
-
-def branch_values(piece: Piece, name: str, *, text: bool = False) -> NDArray[Any]:
-    """One value for each waveform, from a branch with one for each entry or for each waveform."""
-    waveforms, values = piece.waveforms, ak.Array(piece.waveforms.branches[name])
-    per_entry = np.broadcast_to(
-        1 if waveforms.per_entry is None else waveforms.per_entry, len(values)
-    )
-    if values.ndim == 2 and np.all(ak.num(values) == 1):
-        values = values[:, 0]
-    if values.ndim == 1 and not values.fields:
-        flat = np.repeat(ak.to_numpy(values), per_entry)
-    elif values.ndim == 2 and not values.fields and np.all(ak.num(values) == per_entry):
-        flat = ak.to_numpy(ak.flatten(values))
-    else:
-        flat = np.array(None)
-    if flat.dtype.kind not in ("biufUS" if text else "biuf"):
-        raise SettingsError(
-            f"{public_name(piece.path)}: the branch '{name}' must hold one number for each entry, "
-            f"not {values.type.content}"
-        )
-    return flat.astype(str if text else np.float64)

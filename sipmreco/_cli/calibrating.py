@@ -1,6 +1,5 @@
 """What the subcommands of `calibrate` share: their options, and how a result is handed over."""
 
-import functools
 import inspect
 import logging
 import os
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from sipmreco._cli import options
+from sipmreco._cli.progress import progress_display
 from sipmreco._errors import InputError, SettingsError
 
 if TYPE_CHECKING:
@@ -29,6 +29,12 @@ Bias = Annotated[
 ]
 Channel = Annotated[
     int | None, typer.Option("--channel", min=0, help="The one to fit, where there are several.")
+]
+Jobs = Annotated[
+    int | None,
+    typer.Option(
+        "--jobs", "-j", metavar="N", help="Channels at once; by default the CPUs granted."
+    ),
 ]
 Conditions = Annotated[
     Path | None,
@@ -55,6 +61,7 @@ class SharedOptions:
     plot: Plot = None
     conditions: Conditions = None
     runs: Runs = None
+    jobs: Jobs = None
     overwrite: options.Overwrite = False
 
 
@@ -64,9 +71,14 @@ def add_command(
     """Make a subcommand of `calibrate(paths, tables, ...)`, with its name and docstring.
 
     The function gets the expanded inputs and the merged settings. Its further parameters become
-    options, beside the shared ones that are not named in `without`.
+    options, beside the shared ones that are not named in `without`. A function that works on all
+    channels takes the keyword `workers`, and its command gets `--jobs`.
     """
-    particular = list(inspect.signature(calibrate).parameters.values())[2:]
+    signature = inspect.signature(calibrate).parameters
+    takes_workers = "workers" in signature
+    particular = [one for one in list(signature.values())[2:] if one.name != "workers"]
+    if not takes_workers:
+        without = [*without, "jobs"]
     inputs, output, *shared = inspect.signature(SharedOptions).parameters.values()
     parameters = [
         parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
@@ -76,7 +88,18 @@ def add_command(
 
     def command(**given: Any) -> None:
         keywords = {parameter.name: given.pop(parameter.name) for parameter in particular}
-        run_calibration(functools.partial(calibrate, **keywords), SharedOptions(**given))
+        shared_options = SharedOptions(**given)
+
+        def with_keywords(paths: list[str], tables: dict[str, Any]) -> "Calibration":
+            from sipmreco._calibration.by_channel import Workers
+
+            if not takes_workers:
+                return calibrate(paths, tables, **keywords)
+            with progress_display("channels") as progress:
+                workers = Workers(shared_options.jobs, progress)
+                return calibrate(paths, tables, workers=workers, **keywords)
+
+        run_calibration(with_keywords, shared_options)
 
     # typer reads the options from the signature.
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -87,7 +110,7 @@ def add_command(
 def run_calibration(calibrate: "Callable[..., Calibration]", given: SharedOptions) -> None:
     """Check the outputs, calibrate, and then print, draw and write."""
     from sipmreco._calibration.labels import expand_with_tables
-    from sipmreco._calibration.printing import as_table, as_toml, refusal
+    from sipmreco._calibration.printing import as_table, as_toml, grouped_warnings, refusal
     from sipmreco._io.output import check_ending, check_output, output_exists, whole_file
     from sipmreco._io.urls import public_name
     from sipmreco._plots.calibration import CALIBRATION_TITLE, draw_calibration
@@ -119,7 +142,7 @@ def run_calibration(calibrate: "Callable[..., Calibration]", given: SharedOption
     row = NewRow(given.conditions, given.runs, output) if given.conditions and given.runs else None
     calibration = calibrate(paths, tables)
     print(as_table(calibration), flush=True)
-    for warning in calibration.warnings:
+    for warning in grouped_warnings(calibration):
         log.warning("warning: %s", warning)
     if calibration.panels:
         draw_calibration(calibration, plot, overwrite=redraw)

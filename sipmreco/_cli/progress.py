@@ -11,19 +11,17 @@ _LONGEST_SILENCE_S = 60.0
 
 
 @contextmanager
-def progress_display() -> Iterator[Callable[[int, int], None]]:
-    """A function that takes the entries done and their total."""
+def progress_display(unit: str = "events") -> Iterator[Callable[[int, int], None]]:
+    """A function that takes how many of the `unit` are done, and their total."""
     if not sys.stderr.isatty():
-        yield _plain_lines()
+        yield _plain_lines(unit)
         return
 
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
     columns = (BarColumn(), "{task.percentage:3.0f}%", MofNCompleteColumn(), TimeRemainingColumn())
-    bar = Progress(
-        "events", *columns, console=Console(stderr=True, soft_wrap=True), auto_refresh=False
-    )
+    bar = Progress(unit, *columns, console=Console(stderr=True, soft_wrap=True), auto_refresh=False)
     task = bar.add_task("", total=None)
     drawn = 0.0
 
@@ -45,7 +43,7 @@ def progress_display() -> Iterator[Callable[[int, int], None]]:
             bar.stop()
 
 
-def _plain_lines() -> Callable[[int, int], None]:
+def _plain_lines(unit: str) -> Callable[[int, int], None]:
     printed = time.monotonic()
     silence_s = _FIRST_LINE_S
 
@@ -53,7 +51,7 @@ def _plain_lines() -> Callable[[int, int], None]:
         nonlocal printed, silence_s
         if 0 < done < total and time.monotonic() - printed > silence_s:
             logging.getLogger("sipmreco").info(
-                "%d of %d events (%d%%)", done, total, 100 * done // total
+                "%d of %d %s (%d%%)", done, total, unit, 100 * done // total
             )
             printed = time.monotonic()
             silence_s = min(1.5 * silence_s, _LONGEST_SILENCE_S)

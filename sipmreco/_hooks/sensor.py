@@ -148,7 +148,7 @@ class SensorSettings(Settings):
         'or `"measured"`'
     )
     checked_photons: float | None = _key(
-        gt=0, description="From a scan: brighter light is flagged `UNCHECKED`"
+        ge=0, description="From a scan: brighter light is flagged `UNCHECKED`; 0 flags all light"
     )
     checked_correction: float | None = _key(
         gt=0, description="From a scan: so is light with more photons for each p.e."

@@ -46,8 +46,9 @@ class Report:
             self.settings.setdefault("polarity", seen.pop())
         self.lines += ["", "Which calibration this run suits:"] if lit else []
         for channel, look in lit[:_CHANNELS_JUDGED]:
+            assert look.traces is not None
             label = f"channel {channel}: " if len(looks) > 1 else ""
-            self._add_wrapped(label + suitable_calibration(look.samples, varying), " " * 4)
+            self._add_wrapped(label + suitable_calibration(look.traces, varying), " " * 4)
 
     def _add_wrapped(self, text: str, indent: str) -> None:
         self.lines += textwrap.wrap(

@@ -152,7 +152,11 @@ def _describe_others(catalogue: Catalogue, report: Report) -> None:
 
 
 def _suggest(choices: list[_Choice], settings: RootSettings, report: Report) -> None:
-    best = max(choices, key=lambda choice: (choice.rank, choice.table.n_entries))
+    # A table with one entry holds a stored shape or an average, however good its pulse looks.
+    best = max(
+        choices,
+        key=lambda one: (one.rank > 0 and one.table.n_entries > 1, one.rank, one.table.n_entries),
+    )
     table = best.table
     in_table = [choice for choice in choices if choice.table is table]
     taken = in_table if settings.branches else _with_its_sister_channels(best, in_table)

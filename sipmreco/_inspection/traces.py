@@ -1,136 +1,149 @@
-"""A rough look at raw waveforms, which needs no sensor, no time step and no scale."""
+"""What raw waveforms show, in words. This needs no sensor, no time step and no scale."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import contextlib
+import dataclasses
+import functools
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sipmreco._chain.batching import channel_numbers, padded
-from sipmreco._io.root.nested import offsets_of
-from sipmreco._physics.digitizer.mending import (
-    FEWEST_SAMPLES,
-    describe_raw,
-    mend_samples,
-    mend_values,
-)
-from sipmreco._physics.jit import Floats, Ints, Records
-from sipmreco._survey.polarity import polarity_of
+from sipmreco._calibration.by_channel import sort_by_channel
+from sipmreco._calibration.loading import Piece
+from sipmreco._calibration.result import NotMeasurableError
+from sipmreco._calibration.traces.dark_samples import baselines_of, noise_of
+from sipmreco._calibration.traces.flash_outline import find_flash
+from sipmreco._calibration.traces.reading import Traces, read_traces
+from sipmreco._physics.digitizer.mending import FEWEST_SAMPLES
+from sipmreco._physics.jit import Floats
 from sipmreco._survey.sampler import Readable, take_survey
+from sipmreco.plugin import Waveforms
 
 _WAVEFORMS = 4096
-_PULSE_OVER_NOISE = 8
+_LEARNING_SAMPLES = 2**14
+_PULSE_OVER_NOISE = 24
 _NEARLY_ALL = 0.9
 
 
-@dataclass(frozen=True)
 class Look:
     """What some waveforms of one channel show."""
 
-    text: str
-    polarity: str | None = None
-    """None where there are no pulses of light to be seen."""
-    is_suspect: bool = False
-    """Whether the pulses are nearly all clipped or all of one height, as a trigger's are."""
-    samples: Floats = field(default_factory=lambda: np.zeros((0, 0)))
-    """The waveforms, cut to one length."""
+    def __init__(self, pieces: list[Piece]) -> None:
+        self._raw = [piece.waveforms for piece in pieces]
+        self.traces: Traces | None = None
+        """None if every waveform is flat or too short."""
+        with contextlib.suppress(NotMeasurableError):
+            self.traces = read_traces(pieces, needs_scales=False)
+        self._is_logic = self.traces is not None and _has_two_levels(self.traces)
+        self._is_trigger = self.traces is not None and _is_of_one_height(self.traces)
+
+    @property
+    def polarity(self) -> str | None:
+        """None where there are no pulses of light to be seen."""
+        return None if self.traces is None or self._is_logic else self.traces.seen_polarity
 
     @property
     def rank(self) -> int:
-        """2 for what looks like light, 1 for suspect pulses, and 0 for none."""
-        return 0 if self.polarity is None else 2 - self.is_suspect
+        """2 for what looks like light, 1 for pulses that may be a trigger's, and 0 for none."""
+        if self.polarity is None:
+            return 0
+        return 1 if self._is_trigger else 2
+
+    @functools.cached_property
+    def text(self) -> str:
+        """The length, polarity, baseline, noise and clipping, and whatever is odd."""
+        lengths = np.concatenate([np.diff(raw.offsets) for raw in self._raw])
+        longest = "" if np.ptp(lengths) == 0 else f" to {lengths.max()}"
+        facts = [f"length {lengths.min()}{longest} samples"]
+        traces = self.traces
+        if traces is None:
+            facts.append("too short" if lengths.max() < FEWEST_SAMPLES else "flat: dead?")
+            return ", ".join(facts)
+        facts.append(f"polarity {traces.seen_polarity or 'unclear (no pulses seen)'}")
+        baseline_and_noise = _baseline_and_noise(traces)
+        facts += [*baseline_and_noise[:2], _clipping(traces), *baseline_and_noise[2:]]
+        is_unsigned = self._raw[0].samples.dtype.kind == "u"
+        oddities = {
+            "are flat or empty": sum(map(_n_flat, self._raw)),
+            "wrap below zero": is_unsigned * np.sum(traces.batch["samples"].min(axis=1) < 0),
+            "hold NaN or infinity": sum(map(_n_not_finite, self._raw)),
+        }
+        facts += [f"{count} of {len(lengths)} {what}" for what, count in oddities.items() if count]
+        if self._is_logic:
+            facts.append("two levels: a logic pulse?")
+        elif self._is_trigger and traces.seen_polarity and not traces.is_clipped.any():
+            facts.append("all of one height: a logic pulse?")
+        return ", ".join(facts)
 
 
 def look_at(source: Readable) -> dict[int, Look]:
     """Each channel, from a few stretches of entries spread over the input."""
-    by_channel: dict[int, list[NDArray[Any]]] = {}
-    for found, _ in take_survey(source, _WAVEFORMS):
-        rows = np.split(found.samples, found.offsets[1:-1])
-        for channel, row in zip(channel_numbers(found).tolist(), rows, strict=False):
-            by_channel.setdefault(channel, []).append(row)
-    return {channel: _look_at_rows(by_channel[channel]) for channel in sorted(by_channel)}
-
-
-def _look_at_rows(rows: list[NDArray[Any]]) -> Look:
-    lengths = np.array([len(row) for row in rows])
-    shortest, longest = lengths.min(), lengths.max()
-    length = f"length {shortest}" + (f" to {longest}" if longest > shortest else "") + " samples"
-    raw = padded(np.concatenate(rows), offsets_of(lengths)[:-1], lengths)
-    waves = describe_raw(raw, lengths)
-    values, _ = mend_values(raw, waves)
-    is_alive = (lengths >= FEWEST_SAMPLES) & (np.ptp(values, axis=1) > 0)
-    alive = [row[:n] for row, n in zip(values[is_alive], lengths[is_alive], strict=True)]
-    if not alive:
-        return Look(f"{length}, " + ("too short" if longest < FEWEST_SAMPLES else "flat: dead?"))
-    common = int(np.quantile(lengths[is_alive], 0.1, method="higher"))
-    samples = values[is_alive & (lengths >= common), :common]
-    polarity = polarity_of(samples, float(np.median(waves["quantum"][is_alive])))
-    levels, noise = _baselines(alive)
-    level = float(np.median(levels))
-    is_logic = _has_two_levels(alive, noise)
-    rails = _rails(raw[is_alive], lengths[is_alive], polarity)
-    facts = [
-        length,
-        f"polarity {polarity or 'unclear (no pulses seen)'}",
-        f"baseline {level:.6g}",
-        f"noise {noise:.3g}",
-        f"clipping at {np.median(rails):.6g} in {len(rails)} of {len(rows)}"
-        if len(rails)
-        else "clipping none seen",
+    # The file's times may be in any unit, or none, so the samples are taken as they are.
+    pieces = [
+        Piece(dataclasses.replace(found, sample_ns=None, times_ns=None), 0, "", {})
+        for found, _ in take_survey(source, _WAVEFORMS)
+        if len(found)
     ]
-    if (movement := 1.48 * np.median(abs(levels - level))) > 2 * noise > 0:
-        facts.append(f"the baseline moves by {movement:.3g} between events")
-    oddities = {
-        "are flat or empty": len(rows) - len(alive),
-        "wrap below zero": waves["wrapped"].sum(),
-        "hold NaN or infinity": (~np.isfinite(raw)).any(axis=1).sum(),
-    }
-    facts += [f"{count} of {len(rows)} {what}" for what, count in oddities.items() if count]
-    heights = np.ptp(samples, axis=1)
-    low, high = np.percentile(heights, [10, 90])
-    is_suspect = len(rails) > _NEARLY_ALL * len(alive)
-    is_suspect |= len(heights) > 4 and high - low < 2 * noise < high / _PULSE_OVER_NOISE**2
-    if is_logic:
-        facts.append("two levels: a logic pulse?")
-    elif is_suspect and polarity:
-        facts.append("all of one height: a logic pulse?")
-    return Look(", ".join(facts), None if is_logic else polarity, is_suspect, samples)
+    by_channel = sort_by_channel(pieces).pieces if pieces else {}
+    return {number: Look(of_channel) for number, of_channel in by_channel.items()}
 
 
-def _rails(raw: NDArray[Any], lengths: Ints, polarity: str | None) -> Floats:
-    """The value at which it clips, for each waveform that `reco` would flag so."""
-    waves: Records = describe_raw(raw, lengths)
-    waves["polarity"] = -1.0 if polarity == "negative" else 1.0
-    mend_samples(raw, waves)
-    return np.asarray(waves["rail"][np.isfinite(waves["rail"])])
+def _baseline_and_noise(traces: Traces) -> list[str]:
+    """These two facts, and a third if the baseline moves by more than the noise."""
+    try:
+        flash = find_flash(traces.signals)
+    except NotMeasurableError:
+        flash = None
+    try:
+        noise = noise_of(traces, flash, _LEARNING_SAMPLES)
+    except NotMeasurableError:
+        return ["no baseline seen"]
+    level = traces.sign * np.median(baselines_of(traces, flash, noise).levels)
+    facts = [f"baseline {level:.6g}", f"noise {noise.sample_rms:.3g}"]
+    if noise.level and noise.level[1] > 2 * noise.sample_rms:
+        facts.append(f"the baseline moves by {noise.level[1]:.3g} between events")
+    return facts
 
 
-def _baselines(rows: list[Floats]) -> tuple[Floats, float]:
-    """Each row's level and the noise, at the start of the window unless its end is much calmer."""
-    heads = [row[: max(len(row) // 16, FEWEST_SAMPLES)] for row in rows]
-    tails = [row[-len(head) :] for row, head in zip(rows, heads, strict=True)]
-    at_start = _noise(heads)
-    at_end = _noise(tails)
-    # An end that is calm only because it clips lies far from the first sample.
-    returns = abs(np.median([row[-1] - row[0] for row in rows])) <= 3 * at_start
-    parts = tails if 1.5 * at_end < at_start and (at_end > 0 or returns) else heads
-    return np.array([part.mean() for part in parts]), _noise(parts)
+def _clipping(traces: Traces) -> str:
+    if not traces.is_clipped.any():
+        return "clipping none seen"
+    rail = traces.sign * np.median(traces.signals[traces.is_clipped].max(axis=1))
+    return f"clipping at {rail:.6g} in {traces.is_clipped.sum()} of {len(traces)}"
 
 
-def _noise(parts: list[Floats]) -> float:
-    """The typical RMS of these stretches of baseline.
+def _n_flat(raw: Waveforms) -> int:
+    """The waveforms that are too short to use, or that have one value throughout."""
+    starts = raw.offsets[:-1]
+    stops = raw.offsets[1:]
+    changes_so_far = np.append(0, np.cumsum(raw.samples[1:] != raw.samples[:-1]))
+    is_long = stops - starts >= FEWEST_SAMPLES
+    n_changes = changes_so_far[stops[is_long] - 1] - changes_so_far[starts[is_long]]
+    return len(raw) - int(np.count_nonzero(n_changes))
 
-    Noise below one count leaves most stretches flat, so then the mean serves for the median.
-    """
-    variances = np.sort([part.var(ddof=1) for part in parts])
-    return float(np.sqrt(np.median(variances) or variances[: len(parts) * 9 // 10 + 1].mean()))
+
+def _n_not_finite(raw: Waveforms) -> int:
+    places = np.flatnonzero(~np.isfinite(raw.samples))
+    return len(np.unique(np.searchsorted(raw.offsets, places, "right")))
 
 
-def _has_two_levels(rows: list[Floats], noise: float) -> bool:
-    """Whether pulses jump to a plateau and back, with no tail."""
-    pulses = [row for row in rows if np.ptp(row) > 3 * _PULSE_OVER_NOISE * noise]
-    heights = [(row - row.min()) / np.ptp(row) for row in pulses]
-    square = [
-        (abs(h - 0.5) < 0.3).sum() * 4 < min((h >= 0.8).sum(), (h <= 0.2).sum()) for h in heights
-    ]
-    return sum(square) > 0.9 * len(square)
+def _heights_over_noise(traces: Traces) -> Floats:
+    return np.asarray(
+        np.ptp(traces.batch["samples"], axis=1) / np.median(traces.batch["roughness"])
+    )
+
+
+def _is_of_one_height(traces: Traces) -> bool:
+    """Whether the pulses are nearly all clipped, or high and all alike, as a trigger's are."""
+    low, high = np.percentile(_heights_over_noise(traces), [10, 90])
+    is_alike = len(traces) > 4 and high - low < 2 and high > 5 * _PULSE_OVER_NOISE
+    return bool(is_alike or traces.is_clipped.mean() > _NEARLY_ALL)
+
+
+def _has_two_levels(traces: Traces) -> bool:
+    """Whether the pulses jump to a plateau and back, with no tail."""
+    pulses = traces.batch["samples"][_heights_over_noise(traces) > _PULSE_OVER_NOISE]
+    shares = (pulses - pulses.min(axis=1, keepdims=True)) / np.ptp(pulses, axis=1, keepdims=True)
+    n_high = np.sum(shares >= 0.8, axis=1)
+    n_low = np.sum(shares <= 0.2, axis=1)
+    n_between = shares.shape[1] - n_high - n_low
+    is_square = 4 * n_between < np.minimum(n_high, n_low)
+    return bool(is_square.sum() > _NEARLY_ALL * len(pulses))

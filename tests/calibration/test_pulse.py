@@ -85,3 +85,9 @@ def test_real_runs_follow_a_plain_sum(real_data, name, summed, baseline):
     dark = [above[:, at : at + width].sum(axis=1) for at in range(0, summed.start - width, width)]
     noise = np.std(dark) if dark else above[:, baseline].std() * width / np.sqrt(baseline.stop)
     assert 1.48 * np.median(np.abs(off)) < np.sqrt(2) * noise
+
+
+def test_twenty_good_flashes_give_a_shape(laser):
+    result = sipmreco.calibrate.pulse(laser[:20], SCALES, relative=True)
+    values = result.settings["readout"]["values"]
+    assert sum(values) == pytest.approx(true_area(1.0), rel=0.04)

@@ -57,21 +57,23 @@ def test_the_real_run_changed(change, real_data, tmp_path):
 
 
 @pytest.mark.long
-def test_each_channel_has_its_own_gain_and_a_dead_one_has_none(cli, tmp_path):
+def test_each_channel_has_its_own_gain_and_an_unlit_one_is_flagged(cli, tmp_path):
     runs = [low_light_run(1500), low_light_run(1500, 0), low_light_run(1500, height=17, sign=-1)]
     broken = np.full(runs[0][0].shape, np.nan)
     write_run(tmp_path / "run.root", np.stack([*(w for w, _ in runs), broken], axis=1))
     done = cli("calibrate", "spe", "run.root", *SET_SCALES, "-o", "spe.toml")
     assert "channel 1: the mean trace shows no pulse" in done.stderr
     written = tomllib.loads((tmp_path / "spe.toml").read_text())
-    assert written["channels"]["1"] == written["channels"]["3"] == {"input": {"dead": True}}
+    assert written["channels"]["3"] == {"input": {"dead": True}}
+    assert written["channels"]["1"]["sipm"]["checked_photons"] == 0
     gain_v_ns = written["calibration"]["channels"]["2"]["gain_v_ns"]
     assert gain_v_ns == pytest.approx(2e-3 * true_area(17), rel=0.015)
     cli("reco", "run.root", "--config", "spe.toml", "-o", "reco.root")
     reco = uproot.open(tmp_path / "reco.root")["reco"].arrays()
     for channel in (0, 2):
         assert np.mean(np.rint(reco.n_pe[:, channel]) == runs[channel][1]) > 0.98
-    assert np.all(reco.flags[:, 1] != 0)
+    assert np.all(reco.flags[:, 1] & int(sipmreco.Flag.UNCHECKED))
+    assert np.all(reco.flags[:, 3] != 0)
 
 
 def test_a_named_sensor_keeps_its_constants_and_gets_its_crosstalk(tmp_path):

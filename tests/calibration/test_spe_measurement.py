@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy.stats import moyal
 from spe_support import low_light_run, pulse_shape, true_area
 
+from sipmreco._calibration.by_channel import sort_by_channel
+from sipmreco._calibration.loading import read_pieces
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.spe.measurement import measure_spe
-from sipmreco._calibration.spe.spectrum import pe_probabilities
-from sipmreco._calibration.templates.channels import ChannelRun
+from sipmreco._calibration.spe.spectrum_model import pe_probabilities
+from sipmreco._calibration.templates.channel_run import open_run
+from sipmreco._io.arrays import InMemory
 
 RUNS = {
     "mostly empty, negative, from sample 3": {"light": 0.3, "start": 3, "sign": -1},
@@ -24,7 +28,10 @@ RUNS = {
 
 
 def measured(waveforms):
-    return measure_spe(ChannelRun(waveforms.astype(float), 1.0), [])
+    scales = {"input": {"sample_ns": 1, "volts_per_count": 1}}
+    run = sort_by_channel(read_pieces([InMemory(waveforms)], scales, max_samples=2**27))
+    panels = []
+    return measure_spe(open_run(run.pieces[0], {}, panels), panels)
 
 
 def refusal(waveforms):
@@ -37,7 +44,7 @@ def refusal(waveforms):
 def test_template_light_and_crosstalk(run):
     found = measured(low_light_run(**run)[0])
     assert found.warnings == []
-    assert found.polarity == ("negative" if "sign" in run else "positive")
+    assert found.record["polarity"] == ("negative" if "sign" in run else "positive")
     assert found.template.area == pytest.approx(true_area(**run), rel=0.015)
     values, times = found.template.values, np.arange(len(found.template.values))
     shapes = [pulse_shape(times - d, coupling=run.get("coupling")) for d in np.arange(-2, 4, 0.1)]
@@ -78,7 +85,7 @@ def test_pick_up_from_the_pulser_is_no_part_of_the_template():
     waveforms = low_light_run(light=1)[0].astype(float)
     waveforms[:, 26:38] += 15 * np.tile([-1, 1], 6)
     found = measured(waveforms)
-    assert found.polarity == "positive"
+    assert found.record["polarity"] == "positive"
     assert found.template.values.max() == pytest.approx(10, rel=0.04)
     assert found.template.area == pytest.approx(true_area(), rel=0.02)
 
@@ -111,3 +118,20 @@ def test_the_crosstalk_law_is_that_of_cascades_drawn_one_by_one():
     pe = low_light_run(40_000, 1.5, crosstalk=0.25, length=1, start=0)[1]
     expected = 40_000 * pe_probabilities(1.5, 0.25, 12)
     assert (np.abs(np.bincount(pe)[:12] - expected) < 4 * np.sqrt(expected)).all()
+
+
+@pytest.mark.parametrize(
+    ("sizes", "shares"), [((2, 3), (0.75, 0.25)), ((3, 4), (0.1, 0.9)), ((1, 2), (0.6, 0.4))]
+)
+def test_gamma_lines_and_levels_of_an_led_are_no_pe_peaks(sizes, shares):
+    random = np.random.default_rng(1)
+    heights = 300 * random.choice(sizes, (2000, 1), p=shares) * random.normal(1, 0.03, (2000, 1))
+    pulses = heights * pulse_shape(np.arange(200) - 30.0)
+    assert refusal(np.rint(pulses + random.normal(100, 2, pulses.shape))) == "not_pe_peaks"
+
+
+def test_muons_give_a_template_but_no_crosstalk():
+    light = 6 * np.clip(moyal.rvs(1, 0.25, 6000, random_state=1), 0.1, 8)
+    found = measured(low_light_run(6000, light, crosstalk=0.02)[0])
+    assert found.template.area == pytest.approx(true_area(), rel=0.02)
+    assert not found.spectrum.poissonian

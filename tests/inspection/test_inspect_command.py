@@ -139,3 +139,15 @@ def test_a_tree_with_one_row_for_each_sample(tmp_path, flashes, marker, n_channe
     assert found.n_entries == 5
     assert found.samples.tolist() == waves.ravel().tolist()
     assert n_channels == 1 or found.channel.tolist() == [3, 4] * 5
+
+
+def test_a_common_value_below_the_top_is_no_clipping(tmp_path, flashes):
+    waves = flashes(np.random.default_rng(1).uniform(0, 3000, 300)) - 244
+    assert "clipping at" not in report_on(tmp_path, w=waves.astype(np.uint16))
+
+
+def test_a_branch_in_which_all_events_clip_is_preferred_to_one_with_one_entry(tmp_path, flashes):
+    clipped = np.minimum(flashes(np.linspace(6e3, 9e3, 40)), 4095)
+    trees = {"events": {"w": clipped}, "info": {"template": flashes(np.array([500.0]))}}
+    report = inspect_input(str(write_trees(tmp_path / "a.root", **trees)), {})
+    assert tomllib.loads(report)["input"]["branch"] == "w"

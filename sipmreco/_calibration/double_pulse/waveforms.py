@@ -16,8 +16,8 @@ from sipmreco._calibration.double_pulse.measurement import (
     set_volts,
 )
 from sipmreco._calibration.labels import SUPPLY_NAMES, Supply, find_branch
-from sipmreco._calibration.loading import Piece, input_names, read_pieces
-from sipmreco._calibration.trials import UNUSABLE, Channel, branch_values
+from sipmreco._calibration.loading import Piece, branch_values, input_names, read_pieces
+from sipmreco._calibration.trials import UNUSABLE, Channel
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.detector import cells_of
 from sipmreco._hooks.settings_base import Tables

@@ -1,12 +1,12 @@
 """The mean signal at each voltage of a bias scan, from a table or from waveforms."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from sipmreco._calibration.flash import find_flash
+from sipmreco._calibration.by_channel import sort_by_channel
 from sipmreco._calibration.labels import (
     SAME_VOLTS,
     SUPPLY_NAMES,
@@ -15,8 +15,10 @@ from sipmreco._calibration.labels import (
     supply_column,
 )
 from sipmreco._calibration.loading import Piece, input_names, read_pieces
-from sipmreco._calibration.traces import Traces, are_clipped, traces_of
-from sipmreco._calibration.trials import branch_values, channel_tables
+from sipmreco._calibration.traces.flash_outline import find_flash
+from sipmreco._calibration.traces.reading import Traces, read_traces
+from sipmreco._calibration.traces.summary import summarise
+from sipmreco._calibration.trials import channel_tables
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.text.sheet import Sheet, error_names
@@ -63,6 +65,7 @@ def read_tables(paths: Sequence[str], tables: Tables, channel: int | None) -> Po
 
 
 def _read_table(path: str) -> tuple[Supply, Floats, Floats, Floats | None]:
+    """What the voltages are, and the columns of voltage, signal and its error."""
     known = ["bias_v", *_SIGNALS, *SUPPLY_NAMES["bias_v"], *SUPPLY_NAMES["overvoltage_v"]]
     sheet = Sheet.with_header(path, known, InputError)
     supply, volts = supply_column(sheet, *_BARE_VOLTS)
@@ -87,34 +90,18 @@ def read_waveforms(
     first = next(read_pieces(paths, tables, max_samples=1))
     supply, branch = _supply_of(first, bias_branch)
     pieces = read_pieces(paths, tables, max_samples=_MOST_SAMPLES, branches=(branch,))
-    found = [one for piece in pieces for one in _labelled(piece, branch, channel)]
-    channels = {traces.channel for traces, _ in found}
-    if not found:
-        which = "" if channel is None else f" of channel {channel}"
-        raise InputError(f"{input_names(paths)}: there is no usable waveform{which}")
-    if len(channels) > 1:
-        raise SettingsError(
-            Message(
-                f"{input_names(paths)}: has several channels; choose with ", Argument("channel")
-            )
-        )
-    if np.ptp([math.log(traces.sample_ns) for traces, _ in found]) > 0.02:
-        raise InputError(f"{input_names(paths)}: the time step changes within the scan")
-    length = min(traces.samples.shape[1] for traces, _ in found)
-    samples = np.concatenate(
-        [
-            traces.samples[:, :length] * (traces.settings.volts_per_count or 1.0)
-            for traces, _ in found
-        ]
-    )
-    volts = np.concatenate([volts for _, volts in found])
+    run = sort_by_channel(pieces)
+    number, of_channel = run.single(channel)
+    traces = read_traces(of_channel, needs_scales=False).sound()
+    volts = traces.labels[branch]
     if not np.isfinite(volts).all():
         raise InputError(f"{input_names(paths)}: the branch '{branch}' is not always a number")
-    rows, warnings = _integrated(samples, np.abs(volts) if supply == "bias_v" else volts)
-    number = channels.pop()
+    rows, warnings = _integrated(traces, np.abs(volts) if supply == "bias_v" else volts)
     volts, signal, errors = rows.T
-    of_channel = channel_tables(first.tables, number)
-    return Points(supply, volts, signal, errors, of_channel, number, warnings)
+    sensor = channel_tables(run.tables, number)
+    return Points(
+        supply, volts, signal, errors, sensor, number if run.is_numbered else None, warnings
+    )
 
 
 def _supply_of(piece: Piece, bias_branch: str | None) -> tuple[Supply, str]:
@@ -132,32 +119,25 @@ def _supply_of(piece: Piece, bias_branch: str | None) -> tuple[Supply, str]:
     )
 
 
-def _labelled(piece: Piece, branch: str, channel: int | None) -> Iterator[tuple[Traces, Floats]]:
-    volts = branch_values(piece, branch)
-    for traces in traces_of(piece, needs_time=False):
-        if channel is None or (traces.channel or 0) == channel:
-            yield traces, np.asarray(volts[traces.positions], np.float64)
-
-
-def _integrated(samples: Floats, volts: Floats) -> tuple[Floats, tuple[str, ...]]:
-    """Rows of voltage, mean charge and its error."""
-    flash = find_flash(samples[volts >= np.quantile(volts, 0.7)])
-    first, after = next(flash.baseline_windows(samples.shape[1]), (0, max(1, flash.start)))
-    gate = flash.sign * samples[:, flash.start : flash.stop]
-    charges = gate.mean(axis=1) - flash.sign * samples[:, first:after].mean(axis=1)
-    clipped = are_clipped(samples, flash.sign, None)
+def _integrated(traces: Traces, volts: Floats) -> tuple[Floats, tuple[str, ...]]:
+    """Rows of voltage, mean charge and its error; and a warning if clipping has cost some rows."""
+    flash = find_flash(traces.signals[volts >= np.quantile(volts, 0.7)])
+    signals = summarise(traces, flash).signals
+    charges = signals[:, flash.start : flash.stop].mean(axis=1) * traces.batch["volts_per_count"]
     order = np.argsort(volts, kind="stable")
     rows = []
     lost = []
     for group in np.split(order, np.flatnonzero(np.diff(volts[order]) > SAME_VOLTS) + 1):
         if len(group) < _FEWEST_WAVEFORMS:
             continue
-        if clipped[group].sum() > max(2, 0.02 * len(group)):
+        if traces.is_clipped[group].sum() > max(2, 0.02 * len(group)):
             lost.append(float(volts[group].mean()))
             continue
         error = charges[group].std(ddof=1) / math.sqrt(len(group))
         rows.append((volts[group].mean(), charges[group].mean(), error))
-    warning = (
-        f"the digitizer clipped from {min(lost, default=0):.2f} V on; these points are left out"
-    )
-    return np.reshape(rows, (-1, 3)), (warning,) * bool(lost)
+    warnings = []
+    if lost:
+        warnings.append(
+            f"the digitizer clipped from {min(lost):.2f} V on; these points are left out"
+        )
+    return np.reshape(rows, (-1, 3)), tuple(warnings)

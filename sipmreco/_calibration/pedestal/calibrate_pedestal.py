@@ -6,10 +6,11 @@ import numpy as np
 import scipy.fft
 
 from sipmreco._builtin.front_end import FrontEnd, width_of
+from sipmreco._calibration.by_channel import Workers
 from sipmreco._calibration.pedestal.dark_run import CHANNEL_SAMPLES, DarkRun, Where, read_dark_run
-from sipmreco._calibration.pedestal.measuring import Measured, measure_channel, samples_there
-from sipmreco._calibration.pedestal.pattern import without_lines
+from sipmreco._calibration.pedestal.measuring import Measured, measure_channel
 from sipmreco._calibration.result import Calibration, NotMeasurableError, Panel, Parameter, Series
+from sipmreco._calibration.traces.fixed_pattern import samples_there, without_lines
 from sipmreco._chain.links import make_run
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message
@@ -22,29 +23,36 @@ _MOST_DRAWN = 6
 _ENOUGH_FOR_A_PATTERN = 50
 
 
-def calibrate_pedestal(paths: Sequence[str], tables: Tables, where: Where) -> Calibration:
+def calibrate_pedestal(
+    paths: Sequence[str], tables: Tables, where: Where, workers: Workers | None = None
+) -> Calibration:
     """Measure every channel of the inputs, in the waveforms whose branches have these values."""
     run = read_dark_run(paths, tables, where)
     front_end = FrontEnd(make_run(run.config, "pedestal", run.config.detectors, frozenset()))
-    results: dict[int, Measured] = {}
-    lit: dict[int, tuple[str, Batch]] = {}
-    for number, batch in choose_waveforms(run.batches):
-        if len(batch) < FEWEST_FOR_A_LEVEL or (batch["flags"] & Flag.BAD_SAMPLES).all():
-            continue
-        batch = thinned(batch, CHANNEL_SAMPLES)
+    usable = {
+        number: thinned(batch, CHANNEL_SAMPLES)
+        for number, batch in choose_waveforms(run.batches)
+        if len(batch) >= FEWEST_FOR_A_LEVEL and not (batch["flags"] & Flag.BAD_SAMPLES).all()
+    }
+
+    def measure(_: int, batch: Batch) -> Measured | str | None:
+        """The result, or why the channel is not dark."""
         channel = front_end.channel(batch.rows[0], batch.sample_ns, width_of(batch))
         try:
-            if measured := measure_channel(batch, channel, run.knows_pulse):
-                results[number] = measured
+            return measure_channel(batch, channel, run.knows_pulse)
         except NotMeasurableError as error:
-            lit[number] = Message(error), batch
+            return Message(error)
+
+    outcomes = (workers or Workers()).map(measure, usable)
+    results = {number: one for number, one in outcomes.items() if isinstance(one, Measured)}
+    lit = {number: one for number, one in outcomes.items() if isinstance(one, str)}
 
     numbers = np.unique(np.concatenate([batch["channel"] for batch in run.batches])).tolist()
     is_numbered = numbers != [0]
     if lit:
-        reason = next(iter(lit.values()))[0]
+        reason = next(iter(lit.values()))
         prefix = f"in the channels {list(lit)[:8]}, " if is_numbered else ""
-        panels = [_mean_panel(n, batch) for n, (_, batch) in list(lit.items())[:_MOST_DRAWN]]
+        panels = [_mean_panel(number, usable[number]) for number in list(lit)[:_MOST_DRAWN]]
         return Calibration(kind="pedestal", failures={"flashes": prefix + reason}, panels=panels)
     if not results:
         reason = f"no channel has {FEWEST_FOR_A_LEVEL} sound waveforms; record some hundreds"
@@ -67,6 +75,7 @@ def calibrate_pedestal(paths: Sequence[str], tables: Tables, where: Where) -> Ca
 
 
 def _parameters(measured: Measured, channel: int | None, knows_pulse: bool) -> Iterator[Parameter]:
+    """The rows that are printed for one channel, with their statistical errors."""
     noise, learnt, batch = measured
     assert noise.level is not None
     count = len(batch)
@@ -74,12 +83,13 @@ def _parameters(measured: Measured, channel: int | None, knows_pulse: bool) -> I
     level_errs = learnt.fitted.findings["shown_level_err_v"] / batch["volts_per_count"]
     scatter = float(np.hypot(spread, np.median(level_errs)))
     correlation = noise.autocovariance(int(batch.lengths.max())) / noise.block_rms**2
-    independent = batch.lengths.sum() / (2 * correlation @ correlation - 1)
+    # Correlated samples count as fewer.
+    n_independent = batch.lengths.sum() / (2 * correlation @ correlation - 1)
     pattern_rms = float(np.std(noise.pattern or 0.0))
     values = {
         "level": (level, scatter / count**0.5),
         "level_spread": (spread, scatter / (2 * count) ** 0.5),
-        "noise_rms": (noise.sample_rms, noise.sample_rms / (2 * independent) ** 0.5),
+        "noise_rms": (noise.sample_rms, noise.sample_rms / (2 * n_independent) ** 0.5),
         "pattern_rms": (pattern_rms, noise.sample_rms / count**0.5),
     }
     for name, (value, error) in values.items():
@@ -97,12 +107,14 @@ def _warnings(run: DarkRun, results: Mapping[int, Measured], numbers: list[int])
 
     yield from remarks_on_fillers(run.batches)
     dead = [number for number, row in run.config.channels.items() if row.input.dead]
-    if lacking := [number for number in numbers if number not in results and number not in dead]:
+    lacking = [number for number in numbers if number not in results and number not in dead]
+    if lacking:
         yield (
             f"the channels {lacking[:8]} have too few sound waveforms, and get no model; `reco` "
             "flags them NOISY"
         )
-    if dense := [number for number, one in results.items() if one.learnt.hidden_pe]:
+    dense = [number for number, one in results.items() if one.learnt.hidden_pe]
+    if dense:
         yield (
             f"some dark counts{named(dense)} are too dense or too small to fit, and are taken for "
             "noise and pedestal; to keep them apart, record the run below the breakdown voltage"
@@ -125,6 +137,7 @@ def _mean_panel(number: int, batch: Batch) -> Panel:
 
 
 def _panels(number: int, measured: Measured) -> list[Panel]:
+    """The fixed pattern, and the run's spectrum against that of the noise model."""
     noise, _, batch = measured
     length = batch["samples"].shape[1]
     times_ns = np.arange(length) * batch.sample_ns

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._calibration.loading import Piece, input_names, read_pieces
-from sipmreco._calibration.trials import branch_values
+from sipmreco._calibration.loading import Piece, branch_values, input_names, read_pieces
+from sipmreco._calibration.traces.dark_samples import short_pulse
 from sipmreco._chain.batching import Batcher, channel_numbers
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._hooks.settings_base import Tables
@@ -28,11 +28,6 @@ _MOST_SAMPLES = 2**25
 """So many samples are kept of each channel, and of all together."""
 _RAREST_TRIGGERS = 256
 """With `where`, up to so many times as much is read as is kept."""
-_STAND_IN: Tables = {
-    "sipm": {"type": "ideal"},
-    "readout": {"type": "template", "values": np.exp(-np.arange(64) / 4).tolist(), "peak_v": 1.0},
-}
-"""Light of any longer pulse is a train of these, so dark counts can be fitted with them."""
 
 
 class DarkRun(NamedTuple):
@@ -71,7 +66,8 @@ def read_dark_run(paths: Sequence[str], tables: Tables, where: Where) -> DarkRun
     first_look = list(read_pieces(paths, tables, max_samples=2**20, branches=branches))
     channels = np.concatenate([channel_numbers(piece.waveforms) for piece in first_look])
     wanted = min(_MOST_SAMPLES, CHANNEL_SAMPLES * max(1, len(np.unique(channels))))
-    share = sum(len(_chosen(piece, where)) for piece in first_look) / max(1, len(channels))
+    n_chosen = sum(len(_chosen(piece, where)) for piece in first_look)
+    share = n_chosen / max(1, len(channels))
     to_read = math.ceil(wanted / max(share, 1 / _RAREST_TRIGGERS))
 
     given, knows_pulse = _usable_settings(first_look[0].tables)
@@ -89,6 +85,7 @@ def read_dark_run(paths: Sequence[str], tables: Tables, where: Where) -> DarkRun
 def _batches(
     batcher: Batcher, pieces: Iterator[Piece], where: Where, most_samples: int
 ) -> Iterator[Batch]:
+    """The chosen waveforms, mended, until they hold `most_samples`."""
     for piece in pieces:
         for _, batch in batcher.batches(piece.waveforms, piece.first_entry, _chosen(piece, where)):
             most_samples -= batch["samples"].size
@@ -118,7 +115,10 @@ def _is_same(one: str, other: str) -> bool:
 
 
 def _usable_settings(tables: Tables) -> tuple[Tables, bool]:
-    """Only what describes the input and the pulse, and whether the pulse is known."""
+    """The settings of the input and the pulse, and whether the pulse is known.
+
+    If it is not, a short one stands in.
+    """
     described = _only(tables, ("input", "sipm", "readout"))
     try:
         config = Config(described)
@@ -127,11 +127,12 @@ def _usable_settings(tables: Tables) -> tuple[Tables, bool]:
     except MissingSettingError:
         pass
     inputs = _only(tables, ("input",))
-    step = {"readout": {"sample_ns": inputs.get("input", {}).get("sample_ns", 1.0)}}
-    return merge(merge(merge(_STAND_IN, step), {"input": {"volts_per_count": 1.0}}), inputs), False
+    stand_in = short_pulse(inputs.get("input", {}).get("sample_ns", 1.0))
+    return merge(stand_in | {"input": {"volts_per_count": 1.0}}, inputs), False
 
 
 def _only(tables: Tables, names: Sequence[str]) -> Tables:
+    """The named tables, among the shared ones and among those of each channel."""
     kept = {name: tables[name] for name in names if name in tables}
     channels = {number: _only(table, names) for number, table in tables.get("channels", {}).items()}
     return kept | ({"channels": channels} if channels else {})

@@ -1,22 +1,20 @@
 """The noise model of one channel, from waveforms without light."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._calibration.pedestal import pattern, stray_light
+from sipmreco._calibration.pedestal import stray_light
 from sipmreco._calibration.result import NotMeasurableError
+from sipmreco._calibration.traces.fixed_pattern import measure_pattern
+from sipmreco._calibration.traces.reading import subtracted
 from sipmreco._messages import Argument, Message
-from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.noise.autoregression import MOST_STORED_TERMS
 from sipmreco._physics.noise.learner import Learnt, learn
-from sipmreco._physics.noise.spectrum import trace_weights
 from sipmreco._physics.unfolding.channel_model import Channel
 from sipmreco._survey.noise import as_noise, channel_data
 from sipmreco.plugin import Batch, Noise
 
-_PATTERN_TURNS = 3
 _WITHOUT_LIGHT = Message(
     "record the run with the light off, or choose the triggers without it by ", Argument("where")
 )
@@ -41,18 +39,15 @@ def measure_channel(batch: Batch, channel: Channel, knows_pulse: bool) -> Measur
     if learnt is None:
         return None
     _refuse_flashes(learnt, batch.sample_ns, knows_pulse)
-    fixed = np.zeros(0)
-    is_there = samples_there(batch)
-    if pattern.has_pattern(batch["samples"], is_there):
-        fixed = pattern.first_pattern(batch["samples"], is_there)
-        fixed = _refined(fixed, batch, channel)
-        batch = _less(batch, fixed)
+    pattern = measure_pattern(batch, channel)
+    if pattern is not None:
+        batch = subtracted(batch, pattern)
         learnt = learn(channel_data(batch, channel), MOST_STORED_TERMS) or learnt
     noise = as_noise(learnt, batch)
     digits = 2 - int(np.floor(np.log10(noise.sample_rms)))
     known = {
         "is_calibrated": True,
-        "pattern": tuple((fixed.round(digits) + 0.0).tolist()),
+        "pattern": () if pattern is None else tuple((pattern.round(digits) + 0.0).tolist()),
         "light_ns": (),
         "hidden_pe_per_ns": 0.0,
         **({} if knows_pulse else {"shot_noise": 0.0, "shot_noise_err": 0.0}),
@@ -60,13 +55,8 @@ def measure_channel(batch: Batch, channel: Channel, knows_pulse: bool) -> Measur
     return Measured(noise.model_copy(update=known), learnt, batch)
 
 
-def samples_there(batch: Batch) -> Marks:
-    """[waveform, sample]: those that were recorded, and are signal."""
-    places = np.arange(batch["samples"].shape[1])
-    return np.asarray(~batch["missing"] & (places < batch.lengths[:, None]))
-
-
 def _refuse_flashes(learnt: Learnt, sample_ns: float, knows_pulse: bool) -> None:
+    """Raise `NotMeasurableError` if the fitted light is more than dark counts."""
     sample = stray_light.triggered_light_at(learnt)
     if sample is not None:
         raise NotMeasurableError(
@@ -81,21 +71,3 @@ def _refuse_flashes(learnt: Learnt, sample_ns: float, knows_pulse: bool) -> None
             f"{share:.0%} of the waveforms hold flashes, too bright for dark counts; "
             + _WITHOUT_LIGHT,
         )
-
-
-def _refined(fixed: Floats, batch: Batch, channel: Channel) -> Floats:
-    """Add what the mean residual shows once the dark counts are fitted, and take out the line."""
-    learnt = learn(channel_data(_less(batch, fixed), channel), MOST_STORED_TERMS)
-    assert learnt is not None
-    factor = batch["polarity"][0] * batch["volts_per_count"][0]
-    for _ in range(_PATTERN_TURNS):
-        samples = learnt.data.samples._replace(values=batch["samples"] - fixed)
-        fitted = dataclasses.replace(learnt.data, samples=samples).search()
-        fixed = fixed + pattern.mean_residual_v(fitted, trace_weights(fitted), len(fixed)) / factor
-    return np.asarray(
-        pattern.without_lines(fixed[None], np.atleast_2d(samples_there(batch).any(axis=0)))[0]
-    )
-
-
-def _less(batch: Batch, fixed: Floats) -> Batch:
-    return dataclasses.replace(batch, fields={**batch.fields, "samples": batch["samples"] - fixed})

@@ -16,33 +16,40 @@ _STRAY_SHARE = 0.02
 def triggered_light_at(learnt: Learnt) -> int | None:
     """The sample at which light comes in step with the trigger, or None.
 
-    Dark counts are even in time. Pickup makes as much negative light as positive.
+    Dark counts are even in time, so boxes of several widths are searched for more than their share
+    of the light. Pickup makes as much negative light as positive, and so leaves no total.
     """
-    summed = _summed_light(learnt)
-    n_bins = int(learnt.data.traces["stop"].max() - learnt.data.traces["first"].min())
-    summed = summed[:, : n_bins + 1]
+    first = int(learnt.data.traces["first"].min())
+    n_bins = int(learnt.data.traces["stop"].max()) - first
+    summed = _summed_light(learnt)[:, : n_bins + 1]
+    totals_pe = summed[:, -1:]
     best_sigmas = _SIGMAS
     found = None
     for width in 2 ** np.arange(2, max(3, n_bins.bit_length() - 1)):
         starts = np.arange(0, n_bins - width + 1, width // 4)
-        boxes = summed[:, starts + width] - summed[:, starts]
-        excess = boxes - summed[:, -1:] * width / n_bins
-        sigmas = excess.sum(axis=0) / (
-            np.linalg.norm(excess - excess.mean(axis=0), axis=0) + 1e-300
-        )
-        sigmas = -scipy.special.ndtri(scipy.special.stdtr(len(boxes) - 1, -sigmas) + 1e-300)
-        means = boxes.mean(axis=0)
-        if len(starts) and sigmas.max() > best_sigmas and summed[:, -1].mean() > means.max() / 2:
-            best_sigmas = sigmas.max()
-            found = int(starts[means.argmax()] + width // 2 + learnt.data.traces["first"].min())
+        boxes_pe = summed[:, starts + width] - summed[:, starts]
+        sigmas = _sigmas_above_zero(boxes_pe - totals_pe * width / n_bins).max(initial=0.0)
+        means_pe = boxes_pe.mean(axis=0)
+        if sigmas > best_sigmas and totals_pe.mean() > means_pe.max() / 2:
+            best_sigmas = sigmas
+            found = first + int(starts[means_pe.argmax()] + width // 2)
     return found
 
 
+def _sigmas_above_zero(values: Floats) -> Floats:
+    """How significantly the mean of each column is positive, by Student's t-test."""
+    scatter = np.linalg.norm(values - values.mean(axis=0), axis=0)
+    t_values = values.sum(axis=0) / (scatter + 1e-300)
+    chances = scipy.special.stdtr(len(values) - 1, -t_values)
+    return np.asarray(-scipy.special.ndtri(chances + 1e-300))
+
+
 def share_with_flashes(learnt: Learnt) -> float:
-    """The share of the waveforms that hold a flash at any time, if that is more than strays."""
+    """The share of the waveforms that hold a flash at any time, or 0 if strays explain them."""
     summed = _summed_light(learnt)
     width = min(int(learnt.data.models.records["lobe"][0]) + 2, summed.shape[1] - 1)
-    count = np.count_nonzero((summed[:, width:] - summed[:, :-width]).max(axis=1) > _MOST_DARK_PE)
+    brightest_pe = (summed[:, width:] - summed[:, :-width]).max(axis=1)
+    count = np.count_nonzero(brightest_pe > _MOST_DARK_PE)
     chance = scipy.special.pdtrc(count - 1, _STRAY_SHARE * len(summed)) if count else 1.0
     return count / len(summed) if chance < 1e-3 else 0.0
 

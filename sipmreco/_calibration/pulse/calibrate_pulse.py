@@ -7,33 +7,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sipmreco._calibration.pulse.aligned_flashes import (
-    FEWEST_FLASHES,
-    Flashes,
-    gather_flashes,
-    rise_times,
-)
-from sipmreco._calibration.pulse.pickup import without_pickup
+from sipmreco._calibration.by_channel import Workers
+from sipmreco._calibration.pulse.aligned_flashes import FEWEST_FLASHES, Flashes, gather_flashes
 from sipmreco._calibration.pulse.scale import Scale, find_scale
 from sipmreco._calibration.result import Calibration, NotMeasurableError, Panel, Parameter, Series
-from sipmreco._calibration.templates.channels import (
+from sipmreco._calibration.templates.all_channels import as_calibration, measure_channels
+from sipmreco._calibration.templates.channel_run import (
     ChannelResult,
     ChannelRun,
-    calibrate_channels,
     size_parameters,
     template_panel,
 )
 from sipmreco._calibration.templates.check import check_template
 from sipmreco._calibration.templates.tail import PulseTemplate, make_template
-from sipmreco._calibration.traces import are_clipped
+from sipmreco._calibration.traces.alignment import rise_times
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Argument, Message
 from sipmreco._settings.merging import merge
 
 _ROUGH_SCALE = 0.15
-_SOME_CELLS, _MANY_CELLS = 0.05, 0.3
-_SLOW_RISE, _FASTEST_RISE_SAMPLES = 0.15, 3
+_SOME_CELLS = 0.05
+_MANY_CELLS = 0.3
+"""Flashes that fire these shares of the cells draw a warning, and a refusal."""
+_SLOW_RISE = 0.15
+_FASTEST_RISE_SAMPLES = 3
 """A rise is slow if it takes this share of the pulse's width, and more than these samples."""
 _LONGEST_FOOT = 0.1
 """Below a tenth of its height a pulse lasts at most this share of its rise time."""
@@ -42,48 +40,53 @@ _ONE_SHAPE = 0.015
 
 
 def calibrate_pulse(
-    paths: Sequence[str], tables: Tables, gain: float | None = None, relative: bool = False
+    paths: Sequence[str],
+    tables: Tables,
+    gain: float | None = None,
+    relative: bool = False,
+    workers: Workers | None = None,
 ) -> Calibration:
     """A template for each channel. `gain` is the voltage gain behind the load."""
     if gain is not None and relative:
         raise SettingsError(
             Message("give ", Argument("gain"), " or ", Argument("relative", True), ", not both")
         )
-    tables = tables if gain is None else merge(tables, {"readout": {"gain": gain}})
-    return calibrate_channels("pulse", paths, tables, functools.partial(_measure, relative))
+    if gain is not None:
+        tables = merge(tables, {"readout": {"gain": gain}})
+    measure = functools.partial(_measure, relative)
+    attempts, with_stored = measure_channels(paths, tables, measure, workers or Workers())
+    return as_calibration("pulse", attempts, tables, with_stored)
 
 
 def _measure(relative: bool, run: ChannelRun, panels: list[Panel]) -> ChannelResult:
-    if len(run.samples) < FEWEST_FLASHES:
-        reason = f"{len(run.samples)} usable waveforms are too few; record some thousands"
+    """Average one channel's flashes, find their scale, and try the template on the run."""
+    summary = run.summary
+    if len(summary.traces) < FEWEST_FLASHES:
+        reason = f"{len(summary.traces)} usable waveforms are too few; record some thousands"
         raise NotMeasurableError("few_events", reason)
-    flash, _ = run.flash(run.samples, panels)
-    samples, periods = without_pickup(run.samples, flash)
-    flash, polarity = run.flash(samples, panels)
-    is_clipped = are_clipped(run.samples, flash.sign, run.adc_range)
-    flashes = gather_flashes(samples * flash.sign, flash, is_clipped)
-    if (sharpest := flashes.sharpest()) is None:
-        template = make_template(pulses := flashes.pulses())
+    flashes = gather_flashes(summary)
+    sharpest = flashes.sharpest()
+    if sharpest is None:
+        pulses = flashes.pulses()
+        template = make_template(pulses)
     else:  # light can only widen a pulse, so these are nearest to one p.e.
-        template = _without_foot(make_template(pulses := flashes.pulses(sharpest)))
+        pulses = flashes.pulses(sharpest)
+        template = _without_foot(make_template(pulses))
     panels[:] = [template_panel(template, run.sample_ns, "mean flash / counts")]
     panels += _size_panels(flashes)
+
     scale = find_scale(run, flashes, template, relative)
-    one_pe, gate = template.values / scale.n_pe, (flash.start - flash.width, flash.stop)
+    one_pe = template.values / scale.n_pe
     check = check_template(
-        run.samples * flash.sign,
+        summary.traces.signals,
         run.sample_ns,
         one_pe,
-        flashes.sizes * scale.n_pe,
-        flashes.is_clean,
-        gate,
+        expected_pe=flashes.sizes * scale.n_pe,
+        is_judged=flashes.is_clean,
+        gate=(summary.flash.start - summary.flash.width, summary.flash.stop),
     )
-    warnings = [
-        *template.doubts(),
-        *scale.warnings,
-        *_doubts(run, scale),
-    ]
-    warnings += check.doubts(flashes.noise)  # dark counts raise the noise, and the counts as well
+    warnings = [*template.doubts(), *scale.warnings, *_doubts(run, scale)]
+    warnings += check.doubts(flashes.noise)
     rise = float(np.ptp(rise_times(flashes.mean)))
     if _is_long(flashes, rise, scale):
         warnings.append(
@@ -91,70 +94,83 @@ def _measure(relative: bool, run: ChannelRun, panels: list[Panel]) -> ChannelRes
             "stand for one p.e. The template then counts light of this duration or longer, but "
             "cannot correct its saturation well; use a shorter flash"
         )
+
     parameters = size_parameters(run, template, scale.n_pe, scale.relative_error)
-    settings: Tables = {"readout": {"relative": True}}
+    readout: Tables = {"relative": True}
     if not scale.is_relative:
-        settings = {"readout": {"errors": {"peak_v": parameters[-1].error}}}
-        parameters.append(
-            Parameter("mean_pe", scale.n_pe, scale.n_pe * scale.relative_error, "p.e.")
-        )
+        readout = {"errors": {"peak_v": parameters[-1].error}}
+        error_pe = scale.n_pe * scale.relative_error
+        parameters.append(Parameter("mean_pe", scale.n_pe, error_pe, "p.e."))
     record = {
-        "polarity": polarity,
-        "waveforms": len(samples),
+        "polarity": run.polarity,
+        "waveforms": len(summary.traces),
         "template_pulses": len(pulses.each),
         "rise_ns": rise * run.sample_ns,
-        "pickup_mhz": [1e3 / (period * run.sample_ns) for period in periods],
+        "pickup_mhz": [summary.pickup_mhz] if summary.pickup_mhz else [],
         "scale_from": scale.origin,
+        **check.record(),
     }
-    return ChannelResult(polarity, one_pe, parameters, record | check.record(), warnings, settings)
+    return ChannelResult(one_pe * run.volts_per_count, parameters, record, warnings, readout)
 
 
 def _doubts(run: ChannelRun, scale: Scale) -> list[str]:
-    doubts, sensor = [], run.sensor
+    """What to warn of in the scale. Flashes that saturate the sensor are refused instead."""
+    doubts = []
     if scale.relative_error > _ROUGH_SCALE:
         doubts.append(f"the scale is known only to {scale.relative_error:.0%}; record more flashes")
+    sensor = run.sensor
     if sensor and sensor.saturates and not scale.is_relative:
         share = scale.n_pe / sensor.lit_cells
         doubt = f"a flash fires {share:.0%} of the cells, which is not the linear range; dim it"
         if share > _MANY_CELLS:
             raise NotMeasurableError("saturated", doubt)
-        doubts += [doubt] * (share > _SOME_CELLS)
+        if share > _SOME_CELLS:
+            doubts.append(doubt)
     return doubts
 
 
 def _without_foot(template: PulseTemplate) -> PulseTemplate:
-    """Where flashes differ in shape, early light gives their mean a foot, which each one lacks."""
+    """The template with a short, straight rise up to a tenth of its height.
+
+    Where flashes differ in shape, early light gives their mean a foot, which each one lacks.
+    """
     low, high = rise_times(template.values)
     onset = low - _LONGEST_FOOT * (high - low) - 1
-    first, values = max(0, math.floor(onset) + 1), template.values.copy()
+    first = max(0, math.floor(onset) + 1)
     foot = np.arange(first, math.ceil(low))
+    values = template.values.copy()
     values[foot] = np.minimum(values[foot], 0.1 * values.max() * (foot - onset) / (low - onset))
     return dataclasses.replace(template, values=values[first:], first=template.first + first)
 
 
 def _is_long(flashes: Flashes, rise: float, scale: Scale) -> bool:
-    """Slow electronics give every flash one shape. Photons that spread in time do not."""
+    """Whether a slow `rise`, in samples, may be that of the light and not of the electronics.
+
+    Slow electronics give every flash one shape. Photons that spread in time do not: they make the
+    residuals scatter more within the flash than beside it.
+    """
     outline = flashes.outline
     if rise <= max(_FASTEST_RISE_SAMPLES, _SLOW_RISE * outline.width):
         return False
     variances = np.mean(flashes.residuals() ** 2, axis=0)
-    lobe = variances[outline.start : outline.stop]
-    noise = float(np.median(np.delete(variances, np.s_[outline.start : outline.stop])))
-    error = noise * math.sqrt(2 * len(lobe) / flashes.is_clean.sum())
-    excess = (np.sum(lobe - noise) + 3 * error) * scale.n_pe / np.sum(flashes.mean**2)
-    return bool(scale.is_relative or excess > _ONE_SHAPE)
+    within = variances[outline.start : outline.stop]
+    beside = float(np.median(np.delete(variances, np.s_[outline.start : outline.stop])))
+    error = beside * math.sqrt(2 * len(within) / flashes.is_clean.sum())
+    most_excess = np.sum(within - beside) + 3 * error
+    of_photon_statistics = np.sum(flashes.mean**2) / scale.n_pe
+    return bool(scale.is_relative or most_excess > _ONE_SHAPE * of_photon_statistics)
 
 
 def _size_panels(flashes: Flashes) -> list[Panel]:
     """The spectrum, and its course through the run, show whether the source is steady."""
-    sizes, label = flashes.sizes[flashes.is_clean], "charge / that of the mean flash"
+    sizes = flashes.sizes[flashes.is_clean]
     counts, edges = np.histogram(sizes, min(100, round(math.sqrt(len(sizes)))))
     spectrum = Series("", (edges[:-1] + edges[1:]) / 2, counts, style="steps")
-    parts = np.array_split(np.arange(len(sizes)), min(40, len(sizes) // 10))
-    middles, means = (
-        [float(values[part].mean()) for part in parts] for values in (np.arange(len(sizes)), sizes)
-    )
+    parts = np.array_split(np.arange(len(sizes)), min(40, math.ceil(len(sizes) / 10)))
+    middles = [part.mean() for part in parts]
+    means = [sizes[part].mean() for part in parts]
     errors = [sizes[part].std() / math.sqrt(len(part)) for part in parts]
+    label = "charge / that of the mean flash"
     return [
         Panel(label, "flashes", [spectrum]),
         Panel("flash", label, [Series("", middles, means, errors)]),

@@ -8,7 +8,7 @@ import numpy as np
 from sipmreco._calibration.pulse.aligned_flashes import Flashes
 from sipmreco._calibration.pulse.photon_statistics import Statistics, photon_statistics
 from sipmreco._calibration.result import NotMeasurableError
-from sipmreco._calibration.templates.channels import ChannelRun
+from sipmreco._calibration.templates.channel_run import ChannelRun
 from sipmreco._calibration.templates.tail import PulseTemplate
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import response_of
@@ -41,13 +41,17 @@ _NO_ORIGIN = f"nothing: counts are relative, and the mean flash is {RELATIVE_FLA
 
 
 def find_scale(run: ChannelRun, flashes: Flashes, template: PulseTemplate, relative: bool) -> Scale:
-    """The user's amplifier wins, unless `relative` asks for no scale."""
+    """The scale from the amplifier's gain, if the user gave it, or else from photon statistics.
+
+    If neither gives one, or if `relative` asks for none, the mean flash counts `RELATIVE_FLASH`.
+    """
     if relative:
         return Scale(RELATIVE_FLASH, 0.0, _NO_ORIGIN, [])
+    statistics = None
     try:
         statistics = photon_statistics(flashes.sizes[flashes.is_clean], flashes.noise, run.sensor)
     except NotMeasurableError as error:
-        statistics, reason = None, str(error)
+        reason = str(error)
     if run.readout.keys() & _AMPLIFIER_KEYS:
         return _from_gain(run, template, statistics)
     if statistics is None:
@@ -61,6 +65,7 @@ def find_scale(run: ChannelRun, flashes: Flashes, template: PulseTemplate, relat
 
 
 def _from_statistics(run: ChannelRun, found: Statistics) -> Scale:
+    """The scale that was `found`, with the words that say what it assumes."""
     warnings = []
     origin = "photon statistics, "
     if found.jitter is None:
@@ -79,6 +84,7 @@ def _from_statistics(run: ChannelRun, found: Statistics) -> Scale:
 
 
 def _from_gain(run: ChannelRun, template: PulseTemplate, statistics: Statistics | None) -> Scale:
+    """The mean flash's area over that which the settings give one p.e. `statistics` check it."""
     if not (run.sensor and run.sensor.saturates):
         raise SettingsError(
             "the amplifier's gain gives a scale only with the sensor's: give "
@@ -87,12 +93,12 @@ def _from_gain(run: ChannelRun, template: PulseTemplate, statistics: Statistics 
         )
     shape, scale = response_of(make_detector({"sipm": run.sipm, "readout": run.readout})[0])
     declared = outline(shape, run.sample_ns).area * run.sample_ns
-    area, doubt = template.area, 0.0
-    if not isinstance(shape, Template) and steady_volts(shape) > 0.5 * declared:
-        declared, area = (
-            steady_volts(shape),
-            _area_before_coupling(template.values, template.measured),
-        )
+    area = template.area
+    doubt = 0.0
+    is_dc_coupled = not isinstance(shape, Template) and steady_volts(shape) > 0.5 * declared
+    if is_dc_coupled:  # as declared; an undershoot then shows a coupling that the settings lack
+        declared = steady_volts(shape)
+        area = _area_before_coupling(template.values, template.measured)
         doubt = 0.3 * (1 - template.area / area)
     n_pe = area * run.volts_per_count * run.sample_ns / (scale * declared)
     warnings = []
@@ -112,10 +118,15 @@ def _from_gain(run: ChannelRun, template: PulseTemplate, statistics: Statistics 
 
 
 def _area_before_coupling(values: Floats, measured: Floats) -> float:
-    """Once the light has gone, a high-pass leaves -1 / tau times the area so far."""
+    """The area that the template `values` had before a high-pass gave it an undershoot.
+
+    Once the light has gone, a high-pass leaves -1 / tau times the area so far, which gives tau.
+    That is read within the `measured` part of the pulse.
+    """
     late = min(len(values), len(measured), 2 * int(np.argmin(values)) + 1) - 1
     so_far = np.cumsum(values[: late + 1])
     positive = float(values[values > 0].sum())
     if values.min() > -2e-3 * values.max() or not so_far[-1] > 0 > values[late]:
         return positive
-    return max(positive, float(so_far[-1] - values[late] / so_far[-1] * so_far.sum()))
+    tau = -so_far[-1] / values[late]
+    return max(positive, float(so_far[-1] + so_far.sum() / tau))

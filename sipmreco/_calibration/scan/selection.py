@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sipmreco._calibration.loading import read_pieces
+from sipmreco._calibration.loading import branch_values, read_pieces
 from sipmreco._calibration.scan.shapes import Profiles, profiles_of
-from sipmreco._calibration.trials import UNUSABLE, Channel, branch_values
+from sipmreco._calibration.trials import UNUSABLE, Channel
 from sipmreco._chain.links import part_of
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables

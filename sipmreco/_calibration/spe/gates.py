@@ -1,79 +1,87 @@
-"""The search for the gate and the baseline that separate the p.e. peaks best."""
+"""The search for the gate that separates the p.e. peaks best."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 
-from sipmreco._calibration.flash import Flash
-from sipmreco._calibration.templates.check import densest_mean
-from sipmreco._calibration.traces import digitizer_step
+from sipmreco._calibration.traces.flash_outline import Flash
+from sipmreco._calibration.traces.summary import Summary
 from sipmreco._physics.jit import Floats
 
 _BINS = 600
 _SMOOTHING_BINS = (1.5, 3.0, 6.0, 12.0, 24.0)
 _SIGNIFICANT = 4.0
 _SHALLOWEST_VALLEY = 0.8
+"""Beside a peak, the spectrum must fall below this share of its height."""
+_STRAY = 0.6
 _FAINT = 0.25
+"""These two are shares of the significance of other peaks."""
+
+
+class Peaks(NamedTuple):
+    """The peaks of a spectrum, in ascending order."""
+
+    positions: Floats
+    significances: Floats
+    """How far each rises above its valley, in standard deviations."""
+
+    @property
+    def strongest(self) -> float:
+        """The position of the most significant one."""
+        return float(self.positions[np.argmax(self.significances)])
+
+    def clarity(self) -> float:
+        """The significance of all valleys between evenly spaced peaks, added up."""
+        if len(self.positions) < 2:
+            return -math.inf
+        phases = (self.positions - self.strongest) / self.spacing()
+        return float(np.cos(2 * np.pi * phases) @ self.significances - self.significances.max())
+
+    def spacing(self) -> float:
+        """The distance of neighbouring peaks; a shoulder between two does not halve it."""
+        offsets = self.positions - self.strongest
+        distances = np.diff(self.positions)
+        # Of the distances whose comb matches the peaks nearly best, the widest is taken.
+        matches = np.cos(2 * np.pi * offsets / distances[:, None]) @ self.significances
+        rough = distances[matches >= matches.max() - 0.1 * abs(matches.max())].max()
+        teeth = np.rint(offsets / rough)
+        weights = teeth * self.significances
+        return float(weights @ offsets / (weights @ teeth))
 
 
 @dataclass(frozen=True)
 class Gated:
-    """Each waveform's sum over one gate, above one kind of baseline."""
+    """Each waveform's sum over one gate, and the peaks in the spectrum of these sums."""
 
     charges: Floats
-    baselines: Floats
     gate: tuple[int, int]
-    peaks: Floats
-    significance: Floats
-
-    @property
-    def clarity(self) -> float:
-        """The significance of all valleys between evenly spaced peaks, added up."""
-        if len(self.peaks) < 2:
-            return -math.inf
-        phases = (self.peaks - self.peaks[np.argmax(self.significance)]) / self.spacing()
-        return float(np.cos(2 * np.pi * phases) @ self.significance - self.significance.max())
-
-    def spacing(self) -> float:
-        """The distance of neighbouring peaks; a shoulder between two does not halve it."""
-        offsets = self.peaks - self.peaks[np.argmax(self.significance)]
-        distances = np.diff(self.peaks)
-        match = np.cos(2 * np.pi * offsets / distances[:, None]) @ self.significance
-        rough = distances[match >= match.max() - 0.1 * abs(match.max())].max()
-        weights = np.rint(offsets / rough) * self.significance
-        return float(weights @ offsets / (weights @ np.rint(offsets / rough)))
+    peaks: Peaks
 
 
-def best_gate(samples: Floats, flash: Flash) -> Gated:
-    """Try gates of many lengths above the run's baseline and above each waveform's own."""
-    quantum = digitizer_step(samples)
-    dither = np.random.default_rng(0).uniform(-quantum / 2, quantum / 2, (2, len(samples)))
-
-    def summed(first: int, after: int, row: int) -> Floats:
-        # Sums of whole counts make a comb of their own, which the dither fills in.
-        return np.asarray(samples[:, first:after].sum(axis=1) + dither[row])
-
-    windows = list(flash.baseline_windows(samples.shape[1]))
-    baselines = [summed(first, after, 0) / (after - first) for first, after in windows]
-    baselines.append(np.full(len(samples), densest_mean(baselines[0])))
+def best_gate(summary: Summary) -> Gated:
+    """Try gates of many lengths, and keep the one whose peaks are clearest."""
+    signals = summary.signals
+    step = summary.traces.step
+    # Sums of whole counts make a comb of their own, which this dither fills in.
+    dither = np.random.default_rng(0).uniform(-step / 2, step / 2, len(signals))
     tried = []
-    for gate in _gates(flash, samples.shape[1]):
-        sums = summed(*gate, 1)
-        for baseline in baselines:
-            charges = sums - (gate[1] - gate[0]) * baseline
-            tried.append(Gated(charges, baseline, gate, *_peaks(charges)))
-    return max(tried, key=lambda gated: gated.clarity)
+    for first, after in _gates(summary.flash, signals.shape[1]):
+        charges = signals[:, first:after].sum(axis=1) + dither
+        tried.append(Gated(charges, (first, after), _peaks_of(charges)))
+    return max(tried, key=lambda gated: gated.peaks.clarity())
 
 
-def _gates(flash: Flash, count: int) -> Iterator[tuple[int, int]]:
+def _gates(flash: Flash, n_samples: int) -> Iterator[tuple[int, int]]:
     """From the start, which holds the whole charge, or from the top, which jitter spares."""
     lengths = np.unique(np.geomspace(3, max(3, flash.stop - flash.top), 10).round().astype(int))
     for first in (flash.start, flash.top):
-        yield from ((first, min(count, flash.top + int(length))) for length in lengths)
+        for length in lengths.tolist():
+            yield first, min(n_samples, flash.top + length)
 
 
 def histogram_range(charges: Floats) -> tuple[float, float]:
@@ -83,29 +91,35 @@ def histogram_range(charges: Floats) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _strong(peaks: Floats, significance: Floats) -> tuple[Floats, Floats]:
-    """Dark counts that a window cuts make faint peaks below zero, and between the true ones."""
-    if len(peaks) < 2:
-        return peaks, significance
-    left, right = np.maximum.accumulate(significance), np.maximum.accumulate(significance[::-1])
-    is_stray = significance < 0.6 * np.minimum(left, right[::-1])
-    # The p.e. peaks may fade slowly above the strongest, but below it a faint one is no witness.
-    is_early = np.arange(len(peaks)) < np.argmax(significance)
-    is_stray |= is_early & (significance < _FAINT * significance.max())
-    is_stray |= (peaks < min(0.0, peaks[np.argmin(np.abs(peaks))])) & (significance < left[-1])
-    return peaks[~is_stray], significance[~is_stray]
-
-
-def _peaks(charges: Floats) -> tuple[Floats, Floats]:
-    """The peaks' positions, and how far each rises above its valley in standard deviations."""
+def _peaks_of(charges: Floats) -> Peaks:
+    """The significant peaks, at the smoothing that shows most of them beside the strongest."""
     counts, edges = np.histogram(charges, _BINS, histogram_range(charges))
+    centres = (edges[:-1] + edges[1:]) / 2
     found = []
     for width in _SMOOTHING_BINS:
         smooth = gaussian_filter1d(counts.astype(float), width, mode="constant")
         places, measures = find_peaks(smooth, prominence=0)
-        height, rise = smooth[places], measures["prominences"]
-        significance = rise / np.sqrt((2 * height - rise) / (2 * math.sqrt(math.pi) * width))
-        real = (significance > _SIGNIFICANT) & (height - rise < _SHALLOWEST_VALLEY * height)
-        positions = (edges[places] + edges[places + 1])[real] / 2
-        found.append(_strong(positions, significance[real]))
-    return max(found, key=lambda peaks: peaks[1].sum() - peaks[1].max(initial=0.0))
+        heights = smooth[places]
+        valleys = heights - measures["prominences"]
+        # The smoothing averages the Poisson noise of about 2 sqrt(pi) width bins.
+        errors = np.sqrt((heights + valleys) / (2 * math.sqrt(math.pi) * width))
+        significances = (heights - valleys) / errors
+        is_real = (significances > _SIGNIFICANT) & (valleys < _SHALLOWEST_VALLEY * heights)
+        found.append(_without_strays(Peaks(centres[places][is_real], significances[is_real])))
+    return max(found, key=lambda one: one.significances.sum() - one.significances.max(initial=0.0))
+
+
+def _without_strays(peaks: Peaks) -> Peaks:
+    """Dark counts that a window cuts make faint peaks below zero, and between the true ones."""
+    positions, significances = peaks
+    if len(positions) < 2:
+        return peaks
+    strongest_below = np.maximum.accumulate(significances)
+    strongest_above = np.maximum.accumulate(significances[::-1])[::-1]
+    is_stray = significances < _STRAY * np.minimum(strongest_below, strongest_above)
+    # The p.e. peaks may fade slowly above the strongest, but below it a faint one is no witness.
+    is_early = positions < peaks.strongest
+    is_stray |= is_early & (significances < _FAINT * significances.max())
+    nearest_to_zero = positions[np.argmin(np.abs(positions))]
+    is_stray |= (positions < min(0.0, nearest_to_zero)) & (positions != peaks.strongest)
+    return Peaks(positions[~is_stray], significances[~is_stray])

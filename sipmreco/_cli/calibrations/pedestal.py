@@ -7,6 +7,7 @@ import typer
 from sipmreco._cli import calibrating
 
 if TYPE_CHECKING:
+    from sipmreco._calibration.by_channel import Workers
     from sipmreco._calibration.result import Calibration
 
 
@@ -17,6 +18,8 @@ def pedestal(
         list[str] | None,
         typer.Option(metavar="BRANCH=VALUE", help="Use only the triggers that have this value."),
     ] = None,
+    *,
+    workers: "Workers",
 ) -> "Calibration":
     """Measure each channel's noise, level and fixed pattern.
 
@@ -26,7 +29,7 @@ def pedestal(
     from sipmreco._calibration.pedestal.calibrate_pedestal import calibrate_pedestal
     from sipmreco._calibration.pedestal.dark_run import parse_where
 
-    return calibrate_pedestal(paths, tables, parse_where(where or []))
+    return calibrate_pedestal(paths, tables, parse_where(where or []), workers)
 
 
 def register(group: typer.Typer) -> None:

@@ -7,6 +7,7 @@ import typer
 from sipmreco._cli import calibrating
 
 if TYPE_CHECKING:
+    from sipmreco._calibration.by_channel import Workers
     from sipmreco._calibration.result import Calibration
 
 
@@ -20,6 +21,8 @@ def pulse(
     relative: Annotated[
         bool, typer.Option("--relative", help="Seek no scale: the mean flash counts 100.")
     ] = False,
+    *,
+    workers: "Workers",
 ) -> "Calibration":
     """Measure the pulse shape and the scale from bright flashes.
 
@@ -28,7 +31,7 @@ def pulse(
     """
     from sipmreco._calibration.pulse.calibrate_pulse import calibrate_pulse
 
-    return calibrate_pulse(paths, tables, gain, relative)
+    return calibrate_pulse(paths, tables, gain, relative, workers)
 
 
 def register(group: typer.Typer) -> None:
