@@ -11,6 +11,7 @@ from sipmreco._builtin import plugin
 from sipmreco._builtin.readouts import Shunt
 from sipmreco._chain.band import band_fields
 from sipmreco._chain.energies import energy_fields
+from sipmreco._chain.sums import summed_fields
 from sipmreco._flags import FLAG_MEANINGS
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._settings.conditions.keys import ConditionsSettings
@@ -50,6 +51,12 @@ def table(name):
     if name == "flags":
         head = "Flag", "Value", "Meaning"
         rows = [(f"`{flag.name}`", flag.value, text) for flag, text in FLAG_MEANINGS.items()]
+    elif name == "sums":
+        head = "Branch", "Type", "Unit", "Meaning"
+        counts = plugin.sipmreco_stages()["correct"].gives
+        fields = [*counts, *energy_fields(counts, "`energy.unit`").values(), FLAGS]
+        fields = summed_fields("NAME", [*fields, *band_fields(["KEY"], shares=True)]).values()
+        rows = [(f"`{f.name}`", f.dtype, f.unit, f.description) for f in fields]
     elif name == "branches":
         head, stages = ("Branch", "Type", "Unit", "Meaning"), plugin.sipmreco_stages().values()
         fields = [field for stage in reversed(stages) for field in stage.gives if field.stored]

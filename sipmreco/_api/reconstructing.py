@@ -171,7 +171,7 @@ def _in_shape(records: ak.Array, source: ArraySource, config: Config, chain: Cha
         if not source.is_numbered and "channel" not in config.output.copy_branches:
             del columns["channel"]
         layout = ak.contents.RecordArray(list(columns.values()), list(columns))
-    elif not any(field.per for field in chain.fields):  # a list belongs to a whole entry
+    elif not (config.sums or any(field.per for field in chain.fields)):  # those are an entry's
         layout = _zipped(columns, has_copies=bool(config.output.copy_branches))
     shaped = ak.Array(layout, attrs={"settings": config.tables})
     return shaped[0] if source.is_one_waveform and not has_lists else shaped

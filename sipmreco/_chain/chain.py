@@ -1,19 +1,24 @@
 """From a source's waveforms to the output's fields."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator
 
 import awkward as ak
+import numpy as np
 
 from sipmreco._chain.band import Band, band_fields
 from sipmreco._chain.batching import Batcher
+from sipmreco._chain.doubts import DOUBT_ENERGY, DOUBT_PHOTONS, Doubts
 from sipmreco._chain.energies import Energies
-from sipmreco._chain.gains import LOW_GAIN, GainPairs
+from sipmreco._chain.gains import CHARGE_FIELDS, GainPairs
 from sipmreco._chain.links import make_links
-from sipmreco._chain.records import Collector, record_fields
+from sipmreco._chain.records import Collector, Contents
+from sipmreco._chain.sums import Outages, Sums
 from sipmreco._hooks.stage import PER_GATE
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.config import Config
+from sipmreco._settings.dead_channels import DeadChannels
 from sipmreco._settings.stage_order import CHANNEL, FLAGS, INPUT_FIELDS
 from sipmreco.plugin import Batch, Field, Waveforms
 
@@ -42,19 +47,27 @@ class Chain:
         if self._energies:
             fields += self._energies.fields
         by_name = {field.name: field for field in (*fields, FLAGS, CHANNEL)}
-        self._given = tuple(by_name.values())
-        self.fields = record_fields(self._given, tuple(config.gates))
-        self.fields += (LOW_GAIN,) if self._pairs else ()
+        written = tuple(by_name.values())
+        sums = Sums(config, written, self._pairs) if config.sums else None
+        self._doubts = Doubts(config) if sums else None
+        unwritten = [DOUBT_PHOTONS, DOUBT_ENERGY] if sums else []
+        if self._pairs:
+            charges = {field.name: field for field in given if field.name in CHARGE_FIELDS}
+            unwritten += [field for name, field in charges.items() if name not in by_name]
+        self._contents = Contents(written, unwritten, tuple(config.gates), self._pairs, sums)
+        self.fields = self._contents.fields
         """The fields of the records that `process` returns."""
-        self._chain = make_links(config, config.stages, by_name)
+        wanted = [field.name for field in (*written, *unwritten)]
+        self._chain = make_links(config, config.stages, wanted)
         self._band = Band(config) if config.varied else None
 
     def process(self, waveforms: Waveforms, first_entry: int) -> ak.Array:
         """One record for each entry, with the stages' fields and the copied branches."""
-        collector = Collector(self._given, tuple(self._config.gates), waveforms)
+        collector = Collector(self._contents, waveforms)
         for positions, batch in self.reconstructed(waveforms, first_entry):
             collector.add(positions, batch)
-        return collector.records(self._config.output.copy_branches, self._pairs)
+        outages = self._outages(waveforms) if self._contents.sums else []
+        return collector.records(self._config.output.copy_branches, outages)
 
     def reconstructed(
         self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
@@ -62,11 +75,19 @@ class Chain:
         """Each batch after the last stage, with the positions of its waveforms."""
         for positions, batch in self._batcher.batches(waveforms, first_entry, among):
             batch = self._through_stages(batch)
-            yield positions, self._energies.add(batch) if self._energies else batch
+            batch = self._energies.add(batch) if self._energies else batch
+            yield positions, self._doubts.add(batch) if self._doubts else batch
 
     def config_of(self, waveforms: Waveforms, position: int) -> Config:
         """The constants with which that waveform is reconstructed."""
         return self._config
+
+    def _outages(self, waveforms: Waveforms) -> Outages:
+        return [(np.ones(waveforms.n_entries, bool), self._dead)]
+
+    @functools.cached_property
+    def _dead(self) -> DeadChannels:
+        return DeadChannels(self._config.tables)
 
     def _through_stages(self, batch: Batch) -> Batch:
         """The batch with the fields of all stages, and with the band if that is asked for."""

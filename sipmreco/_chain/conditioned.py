@@ -10,11 +10,14 @@ import numpy as np
 
 from sipmreco._chain.batching import channel_numbers
 from sipmreco._chain.chain import Chain
+from sipmreco._chain.sums import Outages
 from sipmreco._errors import SettingsError
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.conditions.conditioned_config import ConditionedConfig, Conditions, State
 from sipmreco._settings.config import Config
+from sipmreco._settings.dead_channels import DeadChannels
+from sipmreco._settings.gain_pairs import with_partners
 from sipmreco.plugin import Batch, Flag, Waveforms
 
 # So many are kept ready, which bounds the memory.
@@ -56,6 +59,7 @@ class ConditionedChain(Chain):
         self.branches = tuple(dict.fromkeys([*self.branches, *self._conditions.branches]))
         self._ready: OrderedDict[State, _Ready] = OrderedDict()
         self._lock = threading.Lock()
+        self._dead_in_range: dict[int, DeadChannels] = {}
         affordable = _MOST_DETECTORS // len(config.rows)
         self._most_chains = min(max(affordable, _FEWEST_CHAINS), _MOST_CHAINS)
 
@@ -82,6 +86,18 @@ class ConditionedChain(Chain):
             if chain is not None:
                 return chain.config_of(waveforms, position)
         raise SettingsError("the conditions give this waveform no constants")
+
+    def _outages(self, waveforms: Waveforms) -> Outages:
+        values = self._conditions.values(waveforms.branches, waveforms.n_entries)
+        ranges = self._conditions.rows.range_numbers(values)
+        outages = []
+        for first in np.unique(ranges, return_index=True)[1]:
+            number = int(ranges[first])
+            if number not in self._dead_in_range:
+                tables = self._conditions.given_at(values[first], {})
+                self._dead_in_range[number] = DeadChannels(tables)
+            outages.append((ranges == number, self._dead_in_range[number]))
+        return outages
 
     def _flagged(
         self, waveforms: Waveforms, first_entry: int, among: Ints
@@ -121,7 +137,8 @@ class ConditionedChain(Chain):
         if uncovered is None:
             return nothing
         try:
-            chain = Chain(Config(conditions.settled_at(value, monitored)))
+            config = Config(conditions.settled_at(value, monitored))
+            chain = Chain(config)
         except SettingsError as error:
             # The survey has tried this range, so the fault lies with a monitor's value.
             if monitored and conditions.settings.uncovered == "flag":
@@ -141,4 +158,11 @@ class ConditionedChain(Chain):
                 f"at {conditions.describe(value, monitored)}: the output would differ from that of "
                 f"other ranges in {', '.join(sorted(differing))}"
             )
-        return _Ready(chain, uncovered)
+        low_of = self._config.low_gain_of
+        other_pairs = {high for high, _ in low_of.items() ^ config.low_gain_of.items()}
+        if other_pairs - set(uncovered.tolist()) or config.sums != self._config.sums:
+            raise SettingsError(
+                f"at {conditions.describe(value, monitored)}: input.low_gain_channel or [sums] "
+                "differ from those of other ranges; reconstruct such runs apart"
+            )
+        return _Ready(chain, np.array(with_partners(uncovered, low_of), np.int64))

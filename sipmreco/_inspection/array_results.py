@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import InputError, SettingsError, suggestion
-from sipmreco._inspection.results import Counts, judging_flags
+from sipmreco._inspection.results import Counts, flags_of_sum, judging_flags
 
 
 class ArrayResults(Counts):
@@ -25,7 +25,7 @@ class ArrayResults(Counts):
                 "with outputs, the reference is a branch's name"
             )
         self._fields = {name: counts[name] for name in counts.fields}
-        self._gates = counts.attrs.get("settings", {}).get("gates", {})
+        self._tables = counts.attrs.get("settings", {})
         if reference is not None:
             self._fields[self.REFERENCE] = ak.Array(reference)
             if len(reference) != len(counts):
@@ -55,7 +55,10 @@ class ArrayResults(Counts):
             wanted = {name: name} | ({judge: judge} if judge in self._fields else {})
             found = self._columns(wanted, name, f"{per}_channel", channel)
             return found[name], found.get(judge, np.zeros(len(found[name]), int)), per
-        judge = judging_flags(name, self._gates, self._fields)
+        of_sum = flags_of_sum(name, self._tables, channel)
+        if of_sum and name in self._fields:
+            return self._fields[name].to_numpy(), self._fields[of_sum].to_numpy(), "event"
+        judge = judging_flags(name, self._tables.get("gates", {}), self._fields)
         found = self.values((name, judge), channel)
         return found[name], found[judge], "waveform"
 

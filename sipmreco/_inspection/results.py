@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._chain.gains import LOW_GAIN
+from sipmreco._chain.sums import is_summed
 from sipmreco._errors import InputError, SettingsError, suggestion
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import InMemory
@@ -20,6 +21,7 @@ from sipmreco._io.columns import Column, Rows, to_branch
 from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.root.opening import open_root
 from sipmreco._io.urls import is_url, public_name
+from sipmreco._settings import sums
 from sipmreco._settings.sources import open_source
 from sipmreco.plugin import Source
 
@@ -66,6 +68,17 @@ def judging_flags(name: str, gates: Iterable[str], branches: Container[str]) -> 
         gate for gate in gates if name.startswith(f"{gate}_") and f"{gate}_flags" in branches
     ]
     return f"{max(matching, key=len)}_flags" if matching else "flags"
+
+
+def flags_of_sum(name: str, tables: Tables, channel: int | None) -> str | None:
+    """The branch of flags that judges this branch, if that is a sum's."""
+    has_sums = sums.TABLE not in tables.get("reco", {}).get("stages", ())
+    for total in tables.get(sums.TABLE, {}) if has_sums else ():
+        if name.startswith(f"{total}_") and is_summed(name.removeprefix(f"{total}_")):
+            if channel is not None:
+                raise SettingsError(f"'{name}' is a sum over channels; choose no channel")
+            return f"{total}_flags"
+    return None
 
 
 @dataclass(frozen=True)
@@ -131,9 +144,21 @@ class Results(Counts):
             values, channels, flags = map(np.concatenate, zip(*pieces, strict=True))
             chosen = slice(None) if channel is None else channels == channel
             return values[chosen], flags[chosen], per
-        judge = judging_flags(name, settings_of(self.sections[0].row).get("gates", {}), names)
+        tables = settings_of(self.sections[0].row)
+        if judge := flags_of_sum(name, tables, channel):
+            return *self._of_entries(name, judge), "event"
+        judge = judging_flags(name, tables.get("gates", {}), names)
         found = self.values((name, judge), channel)
         return found[name], found[judge], "waveform"
+
+    def _of_entries(self, name: str, judge: str) -> tuple[NDArray[Any], NDArray[Any]]:
+        """A branch with one number for each entry, and its flags."""
+        pieces = [(np.zeros(0), np.zeros(0, np.uint32))]
+        for section in self.sections:
+            self._column(section, name)
+            pieces += [(rows[name], rows[judge]) for rows in section.entries()]
+        values, flags = map(np.concatenate, zip(*pieces, strict=True))
+        return values, flags
 
     def open_input(self, row: MetaRow) -> Source:
         """The very file that a row of `meta` was made from. It may lie beside the output."""

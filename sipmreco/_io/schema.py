@@ -17,6 +17,10 @@ from sipmreco._io.columns import COUNTER_TYPE, Column, Layout, Rows, from_branch
 _WAVEFORM_COUNTER = Column("n_waveforms", COUNTER_TYPE, description="Waveforms in this entry")
 
 
+class EntryField(Field):
+    """A result with one number for each entry, however many waveforms that has."""
+
+
 def find_layout(fields: Sequence[Field], samples: Sequence[tuple[str, Waveforms]]) -> Layout:
     """One layout for all inputs, given the name and an empty read of each.
 
@@ -30,7 +34,7 @@ def find_layout(fields: Sequence[Field], samples: Sequence[tuple[str, Waveforms]
         column = Column(
             field.name,
             np.dtype(field.dtype).name,
-            counter=counter,
+            counter="" if isinstance(field, EntryField) else counter,
             unit=field.unit,
             description=field.description,
         )
@@ -82,7 +86,9 @@ def to_rows(layout: Layout, fields: Sequence[Field], copied: Sequence[str], reco
             values[field.name] = items
             values[by_name[field.name].counter] = counts
             continue
-        column = ak.flatten(records[field.name]) if is_nested else records[field.name]
+        column = records[field.name]
+        if is_nested and not isinstance(field, EntryField):
+            column = ak.flatten(column)
         if field.per_sample:
             lengths = np.asarray(ak.num(column))
             values[_lengths(field.name)] = lengths

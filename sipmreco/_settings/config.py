@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.settings_base import Settings, Tables
 from sipmreco._messages import Message, Setting
-from sipmreco._settings import defaults, energy, noise_models
+from sipmreco._settings import defaults, energy, noise_models, sums
 from sipmreco._settings.cell_models import model_name
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.conditions.keys import ConditionsSettings
@@ -36,6 +37,7 @@ _OTHER_TABLES = (
     "output",
     "gates",
     energy.TABLE,
+    sums.TABLE,
     "channels",
     "conditions",
     "simulate",
@@ -66,6 +68,7 @@ class Config:
         self.source = source_name(tables, "")
         self.input = input_settings(tables, self.source)
         self.gates = check_gates(tables.get("gates", {}), "gates")
+        self.sums = _sums_in(tables, self.stages, self.gates)
         self._common = {
             name: _common_values(name, stage, tables) for name, stage in self.stages.items()
         }
@@ -178,6 +181,8 @@ class Config:
                 shared[name] = shared.get(name, {}) | {key: settings[key] for key in keys}
         if self.gates:
             shared["gates"] = {name: list(gate) for name, gate in self.gates.items()}
+        if self.sums:
+            shared[sums.TABLE] = sums.dump_sums(self.sums)
         if self._given_noise is not None:
             shared[noise_models.TABLE] = {
                 str(number): noise_models.dump_model(model)
@@ -280,6 +285,7 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     parts = (tables, *tables.get("channels", {}).values())
     has_energies = energy.TABLE not in names and any(part.get(energy.TABLE) for part in parts)
     needs_count = reco.systematics or reco.shares or has_energies
+    needs_count |= bool(_sums_in(tables, names, gates))
     asked = {"profile": output.profile, "n_photons": needs_count}
     asked |= {"pulse_n_pe": output.pulses, "gate_n_pe": bool(gates)}
     asked_for = [field for field, is_asked in asked.items() if is_asked]
@@ -293,8 +299,17 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     return reco, output, {name: offers.by_name[name] for name in names}
 
 
+def _sums_in(
+    tables: Tables, stages: Collection[str], gates: Collection[str]
+) -> dict[str, sums.Members]:
+    """A plugin's stage of that name keeps its table."""
+    return {} if sums.TABLE in stages else sums.check_sums(tables.get(sums.TABLE, {}), gates)
+
+
 def _is_built_in(name: str, table: Tables) -> bool:
     """Whether a table is meant for sipmreco itself, though an unused stage has the same name."""
+    if name == sums.TABLE:
+        return not table.keys() & registry().stages.by_name[name].Settings.model_fields.keys()
     return name == energy.TABLE and table.keys() <= energy.EnergySettings.model_fields.keys()
 
 

@@ -1,6 +1,6 @@
 """Channels that record one sensor twice, with a high and a low gain."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable, Mapping
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import as_table
 
 _KEY = "low_gain_channel"
+
+
+def with_partners(channels: Iterable[int], low_of: Mapping[int, int]) -> list[int]:
+    """The channels and their low gains, which have no sensor's constants but theirs."""
+    numbers = set(map(int, channels))
+    return sorted(numbers | {low_of[high] for high in numbers & low_of.keys()})
 
 
 def with_low_gains(tables: Tables, stages: Container[str]) -> tuple[Tables, dict[int, int]]:

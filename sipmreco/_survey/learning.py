@@ -17,6 +17,7 @@ from sipmreco._settings.conditions.conditioned_config import Conditions, State, 
 from sipmreco._settings.conditions.packing import packed
 from sipmreco._settings.config import Config
 from sipmreco._settings.detectors import with_readout_files_read
+from sipmreco._settings.gain_pairs import with_low_gains, with_partners
 from sipmreco._settings.loading import load_tables
 from sipmreco._settings.merging import merge
 from sipmreco._settings.sources import open_source, with_source
@@ -34,6 +35,7 @@ from sipmreco._survey.sampler import (
     survey_entries,
     with_every_channel,
 )
+from sipmreco._survey.sum_remarks import remarks_on_sums
 from sipmreco.plugin import Batch, Stage
 
 _MOST_REMARKS = 8
@@ -122,7 +124,8 @@ def _learnt_in_range(
         monitored = dict(state.monitored)
         tables = conditions.given_at(value, monitored)
         # Their waveforms are refused or flagged later, so they need no constants now.
-        tables = merge(tables, {"channels": {str(n): {"input": {"dead": True}} for n in uncovered}})
+        left_out = with_partners(uncovered, with_low_gains(tables, ())[1])
+        tables = merge(tables, {"channels": {str(n): {"input": {"dead": True}} for n in left_out}})
         try:
             found = _learnt(Config(tables), tables, survey, remarks)
             found = merge(with_readout_files_read(tables), found)
@@ -148,6 +151,7 @@ def _learnt(config: Config, given: Tables, survey: Survey, remarks: list[str]) -
     _warn_of_other_numbers(config, batches)
     _warn_of_volts(batches)
     remarks += remarks_on_fillers(batches)
+    remarks += remarks_on_sums(config, survey)
     shot_noise_givers = stages_that_give(config.stages, background.FIELD)
     first_signal_giver = stages_that_give(config.stages, "signal_v")[:1]
     learners = [name for name, stage in config.stages.items() if stage.learn is not Stage.learn]

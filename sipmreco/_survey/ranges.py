@@ -16,6 +16,7 @@ from sipmreco._physics.jit import Ints
 from sipmreco._settings.conditions.conditioned_config import Conditions
 from sipmreco._settings.conditions.rows import plain_number
 from sipmreco._settings.sources import open_source
+from sipmreco._survey.condition_units import UnitCheck
 from sipmreco._survey.sampler import (
     Survey,
     some_inputs,
@@ -50,18 +51,21 @@ def survey_ranges(
     found: dict[int, list[tuple[str, Ints]]] = {}
     values: dict[int, int | float] = {}
     wanted = 0
+    units = UnitCheck(conditions)
+    refusal = None
     for path in paths:
         with blaming(path), open_source(path, tables) as source:
             wanted = max(wanted, survey_entries(source))
-            for number, value, entries in _ranges_in(source, conditions):
+            for number, value, entries in _ranges_in(source, conditions, units):
                 if number not in values and conditions.rows.uncovered_channels(value) is None:
-                    if is_whole and conditions.settings.uncovered == "refuse":
-                        raise refuse_uncovered(
-                            conditions, f"{public_name(path)}, entry {entries[0]}", value
-                        )
+                    where = f"{public_name(path)}, entry {entries[0]}"
+                    refusal = refusal or refuse_uncovered(conditions, where, value)
                     continue
                 values.setdefault(number, value)
                 found.setdefault(number, []).append((path, spread_over(entries, _KEPT_ENTRIES)))
+    units.judge()  # first, since another unit is the deeper cause of uncovered entries
+    if refusal and is_whole and conditions.settings.uncovered == "refuse":
+        raise refusal
     for number in sorted(found):
         inputs = sorted(found[number], key=lambda one: one[0])
         take = functools.partial(_read_range, inputs, tables, conditions.branches, wanted)
@@ -86,7 +90,9 @@ def _read_range(
     return survey
 
 
-def _ranges_in(source: Source, conditions: Conditions) -> Iterator[tuple[int, int | float, Ints]]:
+def _ranges_in(
+    source: Source, conditions: Conditions, units: UnitCheck
+) -> Iterator[tuple[int, int | float, Ints]]:
     """For each range that a source holds: its number, one value in it, and its entries.
 
     A long source is scanned in pieces, so a range may come more than once.
@@ -96,6 +102,7 @@ def _ranges_in(source: Source, conditions: Conditions) -> Iterator[tuple[int, in
         stop = min(start + _SCANNED_ENTRIES, source.n_entries)
         branches = source.read_branches(start, stop, names) if names else {}
         values = conditions.values(branches, stop - start)
+        units.add(values)
         numbers = conditions.rows.range_numbers(values)
         order = np.argsort(numbers, kind="stable")
         for in_range in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):

@@ -86,6 +86,7 @@ def options(rng, folder):
     every = [
         {"gates.early": [50, 150], "output.pulses": True},
         {"output.copy_branches": ["run"]},
+        {"sums": {"all": "all", "some": [1, 2]}},
         {"energy.per_photon": 0.1, "channels.7.energy.per_photon": 0.2},
         {"conditions.table": folder / "runs.csv", "conditions.branch": "run"},
     ]

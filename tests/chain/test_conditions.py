@@ -201,6 +201,67 @@ def test_a_last_date_includes_its_day_and_needs_a_branch_in_seconds(shuffled):
         counted(branches | {"run": 1000 * branches["run"]})
 
 
+NOON_S = 1777636800  # on 2026-05-01, which a spreadsheet saves as 46143
+
+
+def at_times(shuffled, rows, times, uncovered="refuse"):
+    """Flashes that were recorded at 5.0 V."""
+    Path("runs.csv").write_text(f"first,last,overvoltage_v\n{rows}")
+    waveforms = shuffled["waveform"][shuffled["run"] == 20][: len(times)]
+    settings = [*CONDITIONS, {"conditions.uncovered": uncovered}]
+    return sipmreco.reconstruct({"waveform": waveforms, "run": times}, settings)
+
+
+@pytest.mark.parametrize("uncovered", ["refuse", "flag"])
+@pytest.mark.parametrize(
+    ("rows", "time", "units"),
+    [
+        ("46143,46144,5\n46145,,4\n", NOON_S, "day numbers .* seconds"),
+        (",46144,5\n46145,,4\n", NOON_S, "day numbers .* seconds"),
+        ("46143,46144,5\n", NOON_S, "day numbers .* seconds"),
+        ("0,20260501,5\n20260502,,4\n", NOON_S, "YYYYMMDD.* seconds"),
+        ("1777593600,1777679999,5\n1777680000,,4\n", 1000 * NOON_S, "seconds .* milliseconds"),
+        (",1777593599999,4\n1777593600000,1777679999999,5\n", NOON_S, "milliseconds .* seconds"),
+    ],
+)
+def test_a_table_in_another_unit_is_refused(shuffled, rows, time, units, uncovered):
+    with pytest.raises(SettingsError, match=f"bounds look like (dates as )?{units}"):
+        at_times(shuffled, rows, [0, time, time + 1], uncovered)
+
+
+@pytest.mark.parametrize(
+    ("rows", "times"),
+    [
+        ("46143,,5\n", [NOON_S] * 2),
+        ("46100,46110,4\n46111,,5\n", [46143, 90000]),
+        ("100,119,4\n120,,5\n", [46143] * 2),
+        ("1000000000,2000000000,5\n2000000001,,5\n", [10**9, 10**12, 10**12]),
+    ],
+    ids=["a lone open row", "late runs", "much later runs", "a digitizer's clock"],
+)
+def test_an_open_row_keeps_working(shuffled, rows, times, caplog):
+    counts = at_times(shuffled, rows, times)
+    assert counts.n_photons.to_numpy() == pytest.approx(1e5, rel=0.025)
+    assert not ak.any(counts.flags)
+    assert "bounds look like" not in caplog.text
+
+
+def test_run_numbers_against_a_branch_of_times_are_warned_of(shuffled, caplog):
+    at_times(shuffled, "100,119,4\n120,,5\n", [NOON_S] * 2)
+    assert "bounds look like no times" in caplog.text
+
+
+@pytest.mark.parametrize("first", ["2026-05-01", ""])
+def test_a_timestamp_of_zero_follows_uncovered(shuffled, first):
+    rows = f"{first},2026-05-01,5\n2026-05-02,,4\n"
+    times = [NOON_S, 0, NOON_S]
+    counts = at_times(shuffled, rows, times, "flag")
+    assert counts.flags.to_list() == [0, Flag.UNCOVERED | Flag.EMPTY, 0]
+    assert counts.n_photons.to_list() == pytest.approx([1e5, 0, 1e5], rel=0.025)
+    with pytest.raises(SettingsError, match="entry 1: no row of the conditions covers run = 0"):
+        at_times(shuffled, rows, times)
+
+
 def test_one_row_for_each_run_and_a_warning_of_what_it_replaces(shuffled, caplog):
     Path("runs.csv").write_text("run,overvoltage_v\n10,4.7\n20,5\n30,5.3\n")
     counts = counted(shuffled, [*CONDITIONS, {"channels.0.sipm.overvoltage_v": 3}])

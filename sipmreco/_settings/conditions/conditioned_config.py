@@ -21,9 +21,6 @@ from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import validate
 
-_FIRST_DATE_S = 6e8  # in 1989
-_LAST_DATE_S = 4e9  # in 2096
-
 
 class State(NamedTuple):
     """All that decides a waveform's constants, beside its channel."""
@@ -58,14 +55,7 @@ class Conditions:
         name = self.settings.branch
         if name is None:
             return np.zeros(n_entries, np.int64)
-        values = _spread(name, branches[name], np.ones(n_entries, np.int64))
-        if self.rows.has_dates:
-            for odd in values[(values < _FIRST_DATE_S) | (values > _LAST_DATE_S)][:1]:
-                raise SettingsError(
-                    f"conditions: the table holds dates, but {name} = {odd} is no time in seconds "
-                    "since 1970; write `first` and `last` as numbers in the unit of that branch"
-                )
-        return values
+        return _spread(name, branches[name], np.ones(n_entries, np.int64))
 
     def states(
         self, branches: Mapping[str, Any], per_entry: Ints

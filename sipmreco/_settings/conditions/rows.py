@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._physics.jit import Ints
+from sipmreco._physics.jit import Ints, Marks
 from sipmreco._settings.conditions.packing import unpacked
 from sipmreco._settings.conditions.table import ALL_CHANNELS, FILES_COLUMN
+from sipmreco._settings.conditions.time_units import SECONDS, units_of
 from sipmreco._settings.merging import merge
 
 EXACT = np.longdouble
@@ -49,13 +50,28 @@ class Rows:
         self._firsts = np.unique(self._first)
         self._lasts = np.unique(self._last)
         self._named = np.setdiff1d(self._channel, [ALL_CHANNELS])
+        edges = np.concatenate([self._firsts, self._lasts])
+        self.bounds = edges[np.isfinite(edges)]
+        self.has_changes = bool(np.isfinite(self._firsts).any() and np.isfinite(self._lasts).any())
+        """Whether it has more than rows that are open towards the same side."""
         self._refuse_overlaps()
 
     def range_numbers(self, values: NDArray[Any]) -> Ints:
         """The number of each value's range. The same rows apply to all values of a range."""
         values = values.astype(EXACT)
         numbers = np.searchsorted(self._firsts, values, "right")
-        return np.where(np.isnan(values), 0, numbers + np.searchsorted(self._lasts, values))
+        return np.where(self._is_void(values), 0, numbers + np.searchsorted(self._lasts, values))
+
+    def meet_closed_row(self, values: NDArray[Any]) -> bool:
+        """Whether any of the values lies in a row that has both its ends."""
+        values = np.sort(values[~self._is_void(values)].astype(EXACT))
+        is_closed = np.isfinite(self._first) & np.isfinite(self._last)
+        n_before = np.searchsorted(values, self._first[is_closed])
+        return bool((np.searchsorted(values, self._last[is_closed], "right") > n_before).any())
+
+    def _is_void(self, values: NDArray[Any]) -> Marks:
+        """No row covers these, not even an open one: NaN, and in a table of dates what is none."""
+        return np.asarray(units_of(values) != SECONDS if self.has_dates else np.isnan(values))
 
     def any_value(self) -> int | float:
         """A value that some row covers."""
@@ -64,6 +80,8 @@ class Rows:
 
     def uncovered_channels(self, value: Any) -> Ints | None:
         """The channels that have rows, but none for this value; None if no row covers it."""
+        if self._is_void(np.array([value], EXACT))[0]:
+            return None
         channels = self._channel[self._covering(value)]
         if len(self._first) == 0 or ALL_CHANNELS in channels:
             return np.zeros(0, np.int64)
