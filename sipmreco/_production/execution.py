@@ -92,7 +92,7 @@ def execute(plan: Plan, config: Config, chain: Chain, output: str, how: Executio
         total = sum(span.size for span in plan.spans)
         if n_resumed:
             _log.info("resuming: %d of %d entries are finished", n_resumed, total)
-        advance = _counter(how.progress, n_resumed, total)
+        advance = progress_counter(how.progress, n_resumed, total)
         work = Work(plan.layout, folder, journal_prefix(plan), how.chunk)
         to_do = remaining(plan.spans, finished)
         if how.scheduler is None and how.client is None:
@@ -119,7 +119,8 @@ def verify(plan: Plan, output: str) -> Summary:
     return summary
 
 
-def _counter(progress: Progress | None, done: int, total: int) -> Callable[[int], None]:
+def progress_counter(progress: Progress | None, done: int, total: int) -> Callable[[int], None]:
+    """A function that any thread may tell of so many more entries."""
     lock = threading.Lock()
 
     def advance(n_entries: int) -> None:

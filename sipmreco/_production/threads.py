@@ -12,7 +12,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from sipmreco._production.plan import Span
-from sipmreco._production.worker import Outcome, Worker, share_out
+from sipmreco._production.worker import ChunkWorker, Kept, share_out
 
 # Slurm, Torque, PBS Pro, Grid Engine, LSF; HTCondor sets the last.
 _GRANT_VARIABLES = (
@@ -77,13 +77,13 @@ def _start(thread: threading.Thread) -> None:
 
 def run_on_threads(
     spans: Sequence[Span],
-    new_worker: Callable[[], Worker],
+    new_worker: Callable[[], ChunkWorker[Kept]],
     advance: Callable[[int], None],
     n_threads: int,
-) -> list[Outcome]:
+) -> list[Kept | Span]:
     """Do all spans. The calling thread is one of the `n_threads`."""
     waiting = deque(share_out(spans, n_threads))
-    outcomes: list[Outcome] = []
+    outcomes: list[Kept | Span] = []
     errors: list[BaseException] = []
     _log.info("reconstructing on %d thread%s", n_threads, "s" * (n_threads > 1))
 

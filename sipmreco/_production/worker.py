@@ -1,9 +1,13 @@
 """Running the event loop over one span, and saving each chunk to a journal."""
 
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Generic, TypeVar
+
+import awkward as ak
 
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.chunks import ChunkSize
@@ -22,6 +26,7 @@ from sipmreco._settings.sources import open_source
 
 _SPAN_ENTRIES = 2**17
 
+Kept = TypeVar("Kept")
 Outcome = Journal | Span
 """The results of a span, or the record that its input is skipped."""
 
@@ -50,32 +55,36 @@ def share_out(spans: Sequence[Span], n_workers: int) -> Iterator[Span]:
             start = stop
 
 
-class Worker:
+class ChunkWorker(ABC, Generic[Kept]):
     """Does spans one after another, in one thread, and keeps its input open between them."""
 
-    def __init__(self, work: Work, config: Config, chain: Chain) -> None:
-        self._work = work
+    def __init__(self, config: Config, chain: Chain, chunk_entries: int | None) -> None:
         self._config = config
         self._chain = chain
         self._source: Source | None = None
         self._index = -1
-        self._chunk = ChunkSize(work.chunk)
+        self._chunk_entries = chunk_entries
+        self._chunk = ChunkSize(chunk_entries)
 
-    def do(self, span: Span, advance: Callable[[int], None] = lambda entries: None) -> Outcome:
-        """Write the journal of `span`. `advance` hears of each chunk, and may raise to stop."""
-        path = self._work.folder / f"{self._work.prefix}{secrets.token_hex(8)}"
-        copied = self._config.output.copy_branches
+    @abstractmethod
+    def keep(self, span: Span, chunks: Iterable[ak.Array]) -> Kept:
+        """Take the records of `span`, chunk by chunk."""
+
+    def do(self, span: Span, advance: Callable[[int], None] = lambda entries: None) -> Kept | Span:
+        """Reconstruct `span`. `advance` hears of each chunk, and may raise to stop."""
         start = span.start
         source = None
+
+        def chunks(source: Source) -> Iterator[ak.Array]:
+            nonlocal start
+            for records in event_loop(source, self._chain, start, span.stop, self._chunk):
+                yield records
+                advance(len(records))
+                start += len(records)
+
         try:
             source = self._open(span)
-            for records in event_loop(source, self._chain, start, span.stop, self._chunk):
-                stop = start + len(records)
-                rows = to_rows(self._work.layout, self._chain.fields, copied, records)
-                with writing(self._work.folder), path.open("ab") as file:
-                    journal.append(file, span.index, start, stop, rows)
-                advance(stop - start)
-                start = stop
+            return self.keep(span, chunks(source))
         except InputError as error:
             message = redact(str(error))
             message = message if span.name in message else f"{span.name}: {message}"
@@ -85,7 +94,6 @@ class Worker:
                 raise type(error)(message) from None
             advance(span.stop - start)
             return span.skipped(message)
-        return Journal(span.index, span.start, span.stop, path)
 
     def close(self) -> None:
         """Release the input."""
@@ -99,7 +107,28 @@ class Worker:
             self.close()
             self._source = open_source(span.path, self._config.tables)
             self._index = span.index
-            self._chunk = ChunkSize(self._work.chunk)
+            self._chunk = ChunkSize(self._chunk_entries)
         if (self._source.uuid, self._source.n_entries) != (span.uuid, span.n_entries):
             raise InputError("the file has changed since the run was prepared")
         return self._source
+
+
+class Worker(ChunkWorker[Journal]):
+    """Writes a journal for each span."""
+
+    def __init__(self, work: Work, config: Config, chain: Chain) -> None:
+        super().__init__(config, chain, work.chunk)
+        self._work = work
+
+    def keep(self, span: Span, chunks: Iterable[ak.Array]) -> Journal:
+        """Append each chunk as it comes."""
+        path = self._work.folder / f"{self._work.prefix}{secrets.token_hex(8)}"
+        copied = self._config.output.copy_branches
+        start = span.start
+        for records in chunks:
+            stop = start + len(records)
+            rows = to_rows(self._work.layout, self._chain.fields, copied, records)
+            with writing(self._work.folder), path.open("ab") as file:
+                journal.append(file, span.index, start, stop, rows)
+            start = stop
+        return Journal(span.index, span.start, span.stop, path)
