@@ -19,6 +19,9 @@ from sipmreco._calibration.double_pulse.calibrate_double_pulse import calibrate_
 from sipmreco._calibration.double_pulse.parameters import parse_requests
 from sipmreco._calibration.double_pulse.ratio_model import PAPER_FLASH
 from sipmreco._calibration.double_pulse.waveforms import Branches
+from sipmreco._calibration.energy.calibrate_energy import calibrate_energy
+from sipmreco._calibration.energy.counting import count_run
+from sipmreco._calibration.energy.reference import parse_reference
 from sipmreco._calibration.labels import expand_with_tables
 from sipmreco._calibration.pde.calibrate_pde import calibrate_pde
 from sipmreco._calibration.pedestal.calibrate_pedestal import calibrate_pedestal
@@ -39,7 +42,7 @@ from sipmreco._settings.conditions.adding import NewRow
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Result", "double_pulse", "pde", "pedestal", "pulse", "scan", "spe"]
+__all__ = ["Result", "double_pulse", "energy", "pde", "pedestal", "pulse", "scan", "spe"]
 
 
 class Result(GivesSettings):
@@ -312,6 +315,40 @@ def pde(
     """
     names = _named(inputs, may_be_table=True)
     return _reported(calibrate_pde(names, tables_of(settings), bias, channel), names)
+
+
+@speaks_python
+def energy(
+    inputs: Any,
+    settings: SettingsLike = None,
+    *,
+    lines: str | float | Sequence[float] | None = None,
+    near: float | None = None,
+    mip: bool = False,
+    mip_energy: float | None = None,
+    unit: str | None = None,
+    jobs: int | None = None,
+) -> Result:
+    """Measure each channel's energy for one photon, from gamma lines or from muons.
+
+    Args:
+        inputs: The names of files, or waveforms as for `sipmreco.reconstruct`.
+        settings: Those with which the data will be reconstructed.
+        lines: The energies of the source's gamma lines, as in `[511, 1274.5]`.
+        near: Roughly the photons of the lowest line, where the peaks leave a choice.
+        mip: Use the peak of minimum-ionising particles in place of `lines`.
+        mip_energy: Their most probable deposit, in `unit`. Without it, the unit is one MIP.
+        unit: The unit of the energies; by default `keV` for lines.
+        jobs: The number of threads; by default the CPUs granted.
+
+    Returns:
+        The `Result`.
+    """
+    reference = parse_reference(lines=lines, near=near, mip=mip, mip_energy=mip_energy, unit=unit)
+    names = _named(inputs)
+    workers = Workers(jobs)
+    run = count_run(names, tables_of(settings), jobs)
+    return _reported(calibrate_energy(run, reference, workers), names)
 
 
 def _named(inputs: Any, may_be_table: bool = False) -> list[str]:

@@ -131,7 +131,7 @@ class Calorimeter:
         """Each tower is crossed by a muon in the share `occupancy` of the events."""
         random = np.random.default_rng([self.seed, 2])
         shape = (events, self.channels)
-        mips = 1 + _LANDAU_WIDTH * (_landau(random, shape) - _LANDAU_MODE)
+        mips = 1 + _LANDAU_WIDTH * (landau(random, shape) - _LANDAU_MODE)
         is_crossed = random.random(shape) < occupancy
         return self.record(MIP_GEV * np.clip(mips, 0, _LONGEST_LANDAU_TAIL) * is_crossed, random)
 
@@ -191,7 +191,7 @@ def _tower(batch, fault, random):
     return Tower(sipm, _PHOTONS_PER_GEV * drawn["coupling"] * relative_pde, drawn["noise_counts"])
 
 
-def _landau(random, shape):
+def landau(random, shape):
     """Landau's variable lambda, by the method of Chambers, Mallows and Stuck."""
     angle = random.uniform(0, np.pi, shape)
     weight = random.standard_exponential(shape)

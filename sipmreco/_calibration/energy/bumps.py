@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import convolve1d, maximum_filter
 
+from sipmreco._calibration.energy.spectrum import Spectrum
 from sipmreco._physics.jit import Floats
 
-FEWEST_PHOTONS = 5.0
+_FEWEST_PHOTONS = 5.0
 """Below are the pedestal and the dark counts."""
 
 _LOG_STEP = 0.003
 _RELATIVE_WIDTHS = np.geomspace(0.006, 0.4, 19)
 _LEAST_SIGNIFICANCE = 3.5
 _CLEAR_SIGNIFICANCE = 5.0
-_FILTER_PER_SIGMA = 1.8
-"""The filter that shows a Gaussian best is so much wider than it."""
+_FILTER_PER_SIGMA = 3**0.5
+"""The filter in which a Gaussian is sharpest is so much wider than it."""
 
 
 class Bump(NamedTuple):
@@ -26,15 +27,18 @@ class Bump(NamedTuple):
     significance: float
 
 
-def find_bumps(counts: Floats) -> list[Bump]:
+def find_bumps(spectrum: Spectrum) -> list[Bump]:
     """The bumps of any width, the most significant first."""
-    logs = np.log(counts[counts > FEWEST_PHOTONS])
-    if not len(logs):
+    if not spectrum.events_between(_FEWEST_PHOTONS + 1, np.inf):
         return []
-    edges = np.arange(np.log(FEWEST_PHOTONS), logs.max() + 0.1, _LOG_STEP)
-    histogram = np.histogram(logs, edges)[0].astype(float)
-    significance = np.array([_bulge(histogram, width / _LOG_STEP) for width in _RELATIVE_WIDTHS])
-    is_top = significance == maximum_filter(significance, size=3)
+    edges = np.arange(np.log(_FEWEST_PHOTONS), np.log(spectrum.quantile(1)) + 0.1, _LOG_STEP)
+    histogram = spectrum.histogram(np.exp(edges))
+    filtered = [_bulge(histogram, width / _LOG_STEP) for width in _RELATIVE_WIDTHS]
+    bulges, errors = np.swapaxes(filtered, 0, 1)
+    significance = bulges / errors
+    # The significance of a line may grow with the filter until its surroundings swallow it.
+    sharpness = bulges / _RELATIVE_WIDTHS[:, None] ** 0.75
+    is_top = sharpness == maximum_filter(sharpness, size=3)
     bumps = []
     for row, column in np.argwhere(is_top & (significance > _LEAST_SIGNIFICANCE)):
         position = float(np.exp(edges[column] + _LOG_STEP / 2))
@@ -44,14 +48,14 @@ def find_bumps(counts: Floats) -> list[Bump]:
     return _distinct([bump for bump in bumps if not _is_blend(bump, bumps)])
 
 
-def _bulge(histogram: Floats, width_bins: float) -> Floats:
-    """Minus the smoothed second derivative, in units of its Poisson error."""
+def _bulge(histogram: Floats, width_bins: float) -> tuple[Floats, Floats]:
+    """Minus the smoothed second derivative, and its Poisson error."""
     reach = int(np.ceil(4 * width_bins))
     distance = np.arange(-reach, reach + 1) / width_bins
     weights = (1 - distance**2) * np.exp(-(distance**2) / 2)
     weights -= weights.mean()
     variance = convolve1d(histogram, weights**2, mode="constant")
-    return np.asarray(convolve1d(histogram, weights, mode="constant") / np.sqrt(variance + 1))
+    return convolve1d(histogram, weights, mode="constant"), np.sqrt(variance + 1)
 
 
 def _is_blend(bump: Bump, bumps: list[Bump]) -> bool:

@@ -1,14 +1,16 @@
 """The fit of a curve to a histogram, by Poisson's likelihood."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import xlogy
+from scipy.special import chdtri, xlogy
 
 from sipmreco._physics.jit import Floats
 
+_STEP = 1e-6
 _FEWEST_EXPECTED = 1e-3
 """In a bin. Thus one stray event where the curve has none does not decide the fit."""
 
@@ -20,6 +22,12 @@ class HistogramFit(NamedTuple):
     covariance: Floats
     chi2: float
     ndf: int
+    n_events: float
+
+    @property
+    def misfit(self) -> float:
+        """The chi2 beyond chance, for each event. It does not grow with the run's length."""
+        return float(max(0, self.chi2 - chdtri(self.ndf, 1e-4)) / max(1, self.n_events))
 
     @property
     def errors(self) -> Floats:
@@ -45,12 +53,22 @@ def fit_histogram(
         deviance = 2 * (mean - observed + xlogy(observed, observed / mean))
         return np.asarray(np.sign(mean - observed) * np.sqrt(np.maximum(deviance, 0)))
 
-    inside = np.clip(start, lowest, highest)
-    best = least_squares(residuals, inside, bounds=(lowest, highest), ftol=1e-4, max_nfev=40)
-    mean = expected(best.x)
-    step = 1e-5
-    slopes = np.array([expected(best.x + move) - mean for move in step * np.eye(len(start))]) / step
+    def slopes(function: Callable[[Floats], Floats], values: Floats) -> Floats:
+        """As [bin][parameter]. SciPy's differences would cost more than the curve."""
+        moved = np.array([function(values + move) for move in _STEP * np.eye(len(values))])
+        return np.asarray((moved - function(values)).T / _STEP)
+
+    best = least_squares(
+        residuals,
+        np.clip(start, lowest, highest),
+        functools.partial(slopes, residuals),
+        bounds=(lowest, highest),
+        ftol=1e-3,
+        max_nfev=40,
+    )
     # Fisher's information. An empty bin cannot show that less than one event is expected in it.
-    information = (slopes / np.maximum(mean, 0.5)) @ slopes.T
+    changes = slopes(expected, best.x)
+    information = (changes.T / np.maximum(expected(best.x), 0.5)) @ changes
     covariance = np.linalg.inv(information + 1e-9 * np.eye(len(start))).astype(np.float64)
-    return HistogramFit(best.x, covariance, 2 * best.cost, max(1, len(observed) - len(start)))
+    ndf = max(1, len(observed) - len(start))
+    return HistogramFit(best.x, covariance, 2 * best.cost, ndf, observed.sum())

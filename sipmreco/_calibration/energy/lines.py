@@ -8,12 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._calibration.energy.photopeaks import Peak, find_photopeaks
+from sipmreco._calibration.energy.spectrum import Spectrum
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._errors import SettingsError
 from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats
 
 _CLEARLY_STRONGER = 2.0
+_NEAR = 1.5
+"""A factor, either way."""
+_MOST_AFTER = 0.5
+"""More events above a peak, relative to those in it, betray a harder gamma."""
+_X_RAYS_BELOW = 0.2
+_UNSURE_TOLERANCE = 0.2
+"""Of that for sure peaks."""
 
 
 class Line(NamedTuple):
@@ -59,33 +67,70 @@ def find_lines(counts: Floats, energies: Sequence[float], tolerance: float) -> l
     The counts are photons, at least roughly. The ratio of two positions may differ from that of
     their energies by the share `tolerance`.
     """
+    return assign_lines(find_photopeaks(Spectrum.of(counts)), energies, tolerance)
+
+
+def assign_lines(
+    peaks: Sequence[Peak], energies: Sequence[float], tolerance: float, near: float | None = None
+) -> list[Line]:
+    """As `find_lines`, for peaks in ascending order. The lowest line lies `near` that count."""
     energies = sorted(energies)
-    peaks = find_photopeaks(counts)
-    if not peaks:
-        raise NotMeasurableError("no_peak", f"its {len(counts)} events show no photopeak")
-    found = ", ".join(f"{peak.position:.4g}" for peak in peaks)
+    if not any(peak.is_sure for peak in peaks):
+        raise NotMeasurableError(
+            "no_peak", "it shows no photopeak; each line needs some 40 events in its peak"
+        )
+    places = ", ".join(f"{peak.position:.0f}" for peak in peaks)
+    found = f"it shows {'a photopeak' if len(peaks) == 1 else 'photopeaks'} at {places} photons"
+    if len(peaks) < len(energies):
+        advice = f", but there are {len(energies)} lines; check the source, or record more events"
+        raise NotMeasurableError("too_few_peaks", found + advice)
     matches = [
         chosen
         for chosen in itertools.combinations(peaks, len(energies))
-        if _has_ratios(chosen, energies, tolerance)
+        if _can_be_the_lines(chosen, energies, tolerance)
     ]
     if not matches:
-        raise NotMeasurableError(
-            "lines_do_not_match", f"its peaks at {found} photons do not have the lines' ratios"
-        )
+        advice = ", whose ratios are not those of the lines; check the source and the saturation"
+        raise NotMeasurableError("lines_do_not_match", found + advice)
+    if near is not None:
+        matches = [one for one in matches if 1 / _NEAR < one[0].position / near < _NEAR]
+    if not matches:
+        reason = f"{found}, which do not put the lowest line near {near:g}"
+        raise NotMeasurableError("lines_do_not_match", reason)
     best, *rivals = sorted(matches, key=_strength, reverse=True)
-    is_highest = len(energies) > 1 or best[0] is peaks[-1]
-    if not is_highest or (rivals and _strength(best) < _CLEARLY_STRONGER * _strength(rivals[0])):
+    is_clear = not rivals or _strength(best) > _CLEARLY_STRONGER * _strength(rivals[0])
+    if not is_clear or (near is None and not _explains(best, peaks)):
+        advice = ", and it is not clear which line is where; give all lines of the source, or "
         raise NotMeasurableError(
-            "ambiguous_lines", f"the lines fit its peaks at {found} photons in several ways"
+            "ambiguous_lines", Message(found, advice, Argument("near"), " for the lowest line")
         )
     return [Line(energy, peak) for energy, peak in zip(energies, best, strict=True)]
 
 
-def _has_ratios(peaks: Sequence[Peak], energies: Sequence[float], tolerance: float) -> bool:
+def _can_be_the_lines(peaks: Sequence[Peak], energies: Sequence[float], tolerance: float) -> bool:
+    """A peak that may be an edge needs a sure one beside it, and a much better ratio."""
+    if not any(peak.is_sure for peak in peaks):
+        return False
+    if not all(peak.is_sure for peak in peaks):
+        tolerance *= _UNSURE_TOLERANCE
     yields = [peak.position / energy for peak, energy in zip(peaks, energies, strict=True)]
-    return min(yields) >= (1 - tolerance) * max(yields)
+    chance = 2 * math.hypot(*(peak.error / peak.position for peak in peaks))
+    return min(yields) >= (1 - tolerance - chance) * max(yields)
 
 
 def _strength(peaks: Sequence[Peak]) -> float:
     return math.prod(peak.events for peak in peaks)
+
+
+def _explains(chosen: Sequence[Peak], peaks: Sequence[Peak]) -> bool:
+    """Whether the peaks that are left over could be by-products of the chosen ones.
+
+    A single line has no ratio to vouch for it, so it must end the spectrum. Beside several, a
+    stronger peak can only be an X-ray, which lies far below.
+    """
+    peaks = [peak for peak in peaks if peak.is_sure]
+    if len(chosen) == 1:
+        return chosen[0] is peaks[-1] and chosen[0].events_after < _MOST_AFTER * chosen[0].events
+    strongest = max(peak.events for peak in chosen)
+    gammas = [peak for peak in peaks if peak.position > _X_RAYS_BELOW * chosen[0].position]
+    return all(peak.events <= strongest for peak in gammas)
