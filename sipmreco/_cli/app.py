@@ -57,7 +57,8 @@ def build_app() -> typer.Typer:
         """
 
     for module in pkgutil.iter_modules(commands.__path__):
-        importlib.import_module(f"{commands.__name__}.{module.name}").register(app)
+        command = importlib.import_module(f"{commands.__name__}.{module.name}")
+        command.register(app)
     _spell_out_summaries(app)
     return app
 
@@ -82,7 +83,8 @@ def main() -> None:
     log.addHandler(_Messages())
     log.setLevel(logging.INFO)
     try:
-        build_app()(prog_name="sipmreco")
+        app = build_app()
+        app(prog_name="sipmreco")
     except SipmrecoError as error:
         print(f"error: {for_command_line(error)}", file=sys.stderr)
         sys.exit(error.exit_code)

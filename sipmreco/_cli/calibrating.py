@@ -139,7 +139,9 @@ def run_calibration(calibrate: "Callable[..., Calibration]", given: SharedOption
 
     if (given.conditions is None) != (given.runs is None):
         raise SettingsError("give --conditions and --runs together")
-    row = NewRow(given.conditions, given.runs, output) if given.conditions and given.runs else None
+    row = None
+    if given.conditions and given.runs:
+        row = NewRow(given.conditions, given.runs, output)
     calibration = calibrate(paths, tables)
     print(as_table(calibration), flush=True)
     for warning in grouped_warnings(calibration):
@@ -159,6 +161,7 @@ def run_calibration(calibrate: "Callable[..., Calibration]", given: SharedOption
 
 
 def _beside(output: str) -> str:
+    """The name of the picture that goes with this settings file."""
     from sipmreco._io.urls import is_url
 
     name, mark, query = output.partition("?") if is_url(output) else (output, "", "")

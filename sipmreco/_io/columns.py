@@ -77,9 +77,9 @@ def from_lists(lists: Any) -> tuple[NDArray[Any], NDArray[np.int64]]:
     offsets = layout.offsets.data
     if layout.content.data.ndim != 1 or layout.content.parameters:
         raise TypeError("not lists of numbers")
-    return layout.content.data[offsets[0] : offsets[-1]], (offsets[1:] - offsets[:-1]).astype(
-        np.int64
-    )
+    values = layout.content.data[offsets[0] : offsets[-1]]
+    counts = offsets[1:] - offsets[:-1]
+    return values, counts.astype(np.int64)
 
 
 def to_branch(column: Column, rows: Rows) -> Any:

@@ -33,7 +33,8 @@ def bearer_token() -> str | None:
     """Read anew for each request, since an agent may renew it during a run."""
     token = os.environ.get("BEARER_TOKEN", "").strip()
     origin = "BEARER_TOKEN"
-    if not token and (path := token_file()):
+    path = None if token else token_file()
+    if path:
         token = _content(path)
         origin = str(path)
     if token and not _TOKEN.fullmatch(token):
@@ -47,7 +48,8 @@ def proxy_file() -> Path | None:
     An expired one is left out, since it spoils even connections that need none.
     """
     proxy = _find_proxy()
-    if proxy and (expired := _expiry_message(proxy)):
+    expired = proxy and _expiry_message(proxy)
+    if expired:
         _warn_once(f"{expired}, and is not used")
         return None
     return proxy

@@ -156,7 +156,7 @@ class HttpFile:
     def _is_signed(self, url: str) -> bool:
         """Whether a redirect has added to the query, which is where signatures travel.
 
-        Such an address is its own permission, and often leads to another party, such as a cloud.
+        Such an address needs no token, and often leads to another party, such as a cloud.
         """
         return not _query(url) <= _query(self._url)
 

@@ -57,7 +57,8 @@ def output_exists(output: str) -> bool:
 def check_ending(output: str | Path, ending: str) -> None:
     """Refuse a name that promises another format than the one with this ending."""
     name = public_name(str(output))
-    if (given := Path(name).suffix.lower()) in _FORMAT_ENDINGS - {ending}:
+    given = Path(name).suffix.lower()
+    if given in _FORMAT_ENDINGS - {ending}:
         raise SettingsError(f"{name}: this output is a {ending} file; it cannot be {given}")
 
 
@@ -112,9 +113,8 @@ def whole_file(
             remote.upload(partial, str(output), overwrite=overwrite)
         return
     target = Path(output).resolve()
-    partial = (
-        scratch or target.parent
-    ) / f".{target.name[:_NAME_KEPT]}.{secrets.token_hex(4)}.partial"
+    partial_name = f".{target.name[:_NAME_KEPT]}.{secrets.token_hex(4)}.partial"
+    partial = (scratch or target.parent) / partial_name
     try:
         with writing(output):
             yield partial

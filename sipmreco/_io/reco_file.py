@@ -64,7 +64,9 @@ class MetaRow:
 
     def signed(self, checksum: Checksum) -> "MetaRow":
         """This row, with a checksum that covers itself and its entries."""
-        return replace(self, checksum=checksum.value(json.dumps(asdict(replace(self, checksum=0)))))
+        unsigned = replace(self, checksum=0)
+        as_text = json.dumps(asdict(unsigned))
+        return replace(self, checksum=checksum.value(as_text))
 
 
 def describe_layout(layout: Layout) -> str:
@@ -97,7 +99,8 @@ def write_trees(
                 checksum.add(rows)
                 yield rows
             is_repeated = bool(meta) and _repeats_conditions(row, meta[-1])
-            meta.append(replace(row, format_version=1 + is_repeated).signed(checksum))
+            versioned = replace(row, format_version=2 if is_repeated else 1)
+            meta.append(versioned.signed(checksum))
 
     for rows in _in_large_pieces(all_entries()):
         tree.extend({column.name: columns.to_branch(column, rows) for column in stored})
@@ -148,7 +151,7 @@ def _in_large_pieces(pieces: Iterable[Rows]) -> Iterator[Rows]:
     n_bytes = 0
     for rows in pieces:
         waiting.append(rows)
-        # An array costs some bytes of its own, which counts where chunks are tiny.
+        # An array costs some bytes beside its values, which counts where chunks are tiny.
         n_bytes += sum(values.nbytes + 256 for values in rows.values())
         if n_bytes >= _PIECE_BYTES:
             yield columns.join_rows(waiting)
@@ -168,7 +171,8 @@ class Section:
 
     def entries(self) -> Iterator[Rows]:
         """The entries, basket by basket. Damage raises `InputError`, at the latest at the end."""
-        first, last = self.first, self.first + self.row.size
+        first = self.first
+        last = first + self.row.size
         with open_root(self.path) as directory, reading(self.path):
             tree = directory["reco"]
             layout = self.row.layout
@@ -192,7 +196,8 @@ def read_sections(path: str) -> list[Section]:
         if "reco" not in directory or "meta" not in directory:
             raise InputError(f"{public_name(path)}: is not an output of `sipmreco reco`")
         tree = directory["meta"]
-        if (version := tree["format_version"].array(library="np").max()) > FORMAT_VERSION:
+        version = tree["format_version"].array(library="np").max()
+        if version > FORMAT_VERSION:
             raise InputError(
                 f"{public_name(path)}: has format version {version}, which needs a newer sipmreco"
             )
@@ -205,6 +210,7 @@ def read_sections(path: str) -> list[Section]:
             # Thousands of parts then share one copy of their settings.
             sections.append(Section(path, replace(row, settings=sys.intern(settings)), first))
             first += row.size
-        if (found := directory["reco"].num_entries) != first:
+        found = directory["reco"].num_entries
+        if found != first:
             raise ValueError(f"it holds {found} entries instead of {first}")
         return sections

@@ -40,7 +40,9 @@ class RemoteFile:
             connection.close()
 
     def _connect(self) -> HttpFile | XRootDFile:
-        return (XRootDFile if scheme(self._url) in _XROOTD_SCHEMES else HttpFile)(self._url)
+        if scheme(self._url) in _XROOTD_SCHEMES:
+            return XRootDFile(self._url)
+        return HttpFile(self._url)
 
     def _block(self, start: int, stop: int) -> bytes:
         def attempt() -> bytes:

@@ -42,7 +42,9 @@ def find_layout(fields: Sequence[Field], samples: Sequence[tuple[str, Waveforms]
             size = Column(
                 f"{field.per}_size", COUNTER_TYPE, description=f"Length of the {field.per} lists"
             )
-            layout += [size] * (size not in layout) + [replace(column, counter=size.name)]
+            if size not in layout:
+                layout.append(size)
+            layout.append(replace(column, counter=size.name))
         elif field.per_sample:
             if as_lists:
                 about = f"The length of each waveform's share of {field.name}"

@@ -123,9 +123,10 @@ def _source_of(file: Bytes) -> type:
 
 
 def plain_column_index(ntuple: Any, form: Any) -> int | None:
-    """That of an RNTuple's column, unless it was added late, changes its encoding or is derived."""
+    """The index of an RNTuple's column; None if it was added late, is recoded or is derived."""
     with _checked():
-        if (key := re.fullmatch(r"column-(\d+)", form.form_key or "")) is None:
+        key = re.fullmatch(r"column-(\d+)", form.form_key or "")
+        if key is None:
             return None
         record = ntuple.column_records[int(key[1])]
         siblings = (one for one in ntuple.column_records if one.field_id == record.field_id)
@@ -140,7 +141,8 @@ class PagedColumn:
         self._ntuple = ntuple
         self._index = index
         with _checked():
-            self._encoding = encoding = ntuple.get_field_metadata(index)
+            encoding = ntuple.get_field_metadata(index)
+            self._encoding = encoding
             self.dtype = encoding.dtype
             self._bits = encoding.nbits
             self.is_char = encoding.dtype_byte == uproot.const.rntuple_col_type_to_num_dict["char"]
@@ -157,7 +159,7 @@ class PagedColumn:
     def decoded(self, page: Any, chunk: Any) -> NDArray[Any]:
         """The values in the page's bytes."""
         size = page.locator.num_bytes
-        full_size = -(-page.num_elements * self._bits // 8)
+        full_size = (page.num_elements * self._bits + 7) // 8
         raw = chunk.raw_data[:size]
         if size < full_size:
             cursor = self._cursor(page.locator.offset)

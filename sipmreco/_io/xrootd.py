@@ -81,9 +81,8 @@ class XRootDFile:
         # but each call drops a reference to True, and Python 3.11 aborts after some thousands.
         without_recovery = _with_parameter(url, "xrdcl.recover-reads=false")
         _checked(self._file.open(without_recovery, timeout=timeout_s()), self._name, AccessError)
-        self.size: int = _checked(
-            self._file.stat(timeout=timeout_s()), self._name, AccessError
-        ).size
+        status = _checked(self._file.stat(timeout=timeout_s()), self._name, AccessError)
+        self.size: int = status.size
 
     def read(self, start: int, stop: int) -> bytes:
         """The bytes from `start` to `stop`."""
@@ -129,13 +128,15 @@ class Target:
         try:
             with local.open("rb") as source:
                 while block := source.read(BLOCK_BYTES):
-                    self._checked(file.write(block, source.tell() - len(block), 0, timeout_s()))
+                    offset = source.tell() - len(block)
+                    self._checked(file.write(block, offset, 0, timeout_s()))
                     sent = zlib.adler32(block, sent)
         except BaseException:
             file.close(timeout=1)
             raise
         self._checked(file.close(timeout=timeout_s()))
-        if (stored := self._adler32()) != sent:
+        stored = self._adler32()
+        if stored != sent:
             raise TransientError(
                 f"{self._name}: the checksum on the server is {stored:08x}, not {sent:08x}"
             )

@@ -54,10 +54,8 @@ def checkpoint(plan: Plan, output: str, *, resume: bool) -> Iterator[tuple[Path,
             yield folder, finished
         except BaseException as error:
             is_quick = not finished and time.monotonic() - began < _WORTH_KEEPING_S
-            has_work = any(map(recover, folder.glob(f"{journal_prefix(plan)}*")))
-            if not has_work or (
-                is_quick and isinstance(error, InputError | SettingsError | DiskFullError)
-            ):
+            has_work = any(recover(path) for path in folder.glob(f"{journal_prefix(plan)}*"))
+            if not has_work or (is_quick and isinstance(error, _LASTING_ERRORS)):
                 _remove(folder, lock)
             else:
                 _log.info("finished work is kept in %s; %s goes on from there", folder, _RESUME)
@@ -127,11 +125,13 @@ def _state(plan: Plan) -> dict[str, Any]:
 
 
 def _finished(plan: Plan, folder: Path) -> list[Journal]:
+    """The journals that an earlier run of this plan has left. Those of another plan are refused."""
     try:
         state = json.loads((folder / _STATE).read_text())
         if state["format_version"] > FORMAT_VERSION:
             raise SettingsError(f"{folder}: cannot resume: it was left by a newer sipmreco")
-        found = sorted(filter(None, map(recover, folder.glob(f"{state['prefix']}*"))))
+        recovered = [recover(path) for path in folder.glob(f"{state['prefix']}*")]
+        found = sorted(journal for journal in recovered if journal is not None)
         if found and state["prefix"] != journal_prefix(plan):
             raise SettingsError(
                 Message(
@@ -146,7 +146,11 @@ def _finished(plan: Plan, folder: Path) -> list[Journal]:
             return []
     except (OSError, ValueError, LookupError, TypeError):
         return []
-    # A task that dask has repeated leaves the same entries twice.
+    return _without_overlaps(found)
+
+
+def _without_overlaps(found: Sequence[Journal]) -> list[Journal]:
+    """A task that dask has repeated leaves the same entries twice; the longest journal stays."""
     kept: list[Journal] = []
     for journal in sorted(found, key=lambda journal: (journal.index, journal.start, -journal.stop)):
         if not kept or (journal.index, journal.start) >= (kept[-1].index, kept[-1].stop):

@@ -69,18 +69,13 @@ def run_on_dask(
             _check_workers(client, plan.packages)
             n_threads = sum(client.nthreads().values())
             if n_threads:
-                _log.info("reconstructing on %d dask thread%s", n_threads, "s" * (n_threads > 1))
+                plural = "s" if n_threads > 1 else ""
+                _log.info("reconstructing on %d dask thread%s", n_threads, plural)
             else:
                 _log.info("waiting for dask workers")
             n_assumed = max(n_threads or _WORKERS_ASSUMED_IF_NONE_YET, _FEWEST_WORKERS_ASSUMED)
-            token_servers = servers_wanting_a_token()
             for order, span in enumerate(share_out(spans, n_assumed)):
-                arguments = (span.portable(), plan.settings, plan.packages, work, token_servers)
-                key = f"sipmreco-{secrets.token_hex(8)}"
-                # A partial, so that dask neither looks into the arguments nor prints them.
-                future = client.submit(
-                    functools.partial(_task, *arguments), key=key, priority=-order
-                )
+                future = _submit(client, span, plan, work, priority=-order)
                 sizes[future] = span.size
             outcomes = []
             watch = _WorkerWatch(client, has_workers=n_threads > 0, is_local=cluster == "local")
@@ -92,7 +87,8 @@ def run_on_dask(
                     continue
                 future = next(finished)
                 outcomes.append(_received(future.result(), work.folder))
-                advance(sizes.pop(future))
+                n_entries = sizes.pop(future)
+                advance(n_entries)
         except SipmrecoError:
             raise
         except ImportError as error:
@@ -108,6 +104,15 @@ def run_on_dask(
             if client.status == "running":
                 client.cancel(list(sizes))
         return outcomes
+
+
+def _submit(client: Any, span: Span, plan: Plan, work: Work, priority: int) -> Any:
+    """Hand one span to dask, and return its future."""
+    # A partial, so that dask neither looks into the arguments nor prints them.
+    task = functools.partial(
+        _task, span.portable(), plan.settings, plan.packages, work, servers_wanting_a_token()
+    )
+    return client.submit(task, key=f"sipmreco-{secrets.token_hex(8)}", priority=priority)
 
 
 class _WorkerWatch:
@@ -242,10 +247,10 @@ def _task(
         with ExitStack() as stack:
             is_shared = work.folder.is_dir()
             if not is_shared:
-                work = replace(
-                    work, folder=Path(stack.enter_context(tempfile.TemporaryDirectory()))
-                )
-            outcome = stack.enter_context(closing(Worker(work, config, chain))).do(span)
+                scratch = stack.enter_context(tempfile.TemporaryDirectory())
+                work = replace(work, folder=Path(scratch))
+            worker = stack.enter_context(closing(Worker(work, config, chain)))
+            outcome = worker.do(span)
             if is_shared or not isinstance(outcome, Journal):
                 return outcome, None
             return outcome, outcome.path.read_bytes()

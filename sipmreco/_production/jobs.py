@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import tomllib
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -55,7 +56,8 @@ class JobFolder:
         self.path = path
         try:
             manifest = json.loads((path / MANIFEST).read_bytes())
-            if (version := manifest["format_version"]) > FORMAT_VERSION:
+            version = manifest["format_version"]
+            if version > FORMAT_VERSION:
                 raise InputError(
                     f"{path / MANIFEST}: has format version {version}, which needs a newer sipmreco"
                 )
@@ -195,6 +197,7 @@ def _for_this_release(plan: Plan) -> Plan:
 
 
 def _given(requests: Requests | None) -> dict[str, int]:
+    """The requests that the user has made, by name."""
     return {name: value for name, value in asdict(requests or Requests()).items() if value}
 
 
@@ -230,13 +233,14 @@ def _part_ends(
     ends = list(accumulate(span.size for span in spans))
     total = ends[-1]
     if entries_per_job is not None or n_parts is not None:
-        count = min(n_parts, total) if n_parts else -(-total // (entries_per_job or 1))
+        count = min(n_parts, total) if n_parts else math.ceil(total / (entries_per_job or 1))
         if count > _MOST_PARTS:
             raise SettingsError(f"this would be {count} jobs; the limit is {_MOST_PARTS}")
-        ends = [
-            min(number * entries_per_job, total) if entries_per_job else number * total // count
-            for number in range(1, count + 1)
-        ]
+        numbers = range(1, count + 1)
+        if entries_per_job:
+            ends = [min(number * entries_per_job, total) for number in numbers]
+        else:
+            ends = [number * total // count for number in numbers]
     return sorted(set(ends) - {0}) or [0]
 
 
@@ -246,14 +250,17 @@ def _cut(spans: Sequence[Span], ends: Sequence[int]) -> list[tuple[Span, ...]]:
     An input without entries goes with a neighbour, so that `meta` still gets its row.
     """
     parts: list[list[Span]] = [[] for _ in ends]
-    number = position = 0
+    number = 0
+    n_placed = 0
     for span in spans:
         if not span.size:
             parts[number].append(span)
         while span.size:
-            number += position == ends[number]
-            piece = span.between(span.start, min(span.stop, span.start + ends[number] - position))
+            if n_placed == ends[number]:
+                number += 1
+            room = ends[number] - n_placed
+            piece = span.between(span.start, min(span.stop, span.start + room))
             parts[number].append(piece)
-            position += piece.size
+            n_placed += piece.size
             span = span.between(piece.stop, span.stop)
     return [tuple(part) for part in parts]

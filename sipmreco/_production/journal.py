@@ -52,11 +52,16 @@ def append(file: BinaryIO, index: int, start: int, stop: int, rows: Rows) -> Non
 
 def recover(path: Path) -> Journal | None:
     """What is whole in a file that a killed run has left."""
-    ranges = [frame[:3] for frame in _frames(path)]
-    return Journal(ranges[0][0], ranges[0][1], ranges[-1][2], path) if ranges else None
+    ranges = [(index, start, stop) for index, start, stop, _ in _frames(path)]
+    if not ranges:
+        return None
+    index, start, _ = ranges[0]
+    _, _, stop = ranges[-1]
+    return Journal(index, start, stop, path)
 
 
 def _frames(path: Path) -> Iterator[tuple[int, int, int, bytes]]:
+    """The input's number, the range of entries and the bytes of each chunk, up to any damage."""
     if not path.is_file():
         return
     with path.open("rb") as file:

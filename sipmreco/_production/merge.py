@@ -70,7 +70,8 @@ def _read_parts(paths: Sequence[str]) -> list[Section]:
     faults = []
     for path in paths:
         try:
-            sections += verified(path)[0]
+            found, _ = verified(path)
+            sections += found
         except InputError as error:
             faults.append(str(error))
     if len(faults) > _MOST_NAMED:
@@ -81,6 +82,7 @@ def _read_parts(paths: Sequence[str]) -> list[Section]:
 
 
 def _check_alike(sections: Sequence[Section]) -> None:
+    """Refuse sections that differ in settings, versions, branches or their set of jobs."""
     first = sections[0].row
     installed = tomllib.loads(first.versions)
     for section in sections:
@@ -134,7 +136,8 @@ def _by_part_number(sections: Sequence[Section]) -> list[list[Section]]:
     inputs: dict[int, dict[int, Section]] = {}
     for section in sorted(sections, key=lambda section: section.row.part):
         row = section.row
-        earlier = inputs.setdefault(row.input_index, {}).setdefault(row.part, section)
+        by_part = inputs.setdefault(row.input_index, {})
+        earlier = by_part.setdefault(row.part, section)
         if earlier is not section:
             raise InputError(
                 f"{_name(earlier)} and {_name(section)} overlap: both are part {row.part}"
@@ -164,13 +167,16 @@ def _by_entry_range(sections: Sequence[Section]) -> list[list[Section]]:
 
 
 def _check_cover(pieces: Sequence[Section]) -> None:
+    """Refuse an input's sections, given in order, unless they hold each entry exactly once."""
+
     def entries(start: int, stop: int) -> str:
         return f"the entries {start} to {stop} of {pieces[0].row.input}"
 
     def gap(where: str, start: int, stop: int) -> InputError:
         return InputError(f"a gap {where}: no part holds {entries(start, stop)}")
 
-    first, last = pieces[0], pieces[-1]
+    first = pieces[0]
+    last = pieces[-1]
     if first.row.entry_start > 0:
         raise gap(f"before {_name(first)}", 0, first.row.entry_start)
     for before, after in pairwise(pieces):

@@ -125,15 +125,15 @@ def differing_settings(one: str, other: str, ignored: Sequence[str] = ()) -> str
 
     def flat(table: Tables, prefix: str = "") -> Iterator[tuple[str, Any]]:
         for key, value in table.items():
-            yield from (
-                flat(value, f"{prefix}{key}.")
-                if isinstance(value, dict)
-                else [(prefix + key, value)]
-            )
+            if isinstance(value, dict):
+                yield from flat(value, f"{prefix}{key}.")
+            else:
+                yield prefix + key, value
 
     if one == other:
         return ""
-    first, second = dict(flat(tomllib.loads(one))), dict(flat(tomllib.loads(other)))
+    first = dict(flat(tomllib.loads(one)))
+    second = dict(flat(tomllib.loads(other)))
     keys = [key for key in first | second if not _is_alike(first.get(key), second.get(key))]
     keys = [key for key in keys if key not in ignored]
     return ", ".join(keys[:6]) + (", ..." if len(keys) > 6 else "")
@@ -205,7 +205,8 @@ class _Inputs:
             try:
                 return learn_from_files(tables, list(usable))
             except InputError as error:
-                if (path := blamed_input(error)) is None:
+                path = blamed_input(error)
+                if path is None:
                     raise
                 self._skip(usable[path], error)
 
@@ -245,7 +246,10 @@ def require_usable(spans: Sequence[Span]) -> list[Span]:
 def _warn_of_copies(spans: Iterable[Span]) -> None:
     first_with: dict[str, Span] = {}
     for span in spans:
-        if span.n_entries and (first := first_with.setdefault(span.uuid, span)) is not span:
+        if not span.n_entries:
+            continue
+        first = first_with.setdefault(span.uuid, span)
+        if first is not span:
             _log.warning(
                 "warning: %s has the UUID of %s; if it is a copy, its events count twice",
                 span.name,
@@ -260,10 +264,13 @@ def _in_range(spans: Sequence[Span], start: int, stop: int | None) -> tuple[Span
         _log.warning(
             "warning: input.entry_start is %d, but there are only %d entries", start, total
         )
-    ends = (start, total if stop is None else stop)
+    if stop is None:
+        stop = total
     shares = []
     before = 0
     for span in spans:
-        shares.append(span.between(*(min(max(end - before, 0), span.n_entries) for end in ends)))
+        start_within = min(max(start - before, 0), span.n_entries)
+        stop_within = min(max(stop - before, 0), span.n_entries)
+        shares.append(span.between(start_within, stop_within))
         before += span.n_entries
     return tuple(shares)

@@ -5,7 +5,6 @@ import shlex
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import groupby
 from pathlib import Path
 from typing import Literal
 
@@ -122,7 +121,10 @@ class Requests:
 def memory_in_mb(text: str) -> int:
     """From `2G`, `1.5GB` or `1500M`. A bare number is in MB, as both batch systems read it."""
     match = re.fullmatch(r"(\d{1,7}(?:\.\d+)?) *(?:([MG])I?B?)?", text.strip().upper())
-    megabytes = round(float(match[1]) * (1024 if match[2] == "G" else 1)) if match else 0
+    megabytes = 0
+    if match:
+        unit_mb = 1024 if match[2] == "G" else 1
+        megabytes = round(float(match[1]) * unit_mb)
     if megabytes < _USUAL_MEMORY_MB // 4:
         raise SettingsError(
             Message(Argument("memory", text), ": write at least 256M, such as 1500M or 2G")
@@ -137,9 +139,13 @@ def part_label(number: int) -> str:
 
 def number_ranges(numbers: Iterable[int]) -> str:
     """Numbers as Slurm writes them, such as `0-3,7`."""
-    runs = groupby(enumerate(sorted(numbers)), key=lambda pair: pair[1] - pair[0])
-    lists = [[number for _, number in run] for _, run in runs]
-    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in lists)
+    runs: list[list[int]] = []
+    for number in sorted(numbers):
+        if runs and number == runs[-1][-1] + 1:
+            runs[-1].append(number)
+        else:
+            runs.append([number])
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def write_for_slurm(folder: Path, run_id: str, numbers: list[int], requests: Requests) -> str:

@@ -2,7 +2,6 @@
 
 import functools
 import tomllib
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -24,7 +23,7 @@ _MANY_NOISY = 0.05
 _LARGE_CORRECTION = 2.0
 
 _Checked = tuple[bool, list[int]]
-"""Whether a scan's limit holds for all channels, and the channels that have one of their own."""
+"""Whether a scan's limit holds for all channels, and the channels that have a separate one."""
 
 
 @dataclass
@@ -139,8 +138,9 @@ def _count(summary: Summary, rows: Rows, checked: Callable[[], _Checked]) -> Non
     is_large = is_unchecked(rows["n_photons"], rows["n_pe"], np.inf, _LARGE_CORRECTION)
     if is_large.any():
         is_shared, checked_channels = checked()
-        is_checked = np.isin(rows.get("channel", 0), checked_channels)
-        summary.n_unchecked += 0 if is_shared else int(np.count_nonzero(is_large & ~is_checked))
+        if not is_shared:
+            is_checked = np.isin(rows.get("channel", 0), checked_channels)
+            summary.n_unchecked += int(np.count_nonzero(is_large & ~is_checked))
 
 
 @functools.lru_cache(maxsize=4)
@@ -159,12 +159,13 @@ def verified(output: str) -> tuple[list[Section], Summary]:
     sections = read_sections(output)
     summary = Summary(public_name(output))
     for section in sections:
-        deque(tally(summary, section.row, section.entries()), maxlen=0)
+        for _ in tally(summary, section.row, section.entries()):
+            pass  # reading checks them
     return sections, summary
 
 
 def refuse_late_skips(sections: Iterable[Section]) -> None:
-    """A job cannot tell a damaged input from a faulty disk of its own node, so the user decides."""
+    """A job cannot tell a damaged input from a faulty disk of its node, so the user decides."""
     for section in sections:
         # Only an input that opened when the jobs were prepared has a UUID.
         if section.row.n_parts and section.row.skipped and section.row.uuid:

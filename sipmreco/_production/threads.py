@@ -34,9 +34,9 @@ _log = logging.getLogger("sipmreco")
 
 def default_threads() -> int:
     """The CPUs that a batch system has granted, or else a fair share of the machine."""
-    usable = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    usable = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        usable = len(os.sched_getaffinity(0))
     with suppress(OSError, ValueError):
         quota, period = map(int, _CGROUP_QUOTA.read_text().split())
         usable = min(usable, math.ceil(quota / period))
@@ -58,13 +58,14 @@ def _noting_interrupts(errors: list[BaseException]) -> Iterator[None]:
         errors.append(KeyboardInterrupt())
         raise errors[-1]
 
-    is_ours = threading.current_thread() is threading.main_thread()
-    if is_ours := is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    may_handle = is_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if may_handle:
         signal.signal(signal.SIGINT, interrupt)
     try:
         yield
     finally:
-        if is_ours:
+        if may_handle:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
@@ -85,7 +86,7 @@ def run_on_threads(
     waiting = deque(share_out(spans, n_threads))
     outcomes: list[Kept | Span] = []
     errors: list[BaseException] = []
-    _log.info("reconstructing on %d thread%s", n_threads, "s" * (n_threads > 1))
+    _log.info("reconstructing on %d thread%s", n_threads, "s" if n_threads > 1 else "")
 
     def after_chunk(n_entries: int) -> None:
         advance(n_entries)
@@ -105,16 +106,16 @@ def run_on_threads(
             errors.append(error)
 
     # Daemons, so that Ctrl-C need not wait for a stalled server.
-    others = [
-        threading.Thread(target=serve, daemon=True) for _ in range(min(n_threads, len(waiting)) - 1)
-    ]
+    n_others = min(n_threads, len(waiting)) - 1
+    others = [threading.Thread(target=serve, daemon=True) for _ in range(n_others)]
     try:
         for thread in others:
             _start(thread)
         with _noting_interrupts(errors):
             serve()
         for thread in others:
-            thread.join(_GRACE_S if errors and isinstance(errors[0], KeyboardInterrupt) else None)
+            is_interrupted = bool(errors) and isinstance(errors[0], KeyboardInterrupt)
+            thread.join(_GRACE_S if is_interrupted else None)
     except BaseException as error:
         errors.append(error)
     if errors:

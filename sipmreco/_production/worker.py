@@ -42,7 +42,10 @@ class Work:
 
 
 def share_out(spans: Sequence[Span], n_workers: int) -> Iterator[Span]:
-    """Long spans first, so that few baskets are read twice; short ones last, to end together."""
+    """Cut the spans into pieces for the workers to take in turn.
+
+    Long ones come first, so that few baskets are read twice, and short ones last, to end together.
+    """
     left = sum(span.size for span in spans)
     shortest = left // (32 * n_workers) + 1
     for span in spans:

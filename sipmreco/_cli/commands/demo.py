@@ -35,7 +35,8 @@ def demo(
 ) -> None:
     """Simulate flashes of 100 to 5 million photons, reconstruct them, and show the linearity."""
     _clear(folder)
-    _run(*(folder / name for name in _NAMES))
+    simulated, reconstructed, plot = (folder / name for name in _NAMES)
+    _run(simulated, reconstructed, plot)
 
 
 def _run(simulated: Path, reconstructed: Path, plot: Path) -> None:

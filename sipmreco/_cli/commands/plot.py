@@ -108,7 +108,8 @@ def linearity(
     paths = expand_inputs(files)
     results = Results.from_files(paths)
     target = Target(output, overwrite, paths)
-    print(linearity_picture(results, reference, channel, scale, target)[1])
+    _, measured = linearity_picture(results, reference, channel, scale, target)
+    print(measured)
     _tell_written(output)
 
 

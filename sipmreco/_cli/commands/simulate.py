@@ -49,9 +49,16 @@ def simulate(
     from sipmreco._simulation.files import write_simulation
     from sipmreco._simulation.simulator import Simulator
 
-    keys = {"photons": photons, "light": light, "events": events, "channels": channels}
+    keys = {
+        "photons": photons,
+        "light": light,
+        "events": events,
+        "channels": channels,
+        "samples": samples,
+        "seed": seed,
+    }
     tables = options.gather_settings(config, assignments, sipm=sipm, readout=readout)
-    tables = load_tables([tables, {"simulate": keys | {"samples": samples, "seed": seed}}])
+    tables = load_tables([tables, {"simulate": keys}])
     with progress_display() as progress:
         write_simulation(Simulator(tables, progress), output, overwrite=overwrite)
     logging.getLogger("sipmreco").info("wrote %s", output)

@@ -37,18 +37,21 @@ class Boards:
     def present(self) -> set[int]:
         """All boards of the file."""
         found: set[int] = set()
-        for start in range(0, self._table.n_entries, _ENTRIES_READ) if self._column else ():
-            assert self._column is not None
+        if self._column is None:
+            return found
+        for start in range(0, self._table.n_entries, _ENTRIES_READ):
             stop = min(start + _ENTRIES_READ, self._table.n_entries)
             found.update(np.unique(self._column.read(start, stop).values).tolist())
         return found
 
     @functools.cached_property
     def stride(self) -> int:
-        """Zero where the channels keep their numbers."""
-        if self._column is None or self._stride is not None:
-            return 0 if self._column is None else self._stride or 0
-        return BOARD_STRIDE * (len(self.present) > 1)
+        """What each board adds to its channels' numbers; zero where they keep their numbers."""
+        if self._column is None:
+            return 0
+        if self._stride is not None:
+            return self._stride
+        return BOARD_STRIDE if len(self.present) > 1 else 0
 
     def numbered(self, channels: Ints, per_entry: Ints, start: int) -> Ints:
         """The channels of the entries from `start` on, each with its board."""

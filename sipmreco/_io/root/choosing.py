@@ -38,7 +38,7 @@ class Content(Enum):
 
 
 def classify(table: Table, column: InputColumn) -> Content:
-    """Judged by the first entries; if these are blank, by the middle or the last ones."""
+    """What a column holds: by its first entries or, if these are blank, the middle or last."""
     if (column.shape[-1] or FEWEST_SAMPLES) < FEWEST_SAMPLES:
         return Content.SHORT
     verdict = Content.EMPTY
@@ -132,11 +132,13 @@ def numbers_in_names(names: Sequence[str]) -> list[int]:
         if len(varying) == 1 and len(set(varying[0])) == len(names):
             return varying[0]
     alone = re.search(r"(?<![a-z])ch(?:an(?:nel)?)?_?([0-9]{1,9})", names[0], re.I)
-    return [int(alone[1])] if alone and len(names) == 1 else list(range(len(names)))
+    if alone and len(names) == 1:
+        return [int(alone[1])]
+    return list(range(len(names)))
 
 
 def may_number_channels(column: InputColumn) -> bool:
-    """Judged by its name."""
+    """Whether a column's type and name suit channel numbers."""
     last = column.name.rpartition(".")[2].lower().replace("_", "")
     names = ("ch", "chan", "channel", "channels", "channelid", "chid", "channelnumber")
     return column.dtype.kind in "iu" and last in names
@@ -165,7 +167,9 @@ def _classify_entries(entries: Nested) -> Content:
 
 def _rises_steadily(row: np.ndarray) -> bool:
     row = np.trim_zeros(row[np.isfinite(row)], "b")  # a fixed buffer may be partly filled
-    return bool((row[1:] >= row[:-1]).all() and (row[1:] > row[:-1]).sum() > 0.7 * (len(row) - 1))
+    never_falls = (row[1:] >= row[:-1]).all()
+    n_rises = (row[1:] > row[:-1]).sum()
+    return bool(never_falls and n_rises > 0.7 * (len(row) - 1))
 
 
 def _matches(table: Table, pattern: str) -> list[InputColumn]:
@@ -188,7 +192,8 @@ def _waveforms_named(table: Table, name: str, others: list[InputColumn]) -> list
         arrays = [c for c in matches if c.is_array and c not in others]
         long = [c for c in arrays if (c.shape[-1] or FEWEST_SAMPLES) >= FEWEST_SAMPLES] or arrays
         return [c for c in long if classify(table, c) is not Content.TIME] or long or matches
-    if not table.find(name) and (members := table.members(name)):
+    members = table.members(name)
+    if members and not table.find(name):
         return [_only_waveforms(table, [column for column in members if column not in others])]
     return [table.column(name)]
 
@@ -210,7 +215,8 @@ def _only_table(catalogue: Catalogue, wanted: tuple[str, ...]) -> Table:
         return catalogue.table(names[0], wanted)
     if names and wanted and not found and with_arrays:
         every = [column for tree in with_arrays for column in tree.columns]
-        Table(path, ", ".join(names), "", 0, every).column(wanted[0])
+        all_trees = Table(path, ", ".join(names), "", 0, every)
+        all_trees.column(wanted[0])  # raises, and suggests the nearest name in any tree
     if names:
         choices = ", ".join(f"'{name}'" for name in names[:24])
         raise SettingsError(

@@ -91,7 +91,9 @@ def _warn_once(message: str) -> None:
 
 def _points(trace: Any) -> tuple[Any, Any]:
     if trace.classname.startswith("TH1"):
-        x, y = trace.axis().centers(), trace.values()
+        x = trace.axis().centers()
+        y = trace.values()
     else:
-        x, y = trace.member("fX"), trace.member("fY")
+        x = trace.member("fX")
+        y = trace.member("fY")
     return np.asarray(x, np.float64), np.asarray(y, np.float64)

@@ -105,7 +105,8 @@ class Nested:
         levels = []
         for offsets in self.levels:
             levels.append(offsets[start : stop + 1] - offsets[start])
-            start, stop = offsets[start], offsets[stop]
+            start = offsets[start]
+            stop = offsets[stop]
         return type(self)(self.values[start:stop], tuple(levels))
 
     def counts(self, depth: int) -> Ints:

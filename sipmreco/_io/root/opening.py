@@ -33,7 +33,7 @@ _UPROOT_OPTIONS = {"array_cache": None, "object_cache": None, "use_threads": Fal
 @contextmanager
 def reading(path: str, what: str = "") -> Iterator[None]:
     """Turns whatever reading raises into one message that names the file and `what` was read."""
-    where = f"{redact(path)}: {what}{' ' if what else ''}"
+    where = f"{redact(path)}: {what} " if what else f"{redact(path)}: "
     try:
         yield
     except (SipmrecoError, MemoryError):
@@ -85,7 +85,8 @@ def _refuse_broken(name: str, size: int, read: Callable[[int, int], bytes]) -> N
     if len(head) < _HEADER_BYTES:
         raise InputError(f"{name}: is truncated: only {size} bytes are there; copy it again")
     (version,) = struct.unpack_from(">i", head, 4)
-    end, free_list = struct.unpack_from(">qq" if version >= 1_000_000 else ">ii", head, 12)
+    has_64_bit_positions = version >= 1_000_000
+    end, free_list = struct.unpack_from(">qq" if has_64_bit_positions else ">ii", head, 12)
     if end > size:
         raise InputError(f"{name}: is truncated: {size} of {end} bytes are there; copy it again")
     if free_list == 0 or (0 < end < size and _is_key(read(end, end + 26), end)):

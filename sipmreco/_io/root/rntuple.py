@@ -6,7 +6,7 @@ not look at the pages' checksums.
 
 import re
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
@@ -26,7 +26,7 @@ def rntuple_table(path: str, name: str, ntuple: Any) -> Table:
     clusters = offsets_of(np.array([one.num_entries for one in ntuple.cluster_summaries], np.int64))
     for top in ntuple.fields:
         if re.fullmatch(r"_collection\d+", top.name):
-            continue  # ROOT's importer shows what these hold under the branches' own names
+            continue  # ROOT's importer shows what these hold under the branches' names
         try:
             form = top.to_akform()[0].contents[0]
             leaves = list(leaves_of(form))
@@ -44,7 +44,7 @@ def rntuple_table(path: str, name: str, ntuple: Any) -> Table:
                 table.columns.append(InputColumn(path, full_name, dtype, shape, load, clusters))
             else:
                 load = partial(_load_by_page, steps, clusters)
-                table.columns.append(InputColumn(path, full_name, steps[1].dtype, shape, load))
+                table.columns.append(InputColumn(path, full_name, steps.values.dtype, shape, load))
     return table
 
 
@@ -55,7 +55,8 @@ class _Pages:
         self._ntuple = ntuple
         self._column = PagedColumn(ntuple, index)
         self.dtype = np.dtype(np.int8) if self._column.is_char else self._column.dtype  # as a TTree
-        self._held: tuple[tuple[int, int], NDArray[Any]] | None = None
+        self._held_page: tuple[int, int] | None = None  # its cluster, and its number there
+        self._held_values: NDArray[Any] = np.empty(0, self._column.dtype)
 
     def read(self, cluster: int, start: int, stop: int) -> NDArray[Any]:
         """Elements `start` to `stop` of one cluster."""
@@ -65,10 +66,11 @@ class _Pages:
             borders = offsets_of(np.array([page.num_elements for page in pages], np.int64))
             first = int(np.searchsorted(borders, start, "right")) - 1
             for number in range(first, int(np.searchsorted(borders, stop, "left"))):
-                if self._held is None or self._held[0] != (cluster, number):
-                    self._held = (cluster, number), self._decode(pages[number])
+                if self._held_page != (cluster, number):
+                    self._held_values = self._decode(pages[number])
+                    self._held_page = (cluster, number)
                 begin = borders[number]
-                parts.append(self._held[1][max(start - begin, 0) : stop - begin])
+                parts.append(self._held_values[max(start - begin, 0) : stop - begin])
         return np.concatenate(parts).view(self.dtype)
 
     def _decode(self, page: Any) -> NDArray[Any]:
@@ -82,8 +84,12 @@ class _Pages:
         return self._column.decoded(page, chunk)
 
 
-_Steps = tuple[list[int | _Pages], _Pages]
-"""Each level of lists, as a fixed size or a column of ends; then the column of values."""
+class _Steps(NamedTuple):
+    """The way from an entry down to a field's values."""
+
+    levels: list[int | _Pages]
+    """Each level of lists, as a fixed size or a column of ends."""
+    values: _Pages
 
 
 def _steps(ntuple: Any, form: Any, fields: tuple[str, ...]) -> _Steps | None:
@@ -100,10 +106,11 @@ def _steps(ntuple: Any, form: Any, fields: tuple[str, ...]) -> _Steps | None:
         if form.is_regular:
             levels.append(form.size)
         else:
-            if (index := plain_column_index(ntuple, form)) is None:
+            index = plain_column_index(ntuple, form)
+            if index is None:
                 return None
             if form.is_numpy:
-                return levels, _Pages(ntuple, index)
+                return _Steps(levels, _Pages(ntuple, index))
             levels.append(_Pages(ntuple, index))
         form = form.content
 
@@ -115,15 +122,16 @@ def _load_by_page(steps: _Steps, clusters: NDArray[np.int64], start: int, stop: 
         low = int(max(start, clusters[cluster]) - clusters[cluster])
         high = int(min(stop, clusters[cluster + 1]) - clusters[cluster])
         levels = []
-        for level in steps[0]:
+        for level in steps.levels:
             if isinstance(level, int):
                 offsets = np.arange(low, high + 1, dtype=np.int64) * level
             else:
                 ends = level.read(cluster, max(low - 1, 0), high).astype(np.int64)
                 offsets = ends if low else np.concatenate([[0], ends])
-            low, high = int(offsets[0]), int(offsets[-1])
+            low = int(offsets[0])
+            high = int(offsets[-1])
             levels.append(offsets - low)
-        parts.append(Nested(steps[1].read(cluster, low, high), tuple(levels)))
+        parts.append(Nested(steps.values.read(cluster, low, high), tuple(levels)))
     return Nested.join(parts)
 
 

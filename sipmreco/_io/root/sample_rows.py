@@ -60,8 +60,13 @@ class _Events:
         self._channel = channel
 
     def column(self, rows: InputColumn, is_per_sample: bool) -> InputColumn:
-        depth = is_per_sample + (self._channel is not None and is_per_sample)
-        depth = 1 if rows is self._channel else depth
+        """The column with one entry for each event: a value, a list, or a list for each channel."""
+        if rows is self._channel:
+            depth = 1
+        elif is_per_sample:
+            depth = 1 if self._channel is None else 2
+        else:
+            depth = 0
 
         def load(start: int, stop: int) -> Nested:
             borders = self._borders[start : stop + 1]

@@ -26,8 +26,9 @@ class Leaf:
 
 
 def tarray(entries: Nested, dtype: np.dtype[Any]) -> Nested:
-    """A TArray is its length followed by its values."""
-    starts, stops = entries.levels[0][:-1], entries.levels[0][1:]
+    """The values in the bytes of TArrays, each of which is its length followed by its values."""
+    starts = entries.levels[0][:-1]
+    stops = entries.levels[0][1:]
     lengths = _integers(entries, starts, _LENGTH)
     starts = starts + _LENGTH.itemsize
     _require_whole(starts + lengths * dtype.itemsize, stops)
@@ -35,7 +36,7 @@ def tarray(entries: Nested, dtype: np.dtype[Any]) -> Nested:
 
 
 def vector_of_vectors(entries: Nested, dtype: np.dtype[Any]) -> Nested:
-    """After a header comes the number of vectors, then each with its length."""
+    """The values in such bytes: a header, the number of vectors, then each with its length."""
     cursors = entries.levels[0][:-1] + _BYTE_COUNT_AND_VERSION
     stops = entries.levels[0][1:]
     counts = _integers(entries, cursors, _LENGTH)
@@ -57,7 +58,10 @@ def vector_of_vectors(entries: Nested, dtype: np.dtype[Any]) -> Nested:
 def leaf_of_list(
     entries: Nested, leaves: Sequence[Leaf], wanted: Leaf, counters: dict[str, Ints]
 ) -> Nested:
-    """Leaves follow each other without gaps. `counters` are those kept in other branches."""
+    """The values of the leaf `wanted`, from bytes in which the `leaves` follow without gaps.
+
+    `counters` are the lengths that other branches hold.
+    """
     cursors = entries.levels[0][:-1]
     counters = dict(counters)
     places = {}

@@ -20,14 +20,14 @@ class TableSource(Source):
         self.n_entries = table.n_entries
 
     def read(self, start: int, stop: int, branches: tuple[str, ...] = ()) -> Waveforms:
-        """Entries `start` to `stop`, with copies of the named branches in their own types."""
+        """Entries `start` to `stop`, with copies of the named branches in their stored types."""
         stop = min(stop, self.n_entries)
         start = min(start, stop)
         copies = self.read_branches(start, stop, branches)
         return replace(self._reader.read(start, stop), branches=copies)
 
     def read_branches(self, start: int, stop: int, branches: tuple[str, ...]) -> dict[str, Any]:
-        """These alone, in their own types."""
+        """Copies of the named branches alone, in their stored types."""
         columns = {name: self._table.column(name) for name in branches}
         return {name: one.read(start, stop).to_array(one.shape) for name, one in columns.items()}
 

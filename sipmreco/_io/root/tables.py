@@ -58,7 +58,8 @@ class InputColumn:
             del block
         if start < stop:
             self.release()
-            self._held = first, block = self._load_blocks(start, stop)
+            first, block = self._load_blocks(start, stop)
+            self._held = (first, block)
             parts.append(block.part(start - first, stop - first))
         return Nested.join(parts)
 
@@ -67,6 +68,7 @@ class InputColumn:
         self._held = None
 
     def _load_blocks(self, start: int, stop: int) -> tuple[int, Nested]:
+        """The whole blocks that hold these entries, and the entry at which they begin."""
         with reading(self.path, f"branch '{self.name}', in entries {start} to {stop},"):
             if self.borders is not None:
                 if stop > self.borders[-1]:
@@ -138,7 +140,8 @@ def names_of(things: Iterable[InputColumn | Table]) -> str:
 
 def dotted_name(steps: Iterable[str]) -> str:
     """One name for a path of branches, whether or not each repeats its parent's name."""
-    name = previous = ""
+    name = ""
+    previous = ""
     for step in steps:
         step = re.sub(r"(\[\w*\])+$", "", step).rstrip(".")
         last_part = step.removeprefix(f"{previous}.") if previous else step

@@ -56,6 +56,7 @@ def _data_branches(parent: Any, steps: tuple[str, ...]) -> Iterator[tuple[tuple[
 
 
 def _parts(branch: Any, table: Table) -> Iterator[_Part]:
+    """The columns of a branch: for each, the members that lead to it, shape, type and reader."""
     leaves = branch.member("fLeaves")
     if len(leaves) > 1 and any(leaf.member("fLeafCount") is not None for leaf in leaves):
         yield from _counted_leaf_list(branch, table)
@@ -66,7 +67,8 @@ def _parts(branch: Any, table: Table) -> Iterator[_Part]:
     fields: tuple[str, ...]
     if isinstance(interpretation, uproot.AsDtype):
         stored = interpretation.to_dtype
-        for fields in [(name,) for name in stored.names] if stored.names else [()]:
+        members: list[tuple[str, ...]] = [(name,) for name in stored.names or ()]
+        for fields in members or [()]:
             item = stored[fields[0]] if fields else stored
             native = item.base.newbyteorder("=")
             yield fields, item.shape, native, partial(_load_fixed, branch, interpretation, fields)

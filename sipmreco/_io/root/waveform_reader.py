@@ -154,8 +154,9 @@ class WaveformReader:
                 f"{self._path}: entry {_entry_of(row, rows.levels[0], start)} of '{column.name}' "
                 f"has {lengths[row]} samples, which do not divide into {pieces[row]} channels"
             )
-        levels = offsets_of(pieces)[rows.levels[0]], offsets_of(np.repeat(each, pieces))
-        return Nested(rows.values, levels)
+        entry_offsets = offsets_of(pieces)[rows.levels[0]]
+        waveform_offsets = offsets_of(np.repeat(each, pieces))
+        return Nested(rows.values, (entry_offsets, waveform_offsets))
 
     def _channels(self, numbers: Nested | None, per_entry: Ints, start: int) -> Ints | None:
         if numbers is None or self._numbers is None:
@@ -177,41 +178,47 @@ class WaveformReader:
         return channels
 
     def _with_times(self, waveforms: Waveforms, per_entry: Ints, start: int) -> Waveforms:
+        """The waveforms with what their time branches hold: a step each, or each sample's time."""
         stop = start + len(per_entry)
-        lengths = np.diff(waveforms.offsets)
-        times = _interleave([_as_rows(column.read(start, stop)) for column in self._times])
+        stored = _interleave([_as_rows(column.read(start, stop)) for column in self._times])
         scale = NS_PER_UNIT[self._settings.time_unit or "ns"]
-        times = Nested(times.values.astype(np.float64) * scale, times.levels)
-        n_rows = times.counts(1)
+        times = Nested(stored.values.astype(np.float64) * scale, stored.levels)
         n_values = times.counts(2)
         entry = np.repeat(np.arange(len(per_entry)), per_entry)
-        within = positions(per_entry)
         n_samples = np.diff(waveforms.offsets[offsets_of(per_entry)])
         one_each = (n_values == 1) | (n_values == per_entry) | (per_entry == 0)
-        if not self._times[0].shape or (
-            one_each.all() and (n_values[entry] < n_samples[entry]).any()
-        ):
-            self._refuse_mismatch(~one_each, start)
-            steps = times.values[offsets_of(n_values)[entry] + within * (n_values[entry] > 1)]
-            self._check_steps(steps)
-            return replace(waveforms, sample_ns=steps)
-        filled = lengths > 0  # an empty waveform needs no times
-        entry = entry[filled]
-        within = within[filled]
-        lengths = lengths[filled]
+        are_fewer_than_samples = (n_values[entry] < n_samples[entry]).any()
+        are_steps = not self._times[0].shape or (one_each.all() and are_fewer_than_samples)
+        if not are_steps:
+            times_ns = self._times_of_samples(waveforms, times, per_entry, start)
+            return replace(waveforms, times_ns=times_ns)
+        self._refuse_mismatch(~one_each, start)
+        within = np.where(n_values[entry] > 1, positions(per_entry), 0)
+        steps = times.values[offsets_of(n_values)[entry] + within]
+        self._check_steps(steps)
+        return replace(waveforms, sample_ns=steps)
+
+    def _times_of_samples(
+        self, waveforms: Waveforms, times: Nested, per_entry: Ints, start: int
+    ) -> Floats:
+        """Each sample's time, from a row of `times` for each waveform or one for its entry."""
+        filled = np.diff(waveforms.offsets) > 0  # an empty waveform needs no times
+        lengths = np.diff(waveforms.offsets)[filled]
+        entry = np.repeat(np.arange(len(per_entry)), per_entry)[filled]
+        n_rows = times.counts(1)
         shared = n_rows[entry] == 1
         self._refuse_mismatch(~shared & (n_rows != per_entry)[entry], start, entry)
-        rows = times.levels[0][entry] + within * ~shared
+        rows = times.levels[0][entry] + np.where(shared, 0, positions(per_entry)[filled])
         available = np.diff(times.levels[1])[rows]
-        firsts = times.levels[1][rows]
         # One time array may be flattened as the channels are.
+        n_samples = np.diff(waveforms.offsets[offsets_of(per_entry)])
         flattened = shared & (available == n_samples[entry])
         before = waveforms.offsets[:-1][filled] - offsets_of(n_samples)[entry]
-        firsts = firsts + before * flattened
+        firsts = times.levels[1][rows] + np.where(flattened, before, 0)
         self._refuse_mismatch(available < lengths, start, entry)
         spans = times.values[firsts + lengths - 1] - times.values[firsts]
         self._check_steps(spans / np.maximum(lengths - 1, 1))
-        return replace(waveforms, times_ns=gather(times.values, firsts, lengths))
+        return gather(times.values, firsts, lengths)
 
     def _refuse_mismatch(self, wrong: np.ndarray, start: int, entry: Ints | None = None) -> None:
         if wrong.any():

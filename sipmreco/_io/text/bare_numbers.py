@@ -23,7 +23,7 @@ from sipmreco._io.text.lines import (
     with_decimal_points,
     without_comments,
 )
-from sipmreco._io.text.tables import header_cells, with_units, without_index
+from sipmreco._io.text.tables import header_fields, with_units, without_index
 
 
 def read_numbers(
@@ -34,26 +34,10 @@ def read_numbers(
 
 
 def read_headed_numbers(path: str | Path) -> dict[str, list[str]]:
-    """The cells under each heading, as `read_table` gives them; `#1`, `#2`, ... without any."""
+    """The fields under each heading, as `read_table` gives them; `#1`, `#2`, ... without any."""
     values, above, delimiter = _read(path, SettingsError)
     width = values.shape[1]
-    headings: list[str] = []
-    # Nearest first: a row of units may stand between the headings and the numbers.
-    for _, line in above[:-3:-1]:
-        choices = (
-            header_cells(line, candidate) for candidate in (delimiter, "\t", ";", ",", WHITESPACE)
-        )
-        fitting = (
-            cells[:width] for cells in choices if len(cells) >= width and not any(cells[width:])
-        )
-        if (cells := next(fitting, None)) is None or any(map(is_number, cells)):
-            break
-        if headings:
-            headings = with_units(cells, headings)
-            break
-        headings = cells
-        if not all(map(is_unit, cells)):
-            break
+    headings = _headings(above, delimiter, width)
     if not headings and above and width > 1 and _names_a_unit(above[-1][1]):
         raise SettingsError(
             f"{path}: line {above[-1][0]} names a unit, but is no heading for each of the {width} "
@@ -67,6 +51,31 @@ def read_headed_numbers(path: str | Path) -> dict[str, list[str]]:
         ]
     columns = [list(map(repr, column)) for column in values.T.tolist()]
     return without_index(path, dict(zip(names, columns, strict=True)))
+
+
+def _headings(above: Lines, delimiter: str, width: int) -> list[str]:
+    """The headings of `width` columns, from the lines above the numbers; empty without any."""
+    headings: list[str] = []
+    # Nearest first: a row of units may stand between the headings and the numbers.
+    for _, line in reversed(above[-2:]):
+        fields = _split_into(width, line, delimiter)
+        if fields is None or any(map(is_number, fields)):
+            break
+        if headings:
+            return with_units(fields, headings)
+        headings = fields
+        if not all(map(is_unit, fields)):
+            break
+    return headings
+
+
+def _split_into(width: int, line: str, likely_delimiter: str) -> list[str] | None:
+    """The line's headings, by the first delimiter that gives `width` of them."""
+    for delimiter in (likely_delimiter, "\t", ";", ",", WHITESPACE):
+        fields = header_fields(line, delimiter)
+        if len(fields) >= width and not any(fields[width:]):
+            return fields[:width]
+    return None
 
 
 def _names_a_unit(line: str) -> bool:
@@ -83,13 +92,15 @@ def _read(path: str | Path, error: type[SipmrecoError]) -> tuple[NDArray[np.floa
     delimiter = _delimiter_of_numbers([line for _, line in lines[first:]])
     try:
         rows = with_decimal_points(split_rows(lines[first:], delimiter), delimiter)
-        used = sorted({i for _, row in rows for i, cell in enumerate(row) if cell})
+        used = sorted({i for _, row in rows for i, field in enumerate(row) if field})
         for number, row in split_rows(lines[:first], delimiter):
-            _refuse_mistyped_first_row(number, [cell for cell in row if cell], len(used))
+            _refuse_mistyped_first_row(number, [field for field in row if field], len(used))
         values = np.array([_row_of_numbers(number, row, used) for number, row in rows])
     except LineError as cause:
         raise error(f"{path}: {cause}") from None
-    return values, [line for line in everything if line[0] < lines[first][0]], delimiter
+    first_number, _ = lines[first]
+    above = [(number, line) for number, line in everything if number < first_number]
+    return values, above, delimiter
 
 
 def _delimiter_of_numbers(lines: list[str]) -> str:
@@ -110,7 +121,7 @@ def _delimiter_of_numbers(lines: list[str]) -> str:
 def _refuse_mistyped_first_row(number: int, row: list[str], width: int) -> None:
     looks_numeric = re.fullmatch(r"[-+.]*\d\S{0,24}", row[0]) or NOT_FINITE.match(row[0])
     # As in "about 1.5, 0.11".
-    has_a_word = len(row) == width > 1 and all(is_number(cell.split()[-1]) for cell in row)
+    has_a_word = len(row) == width > 1 and all(is_number(field.split()[-1]) for field in row)
     if (len(row) <= width and looks_numeric) or (has_a_word and is_number(row[-1])):
         raise LineError(
             number, f"{' '.join(row)!r} is not a row of numbers; if it is a title, start it with #"
@@ -118,10 +129,10 @@ def _refuse_mistyped_first_row(number: int, row: list[str], width: int) -> None:
 
 
 def _row_of_numbers(number: int, row: list[str], used: list[int]) -> list[float]:
-    filled = [cell for cell in row if cell]
-    for cell in filled:
-        if not is_number(cell):
-            raise LineError(number, f"{cell[:40]!r} is not a finite number")
+    filled = [field for field in row if field]
+    for field in filled:
+        if not is_number(field):
+            raise LineError(number, f"{field[:40]!r} is not a finite number")
     if len(filled) != len(used):
         raise LineError(number, f"has {len(filled)} numbers, but other rows have {len(used)}")
-    return [float(cell) for cell in filled]
+    return [float(field) for field in filled]

@@ -54,7 +54,8 @@ def _marked_encoding(raw: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
-    even, odd = raw[:200:2], raw[1:200:2]
+    even = raw[:200:2]
+    odd = raw[1:200:2]
     if 0 not in even and odd.count(0) > len(odd) / 2:
         return "utf-16-le"
     if 0 not in odd and even.count(0) > len(even) / 2:

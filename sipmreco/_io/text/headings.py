@@ -59,12 +59,14 @@ def parse_heading(text: str) -> Heading:
 
 
 def readings(text: str) -> list[Heading]:
-    """As it stands, and with its last word for a unit, as in `time_us`."""
+    """The ways to read a heading: as it stands, and with its end for a unit, as in `time_us`."""
     heading = parse_heading(text)
+    if heading.unit:
+        return [heading]
     words = heading.name.split("_")
     cuts = [Heading("_".join(words[:-n]), plain_unit("".join(words[-n:]))) for n in (2, 1)]
     with_unit = [cut for cut in cuts if cut.name and cut.unit in _ALL_UNITS]
-    return [heading, *([] if heading.unit else with_unit)]
+    return [heading, *with_unit]
 
 
 def plain_unit(text: str) -> str:
@@ -74,7 +76,7 @@ def plain_unit(text: str) -> str:
 
 
 def is_unit(text: str) -> bool:
-    """Whether a cell could belong to a row of units."""
+    """Whether a field could belong to a row of units."""
     return plain_unit(text) in ("", *_ALL_UNITS) or text[0] + text[-1] in ("()", "[]")
 
 

@@ -1,4 +1,4 @@
-"""The lines and cells of a table of text."""
+"""The lines of a table of text, and their fields: what stands between two delimiters."""
 
 import csv
 import math
@@ -28,6 +28,7 @@ class LineError(Exception):
 
 
 def read_lines(path: str | Path, error: type[SipmrecoError]) -> Lines:
+    """The lines that hold more than delimiters and rules, each with its number from 1."""
     lines = enumerate(plain(read_text(path, error=error)).split("\n"), 1)
     filled = [(number, line) for number, line in lines if line.strip(' \t,;|"-=')]
     if not filled:
@@ -36,7 +37,7 @@ def read_lines(path: str | Path, error: type[SipmrecoError]) -> Lines:
 
 
 def without_comments(lines: Lines) -> Lines:
-    # A spreadsheet's #N/A is a missing value, not a remark.
+    """The lines that are no remarks. A spreadsheet's #N/A is a missing value, and stays."""
     return [
         (number, line)
         for number, line in lines
@@ -44,50 +45,59 @@ def without_comments(lines: Lines) -> Lines:
     ]
 
 
-def split_cells(line: str, delimiter: str) -> list[str]:
+def split_fields(line: str, delimiter: str) -> list[str]:
+    """The fields of a line, without their quotes and the spaces around them."""
     if delimiter == WHITESPACE:
         line = line.replace("\t", " ").strip()
     if not _NEEDS_PARSING.search(line):
         return line.split(delimiter)
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
-        cells = line.split(delimiter)
-    return [cell.strip().strip("'").strip() for cell in cells]
+        fields = line.split(delimiter)
+    return [field.strip().strip("'").strip() for field in fields]
 
 
 def split_rows(lines: Lines, delimiter: str) -> Rows:
-    rows = ((number, split_cells(line, delimiter)) for number, line in lines)
+    """The fields of each line that has any, with the line's number."""
+    rows = ((number, split_fields(line, delimiter)) for number, line in lines)
     return [(number, row) for number, row in rows if any(row)]
 
 
 def with_decimal_points(rows: Rows, delimiter: str) -> Rows:
     """Decimal commas made points, unless a mark might as well separate thousands."""
-    cells = [(number, cell) for number, row in rows for cell in row]
+    fields = [(number, field) for number, row in rows for field in row]
     commas = [
-        (number, cell) for number, cell in cells if "," in cell and WITH_COMMA.fullmatch(cell)
+        (number, field) for number, field in fields if "," in field and WITH_COMMA.fullmatch(field)
     ]
     if not commas:
         return rows
-    points = [(number, cell) for number, cell in cells if "." in cell and NUMBER.fullmatch(cell)]
+    points = [
+        (number, field) for number, field in fields if "." in field and NUMBER.fullmatch(field)
+    ]
     comma_is_decimal = delimiter == ";" or not all(_MAYBE_THOUSANDS.fullmatch(c) for _, c in commas)
     if points or not comma_is_decimal:
-        for number, cell in commas + points:
-            if _MAYBE_THOUSANDS.fullmatch(cell):
+        for number, field in commas + points:
+            if _MAYBE_THOUSANDS.fullmatch(field):
                 raise LineError(
                     number,
-                    f"{cell!r} may be a decimal or hold a thousands separator; "
+                    f"{field!r} may be a decimal or hold a thousands separator; "
                     "write decimal points throughout, and no thousands separators",
                 )
     return [
-        (number, [cell.replace(",", ".") if WITH_COMMA.fullmatch(cell) else cell for cell in row])
+        (
+            number,
+            [field.replace(",", ".") if WITH_COMMA.fullmatch(field) else field for field in row],
+        )
         for number, row in rows
     ]
 
 
-def is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell)) and math.isfinite(float(cell))
+def is_number(field: str) -> bool:
+    """Whether this is a finite number, written with a decimal point if any."""
+    return bool(NUMBER.fullmatch(field)) and math.isfinite(float(field))
 
 
 def holds_only_numbers(line: str) -> bool:
+    """Whether all of a line is numbers, whatever its delimiter."""
     return all(NUMBER.fullmatch(word) for word in re.findall(r"""[^\s,;|"']+""", line))

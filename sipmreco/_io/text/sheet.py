@@ -1,4 +1,4 @@
-"""A table whose columns are found by their usual names, and read in their own units."""
+"""A table whose columns are found by their usual names, and read in the units that they state."""
 
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -26,8 +26,8 @@ class GivenTable(str):
     def __new__(cls, columns: Mapping[Any, Any]) -> Self:
         name = super().__new__(cls, "the table")
         name.columns = {
-            header_key(str(heading)): [str(cell) for cell in np.ravel(cells).tolist()]
-            for heading, cells in columns.items()
+            header_key(str(heading)): [str(field) for field in np.ravel(fields).tolist()]
+            for heading, fields in columns.items()
         }
         if len(set(map(len, name.columns.values()))) != 1:
             raise SettingsError("the table needs columns of one length")
@@ -52,20 +52,20 @@ class Sheet:
     """Keeps track of the columns that were asked for, so that the others can be named."""
 
     def __init__(
-        self, path: str | Path, cells: dict[str, list[str]], error: type[SipmrecoError]
+        self, path: str | Path, fields: dict[str, list[str]], error: type[SipmrecoError]
     ) -> None:
         self.path = path
-        self._cells = cells
+        self._fields = fields
         self._error = error
-        self.unused = list(cells)
+        self.unused = list(fields)
 
     @classmethod
     def with_header(cls, path: str, known: Sequence[str], error: type[SipmrecoError]) -> Self:
         """A table whose header is the row with `known` names."""
-        cells = (
+        fields = (
             path.columns if isinstance(path, GivenTable) else read_table(path, known, error=error)
         )
-        return cls(path, cells, error)
+        return cls(path, fields, error)
 
     @classmethod
     def of_numbers(cls, path: str | Path) -> Self:
@@ -89,12 +89,13 @@ class Sheet:
     def take(self, heading: str, unit: str | None = None) -> SheetColumn:
         """That column, whatever its name."""
         self.unused.remove(heading)
-        values = numbers(self._cells, heading, self.path, error=self._error)
+        values = numbers(self._fields, heading, self.path, error=self._error)
         return SheetColumn(heading, _likely(heading).unit if unit is None else unit, values)
 
     def converted(self, column: SheetColumn, kind: str, wanted: str) -> NDArray[np.float64]:
         """The numbers in the unit `wanted`, which is also taken where the heading has none."""
-        if (factor := unit_factor(column.unit or wanted, wanted, kind)) is None:
+        factor = unit_factor(column.unit or wanted, wanted, kind)
+        if factor is None:
             choices = ", ".join(list(UNITS[kind])[:5])
             raise self.fault(
                 f"the column '{column.heading}' is in '{column.unit}', not in {choices}"
@@ -105,17 +106,20 @@ class Sheet:
         self, column: SheetColumn, errors: SheetColumn | None
     ) -> NDArray[np.float64] | None:
         """The errors in the unit of their column. They may be given in per cent of it."""
-        if errors is None or errors.unit in ("", column.unit):
-            return None if errors is None else errors.values
+        if errors is None:
+            return None
+        if errors.unit in ("", column.unit):
+            return errors.values
         if errors.unit == "percent":
             return errors.values / 100 * np.abs(column.values)
-        if (factor := unit_factor(errors.unit, column.unit)) is None:
+        factor = unit_factor(errors.unit, column.unit)
+        if factor is None:
             raise self.fault(f"the columns '{column.heading}' and '{errors.heading}' need one unit")
         return errors.values * factor
 
     def missing(self, name: str) -> SipmrecoError:
         """The error for a column that is needed."""
-        return self.fault(f"has no column '{name}', only {', '.join(self._cells)}")
+        return self.fault(f"has no column '{name}', only {', '.join(self._fields)}")
 
     def fault(self, cause: str) -> SipmrecoError:
         """An error that names the table."""

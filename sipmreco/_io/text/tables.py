@@ -20,7 +20,7 @@ from sipmreco._io.text.lines import (
     holds_only_numbers,
     is_number,
     read_lines,
-    split_cells,
+    split_fields,
     split_rows,
     with_decimal_points,
     without_comments,
@@ -34,18 +34,18 @@ _INDEX = re.compile(r"|index|unnamed:_\d+|level_0")
 def read_table(
     path: str | Path, known: Iterable[str], *, error: type[SipmrecoError] = SettingsError
 ) -> dict[str, list[str]]:
-    """The cells under each lower-cased column name; the header is the row with `known` names."""
+    """The fields under each lower-cased column name; the header is the row with `known` names."""
     return next(read_table_in_blocks(path, known, sys.maxsize, error))
 
 
 def read_table_in_blocks(
     path: str | Path, known: Iterable[str], n_rows: int, error: type[SipmrecoError] = SettingsError
 ) -> Iterator[dict[str, list[str]]]:
-    """The same for a table whose cells would fill the memory."""
+    """The same for a table whose fields would fill the memory."""
     lines = read_lines(path, error)
     position, delimiter = find_header(path, lines, known, error)
     below = without_comments(lines[position + 1 :])
-    header = header_cells(lines[position][1], delimiter)
+    header = header_fields(lines[position][1], delimiter)
     for start in range(0, max(1, len(below)), n_rows):
         rows = split_rows(below[start : start + n_rows], delimiter)
         yield _columns(path, lines[position][0], header, rows, delimiter, error)
@@ -54,9 +54,10 @@ def read_table_in_blocks(
 def find_header(
     path: str | Path, lines: Lines, known: Iterable[str], error: type[SipmrecoError]
 ) -> tuple[int, str]:
-    """Its place among the lines, and the delimiter."""
+    """The index of the line with the `known` column names, and its delimiter."""
     known = [name.lower() for name in known]
-    if (found := _find_header(lines, set(known))) is None:
+    found = _find_header(lines, set(known))
+    if found is None:
         names = ", ".join(known[:12])
         raise error(f"{path}: has no header row; expected column names such as {names}")
     return found
@@ -70,7 +71,7 @@ def _columns(
     delimiter: str,
     error: type[SipmrecoError],
 ) -> dict[str, list[str]]:
-    """The cells of each column, by its heading.
+    """The fields of each column, by its heading.
 
     A row of units is joined into `header`, so that it holds for later blocks too.
     """
@@ -81,10 +82,11 @@ def _columns(
         rows = [
             (n, row)
             for n, row in rows
-            if row[0][:1].isdigit() or header_cells(";".join(row), ";") != header
+            if row[0][:1].isdigit() or header_fields(";".join(row), ";") != header
         ]
         if rows and all(map(is_unit, rows[0][1])) and not any(map(is_number, rows[0][1])):
-            header[:] = with_units(header, rows.pop(0)[1])
+            _, units = rows.pop(0)
+            header[:] = with_units(header, units)
         for number, row in rows:
             if len(row) != len(header) or not all(header):
                 _check_shape(number, row, header, delimiter)
@@ -104,14 +106,14 @@ def numbers(
     *,
     error: type[SipmrecoError] = SettingsError,
 ) -> NDArray[np.float64]:
-    """One column of `read_table`, in which every cell must be a finite number."""
+    """One column of `read_table`, in which every field must be a finite number."""
     if column not in table:
         raise error(f"{path}: has no column '{column}', only {', '.join(table)}")
-    for row, cell in enumerate(table[column], 1):
-        if not is_number(cell):
-            cause = f"{cell!r} is not a number" if cell else "the cell is empty"
+    for row, field in enumerate(table[column], 1):
+        if not is_number(field):
+            cause = f"{field!r} is not a number" if field else "the cell is empty"
             raise error(f"{path}: column '{column}', row {row} below the header: {cause}")
-    return np.array([float(cell) for cell in table[column]], dtype=np.float64)
+    return np.array([float(field) for field in table[column]], dtype=np.float64)
 
 
 def header_key(heading: str) -> str:
@@ -119,17 +121,18 @@ def header_key(heading: str) -> str:
     return "_".join(heading.lower().split())
 
 
-def header_cells(line: str, delimiter: str) -> list[str]:
+def header_fields(line: str, delimiter: str) -> list[str]:
     """The keys of a line's headings. Between spaces, a unit stays with the name before it."""
     line = line.lstrip("#% ") if line.strip() != "%" else line
     if delimiter == WHITESPACE and not all(map(is_unit, line.split())):
         line = re.sub(r"\s+(?=[(\[/])|(?<=/)\s+", "_", line)
-    return [header_key(cell) for cell in split_cells(line, delimiter)]
+    return [header_key(field) for field in split_fields(line, delimiter)]
 
 
 def with_units(header: list[str], units: list[str]) -> list[str]:
     """The headings, joined with the row of units below them."""
-    units = [*map(plain_unit, units), *[""] * len(header)]
+    padding = [""] * len(header)
+    units = [plain_unit(unit) for unit in units] + padding
     return [f"{name}_({unit})" if unit else name for name, unit in zip(header, units, strict=False)]
 
 
@@ -137,12 +140,12 @@ def without_index(path: str | Path, table: dict[str, list[str]]) -> dict[str, li
     """Without remarks, and without the row numbers that pandas writes."""
 
     def is_index(name: str) -> bool:
-        are_whole = (is_number(cell) and float(cell).is_integer() for cell in table[name])
+        are_whole = (is_number(field) and float(field).is_integer() for field in table[name])
         return bool(_INDEX.fullmatch(name)) and all(are_whole) and len(table) > 1
 
     ignored = [name for name in table if _REMARKS.fullmatch(name) or is_index(name)]
     tell_ignored(path, ignored)
-    return {name: cells for name, cells in table.items() if name not in ignored}
+    return {name: fields for name, fields in table.items() if name not in ignored}
 
 
 def tell_ignored(path: str | Path, headings: Sequence[str]) -> None:
@@ -153,10 +156,9 @@ def tell_ignored(path: str | Path, headings: Sequence[str]) -> None:
 
 
 def warn_of(path: str | Path, message: str) -> None:
-    """Once for each state of the file, since a run reads its tables several times."""
-    _warn_once(
-        f"{path}: {message}", Path(path).stat().st_mtime_ns if Path(path).is_file() else object()
-    )
+    """Warn once for each state of the file, since a run reads its tables several times."""
+    version = Path(path).stat().st_mtime_ns if Path(path).is_file() else object()
+    _warn_once(f"{path}: {message}", version)
 
 
 @functools.lru_cache(maxsize=256)
@@ -171,12 +173,12 @@ def _find_header(lines: Lines, known: set[str]) -> tuple[int, str] | None:
     for position, (_, line) in enumerate(lines[:200]):
         below = without_comments(lines[position + 1 : position + 20])[:1]
         for delimiter in _DELIMITERS:
-            names = [name for name in header_cells(line, delimiter) if name]
+            names = [name for name in header_fields(line, delimiter) if name]
             hits = sum(any(r.name in known for r in readings(name)) for name in names)
             if hits:
-                cells = [cell for _, row in split_rows(below, delimiter) for cell in row]
-                above_numbers = len(cells) >= len(names) and any(
-                    cell and holds_only_numbers(cell) for cell in cells[:2]
+                fields = [field for _, row in split_rows(below, delimiter) for field in row]
+                above_numbers = len(fields) >= len(names) and any(
+                    field and holds_only_numbers(field) for field in fields[:2]
                 )
                 score = (hits, above_numbers, hits / len(names))
                 if score > best:
@@ -194,6 +196,6 @@ def _check_shape(number: int, row: list[str], header: list[str], delimiter: str)
             f"has {len(row)} cells, but the header has {width}"
             + (hint if delimiter == "," and len(row) > width else ""),
         )
-    for column, (name, cell) in enumerate(zip(header, row, strict=False)):
-        if cell and not name and not (column == 0 and cell.isdigit()):
-            raise LineError(number, f"{cell!r} is in a column that has no name")
+    for column, (name, field) in enumerate(zip(header, row, strict=False)):
+        if field and not name and not (column == 0 and field.isdigit()):
+            raise LineError(number, f"{field!r} is in a column that has no name")

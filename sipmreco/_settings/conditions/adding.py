@@ -9,8 +9,8 @@ from sipmreco._errors import SettingsError
 from sipmreco._io.output import whole_file
 from sipmreco._io.text import read_text
 from sipmreco._io.text.headings import parse_heading
-from sipmreco._io.text.lines import WHITESPACE, read_lines, split_cells, without_comments
-from sipmreco._io.text.tables import find_header, header_cells
+from sipmreco._io.text.lines import WHITESPACE, read_lines, split_fields, without_comments
+from sipmreco._io.text.tables import find_header, header_fields
 from sipmreco._messages import Argument, Message
 from sipmreco._settings.channel_table import CHANNEL_HEADINGS
 from sipmreco._settings.conditions.rows import Rows
@@ -62,7 +62,7 @@ class NewRow:
         if delimiter == WHITESPACE:
             raise SettingsError(f"{self._table}: rows can be added only between commas or tabs")
         text = read_text(self._table, error=SettingsError).rstrip("\n").split("\n")
-        names = [parse_heading(name).name for name in header_cells(lines[position][1], delimiter)]
+        names = [parse_heading(name).name for name in header_fields(lines[position][1], delimiter)]
         rows = dict(without_comments(lines[position + 1 :]))
         if FILES_COLUMN not in names:
             names.append(FILES_COLUMN)
@@ -75,7 +75,7 @@ class NewRow:
         files = names.index(FILES_COLUMN)
         is_new = True
         for number, line in rows.items():
-            values = split_cells(line, delimiter)
+            values = split_fields(line, delimiter)
             has_channel = any(
                 value
                 for name, value in zip(names, values, strict=False)
