@@ -52,7 +52,8 @@ def event(
     names = file_names(inputs)
     paths = [InMemory(inputs)] if names is None else expand_inputs(names)
     target = _target(output, overwrite, paths)
-    return event_picture(paths, tables_of(settings), entry, channel, range_ns, target)[0]
+    figure, _ = event_picture(paths, tables_of(settings), entry, channel, range_ns, target)
+    return figure
 
 
 @speaks_python
@@ -115,7 +116,8 @@ def linearity(
     results, paths = _results(counts, None if is_named else reference)
     target = _target(output, overwrite, paths)
     name = reference if is_named else ArrayResults.REFERENCE
-    return linearity_picture(results, name, channel, scale, target)[0]
+    figure, _ = linearity_picture(results, name, channel, scale, target)
+    return figure
 
 
 def calibration(result: Result, *, output: Name | None = None, overwrite: bool = False) -> Figure:
@@ -133,7 +135,9 @@ def calibration(result: Result, *, output: Name | None = None, overwrite: bool =
 
 
 def _results(counts: Any, reference: Any = None) -> tuple[Counts, list[str]]:
-    if (names := file_names(counts)) is None or reference is not None:
+    """The counts of an array or of outputs, and the paths that a picture must not replace."""
+    names = file_names(counts)
+    if names is None or reference is not None:
         return ArrayResults(counts, reference), []
     paths = expand_inputs(names)
     return Results.from_files(paths), paths

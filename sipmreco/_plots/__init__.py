@@ -1,1 +1,1 @@
-"""Pictures, drawn from plain data."""
+"""Pictures, drawn from plain data. They start at `pictures.py` and `calibration.py`."""

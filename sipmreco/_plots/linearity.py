@@ -4,41 +4,53 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sipmreco._inspection.linearity import TRUE_COUNT, Linearity
-from sipmreco._plots.style import COLOURS, literal
+from sipmreco._plots.style import BLUE, GREY, ORANGE, RED, literal
 
-_CORRECTED, _RAW, _FLAGGED, _, _GUIDE = COLOURS[:5]
+_LEAST_SHOWN_PERCENT = 12.0
+_MOST_SHOWN_PERCENT = 110.0
+_MARGIN_FACTOR = 1.6
 
 
 def draw_linearity(figure: Figure, linearity: Linearity) -> None:
-    """Counts against the reference, and below their deviation from it."""
-    counts, deviation = figure.subplots(2, sharex=True, height_ratios=(2.2, 1))
+    """Draw the counts against the reference, and below them their deviation from it."""
+    count_axes, deviation_axes = figure.subplots(2, sharex=True, height_ratios=(2.2, 1))
     trusted = linearity.trusted
     flagged = linearity.flagged
-    light, n_pe = np.hstack([(g.reference, g.n_pe) for g in (trusted, flagged)])
-    span = np.array([light.min() / 1.6, light.max() * 1.6])
-    counts.plot(span, span, color=_GUIDE, linewidth=1, label="linear")
-    deviation.axhline(0, color=_GUIDE, linewidth=1)
+    reference = np.concatenate([trusted.reference, flagged.reference])
+    shown_range = np.array([reference.min() / _MARGIN_FACTOR, reference.max() * _MARGIN_FACTOR])
+    count_axes.plot(shown_range, shown_range, color=GREY, linewidth=1, label="linear")
+    deviation_axes.axhline(0, color=GREY, linewidth=1)
 
-    counts.plot(light, n_pe, "s", color=_RAW, markersize=6, fillstyle="none", label="raw (p.e.)")
-    deviation.plot(light, 100 * (n_pe / light - 1), "s", color=_RAW, markersize=6, fillstyle="none")
-    reach_percent = 12.0
+    n_pe = np.concatenate([trusted.n_pe, flagged.n_pe])
+    raw_percent = 100 * (n_pe / reference - 1)
+    raw_style = {"color": RED, "markersize": 6, "fillstyle": "none"}
+    count_axes.plot(reference, n_pe, "s", label="raw (p.e.)", **raw_style)
+    deviation_axes.plot(reference, raw_percent, "s", **raw_style)
+
+    shown_percent = _LEAST_SHOWN_PERCENT
     for groups, marker, colour, label in (
-        (trusted, "o", _CORRECTED, "reconstructed"),
-        (flagged, "x", _FLAGGED, "reconstructed, flagged"),
+        (trusted, "o", BLUE, "reconstructed"),
+        (flagged, "x", ORANGE, "reconstructed, flagged"),
     ):
-        if len(groups.size):
-            percent = 100 * (groups.n_photons / groups.reference - 1)
-            error = 100 * groups.n_photons_err / groups.reference
-            counts.plot(
-                groups.reference, groups.n_photons, marker, color=colour, markersize=6, label=label
-            )
-            deviation.errorbar(groups.reference, percent, error, fmt=marker, color=colour)
-            reach_percent = max(reach_percent, min(110.0, 1.2 * np.abs(percent).max()))
+        if len(groups.size) == 0:
+            continue
+        percent = 100 * (groups.n_photons / groups.reference - 1)
+        percent_err = 100 * groups.n_photons_err / groups.reference
+        count_axes.plot(
+            groups.reference, groups.n_photons, marker, color=colour, markersize=6, label=label
+        )
+        deviation_axes.errorbar(groups.reference, percent, percent_err, fmt=marker, color=colour)
+        needed_percent = min(_MOST_SHOWN_PERCENT, 1.2 * np.abs(percent).max())
+        shown_percent = max(shown_percent, needed_percent)
 
-    counts.set(xscale="log", yscale="log", xlim=span, ylabel="Counted photons")
-    counts.legend(loc="upper left")
-    name = "True photons"
-    if linearity.reference_name != TRUE_COUNT:
-        how = ", scaled on dim waveforms" if linearity.is_scaled_to_fit else ""
-        name = f"Photons according to {literal(linearity.reference_name)}{how}"
-    deviation.set(xlabel=name, ylabel="Deviation (%)", ylim=(-reach_percent, reach_percent))
+    count_axes.set(xscale="log", yscale="log", xlim=shown_range, ylabel="Counted photons")
+    count_axes.legend(loc="upper left")
+    deviation_axes.set(xlabel=_reference_label(linearity), ylabel="Deviation (%)")
+    deviation_axes.set_ylim(-shown_percent, shown_percent)
+
+
+def _reference_label(linearity: Linearity) -> str:
+    if linearity.reference_name == TRUE_COUNT:
+        return "True photons"
+    scaling = ", scaled on dim waveforms" if linearity.is_scaled_to_fit else ""
+    return f"Photons according to {literal(linearity.reference_name)}{scaling}"

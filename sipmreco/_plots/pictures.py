@@ -30,13 +30,18 @@ class Target(NamedTuple):
     inputs: Sequence[str | Path]
 
     def picture(self, kind: str, height_inches: float = 6.0) -> AbstractContextManager[Figure]:
-        """Browsing needs no `overwrite`: an event's picture replaces that of another event."""
+        """An empty figure, which is saved to the output once it is drawn.
+
+        Browsing needs no `overwrite`: the picture of an event, or one under its default name,
+        replaces an earlier picture of its kind.
+        """
         title = f"sipmreco plot {kind}"
         is_browsing = kind == "event" or self.output == f"{kind}.png"
+        may_replace = self.overwrite or (is_browsing and has_title(self.output, title))
         return picture(
             self.output,
             size_inches=(8.0, height_inches),
-            overwrite=self.overwrite or (is_browsing and has_title(self.output, title)),
+            overwrite=may_replace,
             inputs=self.inputs,
             title=title,
         )
@@ -50,11 +55,11 @@ def event_picture(
     span_ns: _Span,
     target: Target,
 ) -> tuple[Figure, Event]:
-    """One waveform, and what the reconstruction made of it."""
+    """Reconstruct and draw one waveform. Returns the figure and what it shows."""
     _check_span(span_ns)
     if entry < 0:
         raise SettingsError(f"there is no entry {entry}; entries are counted from 0")
-    with target.picture("event", 7.5) as figure:
+    with target.picture("event", height_inches=7.5) as figure:
         event = load_event(paths, tables, entry, channel)
         draw_event(figure, event, span_ns)
     return figure, event
@@ -69,7 +74,7 @@ def spectrum_picture(
     log: bool,
     target: Target,
 ) -> Figure:
-    """The histogram of one branch."""
+    """Draw the histogram of one branch."""
     _check_span(span)
     if bins is not None and bins < 1:
         raise SettingsError(f"a histogram needs at least one bin, not {bins}")
@@ -77,7 +82,8 @@ def spectrum_picture(
         values, flags, items = results.flagged(branch, channel)
         unit = results.unit(branch)
         label = branch + (f" ({unit})" if unit else "")
-        label += "" if channel is None else f", channel {channel}"
+        if channel is not None:
+            label += f", channel {channel}"
         is_count = branch.endswith(("n_pe", "n_photons"))
         draw_spectrum(figure, values, flags != 0, label, bins, span, items, is_count, log)
     return figure
@@ -86,8 +92,8 @@ def spectrum_picture(
 def linearity_picture(
     results: Counts, reference: str, channel: int | None, scale: float | None, target: Target
 ) -> tuple[Figure, Linearity]:
-    """The counts against a reference for the light."""
-    if scale is not None and not (scale and math.isfinite(scale)):
+    """Draw the counts against a reference for the light. Returns the figure and its points."""
+    if scale is not None and (scale == 0 or not math.isfinite(scale)):
         raise SettingsError(
             Message(Argument("scale", scale), ": give the photons for one unit of the reference")
         )

@@ -16,11 +16,17 @@ from sipmreco._errors import SettingsError
 from sipmreco._io.output import check_output, whole_file
 from sipmreco._io.urls import public_name
 
-COLOURS = ("#3f90da", "#bd1f01", "#ffa90e", "#832db6", "#717581", "#a96b59", "#e76300", "#92dadd")
+BLUE = "#3f90da"
+RED = "#bd1f01"
+ORANGE = "#ffa90e"
+PURPLE = "#832db6"
+GREY = "#717581"
+COLOURS = (BLUE, RED, ORANGE, PURPLE, GREY, "#a96b59", "#e76300", "#92dadd")
 """From M. A. Petroff's sequence for readers with colour blindness (arXiv:2107.02270)."""
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _TITLE_MARKS = {"png": "tEXtTitle\0", "pdf": "/Title (", "svg": "<dc:title>"}
+"""What stands before the title in a file of each format."""
 _LARGEST_BYTES = 2**26
 _STYLE_CHANGES = {
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -77,20 +83,21 @@ def picture(
     inputs: Iterable[str | Path] = (),
     title: str | None = None,
 ) -> Iterator[Figure]:
-    """An empty figure in the project's style, saved as any `output` if the block ends well.
+    """An empty figure in the project's style, which is saved to `output` if no error comes.
 
     PNG, PDF and SVG files carry `title` among their metadata.
     """
     with ExitStack() as stack:
         if output is not None:
-            kind = _format_of(output)
+            file_format = _format_of(output)
             partial = stack.enter_context(whole_file(output, overwrite=overwrite, inputs=inputs))
         with _style():
             figure = _StyledFigure(figsize=size_inches, layout="constrained")
             yield figure
         if output is not None:
-            extra = {"metadata": {"Title": title}} if title and kind in _TITLE_MARKS else {}
-            figure.savefig(partial, format=kind, **extra)
+            stores_title = title and file_format in _TITLE_MARKS
+            options = {"metadata": {"Title": title}} if stores_title else {}
+            figure.savefig(partial, format=file_format, **options)
 
 
 def has_title(path: str | None, title: str) -> bool:

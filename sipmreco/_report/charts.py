@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from sipmreco._physics.jit import Floats, Ints
-from sipmreco._plots.style import COLOURS, literal, picture
+from sipmreco._plots.style import BLUE, GREY, ORANGE, literal, picture
 from sipmreco._report.binning import COARSE, LINEAR_WIDTH_PHOTONS
 from sipmreco._report.channel_sums import ratio
 from sipmreco._report.peers import median_of_known
@@ -25,7 +25,6 @@ from sipmreco._report.spectra import Corrections, Spectrum
 
 _Data = TypeVar("_Data")
 
-_TRUSTED, _, _FLAGGED, _, _GUIDE = COLOURS[:5]
 _HALF_WIDTH_INCHES = (6.4, 4.0)
 _FULL_WIDTH_INCHES = 13.0
 _FAR_SHARE = 1e-4
@@ -97,9 +96,9 @@ def _draw_spectrum(figure: Figure, spectrum: Spectrum) -> None:
     flagged = np.add.reduceat(spectrum.flagged[:stop], starts)
 
     axes = figure.subplots()
-    axes.stairs(trusted, edges, fill=True, color=_TRUSTED, label=f"no flag: {trusted.sum():,}")
+    axes.stairs(trusted, edges, fill=True, color=BLUE, label=f"no flag: {trusted.sum():,}")
     legend = f"flagged: {flagged.sum():,}"
-    axes.stairs(trusted + flagged, edges, baseline=trusted, fill=True, color=_FLAGGED, label=legend)
+    axes.stairs(trusted + flagged, edges, baseline=trusted, fill=True, color=ORANGE, label=legend)
     if n_outside := counts.sum() - trusted.sum() - flagged.sum():
         axes.plot([], [], " ", label=f"outside the range: {n_outside:,}")
     column = spectrum.quantity.column
@@ -175,9 +174,9 @@ def _draw_corrections(figure: Figure, corrections: Corrections) -> None:
     least = corrections.least[is_filled]
     most = corrections.most[is_filled]
     axes = figure.subplots()
-    axes.axhline(1, color=_GUIDE, linewidth=1)
-    axes.vlines(centres[is_filled], least, most, color=_TRUSTED, alpha=0.4, label="least to most")
-    axes.plot(centres[is_filled], means, "o", color=_TRUSTED, markersize=3, label="mean")
+    axes.axhline(1, color=GREY, linewidth=1)
+    axes.vlines(centres[is_filled], least, most, color=BLUE, alpha=0.4, label="least to most")
+    axes.plot(centres[is_filled], means, "o", color=BLUE, markersize=3, label="mean")
     axes.set(xlabel="n_photons", ylabel="Photons for each p.e.")
     if most.max() > 10:
         axes.set_yscale("log")
@@ -198,8 +197,8 @@ def _draw_stability(figure: Figure, reading: Reading) -> None:
 
     light, light_err = timeline.total_light()
     low = light - light_err
-    light_axes.stairs(light + light_err, edges, baseline=low, fill=True, color=_TRUSTED, alpha=0.25)
-    light_axes.stairs(light, edges, baseline=None, color=_TRUSTED, linewidth=1.6)
+    light_axes.stairs(light + light_err, edges, baseline=low, fill=True, color=BLUE, alpha=0.25)
+    light_axes.stairs(light, edges, baseline=None, color=BLUE, linewidth=1.6)
     light_axes.set_ylabel(f"Light in an\nentry ({reading.light_unit})")
     if light.max() > 30 * light.min() > 0:
         light_axes.set_yscale("log")
@@ -207,7 +206,7 @@ def _draw_stability(figure: Figure, reading: Reading) -> None:
     light_axes.margins(y=0.2)
 
     flagged = 100 * ratio(timeline.n_flagged.sum(axis=1), timeline.n_waveforms.sum(axis=1))
-    flag_axes.stairs(np.nan_to_num(flagged), edges, fill=True, color=_FLAGGED)
+    flag_axes.stairs(np.nan_to_num(flagged), edges, fill=True, color=ORANGE)
     flag_axes.set(ylabel="Flagged\n(%)", ylim=(0, 1.2 * np.nanmax(flagged, initial=1)))
 
     _draw_pedestal_shifts(pedestal_axes, reading)
@@ -217,7 +216,7 @@ def _draw_stability(figure: Figure, reading: Reading) -> None:
     for axes in all_axes:
         axes.set_ylabel(axes.get_ylabel(), loc="center")
         for edge in timeline.run_edges[1:-1]:
-            axes.axvline(edge, color=_GUIDE, linewidth=0.8, linestyle="--")
+            axes.axvline(edge, color=GREY, linewidth=0.8, linestyle="--")
     all_axes[-1].set(xlabel="Entry, counted through all outputs", xlim=edges[[0, -1]])
     figure.align_ylabels(all_axes)
 
@@ -241,9 +240,9 @@ def _draw_pedestal_shifts(axes: Axes, reading: Reading) -> None:
     if len(reading.channels) > 1:
         least = np.nanmin(shifts, axis=1, initial=0)
         most = np.nanmax(shifts, axis=1, initial=0)
-        axes.stairs(most, timeline.edges, baseline=least, fill=True, color=_TRUSTED, alpha=0.25)
+        axes.stairs(most, timeline.edges, baseline=least, fill=True, color=BLUE, alpha=0.25)
     middle = np.nan_to_num(median_of_known(shifts))
-    axes.stairs(middle, timeline.edges, baseline=None, color=_TRUSTED, linewidth=1.6)
+    axes.stairs(middle, timeline.edges, baseline=None, color=BLUE, linewidth=1.6)
     axes.set_ylabel("Pedestal shift\n(counts)")
     axes.use_sticky_edges = False
     axes.margins(y=0.2)

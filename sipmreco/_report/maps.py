@@ -11,14 +11,13 @@ from matplotlib.colors import LogNorm, Normalize, to_hex
 from scipy.spatial import KDTree
 
 from sipmreco._physics.jit import Floats
+from sipmreco._plots.style import BLUE, ORANGE, PURPLE, RED
 from sipmreco._report.channel_sums import ratio
 from sipmreco._report.findings import KINDS, Finding, rounded
 from sipmreco._report.peers import median_of_known
 from sipmreco._report.reading import Reading
 
-KIND_COLOURS = dict(
-    zip(KINDS, ("#22252a", "#832db6", "#bd1f01", "#3f90da", "#ffa90e"), strict=True)
-)
+KIND_COLOURS = dict(zip(KINDS, ("#22252a", PURPLE, RED, BLUE, ORANGE), strict=True))
 _GOOD_COLOUR = "#e3e8e3"
 _UNKNOWN_COLOUR = "#a9adb3"
 _TILE = 10.0

@@ -1,1 +1,1 @@
-"""Simulated waveforms: light, cells, readout and digitizer."""
+"""Simulated waveforms: light, cells, readout and digitizer. It starts at `simulator.py`."""

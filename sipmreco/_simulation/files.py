@@ -9,12 +9,15 @@ from sipmreco._simulation.simulator import Simulator
 
 
 def write_simulation(simulator: Simulator, output: str, *, overwrite: bool) -> None:
-    """The tree `events`, and the tree `meta` with the settings."""
+    """Write the waveforms and their truth as the tree `events`, and the settings as `meta`."""
     with whole_root_file(output, overwrite=overwrite) as directory:
         tree = None
         for piece in simulator.pieces():
             if tree is None:
-                types = {name: np.dtype((a.dtype, a.shape[1:])) for name, a in piece.items()}
+                types = {
+                    name: np.dtype((values.dtype, values.shape[1:]))
+                    for name, values in piece.items()
+                }
                 tree = directory.mktree("events", types)
             if len(piece["waveform"]):
                 tree.extend(piece)

@@ -14,9 +14,9 @@ class Ladder(Simulator):
     """So many events at each number of photons, one rung after the other."""
 
     def __init__(self, tables: Tables, events_by_photons: Mapping[int, int]) -> None:
-        span = min(events_by_photons), max(events_by_photons)
-        whole = {"photons": span, "events": sum(events_by_photons.values())}
-        super().__init__(merge(tables, {"simulate": whole}))
+        photon_range = min(events_by_photons), max(events_by_photons)
+        all_rungs = {"photons": photon_range, "events": sum(events_by_photons.values())}
+        super().__init__(merge(tables, {"simulate": all_rungs}))
         self._rungs = [
             merge(tables, {"simulate": {"photons": photons, "events": events, "seed": seed}})
             for seed, (photons, events) in enumerate(events_by_photons.items())

@@ -23,6 +23,7 @@ USAGE = {
 }
 _ALIASES = {"exp": "exponential", "gauss": "gaussian", "scint": "scintillator"}
 _PAPER_FLASH = "exponential:3.44"
+_LARGEST_NUMBER = 1e12
 
 
 def parse_light(text: str) -> Light:
@@ -31,30 +32,31 @@ def parse_light(text: str) -> Light:
     name = _ALIASES.get(name, name)
     if name not in USAGE:
         raise SettingsError(f"simulate.light: unknown shape '{name}'; {suggestion(name, USAGE)}")
-    wrong = SettingsError(f"simulate.light = '{text}': write {USAGE[name]}, with times in ns")
+    usage_error = SettingsError(f"simulate.light = '{text}': write {USAGE[name]}, with times in ns")
+    number_words = words[:2] if name == "double" else words  # the rest is the shape of its flashes
     try:
-        numbers = [float(word) for word in (words[:2] if name == "double" else words)]
+        numbers = [float(word) for word in number_words]
     except ValueError:
-        raise wrong from None
-    if not all(math.isfinite(number) and 0 <= number < 1e12 for number in numbers):
-        raise wrong
+        raise usage_error from None
+    if not all(math.isfinite(number) and 0 <= number < _LARGEST_NUMBER for number in numbers):
+        raise usage_error
     match name, numbers:
-        case "box", [width]:
-            return lambda random, count: width * random.random(count)
-        case "exponential", [decay]:
-            return lambda random, count: random.exponential(decay, count)
-        case "gaussian", [sigma]:
-            return lambda random, count: random.normal(4 * sigma, sigma, count)
-        case "scintillator", [decay]:
-            return _scintillator(0.0, decay, 0.0, 0.0)
-        case "scintillator", [rise, decay]:
-            return _scintillator(rise, decay, 0.0, 0.0)
-        case "scintillator", [rise, decay, slow_decay, slow_share] if slow_share <= 1:
-            return _scintillator(rise, decay, slow_decay, slow_share)
-        case "double", [delay, *ratio]:
+        case "box", [width_ns]:
+            return lambda random, count: width_ns * random.random(count)
+        case "exponential", [decay_ns]:
+            return lambda random, count: random.exponential(decay_ns, count)
+        case "gaussian", [sigma_ns]:
+            return lambda random, count: random.normal(4 * sigma_ns, sigma_ns, count)
+        case "scintillator", [decay_ns]:
+            return _scintillator(0.0, decay_ns, 0.0, 0.0)
+        case "scintillator", [rise_ns, decay_ns]:
+            return _scintillator(rise_ns, decay_ns, 0.0, 0.0)
+        case "scintillator", [rise_ns, decay_ns, slow_decay_ns, slow_share] if slow_share <= 1:
+            return _scintillator(rise_ns, decay_ns, slow_decay_ns, slow_share)
+        case "double", [delay_ns, *ratio]:
             flash = parse_light(":".join(words[2:]) or _PAPER_FLASH)
-            return _double(flash, delay, ratio[0] if ratio else 1.0)
-    raise wrong
+            return _double(flash, delay_ns, ratio[0] if ratio else 1.0)
+    raise usage_error
 
 
 def given_times(light: str | tuple[float, ...]) -> Floats | None:
@@ -65,27 +67,32 @@ def given_times(light: str | tuple[float, ...]) -> Floats | None:
     if name.strip().lower() != "times":
         return None
     sheet = Sheet.of_numbers(path.strip())
-    times = sheet.take(sheet.unused[0]) if len(sheet.unused) == 1 else sheet.find(("time", "t"))
+    has_one_column = len(sheet.unused) == 1
+    times = sheet.take(sheet.unused[0]) if has_one_column else sheet.find(("time", "t"))
     if times is None:
         raise SettingsError(f"{path}: photon times are one column, in ns")
     sheet.finish()
     return sheet.converted(times, "time", "ns")
 
 
-def _scintillator(rise: float, decay: float, slow_decay: float, slow_share: float) -> Light:
+def _scintillator(
+    rise_ns: float, decay_ns: float, slow_decay_ns: float, slow_share: float
+) -> Light:
     def draw(random: np.random.Generator, count: int) -> Floats:
-        slow = random.binomial(count, slow_share)
-        times = random.standard_exponential(count)
-        times[:slow] *= slow_decay
-        times[slow:] *= decay
-        return times + random.exponential(rise, count)
+        n_slow = random.binomial(count, slow_share)
+        times_ns = random.standard_exponential(count)
+        times_ns[:n_slow] *= slow_decay_ns
+        times_ns[n_slow:] *= decay_ns
+        return times_ns + random.exponential(rise_ns, count)
 
     return draw
 
 
-def _double(flash: Light, delay: float, ratio: float) -> Light:
+def _double(flash: Light, delay_ns: float, second_over_first: float) -> Light:
     def draw(random: np.random.Generator, count: int) -> Floats:
-        first = round(count / (1 + ratio))
-        return np.concatenate([flash(random, first), delay + flash(random, count - first)])
+        n_first = round(count / (1 + second_over_first))
+        first_ns = flash(random, n_first)
+        second_ns = delay_ns + flash(random, count - n_first)
+        return np.concatenate([first_ns, second_ns])
 
     return draw

@@ -59,8 +59,10 @@ class SimulateSettings(Settings):
 
     def range_of(self, entry: int) -> tuple[float, ...]:
         """The least and the most photons that an entry may get."""
-        listed = self.photons
-        return listed if len(listed) == 2 else (listed[entry % len(listed)],) * 2
+        if len(self.photons) == 2:
+            return self.photons
+        photons = self.photons[entry % len(self.photons)]
+        return photons, photons
 
     @model_validator(mode="after")
     def _range_ascends(self) -> Self:
