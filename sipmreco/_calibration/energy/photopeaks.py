@@ -57,7 +57,8 @@ class Peak(NamedTuple):
     curve_y: Floats
     events_before: float
     """Between the pedestal and its fit's window."""
-    events_after: float
+    events_after: float = 0.0
+    """Above its own flank, so with those of a neighbour in its window."""
     is_sure: bool = False
     """False where its shape alone does not rule out an edge."""
 
@@ -65,6 +66,11 @@ class Peak(NamedTuple):
     def begins_the_spectrum(self) -> bool:
         """Whether it lacks a continuum on its low side, as it does just above a threshold."""
         return self.events_before < 0.05 * self.events
+
+    def within(self, spectrum: Spectrum) -> Self:
+        """The same peak, with the `events_after` of that spectrum."""
+        flank_end = self.position + _WINDOW_SIGMAS * self.sigma
+        return self._replace(events_after=spectrum.events_between(flank_end, np.inf))
 
 
 def find_photopeaks(spectrum: Spectrum) -> list[Peak]:
@@ -228,8 +234,7 @@ class _Window:
             curve_x=self._x,
             curve_y=density * self._with_neighbours(self._on_a_step(best), best),
             events_before=self._spectrum.events_between(self._position / 4, self._x[0]),
-            events_after=self._spectrum.events_between(self._x[-1], np.inf),
-        )
+        ).within(self._spectrum)
 
     def _fit(self, shape: Callable[[_Values], Floats], start: _Values) -> HistogramFit:
         def curve(flat: Floats) -> Floats:

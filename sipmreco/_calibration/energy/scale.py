@@ -66,7 +66,9 @@ def measure_scale(counts: ChannelCounts, reference: Gammas | Mips) -> Scale:
 
 def _from_lines(counts: ChannelCounts, gammas: Gammas) -> Scale:
     tolerance = _MOST_BENDING * (1 - gammas.energies[0] / gammas.energies[-1])
-    lines = assign_lines(find_photopeaks(counts.usable), gammas.energies, tolerance, gammas.near)
+    # A clipped count is of no use in a fit, but it shows that the spectrum goes on.
+    peaks = [peak.within(counts.counted) for peak in find_photopeaks(counts.usable)]
+    lines = assign_lines(peaks, gammas.energies, tolerance, gammas.near)
     names = {line.energy: f"{line.energy:g} {gammas.unit}" for line in lines}
     cuts = {line.energy: _cut_by_flags(counts, line.peak) for line in lines}
     whole = [line for line in lines if not cuts[line.energy]]
@@ -185,8 +187,9 @@ def _window(peak: Peak | Mip) -> tuple[float, float]:
 
 
 def _is_unchecked(counts: ChannelCounts, peak: Peak | Mip) -> bool:
-    n_usable = counts.usable.events_between(*_window(peak))
-    return counts.unchecked.events_between(*_window(peak)) > _MOST_UNCHECKED * n_usable
+    core = (peak.position - 2 * peak.sigma, peak.position + 2 * peak.sigma)
+    n_usable = counts.usable.events_between(*core)
+    return counts.unchecked.events_between(*core) > _MOST_UNCHECKED * n_usable
 
 
 def _shift_by_flags(counts: ChannelCounts, peak: Peak | Mip) -> float:
