@@ -22,12 +22,18 @@ from sipmreco._production.threads import default_threads, run_on_threads
 from sipmreco._production.worker import ChunkWorker
 from sipmreco._settings import energy
 from sipmreco._settings.config import Config
+from sipmreco._settings.merging import merge
 
 _N_FLAG_SETS = 2 ** len(Flag)
 _PLUGINS_FLAG = _N_FLAG_SETS
 """Stands for all bits that `Flag` does not name."""
 _KEYS_PER_CHANNEL = 2 * _N_FLAG_SETS * N_FINE_BINS
 _MOST_WAITING = 2**20
+_ONLY_THE_COUNT: Tables = {
+    "reco": {"systematics": False, "shares": False},
+    "output": {"profile": False, "pulses": False, "copy_branches": []},
+}
+"""These change no count. They take time, and a source run may lack the branches."""
 
 
 class ChannelCounts:
@@ -69,7 +75,7 @@ def count_run(
 ) -> CountedRun:
     """Reconstruct all entries. The memory does not grow with their number."""
     with explaining_lack_of_memory(n_threads=1, chunk=1):
-        plan, config, chain = make_plan(paths, tables)
+        plan, config, chain = make_plan(paths, merge(tables, _ONLY_THE_COUNT))
     if energy.TABLE in config.stages:
         raise SettingsError("reco.stages lists a stage 'energy', which takes the table [energy]")
     if "n_photons" not in {field.name for field in chain.fields}:

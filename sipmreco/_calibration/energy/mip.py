@@ -1,6 +1,7 @@
 """The most probable light of minimum-ionising particles."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 from scipy.special import gammaln, ndtr, xlogy
 
+from sipmreco._calibration.energy.dark_counts import DarkCounts, measure_dark_counts
 from sipmreco._calibration.energy.histogram_fit import HistogramFit, fit_histogram
 from sipmreco._calibration.energy.spectrum import Spectrum
 from sipmreco._calibration.result import NotMeasurableError
@@ -29,7 +31,6 @@ _LANDAU_WIDTHS = (0.01, 0.3)
 """Over the most probable value."""
 _LEAST_CHI2_GAIN = 9.0
 _WORST_MISFIT = 0.06
-_FEWEST_EMPTY = 20
 
 
 class Mip(NamedTuple):
@@ -45,7 +46,7 @@ class Mip(NamedTuple):
     """Of the photon statistics and all else that widens the peak, at the position."""
     sigma_error: float
     events: float
-    dark_photons: float | None
+    dark: DarkCounts | None
     """The mean of the empty events, which is in every count. None if the run has too few."""
     misfit: float
     """See `HistogramFit.misfit`."""
@@ -132,16 +133,17 @@ class _Window:
         events, position, width, sigma = fit.values[:4]
         errors = self._top * fit.errors
         by_background = self._top * abs(on_background.values[1] - position) / np.sqrt(3)
-        dark_photons = self._mean_of_empty_events()
+        dark = self._dark_counts(fit)
+        dark_photons, dark_error = dark or (0.0, 0.0)
         return Mip(
-            position=self._top * position - (dark_photons or 0.0),
-            error=float(np.hypot(errors[1], by_background)),
+            position=self._top * position - dark_photons,
+            error=math.hypot(errors[1], by_background, dark_error),
             landau_width=self._top * width,
             landau_width_error=errors[2],
             sigma=self._top * sigma,
             sigma_error=errors[3],
             events=self._n_events * events,
-            dark_photons=dark_photons,
+            dark=dark,
             misfit=fit.misfit,
             curve_x=self._top * self._x,
             curve_y=self._curve(fit.values) / (self._top * np.diff(self._edges)),
@@ -164,17 +166,11 @@ class _Window:
                 "of freedom); a threshold may cut it",
             )
 
-    def _mean_of_empty_events(self) -> float | None:
-        """They are told from dim light above a threshold by those that count no photon."""
-        spectrum = self._spectrum
-        valley = self._top * self._edges[0]
-        n_below = spectrum.events_between(-np.inf, valley)
-        n_without_photon = spectrum.events_between(-np.inf, 0.5)
-        if n_without_photon < _FEWEST_EMPTY:
-            return None
-        # Poisson's share of zeros tells how far dark counts reach, and what is a grazing particle.
-        most_dark = np.log(n_below / n_without_photon)
-        return spectrum.mean_between(-np.inf, min(valley, most_dark + 4 * np.sqrt(most_dark + 1)))
+    def _dark_counts(self, fit: HistogramFit) -> DarkCounts | None:
+        def crossing(photons: Floats) -> Floats:
+            return self._n_events / self._top * _landau_density(photons / self._top, fit.values)
+
+        return measure_dark_counts(self._spectrum, self._top * self._edges[0], crossing)
 
     def _fit(self, start: Floats, widest: float = 1.0) -> HistogramFit:
         lowest = np.array([0.01, 0.4, 1e-5, 0.8 * self._poisson_sigma, 0, 0])[: len(start)]
@@ -182,16 +178,10 @@ class _Window:
         return fit_histogram(self._observed, self._curve, start, lowest, highest)
 
     def _curve(self, values: Floats) -> Floats:
-        events, position, width, sigma = values[:4]
-        lambdas, shares = _landau_points()
-        means = position + width * (lambdas - _LANDAU_MODE)
-        # The count is a Poisson number of quanta, so its variance grows with the deposit.
-        quantum = sigma**2 / position
-        density = _poisson(self._x[:, None] / quantum, np.maximum(means, 0) / quantum) @ shares
-        density *= events / quantum
+        density = _landau_density(self._x, values)
         if len(values) > 4:
             # Grazing particles and noise stay below a whole deposit, so they cannot make a tail.
-            higher = 1 - np.cumsum(density * np.diff(self._edges)) / events
+            higher = 1 - np.cumsum(density * np.diff(self._edges)) / values[0]
             density += values[4] * np.exp(-values[5] * (self._x - self._x[0])) * higher
         return np.asarray(self._n_events * np.diff(self._edges) * density)
 
@@ -206,6 +196,17 @@ class _Window:
         start = np.array([1.5, 0.85, 0.08, 2])
         highest = np.array([20, 1.5, 0.5, 20])
         return fit_histogram(self._observed, curve, start, np.full(4, 0.005), highest).chi2
+
+
+def _landau_density(x: Floats, values: Floats) -> Floats:
+    """The peak without its background, for the parameters of a `_Window`."""
+    events, position, width, sigma = values[:4]
+    lambdas, shares = _landau_points()
+    means = position + width * (lambdas - _LANDAU_MODE)
+    # The count is a Poisson number of quanta, so its variance grows with the deposit.
+    quantum = sigma**2 / position
+    density = _poisson(x[:, None] / quantum, np.maximum(means, 0) / quantum) @ shares
+    return np.asarray(events * density / quantum)
 
 
 def _poisson(number: Floats, mean: Floats) -> Floats:

@@ -154,7 +154,7 @@ def _from_mips(counts: ChannelCounts, mips: Mips) -> Scale:
             "its peak is very wide for Landau's, and may be a falling spectrum above a threshold"
         )
     dim = (-np.inf, mip.curve_x[0])
-    if mip.dark_photons is None and counts.usable.events_between(*dim) > mip.events / 4:
+    if mip.dark is None and counts.usable.events_between(*dim) > mip.events / 4:
         warnings.append(
             f"its dimmest events hold {counts.usable.mean_between(*dim):.2g} photons, not zero; if "
             "these are dark counts, they are in the MIP too, and the scale is too low"
@@ -169,6 +169,8 @@ def _from_mips(counts: ChannelCounts, mips: Mips) -> Scale:
         ),
         Parameter("sigma", percent * mip.sigma, percent * mip.sigma_error, "%"),
     ]
+    if mip.dark:
+        parameters.append(Parameter("dark_photons", *mip.dark, "photons"))
     per_photon = mips.energy / mip.position
     error = per_photon * _relative_error(counts, mip)
     return Scale(per_photon, error, parameters, warnings, {"MIP": mip})
