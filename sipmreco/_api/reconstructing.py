@@ -15,7 +15,7 @@ from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import ArraySource, Choices, InMemory
 from sipmreco._io.given_array import GivenArray
-from sipmreco._production.arrays import reconstruct_array
+from sipmreco._production.in_memory import reconstruct_array
 from sipmreco._production.summary import summarize_records
 from sipmreco._settings.conditions.conditioned_config import ConditionedConfig, make_config
 from sipmreco._settings.config import Config

@@ -18,7 +18,10 @@ _INTERRUPTED = 130
 
 
 class _Messages(logging.Handler):
-    """Looks up stderr for each message: a progress bar swaps it, to print above itself."""
+    """Prints log messages, worded for the command line.
+
+    It looks up stderr for each, because a progress bar swaps that to print above itself.
+    """
 
     def emit(self, record: logging.LogRecord) -> None:
         word_record(record, for_command_line)
@@ -64,7 +67,7 @@ def build_app() -> typer.Typer:
 
 
 def _spell_out_summaries(app: typer.Typer) -> None:
-    """A list of commands would cut their summaries off at the end of the line."""
+    """Give each command its whole first paragraph as a summary, which typer would cut short."""
     for command in app.registered_commands:
         command.short_help = _summary(command.callback.__doc__)
     for group in app.registered_groups:
@@ -73,7 +76,8 @@ def _spell_out_summaries(app: typer.Typer) -> None:
 
 
 def _summary(text: str | None) -> str:
-    return " ".join((text or "").partition("\n\n")[0].split())
+    first_paragraph, _, _ = (text or "").partition("\n\n")
+    return " ".join(first_paragraph.split())
 
 
 def main() -> None:

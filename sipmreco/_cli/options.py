@@ -36,7 +36,7 @@ _FLAG_KEYS = {flag: key for key, flag in FLAG_OF_SETTING.items()}
 def settings_layers(
     config: list[Path] | None, assignments: list[str] | None, **flags: str | bool | None
 ) -> list[Path | dict[str, Any]]:
-    """Files, then `--set`, then those of the `flags` that were given. Later layers win."""
+    """The settings in layers, of which later ones win: files, `--set`, and the given `flags`."""
     from sipmreco._settings.loading import parse_assignment
 
     given = {_FLAG_KEYS[flag]: value for flag, value in flags.items() if value not in (None, False)}

@@ -44,6 +44,7 @@ def progress_display(unit: str = "events") -> Iterator[Callable[[int, int], None
 
 
 def _plain_lines(unit: str) -> Callable[[int, int], None]:
+    """A function that logs the progress, ever less often as the run goes on."""
     printed = time.monotonic()
     silence_s = _FIRST_LINE_S
 

@@ -66,12 +66,12 @@ class ArraySource(TableSource):
         self._keeps_lists = has_channel_axis and keys.select_channels is None
 
     def read(self, start: int, stop: int, branches: tuple[str, ...] = ()) -> Waveforms:
-        """An axis of channels stays, even where it has one channel."""
+        """Entries `start` to `stop`. An axis of channels stays, even where it has one channel."""
         waveforms = super().read(start, stop, branches)
         return replace(waveforms, per_entry=waveforms.counts) if self._keeps_lists else waveforms
 
     def read_branches(self, start: int, stop: int, branches: tuple[str, ...]) -> dict[str, Any]:
-        """Whole fields keep their type, which may be one that no file's branch has."""
+        """Copies of the named fields. Whole ones keep their type, even if no file allows it."""
         records = self._given.records
         if len(records) != self.n_entries or not set(branches) <= set(records.fields):
             return super().read_branches(start, stop, branches)
@@ -93,7 +93,7 @@ class ArraySource(TableSource):
         return self.read(0, 0).channel is not None
 
     def stored_settings(self) -> Tables:
-        """Those that `simulate` has attached to its records."""
+        """The settings that `simulate` has attached to its records."""
         return self._given.stored
 
 
@@ -109,7 +109,7 @@ class InMemory(str):
 
 
 def _layout_keys(settings: InputSettings | None) -> RootSettings:
-    """Settings that were made for another source keep the keys that all sources have."""
+    """The settings as for a ROOT file. Another source's keep the keys that all sources have."""
     if isinstance(settings, RootSettings):
         return settings
     shared = {key: getattr(settings, key) for key in InputSettings.model_fields if settings}
@@ -117,14 +117,14 @@ def _layout_keys(settings: InputSettings | None) -> RootSettings:
 
 
 def _without_missing_numbers(table: Table, keys: RootSettings) -> RootSettings:
-    """The argument `channel` stands in for the branches of channels and boards that are absent."""
+    """The keys without absent branches of channels or boards, for which `channel` stands in."""
     names = {"channel_branch": keys.channel_branch, "board_branch": keys.board_branch}
     absent = [key for key, name in names.items() if name and not has_branch(table, name)]
     return keys.model_copy(update=dict.fromkeys(absent))
 
 
 def _without_missing_times(table: Table, keys: RootSettings) -> RootSettings:
-    """`input.sample_ns` serves where the branch of times was left in the file."""
+    """The keys without an absent branch of times, if `input.sample_ns` can stand in for it."""
     if keys.time_branches and keys.sample_ns and not has_branch(table, keys.time_branches[0]):
         return keys.model_copy(update={"time_branch": None})
     return keys
@@ -181,13 +181,14 @@ def _channels_in_settings(column: InputColumn, keys: RootSettings) -> Any:
 
 
 def _without_done_cuts(column: InputColumn, keys: RootSettings) -> RootSettings:
-    """`input.flat_channels` does not apply to an array that has these channels apart already."""
+    """The keys without `flat_channels`, if the array has these channels apart already."""
     if column.shape[:-1] == (keys.flat_channels,) and keys.flat_channels:
         return keys.model_copy(update={"flat_channels": None})
     return keys
 
 
 def _chosen(table: Table, keys: RootSettings, choices: Choices) -> tuple[Table, list[InputColumn]]:
+    """What `choose_columns` gives, remembered in `choices` for tables of the same form."""
     if keys.has_sample_rows:
         return choose_columns(table, keys)
     form = tuple((column.name, len(column.shape)) for column in table.columns)
@@ -218,7 +219,10 @@ def _channel_column(
 
 
 def _require_numbers(table: Table, keys: RootSettings) -> None:
-    """Constants must not be taken by position where the settings say that channels are numbered."""
+    """Refuse an array without the channel numbers that the settings name.
+
+    Its constants would otherwise be taken by position.
+    """
     for key, name in (("channel", keys.channel_branch), ("board", keys.board_branch)):
         if name and not has_branch(table, name):
             raise InputError(

@@ -88,14 +88,10 @@ def to_branch(column: Column, rows: Rows) -> Any:
     if not column.counter:
         return values
     offsets = np.concatenate([[0], np.cumsum(rows[column.counter], dtype=np.int64)])
-    content = ak.contents.NumpyArray(
-        values, parameters={"__array__": "char"} if column.text else {}
-    ).to_RegularArray()
-    lists = ak.contents.ListOffsetArray(
-        ak.index.Index64(offsets),
-        content,
-        parameters={"__array__": "string"} if column.text else {},
-    )
+    of_values = {"__array__": "char"} if column.text else {}
+    of_lists = {"__array__": "string"} if column.text else {}
+    content = ak.contents.NumpyArray(values, parameters=of_values).to_RegularArray()
+    lists = ak.contents.ListOffsetArray(ak.index.Index64(offsets), content, parameters=of_lists)
     return ak.Array(lists)
 
 
@@ -104,8 +100,9 @@ def from_branch(column: Column, array: Any) -> Rows:
     if not column.counter:
         return {column.name: column.conform(np.asarray(array))}
     lists = ak.without_parameters(array)
+    counter = Column(column.counter, COUNTER_TYPE)
     return {
-        column.counter: Column(column.counter, COUNTER_TYPE).conform(np.asarray(ak.num(lists))),
+        counter.name: counter.conform(np.asarray(ak.num(lists))),
         column.name: column.conform(np.asarray(ak.flatten(lists))),
     }
 

@@ -30,7 +30,7 @@ def token_file() -> Path | None:
 
 
 def bearer_token() -> str | None:
-    """Read anew for each request, since an agent may renew it during a run."""
+    """The user's token, if any. It is read anew each time, since an agent may renew it."""
     token = os.environ.get("BEARER_TOKEN", "").strip()
     origin = "BEARER_TOKEN"
     path = None if token else token_file()

@@ -92,10 +92,11 @@ class HttpFile:
     @contextmanager
     def _get(self, start: int, stop: int) -> Iterator[Any]:
         headers = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
-        with self._errors_without_tokens(), self._from_its_place(headers) as response:
+        with self._errors_without_tokens(), self._from_last_known_place(headers) as response:
             yield response
 
-    def _from_its_place(self, headers: dict[str, str]) -> Any:
+    def _from_last_known_place(self, headers: dict[str, str]) -> Any:
+        """The response from where the last redirect led or, if that fails, from the file's URL."""
         if known := _redirected_to.get(self._url):
             try:
                 return self._following_redirects(known, headers)
@@ -144,6 +145,7 @@ class HttpFile:
         return self._request(url, headers, bearer_token())
 
     def _gets_token_first(self, url: str) -> bool:
+        """Whether the first request to `url` carries the token, without being refused before."""
         server = _server(url)
         is_named_storage = self._is_grid_storage and server == _server(self._url)
         is_likely_to_want_it = is_named_storage and server not in _servers_refusing_the_token
@@ -178,6 +180,7 @@ class HttpFile:
         )
 
     def _fault(self, response: Any, url: str) -> SipmrecoError | None:
+        """The error that a response's status stands for; None if the status is good."""
         status = response.status_code
         message = f"{self._name}: the server answers {status} {response.reason}"
         if status in (_WHOLE_FILE, _RANGE, _BEYOND_THE_END):
@@ -241,13 +244,12 @@ class HttpFile:
             ) from None
 
     def _fetch_whole(self, response: Any) -> IO[bytes]:
+        """A local copy of the whole file, which is shared until the file changes."""
         blocks = response.iter_content(BLOCK_BYTES)
         first = next(blocks, b"")
-        version = (
-            self._url,
-            first,
-            *map(response.headers.get, ("Content-Length", "Last-Modified")),
-        )
+        length = response.headers.get("Content-Length")
+        modified = response.headers.get("Last-Modified")
+        version = (self._url, first, length, modified)
         with _download_lock:
             if version not in _downloads:
                 copy = tempfile.TemporaryFile()  # noqa: SIM115 - closed with its last user

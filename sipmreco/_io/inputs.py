@@ -45,6 +45,7 @@ def expand_inputs(names: Iterable[str | os.PathLike[str]]) -> list[str]:
 
 
 def _refuse_settings(name: str) -> None:
+    """Refuse a settings file or a setting that was given among the inputs."""
     in_python = "pass it in the argument settings"
     if name.lower().endswith(".toml"):
         advice = Either("put --config before each settings file", in_python)
@@ -55,6 +56,7 @@ def _refuse_settings(name: str) -> None:
 
 
 def _expand(name: str, folder: Path, open_lists: tuple[Path, ...]) -> Iterator[str]:
+    """The inputs that one name stands for. `open_lists` are the list files that led to it."""
     if name.startswith("file://"):
         name = unquote(urlsplit(name).path)
     if is_url(name):
@@ -116,10 +118,12 @@ def _name_in(line: str, folder: Path) -> str:
         line = os.fsdecode(line.encode())
     if not (os.path.lexists(folder / line) or os.path.lexists(line)):
         line = re.sub(r'\s+#[^"]*$', "", line)
-    return line[1:-1] if line[0] == line[-1] and line[0] in "\"'" else line
+    is_quoted = line[0] == line[-1] and line[0] in "\"'"
+    return line[1:-1] if is_quoted else line
 
 
 def _identity(name: str) -> object:
+    """A value that is equal for two names of the same file."""
     if is_url(name):
         return name
     try:

@@ -149,6 +149,7 @@ def whole_root_file(
 
 
 def _name_without_replacing(partial: Path, target: Path) -> None:
+    """Give `partial` the name `target`, unless another job has taken that meanwhile."""
     try:
         os.link(partial, target)
     except OSError:  # taken meanwhile by another job, or a file system without hard links

@@ -121,7 +121,8 @@ def _write_meta(directory: Any, meta: list[MetaRow]) -> None:
     types = {name: _META_TYPES[kind] for name, kind in get_type_hints(MetaRow).items()}
     tree = directory.mktree("meta", types, title="One entry for each input")
     reserve_text(tree, _META_TEXT_BYTES)
-    step = _PIECE_BYTES // (len(meta[-1].settings) + len(meta[-1].branches)) + 1
+    row_bytes = len(meta[-1].settings) + len(meta[-1].branches)
+    step = _PIECE_BYTES // row_bytes + 1
     for start in range(0, len(meta), step):
         rows = meta[start : start + step]
         tree.extend(
@@ -147,6 +148,7 @@ def _branch_type(column: Column) -> Any:
 
 
 def _in_large_pieces(pieces: Iterable[Rows]) -> Iterator[Rows]:
+    """The same entries, joined into pieces that are worth a basket."""
     waiting: list[Rows] = []
     n_bytes = 0
     for rows in pieces:
@@ -208,7 +210,8 @@ def read_sections(path: str) -> list[Section]:
             row = MetaRow(**{name: _restored(values[index]) for name, values in stored.items()})
             settings = sections[-1].row.settings if row.settings == _AS_ABOVE else row.settings
             # Thousands of parts then share one copy of their settings.
-            sections.append(Section(path, replace(row, settings=sys.intern(settings)), first))
+            row = replace(row, settings=sys.intern(settings))
+            sections.append(Section(path, row, first))
             first += row.size
         found = directory["reco"].num_entries
         if found != first:

@@ -45,6 +45,8 @@ class RemoteFile:
         return HttpFile(self._url)
 
     def _block(self, start: int, stop: int) -> bytes:
+        """The bytes of one request, which is repeated on a new connection if it fails."""
+
         def attempt() -> bytes:
             try:
                 self._connection = self._connection or self._connect()
@@ -98,4 +100,5 @@ def _partial(url: str) -> Target:
 
 def _place(name: str) -> list[str]:
     """Host and path, whichever protocol leads there."""
-    return [step for step in public_name(name).partition("://")[2].split("/") if step]
+    _, _, host_and_path = public_name(name).partition("://")
+    return [step for step in host_and_path.split("/") if step]

@@ -48,9 +48,8 @@ def find_layout(fields: Sequence[Field], samples: Sequence[tuple[str, Waveforms]
         elif field.per_sample:
             if as_lists:
                 about = f"The length of each waveform's share of {field.name}"
-                layout.append(
-                    Column(_lengths(field.name), COUNTER_TYPE, (), counter, description=about)
-                )
+                name = _lengths(field.name)
+                layout.append(Column(name, COUNTER_TYPE, counter=counter, description=about))
             layout += _with_new_counter(column)
         elif numbered or field.name != "channel":
             layout.append(column)
@@ -114,11 +113,13 @@ def _lengths(name: str) -> str:
 
 
 def _with_new_counter(column: Column) -> list[Column]:
+    """A counter for this list alone, and the list's column that names it."""
     counter = Column(f"{column.name}_size", COUNTER_TYPE, description=f"Length of {column.name}")
     return [counter, replace(column, counter=counter.name)]
 
 
 def _copy_column(name: str, array: Any) -> Column:
+    """The column that holds a copy of an input's branch."""
     kind = array.type.content
     is_text = kind.parameter("__array__") in ("string", "bytestring")
     is_list = isinstance(kind, ak.types.ListType)
@@ -141,9 +142,11 @@ def _common_copies(samples: Sequence[tuple[str, Waveforms]]) -> Sequence[Column]
     common: list[Column] | None = None
     for input_name, sample in samples:
         found = [
-            _copy_column(copied_name(n), ak.Array(copy)) for n, copy in sample.branches.items()
+            _copy_column(copied_name(branch), ak.Array(copy))
+            for branch, copy in sample.branches.items()
         ]
-        common = found if common is None else common
+        if common is None:
+            common = found
         if [column.name for column in found] != [column.name for column in common]:
             raise InputError(f"{input_name}: the branches to copy differ from the first input's")
         common = [_widened(a, b, input_name) for a, b in zip(common, found, strict=True)]
@@ -151,6 +154,7 @@ def _common_copies(samples: Sequence[tuple[str, Waveforms]]) -> Sequence[Column]
 
 
 def _widened(known: Column, new: Column, input_name: str) -> Column:
+    """The column in a type that holds the values of both `known` and `new` exactly."""
     wide = np.promote_types(known.dtype, new.dtype)
     rounds = wide.kind == "f" and bool({known.dtype, new.dtype} & {"int64", "uint64"})
     if rounds or replace(new, dtype=known.dtype) != known:

@@ -113,7 +113,8 @@ class Target:
         status, found = self._server.stat(self._path, timeout=timeout_s())
         if status.errno == _NOT_FOUND:
             return False
-        if self._checked((status, found)).flags & self._client.flags.StatInfoFlags.IS_DIR:
+        self._checked((status, found))
+        if found.flags & self._client.flags.StatInfoFlags.IS_DIR:
             raise SettingsError(f"{self._name}: cannot write: it is a folder")
         return True
 
@@ -144,7 +145,8 @@ class Target:
     def rename(self, new: "Target", *, overwrite: bool) -> None:
         """Give the file the name of `new`."""
         answer = self._server.mv(self._path, new._path, timeout=timeout_s())
-        if overwrite and answer[0].code == _SERVER_SAYS_NO and self.exists() and new.exists():
+        status, _ = answer
+        if overwrite and status.code == _SERVER_SAYS_NO and self.exists() and new.exists():
             # Some storage systems do not rename onto an existing file.
             self._checked(self._server.rm(new._path, timeout=timeout_s()))
             answer = self._server.mv(self._path, new._path, timeout=timeout_s())
@@ -162,6 +164,7 @@ class Target:
         return file
 
     def _adler32(self) -> int:
+        """The checksum of the file on the server."""
         question = _with_parameter(self._path, "cks.type=adler32")
         status, text = self._server.query(
             self._client.flags.QueryCode.CHECKSUM, question, timeout=timeout_s()

@@ -36,7 +36,7 @@ def journal_prefix(plan: Plan) -> str:
 
 @contextmanager
 def checkpoint(plan: Plan, output: str, *, resume: bool) -> Iterator[tuple[Path, list[Journal]]]:
-    """The folder, and the work that is finished already, without overlaps.
+    """Lock the folder of `output`, and give it with the journals that are finished already.
 
     The folder stays after a failure, unless the run was short and a mere retry would not help.
     """
@@ -53,9 +53,9 @@ def checkpoint(plan: Plan, output: str, *, resume: bool) -> Iterator[tuple[Path,
                     (folder / _STATE).write_text(json.dumps(_state(plan)))
             yield folder, finished
         except BaseException as error:
-            is_quick = not finished and time.monotonic() - began < _WORTH_KEEPING_S
+            was_short = not finished and time.monotonic() - began < _WORTH_KEEPING_S
             has_work = any(recover(path) for path in folder.glob(f"{journal_prefix(plan)}*"))
-            if not has_work or (is_quick and isinstance(error, _LASTING_ERRORS)):
+            if not has_work or (was_short and isinstance(error, _LASTING_ERRORS)):
                 _remove(folder, lock)
             else:
                 _log.info("finished work is kept in %s; %s goes on from there", folder, _RESUME)
@@ -64,7 +64,7 @@ def checkpoint(plan: Plan, output: str, *, resume: bool) -> Iterator[tuple[Path,
 
 
 def remaining(spans: Sequence[Span], finished: Sequence[Journal]) -> list[Span]:
-    """The ranges that are still to do."""
+    """The pieces of the `spans` that no journal covers. The journals must be in order."""
     rest = {span.index: span for span in spans}
     gaps = []
     for journal in finished:
@@ -85,6 +85,7 @@ def _folder_for(output: str) -> Path:
 
 
 def _lock(folder: Path, output: str) -> Any:
+    """Make the folder and keep other runs out of it, until the returned file is closed."""
     folder.mkdir(exist_ok=True)
     if not (folder / _LOCK).exists() and any(folder.iterdir()):
         raise SettingsError(f"{folder}: this name is needed for finished work, but is taken")
@@ -100,6 +101,7 @@ def _lock(folder: Path, output: str) -> Any:
 
 
 def _empty(folder: Path) -> None:
+    """Remove all that the folder holds but its lock."""
     for path in folder.iterdir():
         if path.is_dir():
             shutil.rmtree(path)
@@ -116,6 +118,7 @@ def _remove(folder: Path, lock: Any) -> None:
 
 
 def _state(plan: Plan) -> dict[str, Any]:
+    """What a later run must know to tell whether the journals are of its plan."""
     return {
         "format_version": FORMAT_VERSION,
         "prefix": journal_prefix(plan),
@@ -150,7 +153,10 @@ def _finished(plan: Plan, folder: Path) -> list[Journal]:
 
 
 def _without_overlaps(found: Sequence[Journal]) -> list[Journal]:
-    """A task that dask has repeated leaves the same entries twice; the longest journal stays."""
+    """The journals in order, each entry in only one of them.
+
+    A task that dask has repeated leaves the same entries twice; the longest journal stays.
+    """
     kept: list[Journal] = []
     for journal in sorted(found, key=lambda journal: (journal.index, journal.start, -journal.stop)):
         if not kept or (journal.index, journal.start) >= (kept[-1].index, kept[-1].stop):

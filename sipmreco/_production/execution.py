@@ -19,7 +19,7 @@ from sipmreco._io.reco_file import read_sections, write_trees
 from sipmreco._io.urls import public_name
 from sipmreco._messages import Argument, Message
 from sipmreco._production.checkpoint import checkpoint, journal_prefix, remaining
-from sipmreco._production.cluster import run_on_dask
+from sipmreco._production.dask_cluster import run_on_dask
 from sipmreco._production.journal import Journal
 from sipmreco._production.memory import explaining_lack_of_memory
 from sipmreco._production.plan import Plan, Span, make_plan, require_usable
@@ -29,7 +29,7 @@ from sipmreco._production.worker import Outcome, Work, Worker
 from sipmreco._settings.config import Config
 
 Progress = Callable[[int, int], None]
-"""Hears the entries done and the total: from any thread, but from one at a time."""
+"""Is called with the entries done and their total, by any thread, but by one at a time."""
 
 _log = logging.getLogger("sipmreco")
 

@@ -52,13 +52,14 @@ def _is_plain(path: Path) -> bool:
 
 
 def _ends_with_login(path: Path) -> bool:
+    """Whether the file lies in a folder that the system empties at logout."""
     folders = [_SESSION_FOLDERS, os.environ.get("XDG_RUNTIME_DIR") or _SESSION_FOLDERS]
     spellings = [path.absolute(), path.resolve()]
     return any(one.is_relative_to(folder) for one in spellings for folder in folders)
 
 
 def _copy_path(job_folder: Path) -> Path:
-    """Not in the job folder, which users share and archive."""
+    """Where the token's copy belongs: not in the job folder, which users share and archive."""
     state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
     name = digest(str(job_folder.resolve()))
     return Path(state, "sipmreco", f"token-{name}").absolute()

@@ -21,9 +21,9 @@ from sipmreco._io.output import check_output, whole_file, writing
 from sipmreco._io.urls import is_url, public_name
 from sipmreco._messages import Argument, Message
 from sipmreco._physics import kernel_cache
-from sipmreco._production.cluster import check_packages
-from sipmreco._production.disk import scratch_mb
+from sipmreco._production.disk_request import scratch_mb
 from sipmreco._production.execution import Execution, execute, verify
+from sipmreco._production.package_versions import check_packages
 from sipmreco._production.plan import Plan, Span, digest, make_plan
 from sipmreco._production.precompiling import write_kernels
 from sipmreco._production.submission import (
@@ -104,6 +104,7 @@ class JobFolder:
         return reasons
 
     def _missing(self, number: int) -> str:
+        """Says that a part is missing, with the error of its last job if that is known."""
         reason = f"{self.part_path(number)}: is missing"
         error = last_error(self.path, number)
         return f"{reason}; its job said: {error}" if error else reason
@@ -144,7 +145,10 @@ def prepare_jobs(
     requests: Requests | None = None,
     kernels: bool = True,
 ) -> JobFolder:
-    """Settle a run and cut it into parts: by default, one for each input."""
+    """Settle a run's settings, cut it into parts, and write the job folder `path`.
+
+    By default each input is one part. With `kernels`, the compiled code goes into the folder.
+    """
     if entries_per_job is not None and n_parts is not None:
         raise SettingsError(
             Message("give ", Argument("entries_per_job"), " or ", Argument("parts"), ", not both")
@@ -202,6 +206,7 @@ def _given(requests: Requests | None) -> dict[str, int]:
 
 
 def _plans(manifest: dict[str, Any], settings: str) -> list[Plan]:
+    """The plan of each part in a manifest."""
     layout = tuple(Column(**column) for column in manifest["branches"])
     return [
         Plan(
@@ -223,7 +228,8 @@ def _job_set_id(plans: Sequence[Plan]) -> str:
     It covers the cuts, but not the paths, which users may mend when inputs move.
     """
     cuts = [[(span.uuid, span.start, span.stop) for span in plan.spans] for plan in plans]
-    return digest([replace(plans[0], job_set="").run_id, cuts])
+    first_alone = replace(plans[0], job_set="")
+    return digest([first_alone.run_id, cuts])
 
 
 def _part_ends(

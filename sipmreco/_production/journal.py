@@ -17,6 +17,7 @@ from sipmreco._messages import Argument, Message
 
 _FRAME = struct.Struct("<QI")  # the length and the CRC-32 of what follows
 _INTEGER = np.dtype("<i8")
+_N_PLACE_NUMBERS = 3  # a chunk begins with its input's number, its first entry and its end
 
 
 @dataclass(frozen=True, order=True)
@@ -43,7 +44,7 @@ class Journal:
 
 
 def append(file: BinaryIO, index: int, start: int, stop: int, rows: Rows) -> None:
-    """Add one chunk."""
+    """Add one chunk: the results for the entries `start` to `stop` of the input `index`."""
     numbers = np.array([index, start, stop, *map(len, rows.values())], _INTEGER)
     payload = b"".join([numbers.data, *(values.data for values in rows.values())])
     file.write(_FRAME.pack(len(payload), zlib.crc32(payload)))
@@ -51,7 +52,7 @@ def append(file: BinaryIO, index: int, start: int, stop: int, rows: Rows) -> Non
 
 
 def recover(path: Path) -> Journal | None:
-    """What is whole in a file that a killed run has left."""
+    """The journal of the whole chunks in a file that a killed run has left; None without any."""
     ranges = [(index, start, stop) for index, start, stop, _ in _frames(path)]
     if not ranges:
         return None
@@ -76,18 +77,19 @@ def _frames(path: Path) -> Iterator[tuple[int, int, int, bytes]]:
             payload = file.read(length)
             if zlib.crc32(payload) != checksum:
                 return
-            index, start, stop = np.frombuffer(payload, _INTEGER, 3).tolist()
+            index, start, stop = np.frombuffer(payload, _INTEGER, _N_PLACE_NUMBERS).tolist()
             yield index, start, stop, payload
 
 
 def _unpack(payload: bytes, layout: Layout) -> Rows:
-    numbers = np.frombuffer(payload, _INTEGER, 3 + len(layout))
+    """The columns in the bytes of one chunk."""
+    numbers = np.frombuffer(payload, _INTEGER, _N_PLACE_NUMBERS + len(layout))
+    lengths = numbers[_N_PLACE_NUMBERS:].tolist()
     rows = {}
     offset = numbers.nbytes
-    for column, length in zip(layout, numbers[3:].tolist(), strict=True):
-        values = np.frombuffer(
-            payload, column.stored_type, length * math.prod(column.shape), offset
-        )
+    for column, length in zip(layout, lengths, strict=True):
+        n_values = length * math.prod(column.shape)
+        values = np.frombuffer(payload, column.stored_type, n_values, offset)
         rows[column.name] = column.conform(values)
         offset += values.nbytes
     return rows

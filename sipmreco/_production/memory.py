@@ -19,14 +19,18 @@ def explaining_lack_of_memory(n_threads: int, chunk: int | None) -> Iterator[Non
         raise
     except MemoryError as error:
         cause = f" ({error})" if str(error) else ""
-        advice = [Message("ask for more, as with ", Argument("memory"), " for batch jobs")]
-        if chunk is None:
-            advice.insert(0, Message("set a small ", Argument("chunk"), ", such as 100"))
-        elif chunk > 1:
-            advice.insert(0, Message("lower ", Argument("chunk"), f" from {chunk}"))
-        if n_threads > 1:
-            advice.insert(0, Message("lower ", Argument("jobs"), f" from {n_threads}"))
-        choices = [part for choice in advice for part in (choice, ", or ")]
-        raise OutOfMemoryError(
-            Message(f"out of memory{cause}; ", *choices, "write the input with smaller baskets")
-        ) from None
+        advice = _advice(n_threads, chunk)
+        raise OutOfMemoryError(Message(f"out of memory{cause}; ", advice)) from None
+
+
+def _advice(n_threads: int, chunk: int | None) -> Message:
+    """The ways to get by, the easiest first."""
+    parts: list[str | Argument] = []
+    if n_threads > 1:
+        parts += ["lower ", Argument("jobs"), f" from {n_threads}, or "]
+    if chunk is None:
+        parts += ["set a small ", Argument("chunk"), ", such as 100, or "]
+    elif chunk > 1:
+        parts += ["lower ", Argument("chunk"), f" from {chunk}, or "]
+    parts += ["ask for more, as with ", Argument("memory"), " for batch jobs, or "]
+    return Message(*parts, "write the input with smaller baskets")

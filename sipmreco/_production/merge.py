@@ -1,9 +1,9 @@
 """Joining parts into one output, with nothing lost or counted twice."""
 
+import itertools
 import tomllib
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, groupby, pairwise
 from pathlib import Path
 
 import tomli_w
@@ -51,9 +51,11 @@ def merge_parts(
             if not is_job_set:
                 row = replace(row, settings=_without_range(row.settings), run_id="")
             entries = [] if row.skipped else [piece.entries() for piece in stretch]
-            joined.append((row, tally(summary, row, chain.from_iterable(entries))))
+            counted = tally(summary, row, itertools.chain.from_iterable(entries))
+            joined.append((row, counted))
     if all(row.skipped for row, _ in joined):
-        raise InputError(f"no input is usable: {joined[0][0].skip_reason}")
+        first_row, _ = joined[0]
+        raise InputError(f"no input is usable: {first_row.skip_reason}")
     with whole_root_file(output, overwrite=overwrite) as directory:
         write_trees(directory, sections[0].row.layout, joined)
     if folder is not None:
@@ -66,6 +68,7 @@ def _name(section: Section) -> str:
 
 
 def _read_parts(paths: Sequence[str]) -> list[Section]:
+    """The sections of all parts, checked against their checksums. One error names all faults."""
     sections = []
     faults = []
     for path in paths:
@@ -128,7 +131,7 @@ def _by_release(pieces: Sequence[Section]) -> list[list[Section]]:
     """One input's sections, in stretches that one release computed. Each gets a row of `meta`."""
     if any(piece.row.skipped for piece in pieces):
         return [list(pieces)]
-    return [list(stretch) for _, stretch in groupby(pieces, key=_release)]
+    return [list(stretch) for _, stretch in itertools.groupby(pieces, key=_release)]
 
 
 def _by_part_number(sections: Sequence[Section]) -> list[list[Section]]:
@@ -155,7 +158,8 @@ def _by_entry_range(sections: Sequence[Section]) -> list[list[Section]]:
     """The sections of each input, from outputs of `reco` that must cover it exactly once."""
     inputs: dict[str, list[Section]] = {}
     for section in sections:
-        inputs.setdefault(section.row.uuid or section.row.input, []).append(section)
+        identity = section.row.uuid or section.row.input
+        inputs.setdefault(identity, []).append(section)
     ordered = []
     for pieces in inputs.values():
         if not any(piece.row.skipped for piece in pieces):
@@ -179,7 +183,7 @@ def _check_cover(pieces: Sequence[Section]) -> None:
     last = pieces[-1]
     if first.row.entry_start > 0:
         raise gap(f"before {_name(first)}", 0, first.row.entry_start)
-    for before, after in pairwise(pieces):
+    for before, after in itertools.pairwise(pieces):
         both = f"{_name(before)} and {_name(after)}"
         end = before.row.entry_stop
         start = after.row.entry_start
@@ -204,6 +208,7 @@ def _joined_row(pieces: Sequence[Section]) -> MetaRow:
 
 
 def _without_range(settings: str) -> str:
+    """The settings without their range of entries, which a merged output no longer has."""
     tables = tomllib.loads(settings)
     for key in _RANGE_KEYS:
         tables.get("input", {}).pop(key, None)

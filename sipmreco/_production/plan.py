@@ -62,7 +62,7 @@ class Span:
         return replace(self, start=0, stop=0, skip_reason=reason)
 
     def portable(self) -> "Span":
-        """The same for a process with another working directory."""
+        """The span with an absolute path, for a process with another working directory."""
         return self if is_url(self.path) else replace(self, path=str(Path(self.path).absolute()))
 
 
@@ -83,11 +83,12 @@ class Plan:
 
     @property
     def run_id(self) -> str:
-        """The same for runs that give the same result, whatever their inputs are called."""
+        """A hash that runs with the same result share, whatever their inputs are called."""
+        if self.job_set:
+            return self.job_set
         inputs = [(span.uuid, span.n_entries, span.start, span.stop) for span in self.spans]
-        return self.job_set or digest(
-            [self.settings, sorted(self.packages.items()), describe_layout(self.layout), inputs]
-        )
+        packages = sorted(self.packages.items())
+        return digest([self.settings, packages, describe_layout(self.layout), inputs])
 
     def meta_rows(self, spans: Iterable[Span]) -> list[MetaRow]:
         """The rows of `meta` for spans of this plan."""
@@ -116,7 +117,7 @@ class Plan:
 
 
 def digest(data: Any) -> str:
-    """A short name for plain data."""
+    """A hash of 16 hexadecimal digits, for anything that JSON can hold."""
     return hashlib.sha256(json.dumps(data).encode()).hexdigest()[:16]
 
 
@@ -150,7 +151,10 @@ def _is_alike(one: Any, other: Any) -> bool:
 
 
 def make_plan(paths: Sequence[str], tables: Tables) -> tuple[Plan, Config, Chain]:
-    """Look at every input, and settle all that is learnt from data."""
+    """Open every input, and settle all that is learnt from data.
+
+    Returns the plan, the resolved settings, and the chain of stages that these give.
+    """
     inputs = _Inputs(paths, check_tables(tables, paths[0]).skip_bad_inputs)
     config = inputs.learn(tables)
     if live := [row.tables for row in config.rows if not row.input.dead]:
@@ -162,7 +166,7 @@ def make_plan(paths: Sequence[str], tables: Tables) -> tuple[Plan, Config, Chain
     samples = []
     for span in inputs.usable():
         with inputs.examining(span), open_source(span.path, config.tables) as source:
-            source.read(0, 0, chain.branches)
+            source.read(0, 0, chain.branches)  # refuses an input that lacks one of them
             samples.append((span.name, source.read(0, 0, config.output.copy_branches)))
             inputs.spans[span.index] = replace(
                 span, uuid=source.uuid, n_entries=int(source.n_entries)
@@ -192,12 +196,14 @@ class _Inputs:
 
     @contextmanager
     def examining(self, span: Span) -> Iterator[None]:
+        """Take an `InputError` in this block for a fault of that input."""
         try:
             yield
         except InputError as error:
             self._skip(span, error)
 
     def learn(self, tables: Tables) -> Config:
+        """The resolved settings. After each input that must be skipped, learning starts anew."""
         if self._skip_bad:
             self._skip_what_does_not_open(tables)
         while True:
@@ -244,6 +250,7 @@ def require_usable(spans: Sequence[Span]) -> list[Span]:
 
 
 def _warn_of_copies(spans: Iterable[Span]) -> None:
+    """Warn of inputs that have the UUID of an earlier one."""
     first_with: dict[str, Span] = {}
     for span in spans:
         if not span.n_entries:
@@ -258,7 +265,7 @@ def _warn_of_copies(spans: Iterable[Span]) -> None:
 
 
 def _in_range(spans: Sequence[Span], start: int, stop: int | None) -> tuple[Span, ...]:
-    """Share out a range that is counted through all inputs."""
+    """Each input's share of the entries `start` to `stop`, which count through all inputs."""
     total = sum(span.n_entries for span in spans)
     if start and start >= total:
         _log.warning(

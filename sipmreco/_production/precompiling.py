@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from sipmreco._chain.chain import Chain
 from sipmreco._errors import SettingsError
 from sipmreco._io.arrays import ArraySource, InMemory
 from sipmreco._io.output import whole_file
 from sipmreco._io.root.nested import gather
 from sipmreco._physics import kernel_cache
-from sipmreco._production.arrays import reconstruct_array
+from sipmreco._production.in_memory import reconstruct_array
 from sipmreco._settings.loading import load_tables
 
 _SAMPLES = 256
@@ -41,9 +40,11 @@ def _call_every_kernel(preset: str) -> None:
 
     numba compiles only what is called, so the waveforms have each fault that is mended.
     """
-    since = np.arange(_SAMPLES) - 100.0
-    samples = np.outer([300, 600, 1200, 300], np.exp(-np.abs(since) / 30) * (since >= 0))
-    samples = np.minimum(samples + np.random.default_rng(0).normal(0, 2, samples.shape), 900)
+    since_flash_ns = np.arange(_SAMPLES) - 100.0
+    pulse = np.exp(-np.abs(since_flash_ns) / 30) * (since_flash_ns >= 0)
+    samples = np.outer([300, 600, 1200, 300], pulse)
+    samples += np.random.default_rng(0).normal(0, 2, samples.shape)
+    samples = np.minimum(samples, 900)  # the top of `adc_range`
     samples[-1, 10] = np.nan
     source = ArraySource(samples)
     log = logging.getLogger("sipmreco")
@@ -53,11 +54,11 @@ def _call_every_kernel(preset: str) -> None:
 
     log.addFilter(quiet)
     try:
-        chain: Chain = reconstruct_array(
-            InMemory(samples), load_tables([_EVERY_FEATURE, {"reco.preset": preset}])
-        )[2]
+        tables = load_tables([_EVERY_FEATURE, {"reco.preset": preset}])
+        _, _, chain = reconstruct_array(InMemory(samples), tables)
     finally:
         log.removeFilter(quiet)
-    uneven_ns = np.tile(since + 0.3 * np.sin(since), len(samples))
-    chain.process(replace(source.read(0, len(samples)), times_ns=uneven_ns), 0)
+    uneven_ns = np.tile(since_flash_ns + 0.3 * np.sin(since_flash_ns), len(samples))
+    unevenly_sampled = replace(source.read(0, len(samples)), times_ns=uneven_ns)
+    chain.process(unevenly_sampled, 0)
     gather(samples.ravel(), np.array([5, 0]), np.array([3, 2]))

@@ -36,7 +36,7 @@ _SLURM_SCRIPT = """\
 {memory}# Slurm runs a copy of this file. If the folder has moved, submit from within it.
 grep -qs {run_id} {manifest} || cd {folder} || exit 4
 # The argument is the part at which this array begins.
-{find_python}
+{python_line}
 exec {run_part} "$((${{1:-0}} + SLURM_ARRAY_TASK_ID))"
 """
 _SLURM_ARRAYS = """\
@@ -71,7 +71,7 @@ echo {numbers} | tr , '\\n' | awk -F- -v size="${{size:-1001}}" '
 """
 _HTCONDOR_SCRIPT = """\
 #!/bin/sh
-{find_python}
+{python_line}
 # HTCondor brings this folder back however the job ends, with the part in it if there is one.
 mkdir -p {parts}
 {run_part} "$1" --output "part-$1.root"
@@ -119,7 +119,7 @@ class Requests:
 
 
 def memory_in_mb(text: str) -> int:
-    """From `2G`, `1.5GB` or `1500M`. A bare number is in MB, as both batch systems read it."""
+    """The MB in `2G`, `1.5GB` or `1500M`. A bare number is in MB, as for both batch systems."""
     match = re.fullmatch(r"(\d{1,7}(?:\.\d+)?) *(?:([MG])I?B?)?", text.strip().upper())
     megabytes = 0
     if match:
@@ -149,7 +149,7 @@ def number_ranges(numbers: Iterable[int]) -> str:
 
 
 def write_for_slurm(folder: Path, run_id: str, numbers: list[int], requests: Requests) -> str:
-    """Describe the jobs for these parts. Returns the shell command that submits them."""
+    """Write Slurm's files for the parts with these `numbers`. Returns the command to submit."""
     array = {
         "numbers": number_ranges(numbers),
         "throttle": f"%{requests.max_running:d}" if requests.max_running else "",
@@ -160,7 +160,7 @@ def write_for_slurm(folder: Path, run_id: str, numbers: list[int], requests: Req
         run_id=shlex.quote(run_id),
         manifest=MANIFEST,
         folder=shlex.quote(str(folder.resolve())),
-        find_python=_find_python(),
+        python_line=_python_line(),
         run_part=_RUN_PART,
     )
     _write(folder / "slurm.sbatch", script, executable=True)
@@ -171,7 +171,10 @@ def write_for_slurm(folder: Path, run_id: str, numbers: list[int], requests: Req
 def write_for_htcondor(
     folder: Path, numbers: list[int], requests: Requests, has_urls: bool, disk_mb: int | None = None
 ) -> str:
-    """The same for HTCondor. Jobs that read from servers get the credentials that are found now."""
+    """Write HTCondor's files for the parts with these `numbers`. Returns the command to submit.
+
+    Jobs that read from servers (`has_urls`) get the credentials that are found now.
+    """
     with writing(folder):
         (folder / _LOGS).mkdir(exist_ok=True)
     inputs = [MANIFEST, SETTINGS]
@@ -199,7 +202,7 @@ def write_for_htcondor(
         logs=_LOGS,
         labels="\n".join(map(part_label, numbers)),
     )
-    script = _HTCONDOR_SCRIPT.format(find_python=_find_python(), run_part=_RUN_PART, parts=PARTS)
+    script = _HTCONDOR_SCRIPT.format(python_line=_python_line(), run_part=_RUN_PART, parts=PARTS)
     _write(folder / "htcondor.sh", script, executable=True)
     _write(folder / "htcondor.sub", description)
     return _within(folder, submit)
@@ -216,7 +219,8 @@ def last_error(folder: Path, number: int) -> str:
     return errors[-1] if errors else ""
 
 
-def _find_python() -> str:
+def _python_line() -> str:
+    """The line of a job script that names the Python which is running now."""
     return f"python={shlex.quote(sys.executable)}"
 
 

@@ -106,6 +106,7 @@ class ChunkWorker(ABC, Generic[Kept]):
             source.close()
 
     def _open(self, span: Span) -> Source:
+        """The input of this span, which must still be the file that the plan has seen."""
         if self._source is None or span.index != self._index:
             self.close()
             self._source = open_source(span.path, self._config.tables)

@@ -24,7 +24,7 @@ from production_support import (
 )
 
 from sipmreco._errors import SettingsError, TransientError
-from sipmreco._production import cluster
+from sipmreco._production import dask_cluster
 from sipmreco._production.execution import reconstruct_files
 
 pytestmark = [pytest.mark.external, pytest.mark.long]
@@ -97,7 +97,7 @@ def test_a_killed_worker_loses_nothing(client, long_run):
 
 
 def test_a_run_says_when_all_workers_are_gone(client, long_run, monkeypatch, caplog):
-    monkeypatch.setattr(cluster, "_REMIND_EVERY_S", 1)
+    monkeypatch.setattr(dask_cluster, "_REMIND_EVERY_S", 1)
     source, plain = long_run
     with worker(client) as doomed, ThreadPoolExecutor() as pool:
         running = pool.submit(
@@ -115,9 +115,9 @@ def test_a_run_says_when_all_workers_are_gone(client, long_run, monkeypatch, cap
 
 
 def test_a_local_cluster_without_workers_is_given_up(client, monkeypatch):
-    monkeypatch.setattr(cluster, "_LOCAL_RESTART_S", 0)
-    monkeypatch.setattr(cluster, "_COUNT_WORKERS_EVERY_S", 0)
-    watch = cluster._WorkerWatch(client, has_workers=True, is_local=True)
+    monkeypatch.setattr(dask_cluster, "_LOCAL_RESTART_S", 0)
+    monkeypatch.setattr(dask_cluster, "_COUNT_WORKERS_EVERY_S", 0)
+    watch = dask_cluster._WorkerWatch(client, has_workers=True, is_local=True)
     watch.check([10])
     with pytest.raises(TransientError, match="none has started again"):
         watch.check([10])
@@ -175,7 +175,7 @@ def test_what_is_no_address_is_refused(distributed, long_run, address):
 
 
 def test_a_dead_scheduler_is_worth_retrying(distributed, long_run, monkeypatch):
-    monkeypatch.setattr(cluster, "_CONNECT_S", 1)
+    monkeypatch.setattr(dask_cluster, "_CONNECT_S", 1)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"

@@ -11,7 +11,7 @@ from production_support import environment, pulses, settings, write_input
 
 import sipmreco
 from sipmreco._errors import SettingsError
-from sipmreco._production import disk
+from sipmreco._production import disk_request
 from sipmreco._production.submission import (
     Requests,
     memory_in_mb,
@@ -91,8 +91,8 @@ def test_a_token_that_cannot_be_copied_is_told(sent_token, monkeypatch, caplog):
 
 @pytest.mark.parametrize("output", [{}, {"profile": True}])
 def test_the_disk_request_covers_the_chunks_and_the_part(output, monkeypatch):
-    monkeypatch.setattr(disk, "_KERNELS_AND_LOGS_MB", 0)
-    monkeypatch.setattr(disk, "largest_download_bytes", lambda: 0)
+    monkeypatch.setattr(disk_request, "_KERNELS_AND_LOGS_MB", 0)
+    monkeypatch.setattr(disk_request, "largest_download_bytes", lambda: 0)
     write_input("in.root", pulses(1500))
     tables = settings(output=output)
     folder = sipmreco.jobs("in.root", "jobs", tables, batch="htcondor", kernels=False)

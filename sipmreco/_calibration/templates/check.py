@@ -9,7 +9,7 @@ from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.arrays import InMemory
 from sipmreco._physics.jit import Floats, Marks
 from sipmreco._physics.quality import HARMLESS_SHARE
-from sipmreco._production.arrays import reconstruct_array
+from sipmreco._production.in_memory import reconstruct_array
 from sipmreco.plugin import Flag
 
 _MOST_SAMPLES = 2**21

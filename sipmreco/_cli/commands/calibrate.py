@@ -12,5 +12,6 @@ def register(app: typer.Typer) -> None:
     """Add the group, with each module in `calibrations`."""
     group = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
     for module in pkgutil.iter_modules(calibrations.__path__):
-        importlib.import_module(f"{calibrations.__name__}.{module.name}").register(group)
+        calibration = importlib.import_module(f"{calibrations.__name__}.{module.name}")
+        calibration.register(group)
     app.add_typer(group, name="calibrate", help="Measure constants, and write them as settings.")

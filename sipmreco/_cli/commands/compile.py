@@ -25,7 +25,8 @@ def compile_kernels(
 
     if output:
         check_output(output, overwrite=overwrite)
-    logging.getLogger("sipmreco").info("wrote %s", write_kernels(output, preset="paper"))
+    written = write_kernels(output, preset="paper")
+    logging.getLogger("sipmreco").info("wrote %s", written)
 
 
 def register(app: typer.Typer) -> None:

@@ -31,6 +31,8 @@ class _System(StrEnum):
 
 
 class _PrepareByDefault(TyperGroup):
+    """Reads `jobs INPUT...` as `jobs prepare INPUT...`."""
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         if args and args[0] not in (*self.commands, *ctx.help_option_names):
             args = ["prepare", *args]

@@ -1,4 +1,4 @@
-"""`sipmreco simulate`."""
+"""`sipmreco simulate`: settings in, a file of waveforms out."""
 
 import logging
 from typing import Annotated
@@ -13,10 +13,6 @@ _LIGHT_HELP = (
     "scintillator:RISE:DECAY[:SLOW_DECAY:SLOW_SHARE], double:DELAY[:RATIO[:SHAPE]] or times:FILE."
     "  [default: box:100]"
 )
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(simulate)
 
 
 def simulate(
@@ -62,3 +58,8 @@ def simulate(
     with progress_display() as progress:
         write_simulation(Simulator(tables, progress), output, overwrite=overwrite)
     logging.getLogger("sipmreco").info("wrote %s", output)
+
+
+def register(app: typer.Typer) -> None:
+    """Add the command."""
+    app.command()(simulate)

@@ -58,7 +58,8 @@ class Catalogue:
                 return graphs.graph_table(self.path, name, directory, keys)
             make = _TABLE_MAKERS[self.classes[name.partition(";")[0]]]
             folder, _, base_name = name.rpartition("/")
-            return make(self.path, name, self._directory(folder).key(base_name).get())
+            tree = self._directory(folder).key(base_name).get()
+            return make(self.path, name, tree)
 
     def graph_series(self, name: str) -> dict[str, list[str]]:
         """The graphs of one directory, grouped by a pattern for their names."""

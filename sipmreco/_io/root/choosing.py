@@ -20,6 +20,7 @@ from sipmreco._messages import Message, Setting
 
 FEWEST_SAMPLES = 16
 _PROBED_ENTRIES = 8
+_PROBED_ROWS = 256
 _TREE = Setting("input.tree")
 _BRANCH = Setting("input.branch")
 _SAMPLE_ROWS = "For a tree with one row for each sample, set input.event_branch"
@@ -39,7 +40,7 @@ class Content(Enum):
 
 def classify(table: Table, column: InputColumn) -> Content:
     """What a column holds: by its first entries or, if these are blank, the middle or last."""
-    if (column.shape[-1] or FEWEST_SAMPLES) < FEWEST_SAMPLES:
+    if _is_always_short(column):
         return Content.SHORT
     verdict = Content.EMPTY
     try:
@@ -87,14 +88,15 @@ def choose_columns(table: Table, settings: RootSettings) -> tuple[Table, list[In
                 Message(f"{table.path}: name the branch of the samples with ", _BRANCH)
             )
         names = (*wanted, *settings.time_branches)
-        table = as_events(table, settings, [c for name in names for c in named(table, name)])
-    others = [
-        column
-        for name in (*settings.time_branches, *filter(None, [settings.channel_branch]))
-        for column in named(table, name)
-    ]
+        per_sample = [column for name in names for column in named(table, name)]
+        table = as_events(table, settings, per_sample)
+    other_names = list(settings.time_branches)
+    if settings.channel_branch:
+        other_names.append(settings.channel_branch)
+    others = [column for name in other_names for column in named(table, name)]
     if not wanted:
-        return table, [_only_waveforms(table, [c for c in table.columns if c not in others])]
+        among = [column for column in table.columns if column not in others]
+        return table, [_only_waveforms(table, among)]
     columns = [column for name in wanted for column in _waveforms_named(table, name, others)]
     for column in columns:
         if not column.is_array:
@@ -124,11 +126,17 @@ def channel_numbers(columns: list[InputColumn]) -> list[int]:
 
 
 def numbers_in_names(names: Sequence[str]) -> list[int]:
-    """The numbers in names such as ch3, or that alone tell the names apart; else positions."""
+    """A channel number for each name.
+
+    It is the one number in which the names differ, or that of a lone name such as `ch3`.
+    Otherwise it is the name's position.
+    """
     pieces = [re.split(r"([0-9]{1,9})", name) for name in names]
-    if len({tuple(piece[::2]) for piece in pieces}) == 1:
-        fields = zip(*(map(int, piece[1::2]) for piece in pieces), strict=True)
-        varying = [list(numbers) for numbers in fields if len(set(numbers)) > 1]
+    differ_only_in_numbers = len({tuple(piece[::2]) for piece in pieces}) == 1
+    if differ_only_in_numbers:
+        numbers_by_name = [[int(digits) for digits in piece[1::2]] for piece in pieces]
+        numbers_by_place = zip(*numbers_by_name, strict=True)
+        varying = [list(numbers) for numbers in numbers_by_place if len(set(numbers)) > 1]
         if len(varying) == 1 and len(set(varying[0])) == len(names):
             return varying[0]
     alone = re.search(r"(?<![a-z])ch(?:an(?:nel)?)?_?([0-9]{1,9})", names[0], re.I)
@@ -144,14 +152,22 @@ def may_number_channels(column: InputColumn) -> bool:
     return column.dtype.kind in "iu" and last in names
 
 
+def _is_always_short(column: InputColumn) -> bool:
+    """Whether its arrays have a fixed length that is too short for a waveform."""
+    length = column.shape[-1]
+    return length is not None and 0 < length < FEWEST_SAMPLES
+
+
 def _probes(table: Table, column: InputColumn) -> Iterator[Nested]:
+    """A few entries from the start, the middle and the end of a column."""
     last = max(table.n_entries - _PROBED_ENTRIES, 0)
     for start in sorted({0, last // 2, last}):
         yield column.read(start, min(start + _PROBED_ENTRIES, table.n_entries))
 
 
 def _classify_entries(entries: Nested) -> Content:
-    rows = [entries.values[a:b] for a, b in pairwise(entries.levels[-1][:257]) if a < b]
+    borders = entries.levels[-1][: _PROBED_ROWS + 1]
+    rows = [entries.values[start:stop] for start, stop in pairwise(borders) if start < stop]
     if max(map(len, rows), default=0) < FEWEST_SAMPLES:
         return Content.SHORT
     varying = [row for row in rows if (row != row[0]).any()]
@@ -173,6 +189,7 @@ def _rises_steadily(row: np.ndarray) -> bool:
 
 
 def _matches(table: Table, pattern: str) -> list[InputColumn]:
+    """The columns that match a pattern, in natural order; none for a plain name."""
     if table.find(pattern) or not re.search(r"[*?\[]", pattern):
         return []
     found = [
@@ -187,11 +204,13 @@ def _matches(table: Table, pattern: str) -> list[InputColumn]:
 
 
 def _waveforms_named(table: Table, name: str, others: list[InputColumn]) -> list[InputColumn]:
+    """The waveforms that a name or pattern means. `others` hold times or channel numbers."""
     if matches := _matches(table, name):
         # Not by their samples: every file of a run must give the same channels.
-        arrays = [c for c in matches if c.is_array and c not in others]
-        long = [c for c in arrays if (c.shape[-1] or FEWEST_SAMPLES) >= FEWEST_SAMPLES] or arrays
-        return [c for c in long if classify(table, c) is not Content.TIME] or long or matches
+        arrays = [column for column in matches if column.is_array and column not in others]
+        long = [column for column in arrays if not _is_always_short(column)] or arrays
+        not_times = [column for column in long if classify(table, column) is not Content.TIME]
+        return not_times or long or matches
     members = table.members(name)
     if members and not table.find(name):
         return [_only_waveforms(table, [column for column in members if column not in others])]
@@ -199,6 +218,7 @@ def _waveforms_named(table: Table, name: str, others: list[InputColumn]) -> list
 
 
 def _only_table(catalogue: Catalogue, wanted: tuple[str, ...]) -> Table:
+    """The one table with the `wanted` branches, or with waveforms. An error lists the choices."""
     path = catalogue.path
     trees = [catalogue.table(name) for name in catalogue.trees]
     trees = [tree for tree in trees if not (tree.name == "meta" and tree.find("format_version"))]
@@ -237,6 +257,7 @@ def _has_events(catalogue: Catalogue, directory: str) -> bool:
 
 
 def _only_waveforms(table: Table, among: list[InputColumn]) -> InputColumn:
+    """The one of these columns that holds waveforms. An error says what they hold instead."""
     arrays = [column for column in among if column.is_array]
     if len(arrays) == 1 and classify(table, arrays[0]) is not Content.TIME:
         return arrays[0]
@@ -254,11 +275,7 @@ def _only_waveforms(table: Table, among: list[InputColumn]) -> InputColumn:
         )
     seen = [f"'{column.name}' ({classify(table, column).value})" for column in arrays]
     seen += [f"'{name}' ({kind}, which cannot be read)" for name, kind in table.unreadable.items()]
-    raise InputError(
-        f"{table.path}: '{table.name}' has no branch that looks like waveforms"
-        + (
-            Message(f", only {', '.join(seen)}; name one with ", _BRANCH)
-            if seen
-            else f": it holds no arrays. {_SAMPLE_ROWS}"
-        )
-    )
+    fault = f"{table.path}: '{table.name}' has no branch that looks like waveforms"
+    if seen:
+        raise InputError(fault + Message(f", only {', '.join(seen)}; name one with ", _BRANCH))
+    raise InputError(f"{fault}: it holds no arrays. {_SAMPLE_ROWS}")

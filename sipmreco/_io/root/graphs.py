@@ -20,7 +20,7 @@ TRACE_CLASS = re.compile(r"TGraph(Errors|AsymmErrors)?|TH1[CSILFD]")
 
 
 def graph_table(path: str, name: str, directory: Any, keys: list[str]) -> Table:
-    """One entry for each of `keys`."""
+    """The table with one entry for each of the graphs that `keys` name in `directory`."""
 
     @lru_cache(maxsize=1)
     def load(start: int, stop: int) -> tuple[Nested, Nested]:
@@ -45,14 +45,15 @@ def series(directory: Any) -> dict[str, list[str]]:
 def event_keys(path: str, directory: Any, patterns: tuple[str, ...]) -> list[str]:
     """The keys of the events in natural order: those that match, or the only series."""
     cycles = _cycles(directory)
-    names = list(dict.fromkeys(n for one in patterns for n in _matches(path, one, cycles)))
-    names = names or _only_series(path, directory)
+    matching = [name for pattern in patterns for name in _matches(path, pattern, cycles)]
+    names = list(dict.fromkeys(matching)) or _only_series(path, directory)
     if len(names) == 1:  # writing each event under the same name leaves them as its cycles
         return [f"{names[0]};{cycle}" for cycle in sorted(cycles[names[0]])]
     return [f"{name};{max(cycles[name])}" for name in names]
 
 
 def _cycles(directory: Any) -> dict[str, list[int]]:
+    """The cycles in which each graph is stored, by its name, in natural order."""
     cycles = defaultdict(list)
     for key, class_name in directory.iterclassnames(recursive=False):
         if TRACE_CLASS.fullmatch(class_name):
@@ -69,6 +70,7 @@ def _matches(path: str, pattern: str, cycles: dict[str, list[int]]) -> list[str]
 
 
 def _only_series(path: str, directory: Any) -> list[str]:
+    """The names of the graphs in the directory's one numbered series."""
     found = series(directory)
     numbered = [pattern for pattern in found if "*" in pattern] or list(found)
     if len(numbered) > 1:

@@ -27,6 +27,7 @@ _PASSING_FAULTS = (
     errno.EHOSTDOWN,
 )
 _HEADER_BYTES = 100
+_KEY_BYTES = 26
 _UPROOT_OPTIONS = {"array_cache": None, "object_cache": None, "use_threads": False}
 
 
@@ -70,6 +71,7 @@ def open_root(path: str | Path) -> Any:
 
 
 def _refuse_broken(name: str, size: int, read: Callable[[int, int], bytes]) -> None:
+    """Refuse what is no ROOT file, is cut short, or was never closed."""
     head = read(0, _HEADER_BYTES)
     if not head:
         raise InputError(f"{name}: is empty (0 bytes), not a ROOT file")
@@ -89,7 +91,7 @@ def _refuse_broken(name: str, size: int, read: Callable[[int, int], bytes]) -> N
     end, free_list = struct.unpack_from(">qq" if has_64_bit_positions else ">ii", head, 12)
     if end > size:
         raise InputError(f"{name}: is truncated: {size} of {end} bytes are there; copy it again")
-    if free_list == 0 or (0 < end < size and _is_key(read(end, end + 26), end)):
+    if free_list == 0 or (0 < end < size and _is_key(read(end, end + _KEY_BYTES), end)):
         raise InputError(
             f"{name}: was never closed, so entries may be missing: its writer crashed or is "
             "still running; ROOT can recover what is there (`hadd recovered.root FILE`)"
@@ -98,7 +100,7 @@ def _refuse_broken(name: str, size: int, read: Callable[[int, int], bytes]) -> N
 
 def _is_key(raw: bytes, position: int) -> bool:
     """Whether a live record starts here. Past the stated end, it was written after the header."""
-    if len(raw) < 26:
+    if len(raw) < _KEY_BYTES:
         return False
     n_bytes, version = struct.unpack_from(">ih", raw)
     (stated_position,) = struct.unpack_from(">q" if version > 1000 else ">i", raw, 18)

@@ -116,6 +116,7 @@ def _steps(ntuple: Any, form: Any, fields: tuple[str, ...]) -> _Steps | None:
 
 
 def _load_by_page(steps: _Steps, clusters: NDArray[np.int64], start: int, stop: int) -> Nested:
+    """Entries `start` to `stop` of a field. `clusters` are the entries at which clusters begin."""
     parts = []
     first = int(np.searchsorted(clusters, start, "right")) - 1
     for cluster in range(first, int(np.searchsorted(clusters, stop, "left"))):

@@ -17,8 +17,9 @@ _GAP_STEPS = 10
 
 def event_starts(column: InputColumn, n_rows: int) -> Ints:
     """The first row of each event, from an event number, or from a sample number or a time."""
-    head = np.diff(column.read(0, min(n_rows, _ROWS_READ)).values.astype(np.float64))
-    step = float(np.median(head)) if len(head) else 0.0
+    first_values = column.read(0, min(n_rows, _ROWS_READ)).values
+    first_steps = np.diff(first_values.astype(np.float64))
+    step = float(np.median(first_steps)) if len(first_steps) else 0.0
     starts = [np.zeros(min(n_rows, 1), np.int64)]
     for first in range(0, n_rows - 1, _ROWS_READ):
         values = column.read(first, min(first + _ROWS_READ + 1, n_rows)).values
@@ -32,7 +33,10 @@ def event_starts(column: InputColumn, n_rows: int) -> Ints:
 
 
 def as_events(table: Table, settings: RootSettings, per_sample: list[InputColumn]) -> Table:
-    """The columns `per_sample` become arrays. All others give the value of an event's first row."""
+    """The table with one entry for each event, in place of one row for each sample.
+
+    The columns `per_sample` become arrays. All others give the value of an event's first row.
+    """
     if settings.event_branch is not None:
         starts = event_starts(_scalar(table, settings.event_branch), table.n_entries)
     else:
@@ -45,7 +49,7 @@ def as_events(table: Table, settings: RootSettings, per_sample: list[InputColumn
     channel = None if settings.channel_branch is None else _scalar(table, settings.channel_branch)
     events = _Events(np.append(starts, table.n_entries), channel)
     for column in per_sample:
-        _scalar(table, column.name)
+        _scalar(table, column.name)  # refuses any other
     columns = [
         events.column(column, column in per_sample) for column in table.columns if not column.shape
     ]
@@ -53,7 +57,10 @@ def as_events(table: Table, settings: RootSettings, per_sample: list[InputColumn
 
 
 class _Events:
-    """Where rows name their channel, an event has one waveform for each, in whatever order."""
+    """Groups a tree's rows into events, at the given `borders`.
+
+    Where rows name their channel, an event has one waveform for each, in whatever order.
+    """
 
     def __init__(self, borders: Ints, channel: InputColumn | None) -> None:
         self._borders = borders
@@ -83,7 +90,8 @@ class _Events:
             per_event = offsets_of(np.bincount(events[is_first]))
             if depth == 1:
                 return Nested(values[order][is_first], (per_event,))
-            return Nested(values[order], (per_event, np.flatnonzero(np.append(is_first, True))))
+            per_waveform = np.flatnonzero(np.append(is_first, True))
+            return Nested(values[order], (per_event, per_waveform))
 
         return InputColumn(
             rows.path, rows.name, rows.dtype, (None,) * depth, load, aliases=rows.aliases
@@ -91,6 +99,7 @@ class _Events:
 
 
 def _scalar(table: Table, name: str) -> InputColumn:
+    """The column of this name, which must hold one number in each row."""
     column = table.column(name)
     if column.shape or column.dtype.kind not in "iuf":
         raise SettingsError(

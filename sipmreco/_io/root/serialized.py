@@ -44,7 +44,8 @@ def vector_of_vectors(entries: Nested, dtype: np.dtype[Any]) -> Nested:
     if (counts < 0).any() or (counts * _LENGTH.itemsize > stops - cursors).any():
         raise ValueError("an entry holds fewer vectors than it states")
     outer = offsets_of(counts)
-    starts, lengths = np.empty((2, outer[-1]), np.int64)
+    starts = np.empty(outer[-1], np.int64)
+    lengths = np.empty(outer[-1], np.int64)
     for position in range(counts.max(initial=0)):
         active = np.flatnonzero(counts > position)
         rows = outer[active] + position
@@ -79,6 +80,7 @@ def leaf_of_list(
 
 
 def _values(entries: Nested, starts: Ints, lengths: Ints, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """The big-endian numbers that begin at the bytes `starts`, `lengths` of them at each."""
     stored = gather(entries.values, starts, lengths * dtype.itemsize).view(dtype.newbyteorder(">"))
     return stored.astype(dtype.newbyteorder("="), copy=False)
 

@@ -48,6 +48,7 @@ def ttree_table(path: str, name: str, tree: Any) -> Table:
 
 
 def _data_branches(parent: Any, steps: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each branch without sub-branches, with the names that lead to it."""
     for branch in parent.branches:
         if branch.branches:
             yield from _data_branches(branch, (*steps, branch.name))
@@ -157,4 +158,5 @@ def _leaf(leaf: Any) -> serialized.Leaf:
 
 
 def _fixed_sizes(leaf: Any) -> tuple[int, ...]:
+    """The numbers in a leaf's brackets: (2, 1024) for `wave[n][2][1024]`."""
     return tuple(int(size) for size in re.findall(r"\[(\d+)\]", leaf.member("fTitle")))

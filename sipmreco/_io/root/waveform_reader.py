@@ -27,7 +27,7 @@ def is_compass(table: Table) -> bool:
 
 
 class WaveformReader:
-    """How the entries of one table hold waveforms."""
+    """Reads the waveforms in the chosen columns of one table, as the settings lay them out."""
 
     def __init__(self, table: Table, columns: list[InputColumn], settings: RootSettings) -> None:
         self._table = table
@@ -66,6 +66,7 @@ class WaveformReader:
         return replace(waveforms, per_entry=None) if self._is_single else waveforms
 
     def _time_columns(self) -> list[InputColumn]:
+        """The columns with time steps or times: none, one for all waveforms, or one for each."""
         settings = self._settings
         table = self._table
         if table.kind == graphs.KIND and not settings.time_branches:
@@ -86,6 +87,7 @@ class WaveformReader:
         return columns
 
     def _channel_column(self) -> InputColumn | None:
+        """The column with the channel numbers: the one that the settings name, or CoMPASS's."""
         name = self._settings.channel_branch
         if name is None:
             if not is_compass(self._table) or [len(c.shape) for c in self._columns] != [1]:
@@ -112,6 +114,7 @@ class WaveformReader:
         return list(range(count))
 
     def _holds_one_waveform(self) -> bool:
+        """Whether every entry gives exactly one waveform, so that results need not be lists."""
         chosen = self._settings.select_channels
         if self._labels is not None and self._settings.board_branch:
             return len(self._labels) == 1 and not chosen
@@ -135,13 +138,12 @@ class WaveformReader:
             )
 
     def _rows(self, column: InputColumn, start: int, stop: int, numbers: Nested | None) -> Nested:
-        """Entries of waveforms of samples, with flattened channels cut apart."""
+        """A column as [entry][waveform][sample], with channels that lie end to end cut apart."""
         rows = _as_rows(column.read(start, stop))
+        is_one_flat_array = len(column.shape) == 1 and len(self._columns) == 1
         if self._settings.flat_channels is not None:
             pieces = np.full(len(rows.levels[1]) - 1, self._settings.flat_channels)
-        elif (
-            numbers is not None and numbers.levels and len(column.shape) == len(self._columns) == 1
-        ):
+        elif is_one_flat_array and numbers is not None and numbers.levels:
             pieces = numbers.counts(len(numbers.levels))
         else:
             return rows
@@ -159,6 +161,7 @@ class WaveformReader:
         return Nested(rows.values, (entry_offsets, waveform_offsets))
 
     def _channels(self, numbers: Nested | None, per_entry: Ints, start: int) -> Ints | None:
+        """The channel of each waveform; None where that is its position in the entry."""
         if numbers is None or self._numbers is None:
             if self._labels is None or self._labels == list(range(len(self._labels))):
                 return None
@@ -221,6 +224,7 @@ class WaveformReader:
         return gather(times.values, firsts, lengths)
 
     def _refuse_mismatch(self, wrong: np.ndarray, start: int, entry: Ints | None = None) -> None:
+        """Refuse times that do not fit. `wrong` is by entry, or by waveform if `entry` is given."""
         if wrong.any():
             first = wrong.argmax() if entry is None else entry[wrong.argmax()]
             raise InputError(
@@ -274,6 +278,7 @@ def _interleave(parts: list[Nested]) -> Nested:
 
 
 def _select(waveforms: Waveforms, per_entry: Ints, chosen: tuple[int, ...]) -> Waveforms:
+    """Only the waveforms of the `chosen` channels."""
     channel = positions(per_entry) if waveforms.channel is None else waveforms.channel
     keep = np.isin(channel, chosen)
     starts = waveforms.offsets[:-1][keep]

@@ -23,14 +23,15 @@ from sipmreco._io.text.lines import (
     with_decimal_points,
     without_comments,
 )
-from sipmreco._io.text.tables import header_fields, with_units, without_index
+from sipmreco._io.text.named_columns import header_fields, with_units, without_index
 
 
 def read_numbers(
     path: str | Path, *, error: type[SipmrecoError] = SettingsError
 ) -> NDArray[np.float64]:
     """Rows by columns of finite numbers, below any title or header."""
-    return _read(path, error)[0]
+    values, _, _ = _read(path, error)
+    return values
 
 
 def read_headed_numbers(path: str | Path) -> dict[str, list[str]]:
@@ -38,11 +39,13 @@ def read_headed_numbers(path: str | Path) -> dict[str, list[str]]:
     values, above, delimiter = _read(path, SettingsError)
     width = values.shape[1]
     headings = _headings(above, delimiter, width)
-    if not headings and above and width > 1 and _names_a_unit(above[-1][1]):
-        raise SettingsError(
-            f"{path}: line {above[-1][0]} names a unit, but is no heading for each of the {width} "
-            "columns; separate its headings as the numbers are separated"
-        )
+    if not headings and above and width > 1:
+        number, line = above[-1]
+        if _names_a_unit(line):
+            raise SettingsError(
+                f"{path}: line {number} names a unit, but is no heading for each of the {width} "
+                "columns; separate its headings as the numbers are separated"
+            )
     names = headings or [f"#{number}" for number in range(1, width + 1)]
     if headings and len(set(names)) < width:
         names = [
@@ -104,6 +107,7 @@ def _read(path: str | Path, error: type[SipmrecoError]) -> tuple[NDArray[np.floa
 
 
 def _delimiter_of_numbers(lines: list[str]) -> str:
+    """What separates the numbers in these lines, where a comma may also be a decimal mark."""
     for delimiter in ";|":
         if any(delimiter in line for line in lines):
             return delimiter
@@ -119,6 +123,7 @@ def _delimiter_of_numbers(lines: list[str]) -> str:
 
 
 def _refuse_mistyped_first_row(number: int, row: list[str], width: int) -> None:
+    """Refuse a line above the numbers that looks like a mistyped row of them, not a title."""
     looks_numeric = re.fullmatch(r"[-+.]*\d\S{0,24}", row[0]) or NOT_FINITE.match(row[0])
     # As in "about 1.5, 0.11".
     has_a_word = len(row) == width > 1 and all(is_number(field.split()[-1]) for field in row)

@@ -51,6 +51,7 @@ def plain(text: str) -> str:
 
 
 def _marked_encoding(raw: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zero bytes of UTF-16; else None."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding

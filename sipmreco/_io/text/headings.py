@@ -43,17 +43,18 @@ _SET_APART = re.compile(r"(.+?)_*(?:[(\[{](.*)[)\]}]|/(.+)|,_*(.+)|_in_(.+))")
 
 
 class Heading(NamedTuple):
-    """Both in lower case. `unit` is empty where the heading sets none apart."""
+    """A column's name and unit, in lower case. `unit` is empty where none is set apart."""
 
     name: str
     unit: str
 
 
 def parse_heading(text: str) -> Heading:
-    """`time_(s)`, `time_[s]` and `time/s` all give `time` and `s`."""
+    """The name and unit in a heading: `time_(s)`, `time_[s]` and `time/s` give `time` and `s`."""
     if match := _SET_APART.fullmatch(text):
         unit = plain_unit(next(group for group in match.groups()[1:] if group is not None))
-        if (match[4] is None and match[5] is None) or unit in _ALL_UNITS:
+        follows_comma_or_in = match[4] is not None or match[5] is not None
+        if unit in _ALL_UNITS or not follows_comma_or_in:
             return Heading(_plain_name(match[1]), unit)
     return Heading(_plain_name(text), "")
 
@@ -70,7 +71,7 @@ def readings(text: str) -> list[Heading]:
 
 
 def plain_unit(text: str) -> str:
-    """Without brackets, dots and signs of multiplication. A dash or a 1 stands for no unit."""
+    """The unit without brackets, dots and multiplication signs. A dash or a 1 means no unit."""
     unit = re.sub(r"[\s_.*\u00b7()\[\]-]", "", text.lower().translate(_SYMBOLS))
     return "" if unit == "1" else unit
 
@@ -81,7 +82,7 @@ def is_unit(text: str) -> bool:
 
 
 def unit_factor(unit: str, wanted: str, kind: str | None = None) -> float | None:
-    """What turns numbers in `unit` into `wanted`; None if these measure different things."""
+    """The factor from `unit` to `wanted`; None if these measure different things."""
     for name, units in UNITS.items():
         if kind in (None, name) and unit in units and wanted in units:
             return float(f"{units[unit] / units[wanted]:.12g}")

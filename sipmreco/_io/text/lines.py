@@ -65,7 +65,7 @@ def split_rows(lines: Lines, delimiter: str) -> Rows:
 
 
 def with_decimal_points(rows: Rows, delimiter: str) -> Rows:
-    """Decimal commas made points, unless a mark might as well separate thousands."""
+    """The rows with points for decimal commas. A mark that may separate thousands is refused."""
     fields = [(number, field) for number, row in rows for field in row]
     commas = [
         (number, field) for number, field in fields if "," in field and WITH_COMMA.fullmatch(field)
@@ -75,7 +75,8 @@ def with_decimal_points(rows: Rows, delimiter: str) -> Rows:
     points = [
         (number, field) for number, field in fields if "." in field and NUMBER.fullmatch(field)
     ]
-    comma_is_decimal = delimiter == ";" or not all(_MAYBE_THOUSANDS.fullmatch(c) for _, c in commas)
+    all_may_be_thousands = all(_MAYBE_THOUSANDS.fullmatch(field) for _, field in commas)
+    comma_is_decimal = delimiter == ";" or not all_may_be_thousands
     if points or not comma_is_decimal:
         for number, field in commas + points:
             if _MAYBE_THOUSANDS.fullmatch(field):
@@ -84,13 +85,11 @@ def with_decimal_points(rows: Rows, delimiter: str) -> Rows:
                     f"{field!r} may be a decimal or hold a thousands separator; "
                     "write decimal points throughout, and no thousands separators",
                 )
-    return [
-        (
-            number,
-            [field.replace(",", ".") if WITH_COMMA.fullmatch(field) else field for field in row],
-        )
-        for number, row in rows
-    ]
+    return [(number, [_with_point(field) for field in row]) for number, row in rows]
+
+
+def _with_point(field: str) -> str:
+    return field.replace(",", ".") if WITH_COMMA.fullmatch(field) else field
 
 
 def is_number(field: str) -> bool:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sipmreco._errors import SettingsError, SipmrecoError
 from sipmreco._io.text.bare_numbers import read_headed_numbers
 from sipmreco._io.text.headings import UNITS, Heading, readings, unit_factor
-from sipmreco._io.text.tables import header_key, numbers, read_table, tell_ignored, warn_of
+from sipmreco._io.text.named_columns import header_key, numbers, read_table, tell_ignored, warn_of
 
 _ERROR_WORDS = (
     *("err", "error", "errors", "sigma", "unc", "uncertainty"),
@@ -87,7 +87,7 @@ class Sheet:
         return next((self.take(heading, unit) for heading, unit in found.items()), None)
 
     def take(self, heading: str, unit: str | None = None) -> SheetColumn:
-        """That column, whatever its name."""
+        """The column with this heading, which then counts as used."""
         self.unused.remove(heading)
         values = numbers(self._fields, heading, self.path, error=self._error)
         return SheetColumn(heading, _likely(heading).unit if unit is None else unit, values)

@@ -29,7 +29,7 @@ _FIXES = (
 def read_toml(path: str | Path, *, error: type[SipmrecoError] = SettingsError) -> dict[str, Any]:
     """The tables of a TOML file. A mistake gets a message with its line and, if known, its fix."""
     pieces = _STRING_OR_COMMENT.split(read_text(path, error=error))
-    pieces[::2] = map(plain, pieces[::2])
+    pieces[::2] = map(plain, pieces[::2])  # strings and comments stay as they were typed
     text = "".join(pieces)
     try:
         return tomllib.loads(text)
@@ -40,6 +40,7 @@ def read_toml(path: str | Path, *, error: type[SipmrecoError] = SettingsError) -
 
 
 def _explain(message: str, text: str) -> str:
+    """The parser's `message` about `text`, reworded with the line and how to mend it."""
     lines = text.split("\n")
     place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", message)
     if place is None:

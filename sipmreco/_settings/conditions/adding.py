@@ -10,7 +10,7 @@ from sipmreco._io.output import whole_file
 from sipmreco._io.text import read_text
 from sipmreco._io.text.headings import parse_heading
 from sipmreco._io.text.lines import WHITESPACE, read_lines, split_fields, without_comments
-from sipmreco._io.text.tables import find_header, header_fields
+from sipmreco._io.text.named_columns import find_header, header_fields
 from sipmreco._messages import Argument, Message
 from sipmreco._settings.channel_table import CHANNEL_HEADINGS
 from sipmreco._settings.conditions.rows import Rows

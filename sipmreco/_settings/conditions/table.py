@@ -9,7 +9,7 @@ from typing import Any
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.text.headings import parse_heading
-from sipmreco._io.text.tables import read_table_in_blocks
+from sipmreco._io.text.named_columns import read_table_in_blocks
 from sipmreco._settings.channel_table import (
     KeyColumn,
     key_columns,

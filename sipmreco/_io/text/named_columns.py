@@ -41,14 +41,15 @@ def read_table(
 def read_table_in_blocks(
     path: str | Path, known: Iterable[str], n_rows: int, error: type[SipmrecoError] = SettingsError
 ) -> Iterator[dict[str, list[str]]]:
-    """The same for a table whose fields would fill the memory."""
+    """What `read_table` gives, `n_rows` at a time, for a table that would fill the memory."""
     lines = read_lines(path, error)
     position, delimiter = find_header(path, lines, known, error)
     below = without_comments(lines[position + 1 :])
-    header = header_fields(lines[position][1], delimiter)
+    header_number, header_line = lines[position]
+    header = header_fields(header_line, delimiter)
     for start in range(0, max(1, len(below)), n_rows):
         rows = split_rows(below[start : start + n_rows], delimiter)
-        yield _columns(path, lines[position][0], header, rows, delimiter, error)
+        yield _columns(path, header_number, header, rows, delimiter, error)
 
 
 def find_header(
@@ -65,7 +66,7 @@ def find_header(
 
 def _columns(
     path: str | Path,
-    number: int,
+    header_number: int,
     header: list[str],
     rows: Rows,
     delimiter: str,
@@ -78,13 +79,9 @@ def _columns(
     try:
         for name in header:
             if name and header.count(name) > 1:
-                raise LineError(number, f"the column '{name}' is there twice")
-        rows = [
-            (n, row)
-            for n, row in rows
-            if row[0][:1].isdigit() or header_fields(";".join(row), ";") != header
-        ]
-        if rows and all(map(is_unit, rows[0][1])) and not any(map(is_number, rows[0][1])):
+                raise LineError(header_number, f"the column '{name}' is there twice")
+        rows = [(number, row) for number, row in rows if not _repeats_header(row, header)]
+        if rows and _holds_units(rows[0][1]):
             _, units = rows.pop(0)
             header[:] = with_units(header, units)
         for number, row in rows:
@@ -95,8 +92,20 @@ def _columns(
         raise error(f"{path}: {cause}") from None
     if not rows:
         raise error(f"{path}: has a header, but no rows")
-    kept = {name: i for i, name in enumerate(header) if name or (i == 0 and rows[0][1][0])}
-    return without_index(path, {name: [row[i] for _, row in rows] for name, i in kept.items()})
+    _, first_row = rows[0]
+    # A first column without a name is kept if it is filled: it may hold row numbers.
+    kept = {name: i for i, name in enumerate(header) if name or (i == 0 and first_row[0])}
+    table = {name: [row[i] for _, row in rows] for name, i in kept.items()}
+    return without_index(path, table)
+
+
+def _repeats_header(row: list[str], header: list[str]) -> bool:
+    """Whether a row is the header again, as where files were joined."""
+    return not row[0][:1].isdigit() and header_fields(";".join(row), ";") == header
+
+
+def _holds_units(row: list[str]) -> bool:
+    return all(map(is_unit, row)) and not any(map(is_number, row))
 
 
 def numbers(
@@ -117,7 +126,7 @@ def numbers(
 
 
 def header_key(heading: str) -> str:
-    """In lower case, and with underscores for spaces."""
+    """The heading in lower case, with underscores for spaces."""
     return "_".join(heading.lower().split())
 
 
@@ -137,7 +146,7 @@ def with_units(header: list[str], units: list[str]) -> list[str]:
 
 
 def without_index(path: str | Path, table: dict[str, list[str]]) -> dict[str, list[str]]:
-    """Without remarks, and without the row numbers that pandas writes."""
+    """The table without its columns of remarks, and the row numbers that pandas writes."""
 
     def is_index(name: str) -> bool:
         are_whole = (is_number(field) and float(field).is_integer() for field in table[name])
@@ -174,7 +183,7 @@ def _find_header(lines: Lines, known: set[str]) -> tuple[int, str] | None:
         below = without_comments(lines[position + 1 : position + 20])[:1]
         for delimiter in _DELIMITERS:
             names = [name for name in header_fields(line, delimiter) if name]
-            hits = sum(any(r.name in known for r in readings(name)) for name in names)
+            hits = sum(any(way.name in known for way in readings(name)) for name in names)
             if hits:
                 fields = [field for _, row in split_rows(below, delimiter) for field in row]
                 above_numbers = len(fields) >= len(names) and any(
@@ -188,6 +197,7 @@ def _find_header(lines: Lines, known: set[str]) -> tuple[int, str] | None:
 
 
 def _check_shape(number: int, row: list[str], header: list[str], delimiter: str) -> None:
+    """Refuse a row that lacks a field, or has one under no heading."""
     width = max(i for i, name in enumerate(header) if name) + 1
     if len(row) < width or any(row[width:]):
         hint = "; decimal commas need semicolons between the cells"

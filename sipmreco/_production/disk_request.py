@@ -27,7 +27,8 @@ def scratch_mb(
     entry_bytes = max((_entry_bytes(span, layout, config, chain) for span in sampled), default=0)
     most_entries = max(sum(span.size for span in part) for part in parts)
     result_bytes = _MARGIN * _COPIES * most_entries * entry_bytes
-    return _KERNELS_AND_LOGS_MB + math.ceil((result_bytes + largest_download_bytes()) / 2**20)
+    data_mb = math.ceil((result_bytes + largest_download_bytes()) / 2**20)
+    return _KERNELS_AND_LOGS_MB + data_mb
 
 
 def _entry_bytes(span: Span, layout: Layout, config: Config, chain: Chain) -> float:

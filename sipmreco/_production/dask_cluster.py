@@ -21,6 +21,7 @@ from sipmreco._io.output import writing
 from sipmreco._io.urls import redact
 from sipmreco._messages import Argument, Message
 from sipmreco._production.journal import Journal
+from sipmreco._production.package_versions import check_packages, require_version
 from sipmreco._production.plan import Plan, Span
 from sipmreco._production.worker import Outcome, Work, Worker, share_out
 from sipmreco._settings.conditions.conditioned_config import make_config
@@ -37,16 +38,6 @@ _LOCAL_RESTART_S = 60.0
 _log = logging.getLogger("sipmreco")
 
 
-def check_packages(packages: Mapping[str, str], who: str) -> None:
-    """Refuse to compute here with other versions than the run was prepared with."""
-    for name, wanted in packages.items():
-        try:
-            found = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            found = None
-        _compare_versions(who, name, found, wanted)
-
-
 def run_on_dask(
     spans: Sequence[Span],
     plan: Plan,
@@ -55,7 +46,10 @@ def run_on_dask(
     cluster: Any,
     n_local_workers: int,
 ) -> list[Outcome]:
-    """Do all spans on `cluster`: a client, a scheduler's address, or "local"."""
+    """Reconstruct all spans on `cluster`: a client, a scheduler's address, or "local".
+
+    `advance` is called with the number of entries in each span that is finished.
+    """
     try:
         import distributed
     except ImportError:
@@ -68,11 +62,7 @@ def run_on_dask(
         try:
             _check_workers(client, plan.packages)
             n_threads = sum(client.nthreads().values())
-            if n_threads:
-                plural = "s" if n_threads > 1 else ""
-                _log.info("reconstructing on %d dask thread%s", n_threads, plural)
-            else:
-                _log.info("waiting for dask workers")
+            _tell_threads(n_threads)
             n_assumed = max(n_threads or _WORKERS_ASSUMED_IF_NONE_YET, _FEWEST_WORKERS_ASSUMED)
             for order, span in enumerate(share_out(spans, n_assumed)):
                 future = _submit(client, span, plan, work, priority=-order)
@@ -86,7 +76,8 @@ def run_on_dask(
                     watch.check(sizes.values())
                     continue
                 future = next(finished)
-                outcomes.append(_received(future.result(), work.folder))
+                outcome = _received(future.result(), work.folder)
+                outcomes.append(outcome)
                 n_entries = sizes.pop(future)
                 advance(n_entries)
         except SipmrecoError:
@@ -104,6 +95,14 @@ def run_on_dask(
             if client.status == "running":
                 client.cancel(list(sizes))
         return outcomes
+
+
+def _tell_threads(n_threads: int) -> None:
+    if n_threads:
+        plural = "s" if n_threads > 1 else ""
+        _log.info("reconstructing on %d dask thread%s", n_threads, plural)
+    else:
+        _log.info("waiting for dask workers")
 
 
 def _submit(client: Any, span: Span, plan: Plan, work: Work, priority: int) -> Any:
@@ -159,6 +158,7 @@ class _WorkerWatch:
 
 @contextmanager
 def _connected(distributed: Any, cluster: Any, n_local_workers: int) -> Iterator[Any]:
+    """A client of the cluster. One that the caller has given stays open afterwards."""
     if not isinstance(cluster, str):
         yield cluster
         return
@@ -202,12 +202,6 @@ def _check_address(distributed: Any, address: str) -> None:
         ) from None
 
 
-def _compare_versions(who: str, name: str, found: str | None, wanted: str) -> None:
-    if found != wanted:
-        has = f"has {name} {found}" if found else f"lacks the package {name}"
-        raise SettingsError(f"{who} {has}; this run needs {name} {wanted}")
-
-
 def _check_workers(client: Any, packages: Mapping[str, str]) -> None:
     """Refuse workers that have other versions of the `packages`.
 
@@ -217,11 +211,12 @@ def _check_workers(client: Any, packages: Mapping[str, str]) -> None:
         for address, found in client.run(metadata.version, name, on_error="return").items():
             if isinstance(found, str | ImportError):  # all else is a worker that has just died
                 version = found if isinstance(found, str) else None
-                _compare_versions(f"the dask worker {address}", name, version, wanted)
+                require_version(f"the dask worker {address}", name, version, wanted)
 
 
 @functools.lru_cache(maxsize=1)
 def _prepared_chain(settings: str) -> tuple[Config, Chain]:
+    """The chain for these settings, which a worker builds once for all its spans."""
     config = make_config(tomllib.loads(settings))
     return config, make_chain(config)
 
