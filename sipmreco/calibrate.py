@@ -229,21 +229,42 @@ def scan(
     *,
     reference: str | None = None,
     channel: int | None = None,
+    lines: Sequence[float] | str | None = None,
+    energies: Sequence[float] | str | None = None,
+    gains: Sequence[float] | str | None = None,
+    jobs: int | None = None,
 ) -> Result:
-    """Measure the overvoltage and Rq, from one source at several brightnesses.
+    """Measure the constants that bright light depends on, from flashes of many brightnesses.
+
+    Physics data will do. Without `reference`, `lines` or `energies`, the shape of the flashes must
+    not change with their brightness.
 
     Args:
         inputs: The names of files, or waveforms as for `sipmreco.reconstruct`.
         settings: As for `sipmreco.reconstruct`. They name the sensor that the fit starts from.
-        reference: The branch of a light monitor, which is proportional to the photons. Without one,
-            the source's pulse shape must not change with its brightness.
-        channel: The channel to fit, where there are several.
+        reference: The branch of a light monitor or of the beam's energy, which is proportional to
+            the photons.
+        channel: The only channel to fit; by default all are.
+        lines: The energies of gamma lines in the spectrum, as in `[511, 1274.5]`.
+        energies: The beam's energy for each input.
+        gains: The amplifier's gain for each input, over the one that the settings describe.
+        jobs: How many channels to work on at once; by default as many as there are CPUs.
 
     Returns:
         The `Result`.
     """
     names = _named(inputs)
-    return _reported(calibrate_scan(names, tables_of(settings), reference, channel), names)
+    found = calibrate_scan(
+        names,
+        tables_of(settings),
+        reference,
+        channel,
+        lines=lines,
+        energies=energies,
+        gains=gains,
+        workers=Workers(jobs),
+    )
+    return _reported(found, names)
 
 
 @speaks_python

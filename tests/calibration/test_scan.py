@@ -133,8 +133,7 @@ def test_changing_shape_warns(tmp_path):
 
 def test_very_different_shapes_write_nothing(tmp_path):
     result = scanned(tmp_path, flashes(["box:30", "box:50", "box:106", "box:110"])[0])
-    assert list(result.failures) == ["shapes_differ"]
-    assert "shape changes with brightness" in result.warnings[0]
+    assert "shape changes with brightness" in result.failures["shapes_differ"]
 
 
 @pytest.mark.long
@@ -172,7 +171,7 @@ def test_one_channel_of_several(tmp_path):
     waveforms = flashes("box:100")[0]
     both = np.stack([np.broadcast_to(waveforms[:1], waveforms.shape), waveforms], axis=1)
     with pytest.raises(SettingsError, match="--channel"):
-        scanned(tmp_path, both)
+        scanned(tmp_path, both, channel=2)
     settings = scanned(tmp_path, both, channel=1).settings
     assert list(settings) == ["channels"]
     assert settings["channels"]["1"]["sipm"]["overvoltage_v"] == pytest.approx(5.0, abs=0.03)

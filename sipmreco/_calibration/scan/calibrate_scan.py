@@ -1,191 +1,208 @@
-"""What a scan writes, and up to which brightness it vouches for the count."""
+"""`calibrate scan`: from the inputs to the constants and limits of every channel."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from sipmreco._calibration.result import Calibration, Covariance, NotMeasurableError, Parameter
-from sipmreco._calibration.scan.comparison import Comparison
-from sipmreco._calibration.scan.constants import SCALE, Space, place_of
-from sipmreco._calibration.scan.constants_fit import Problem, described
-from sipmreco._calibration.scan.evidence import Outcome, best_outcome, shapes_agree
-from sipmreco._calibration.scan.panels import panels
-from sipmreco._calibration.scan.selection import Scan
+from sipmreco._calibration.by_channel import SortedRun, Workers, tables_of_channel
+from sipmreco._calibration.result import Calibration, about_channel, drawn_panels
+from sipmreco._calibration.scan.beam import beam_of
+from sipmreco._calibration.scan.channel_scan import (
+    ChannelScan,
+    nothing_to_fit,
+    refit,
+    saturates,
+    scan_alone,
+    without_light,
+)
+from sipmreco._calibration.scan.inputs import REFERENCE, Known, Numbers, parse_known, read_scan
+from sipmreco._calibration.scan.limits import lenders_by_kind, measured_limit
+from sipmreco._calibration.scan.reference import has_steps
+from sipmreco._calibration.scan.type_constants import Pooling, pool_channels
+from sipmreco._calibration.scan.verdict import Verdict, judge
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._messages import Argument, Message, Setting
-from sipmreco._physics.jit import Floats
-from sipmreco._physics.quality import HARMLESS_SHARE
-from sipmreco._settings.merging import merge
 
-_BEYOND_CHECKED = 1.1
-"""The limits lie this far above the brightest flash that was checked, so that its like pass."""
-_UNSUPPORTED_SHIFT = 0.1
-"""An overvoltage or a template is seldom so far off."""
-_HOPELESS_SHARE = 0.15
-"""Flashes that differ in this share of their light do not come from one source."""
+_ANY_OTHER = -1
+"""The number that stands for every channel that neither the runs nor the settings name."""
 
 
 def calibrate_scan(
-    paths: Sequence[str], tables: Tables, reference: str | None = None, channel: int | None = None
+    paths: Sequence[str],
+    tables: Tables,
+    reference: str | None = None,
+    channel: int | None = None,
+    *,
+    lines: Numbers | None = None,
+    energies: Numbers | None = None,
+    gains: Numbers | None = None,
+    workers: Workers | None = None,
 ) -> Calibration:
-    """Fit the set-up to one pulse shape at all brightnesses, and to a light monitor."""
-    scan = Scan(paths, tables, reference, channel)
-    if not scan.channel.detector.sensor.saturates:
-        raise SettingsError(
-            Message(
-                "a sensor that never saturates has nothing to fit: give ",
-                Setting("sipm.type", "TYPE"),
-            )
-        )
-    try:
-        outcome = best_outcome(Problem(scan, Space(scan), Comparison.shape_pulls), reference)
-    except NotMeasurableError as error:
-        return Calibration(kind="scan", failures={error.name: str(error)})
-    return _judged(outcome, reference)
+    """Fit each channel to one pulse shape at all brightnesses, and to any reference."""
+    workers = workers or Workers()
+    known = parse_known(reference, lines, energies, gains)
+    whole_run = read_scan(paths, tables, known)
+    run = whole_run.only(channel)
+    pieces = {number: some for number, some in run.pieces.items() if saturates(some[0].tables)}
+    if not pieces:
+        raise nothing_to_fit()
+    has_beam = len(pieces) > 1 and _has_beam(run, known)
 
+    is_only = len(pieces) == 1
+    scans = workers.map(lambda _, some: scan_alone(some, known, has_beam, is_only), pieces)
+    if failures := _failures(scans, is_only):
+        return Calibration(kind="scan", failures=failures)
+    if len(run.pieces) > 1:
+        scans |= _unseen_channels(run, scans)
+    pooling = _share(scans, run, has_beam, workers)
 
-def _judged(outcome: Outcome, reference: str | None) -> Calibration:
-    """The calibration that an outcome gives: constants, limits, failures and warnings."""
-    result = outcome.fit
-    comparison = result.comparison
-    channel = outcome.problem.scan.channel
-    space = outcome.problem.space
-    ndf = outcome.uses_shapes * comparison.shape_freedom - int(result.free.sum())
-    ndf += bool(reference) * (len(comparison.groups) - 1)
-    relative = result.minimum.covariance * max(1.0, result.chi2 / max(ndf, 1))
-    parameters, covariance, tables = _constants(outcome, relative)
-    checked = _checked_groups(outcome, reference)
-    if not outcome.fits:  # constants that fit nothing could only make things worse
-        parameters = []
-        tables = {"sipm": {}, "readout": {}}
-    seen = result.seen if outcome.fits else comparison.selection.seen(channel.detector)
-    last = comparison.groups[checked - 1]
-    limit = float(f"{_BEYOND_CHECKED * seen.photons[last].max():.3g}")
-    ratio = float(f"{_BEYOND_CHECKED * (seen.photons / seen.charge_pe)[last].max():.3g}")
-    tables["sipm"] |= {"checked_photons": limit, "checked_correction": ratio}
-    tables["sipm"] = merge(channel.given["sipm"], tables["sipm"], "sipm")
-    tables = {name: table for name, table in tables.items() if table}
-    effects = [space.constants[i].name for i in np.flatnonzero(result.free & space.effects)]
-    record = {
-        "evidence": " and ".join(
-            ["pulse shape"] * outcome.uses_shapes + ["monitor"] * bool(reference)
-        ),
-        "reference": reference,
-        "shapes_agree": shapes_agree(result),
-        "effects": ", ".join(effects * outcome.fits) or "none",
-        "checked_photons": limit,
-        "flashes": len(result.seen.photons),
-        "left_out": described(result.left_out) or None,
-        "dimmest_photons": comparison.photons[0],
-        "brightest_photons": comparison.photons[-1],
-        "chi2": result.chi2,
-        "ndf": ndf,
+    limits = {number: measured_limit(scan) for number, scan in scans.items()}
+    lenders = lenders_by_kind(scans, limits)
+    verdicts = {
+        number: judge(scan, limits[number], lenders.get(scan.space.kind), known.reference)
+        for number, scan in scans.items()
     }
-    for_channel = {"channels": {str(channel.number): tables}, **channel.numbering}
+    if len(run.pieces) > 1:
+        return _of_many(scans, verdicts, pooling, run, known, has_beam)
+    (number,) = verdicts
+    has_a_table = "sipm" in run.tables.get("channels", {}).get(str(number), {})
+    is_one_of_many = len(whole_run.pieces) > 1 or has_a_table
+    verdict = verdicts[number]
+    finding = scans[number].finding
+    for_channel = {"channels": {str(number): verdict.tables}, **run.numbering}
     return Calibration(
         kind="scan",
-        parameters=parameters,
-        covariance=covariance if outcome.fits else None,
-        failures=_failures(outcome, np.sqrt(relative.diagonal())),
-        warnings=_warnings(outcome, reference, checked, limit) + _scale_doubts(outcome),
-        settings=for_channel if channel.is_one_of_many else tables,
-        record=record,
-        panels=panels(result, channel.detector, reference),
+        parameters=verdict.parameters,
+        covariance=verdict.covariance,
+        warnings=verdict.warnings,
+        settings=for_channel if is_one_of_many else verdict.tables,
+        record={**_known_record(known), **verdict.record},
+        panels=finding.panels if finding else (),
     )
 
 
-def _constants(outcome: Outcome, relative: Floats) -> tuple[list[Parameter], Covariance, Tables]:
-    """The parameters, their covariance and their settings; `relative` is that of the point."""
-    space = outcome.problem.space
-    point = outcome.fit.minimum.values
-    free = outcome.fit.free
-    values = space.values(point)
-    tables = space.tables(point)
-    slopes = (space.values(point + 1e-3 * space.steps) - values) / (1e-3 * space.steps)
-    matrix = relative * np.outer(slopes, slopes)
-    names = [constant.name for constant in space.constants]
-    errors = np.sqrt(matrix.diagonal())
-    shown = np.flatnonzero(free | ~space.effects)
-    parameters = [
-        Parameter(names[i], values[i], errors[i], space.constants[i].unit, free[i]) for i in shown
-    ]
-    covariance = Covariance(tuple(names[i] for i in shown), matrix[np.ix_(shown, shown)])
-    if breakdown_v := tables["sipm"].get("breakdown_v"):
-        parameters.append(Parameter("breakdown_v", breakdown_v, errors[SCALE], "V", free[SCALE]))
-        names[SCALE] = "breakdown_v"
-        signs = np.where(np.arange(len(names)) == SCALE, -1, 1)
-        matrix = matrix * np.outer(signs, signs)
-    for index in np.flatnonzero(free):
-        table, key = place_of(tables[space.constants[index].table], names[index])
-        table.setdefault("errors", {})[key] = float(errors[index])
-    fitted = [names[index] for index in np.flatnonzero(free)]
-    tables["sipm"]["covariance"] = Covariance(tuple(names), matrix).table(fitted)
-    return parameters, covariance, tables
+def _has_beam(run: SortedRun, known: Known) -> bool:
+    """Whether the reference holds only for the sum of the channels. A beam has a few energies."""
+    if known.branch is None:
+        return bool(known.energies)
+    pieces = [piece for of_channel in run.pieces.values() for piece in of_channel]
+    values = np.concatenate([piece.waveforms.branches[REFERENCE] for piece in pieces])
+    return has_steps(values, n_events=len(values) / len(run.pieces))
 
 
-def _checked_groups(outcome: Outcome, reference: str | None) -> int:
-    """How many groups, from the dimmest on, count right within `HARMLESS_SHARE` of that one."""
-    if not outcome.fits:
-        return 1
-    if reference is None:
-        _, shifts, errors = outcome.doubts
-        doubts = np.maximum(errors, np.abs(shifts) - errors)
+def _failures(scans: Mapping[int, ChannelScan], is_only: bool) -> dict[str, str]:
+    """A scan fails if no channel could be fitted, or if none could use the reference."""
+    fitted = {number: scan for number, scan in scans.items() if scan.finding}
+    if fitted:
+        errors = {number: scan.reference_fault for number, scan in fitted.items()}
     else:
-        ratios = outcome.fit.comparison.linearity(outcome.fit.seen)[0]
-        doubts = np.abs(ratios / np.median(ratios[:2]) - 1)
-    if reference is None and np.isfinite(outcome.problem.most_pe) and len(doubts) > 2:
-        doubts = doubts[:-1]  # the model is known to fail next, and may have been bent to reach it
-    return max(1, int(np.argmax(np.append(doubts, np.inf) > HARMLESS_SHARE)))
-
-
-def _failures(outcome: Outcome, errors: Floats) -> dict[str, str]:
-    space = outcome.problem.space
-    if not outcome.fits:
-        dimmest, second = outcome.fit.comparison.shapes(outcome.fit.seen)[0][:2]
-        is_hopeless = outcome.uses_shapes and np.abs(second - dimmest).sum() / 2 > _HOPELESS_SHARE
-        reason = "the pulse shapes differ too much between brightnesses, even dim ones"
-        return {"shapes_differ": reason} if is_hopeless else {}
-    if np.isfinite(outcome.problem.most_pe):
+        errors = {number: scan.failure for number, scan in scans.items()}
+    if not all(errors.values()):
         return {}
-    fitted = space.always_free
-    if not np.all((errors < space.largest_errors)[fitted]):
-        shares = " and ".join(f"{error:.0%}" for error in np.minimum(errors[fitted], 9.99))
-        return {
-            "unconstrained": f"the scan cannot constrain {space.subject} (errors of {shares}); "
-            "it needs brighter or longer flashes, or more levels"
-        }
-    if np.abs(outcome.fit.minimum.values - space.limits)[:, fitted].min() < 0.01:
-        return {"at_limit": "the fit ran far from its start: check the scale and the sensor"}
-    return {}
+    return {
+        error.name: about_channel(None if is_only else number, error)
+        for number, error in reversed(errors.items())
+        if error
+    }
 
 
-def _warnings(outcome: Outcome, reference: str | None, checked: int, limit: float) -> list[str]:
-    flagged = f"light beyond {limit:.3g} photons will be flagged UNCHECKED"
-    if outcome.fits and np.isinf(outcome.problem.most_pe):
-        if checked == len(outcome.fit.comparison.groups):
-            return []
-        return [f"the scan leaves the count of its brightest flashes in doubt, so {flagged}"]
-    cause = (
-        f"no constants make the count proportional to '{reference}' throughout: the monitor has "
-        "an offset or saturates"
-        if reference
-        else "no constants give all flashes one pulse shape: the source's shape changes with "
-        "brightness (then use " + Message(Argument("reference"), " with a light monitor)")
+def _unseen_channels(run: SortedRun, scans: Mapping[int, ChannelScan]) -> dict[int, ChannelScan]:
+    """The channels that the runs do not hold, as far as they are of a kind that has been fitted."""
+    kinds = {scan.space.kind for scan in scans.values() if scan.finding and scan.finding.is_whole}
+    named = [int(key) for key in run.tables.get("channels", {}) if str(key).isdigit()]
+    unseen = {}
+    is_uniform = len({scan.space.kind for scan in scans.values()}) == 1
+    for number in [*named, _ANY_OTHER]:
+        tables = tables_of_channel(run.tables, number)
+        is_dead = tables.get("input", {}).get("dead")
+        if number in scans or is_dead:
+            continue
+        try:
+            scan = without_light(tables) if saturates(tables) else None
+        except SettingsError:  # the shared tables need not be complete
+            scan = None
+        if scan and scan.space.kind in kinds:
+            unseen[number] = scan
+        else:
+            is_uniform = False
+    if not is_uniform:  # a channel of another kind would inherit the shared constants
+        unseen.pop(_ANY_OTHER, None)
+    return unseen
+
+
+def _share(
+    scans: Mapping[int, ChannelScan], run: SortedRun, has_beam: bool, workers: Workers
+) -> Pooling:
+    """Fit each channel again, with what the others and the beam say."""
+    # A high-gain channel sees the same light as its partner, which must count once.
+    of_channels = run.tables.get("channels", {})
+    summed = {
+        number: scan
+        for number, scan in scans.items()
+        if "low_gain_channel" not in of_channels.get(str(number), {}).get("input", {})
+    }
+    # Without shapes the first fit stays at its start, where the linear model is only rough.
+    lacks_shapes = any(scan.finding and not scan.finding.uses_shapes for scan in scans.values())
+    for _ in range(2 if has_beam and lacks_shapes else 1):
+        pooling = pool_channels(scans, beam_of(summed) if has_beam else None)
+        for number, scan in scans.items():
+            scan.pooled = pooling.priors.get(number)
+        informed = {number: scan for number, scan in scans.items() if scan.finding and scan.pooled}
+        workers.map(lambda _, scan: refit(scan), informed)
+    return pooling
+
+
+def _known_record(known: Known) -> Tables:
+    lists = {"lines": known.lines, "energies": known.energies, "gains": known.gains}
+    return {"reference": known.branch, **{key: values or None for key, values in lists.items()}}
+
+
+def _of_many(
+    scans: Mapping[int, ChannelScan],
+    verdicts: Mapping[int, Verdict],
+    pooling: Pooling,
+    run: SortedRun,
+    known: Known,
+    has_beam: bool,
+) -> Calibration:
+    """The calibration of a run with several channels."""
+    shared = verdicts[_ANY_OTHER].tables if _ANY_OTHER in verdicts else {}
+    verdicts = {number: verdicts[number] for number in sorted(verdicts) if number != _ANY_OTHER}
+    findings = {number: finding for number in verdicts if (finding := scans[number].finding)}
+    limits = [one.record["checked_photons"] for one in verdicts.values() if one.tables]
+    record = {
+        **_known_record(known),
+        "fitted_channels": len(findings),
+        "channels_with_pooled_constants": sum(
+            bool(scans[number].pooled) for number in verdicts.keys() - findings.keys()
+        ),
+        "unlike_the_others": ", ".join(map(str, pooling.apart)) or None,
+        "lowest_checked_photons": min(limits),
+        "median_checked_photons": float(np.median(limits)),
+        "channels": {number: verdict.record for number, verdict in verdicts.items()},
+    }
+    warnings = [
+        about_channel(n, warning) for n, one in verdicts.items() for warning in one.warnings
+    ]
+    if has_beam and not pooling.uses_beam:
+        warnings.insert(
+            0,
+            f"the sum of the channels could not be made proportional to {known.reference}, so only "
+            "the pulse shapes were used. Either the detector itself is not linear, or under two "
+            "levels are free of clipped and unresolved flashes",
+        )
+    of_channels = {str(number): one.tables for number, one in verdicts.items() if one.tables}
+    suspects = [number for number, verdict in verdicts.items() if verdict.warnings]
+    return Calibration(
+        kind="scan",
+        parameters=[
+            dataclasses.replace(parameter, channel=number)
+            for number, verdict in verdicts.items()
+            for parameter in verdict.parameters
+        ],
+        warnings=warnings,
+        settings={**shared, "channels": of_channels, **run.numbering},
+        record=record,
+        panels=drawn_panels({n: finding.panels for n, finding in findings.items()}, suspects),
     )
-    used = "Only the dim flashes were fitted" if outcome.fits else "The constants stay as they were"
-    return [
-        cause + f", or the set-up has an effect that no setting describes. {used}, and {flagged}"
-    ]
-
-
-def _scale_doubts(outcome: Outcome) -> list[str]:
-    """The first constant sets the size of a p.e., and so the scale of all counts."""
-    moved = float(np.expm1(outcome.fit.minimum.values[SCALE]))
-    if outcome.uses_shapes or not outcome.fits or abs(moved) <= _UNSUPPORTED_SHIFT:
-        return []
-    return [
-        f"the pulse shapes do not agree, and the monitor alone has moved the size of a p.e. by "
-        f"{moved:+.0%}. The counts are proportional to the light, but their scale may be off by as "
-        "much; check the sensor's capacitances, and the source"
-    ]

@@ -1,182 +1,163 @@
-"""What a scan can fit, as numbers in which the count is nearly linear."""
+"""The constants that a scan may fit, each as a coordinate in which the count is nearly linear."""
 
+import enum
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
-from sipmreco._calibration.scan.selection import Scan
+from sipmreco._calibration.scan.hot_spots import HOT_SHARES
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.detector import has_circuit_model, model_of
+from sipmreco._hooks.detector import model_of
 from sipmreco._hooks.readout import common_key
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._physics.jit import Floats
+from sipmreco._physics.sensor.circuit import FF_V_PER_ELECTRON
 from sipmreco._settings.cell_models import model_name
-from sipmreco._settings.sensors import complete_sensor
-from sipmreco.plugin import CellModel, Detector, Template
+from sipmreco._settings.sensor_errors import errors_of
+from sipmreco.plugin import Detector, Template
+
+
+class Role(enum.Enum):
+    """When a constant is fitted."""
+
+    MAIN = enum.auto()
+    """Always, and the scan must determine it."""
+    UNCERTAIN = enum.auto()
+    """Always, within the error that the settings give it."""
+    EFFECT = enum.auto()
+    """Where the data demand it."""
+    HOT_SPOT = enum.auto()
+    """The same, together with the other hot spots."""
+    DOUBT = enum.auto()
+    """Never. It is only freed to see how far the count could move."""
 
 
 class Constant(NamedTuple):
     """One coordinate of a fit's point. A cell model's constant is named `MODEL.KEY`."""
 
     name: str
-    table: str
     unit: str
+    role: Role
+    value_at: Callable[[float], float]
+    """The constant in its unit, for a coordinate. The numbers below are all in that coordinate."""
     step: float
     lowest: float
     highest: float
-    is_effect: bool = False
-    """An effect stays as declared, unless the data demand otherwise. The other constants are
-    always fitted, as the logarithm of each over its starting value."""
-    prior_width: float = 0.6
-    """How far the coordinate may be off, for the doubts of a scan."""
-    largest_error: float = 0.3
-    """With a larger relative error, a constant that is always fitted has not been measured."""
+    prior_width: float
+    spread: float = math.inf
+    """How far the sensors of one batch usually differ. Infinity is for what they do not share."""
+    start: float = 0.0
+    table: str = "sipm"
 
 
-SCALE, RQ, SPOT, CABLE, COMPRESSION, CROSSTALK = range(6)
-"""The places of the constants in a point. Those of the cell model follow."""
-_CONSTANTS = (
-    Constant("overvoltage_v", "sipm", "V", 0.004, math.log(0.6), math.log(1.7), False, 0.2, 0.06),
-    Constant("rq_kohm", "sipm", "kohm", 0.01, math.log(0.4), math.log(2.5)),
-    # About the logarithm of 1 + the relative variance of the light on the cells.
-    Constant("spot_sigma", "sipm", "", 0.03, 0.0, 6.0, is_effect=True, prior_width=1.0),
-    # The root of the time.
-    Constant("cable_ns", "readout", "ns", 0.01, 0.0, 1.5, is_effect=True, prior_width=0.3),
-    # The share of the gain that is lost at the scan's highest voltage.
-    Constant("compression_v", "readout", "V", 0.006, 0.0, 0.85, is_effect=True, prior_width=0.3),
-    # As it is. A datasheet's value is often far too low.
-    Constant("crosstalk", "sipm", "", 0.004, 0.0, 0.4, is_effect=True, prior_width=0.03),
-)
+PDE_TILT = "pde_tilt"
+"""By this share, the PDE near breakdown is higher than its curve says."""
 _SPOT_SCALE = math.sqrt(360)
 """A wide spot gives the cells a relative variance of 1 / (360 sigma**4)."""
 _UNITS = {"ns": "ns", "v": "V", "kohm": "kohm", "ohm": "ohm", "ff": "fF", "pf": "pF"}
+_OTHER_KEYS = {
+    "cg_pf": (0.0, math.inf),
+    "afterpulse": (0.0, 0.49),
+    "illuminated_fraction": (0.01, 1.0),
+    "pde_scale_v": (0.01, math.inf),
+    "background_ghz": (0.0, math.inf),
+}
+"""These are fitted as they are, between these limits, if they have an error."""
 
 
-class Space:
-    """The constants that a scan may fit. It turns points into settings and detectors."""
+def constants_of(detector: Detector, tables: Tables, highest_v: float) -> list[Constant]:
+    """All that may be fitted of a detector. The first constant sets the size of a p.e.
 
-    def __init__(self, scan: Scan) -> None:
-        self._scan = scan
-        self._highest_v = scan.highest_v()
-        self._start_table = complete_sensor(scan.channel.given["sipm"])
-        detector = scan.channel.detector
-        readout = detector.readout
-        self._model = model_of(detector)
-        self.has_template = isinstance(readout.electronics(), Template)
-        """A template was measured through the cable, and fixes the size of a p.e."""
-        is_rough = "peak_v" in (common_key(readout, "errors") or ())
-        self._peak_v: float | None = getattr(readout, "peak_v", None) if is_rough else None
-        self.fits_scale = bool(self._peak_v)
-        """Where that size has an error, it is fitted in place of the overvoltage."""
-
-        self.constants = [*_CONSTANTS, *_constants_of(self._model, model_name(self._start_table))]
-        if self.fits_scale:
-            self.constants[SCALE] = _CONSTANTS[SCALE]._replace(name="peak_v", table="readout")
-        self.steps = np.array([constant.step for constant in self.constants])
-        self.limits = np.array([(c.lowest, c.highest) for c in self.constants]).T
-        self.effects = np.array([constant.is_effect for constant in self.constants])
-        self.prior_widths = np.array([constant.prior_width for constant in self.constants])
-        self.largest_errors = np.array([constant.largest_error for constant in self.constants])
-        self.start = self._declared_point(detector)
-
-        self.can_be_freed = np.ones(len(self.constants), bool)
-        describes = self._model.describes
-        self.can_be_freed[SPOT] = "spot_sigma" in describes and not detector.sensor.light_map
-        self.can_be_freed[CABLE] = not self.has_template
-        self.can_be_freed[COMPRESSION] = not common_key(readout, "linearity_table")
-        self.can_be_freed[CROSSTALK] = "crosstalk" in describes
-        if self.has_template and not has_circuit_model(detector):
-            # The circuit no longer shapes the pulse, and this model may not use it either.
-            self.can_be_freed[SCALE] = self.fits_scale or self._charge_trend(SCALE) != 0
-            self.can_be_freed[RQ] = self._charge_trend(RQ) != 0
-        self.always_free = self.can_be_freed & ~self.effects
-        if not self.always_free.any():
-            raise SettingsError("with a template, this cell model leaves a scan nothing to fit")
-
-        trends = np.array([self._charge_trend(i) for i in range(len(_CONSTANTS), len(self.start))])
-        self.generous = np.log([1.15, 0.85, 1, 1, 1, 1, *1.3**trends])
-        """A move towards a sensor that can give more charge. That one corrects too little, which
-        is smooth; one that can give less has no solution for the very flashes that matter."""
-        self.weaker = np.log([0.98, 1.02, 1, 1, 1, 1, *0.98**trends])
-        """A small move the other way."""
-
-    def _declared_point(self, detector: Detector) -> Floats:
-        point = np.zeros(len(self.constants))
-        sigma = detector.sensor.spot_sigma or math.inf
-        compression_v = common_key(detector.readout, "compression_v") or math.inf
-        point[SPOT] = math.log1p((_SPOT_SCALE * sigma**2) ** -2)
-        point[CABLE] = math.sqrt(common_key(detector.readout, "cable_ns") or 0.0)
-        point[COMPRESSION] = (self._highest_v / compression_v) ** 2
-        point[CROSSTALK] = detector.sensor.crosstalk
-        return point
-
-    def _charge_trend(self, index: int) -> float:
-        """1 if a bright flash releases more as this constant grows, -1 if less, and else 0."""
-        light = np.full(100, 0.1 * self._scan.channel.detector.sensor.lit_cells)
-        moved = self.start + self.steps * (np.arange(len(self.start)) == index)
-        before_pe = self.detector(self.start).released_pe(light, 1.0).sum()
-        change = self.detector(moved).released_pe(light, 1.0).sum() / before_pe - 1
-        return float(np.sign(change)) if abs(change) > 1e-9 else 0.0
-
-    @property
-    def subject(self) -> str:
-        """The constants that are always fitted, in words."""
-        words = ["overvoltage", "Rq", *(c.name for c in self.constants[RQ + 1 :])]
-        *first, last = (word for word, free in zip(words, self.always_free, strict=True) if free)
-        return f"{', '.join(first)} and {last}" if first else last
-
-    def values(self, point: Floats) -> Floats:
-        """Each constant in its own unit."""
-        overvoltage_v = self._scan.channel.detector.sensor.overvoltage_v
-        starts = [self._peak_v or overvoltage_v, self._start_table["rq_kohm"]]
-        starts += [getattr(self._model, key) for key in self._model.scanned]
-        values = np.zeros(len(point))
-        values[~self.effects] = np.exp(point[~self.effects]) * starts
-        spot, cable, lost, crosstalk = np.maximum(point[self.effects], 1e-12)
-        values[SPOT] = min(100.0, (_SPOT_SCALE * math.sqrt(math.expm1(spot))) ** -0.5)
-        values[CABLE] = cable**2
-        values[COMPRESSION] = self._highest_v / math.sqrt(lost)
-        values[CROSSTALK] = crosstalk
-        return values
-
-    def tables(self, point: Floats) -> Tables:
-        """The keys that turn the starting detector into that at `point`.
-
-        Capacitances stay as they are, so the charge of a p.e. follows the overvoltage.
-        """
-        sensor = self._scan.channel.detector.sensor
-        start = self._start_table
-        tables: Tables = {"sipm": {}, "readout": {}}
-        values = self.values(point)
-        for index in np.flatnonzero(~self.effects | (point != self.start)):
-            constant = self.constants[index]
-            table, key = place_of(tables[constant.table], constant.name)
-            table[key] = float(values[index])
-        sipm = tables["sipm"]
-        if "bias_v" in start and not self.fits_scale:
-            breakdown_v = start["breakdown_v"] + sensor.overvoltage_v - sipm.pop("overvoltage_v")
-            sipm |= {"bias_v": start["bias_v"], "breakdown_v": breakdown_v}
-        if "gain" in start:
-            sipm |= {"cd_ff": sensor.cd_ff, "cq_ff": sensor.cq_ff}
-        return tables
-
-    def detector(self, point: Floats) -> Detector:
-        """The detector that `reco` would make of these constants."""
-        inside = np.clip(point, *self.limits)
-        is_of_model = np.arange(len(point)) >= len(_CONSTANTS)  # its limits may be strict
-        return self._scan.detector(self.tables(np.where(is_of_model, inside, point)))
+    `tables` are its completed settings, and `highest_v` is the scan's highest signal.
+    """
+    errors = errors_of(tables)
+    return [
+        *_sizes(detector, errors),
+        _resistor(tables["sipm"]["rq_kohm"], errors),
+        *_effects(detector, errors, highest_v),
+        *_model_constants(detector, model_name(tables["sipm"])),
+        *_capacitances(detector, errors),
+        *_other_uncertain(tables["sipm"], errors),
+        Constant(PDE_TILT, "", Role.DOUBT, float, 0.03, -0.5, 0.5, 0.1, spread=0.01),
+    ]
 
 
-def place_of(table: Tables, name: str) -> tuple[Tables, str]:
-    """The table that holds a constant, and its key there. A cell model's has a table of its own."""
-    model, _, key = name.rpartition(".")
-    return (table.setdefault(model, {}) if model else table), key
+def _times_exp(value: float) -> Callable[[float], float]:
+    return lambda coordinate: value * math.exp(coordinate)
 
 
-def _constants_of(model: CellModel, name: str) -> list[Constant]:
+def _sizes(detector: Detector, errors: Tables) -> Iterator[Constant]:
+    """The overvoltage; and before it a template's height, if that has an error."""
+    readout = detector.readout
+    has_template = isinstance(readout.electronics(), Template)
+    limits = math.log(0.4), math.log(1.7)
+    peak_v = getattr(readout, "peak_v", None) if "peak_v" in errors else None
+    if peak_v:
+        yield Constant("peak_v", "V", Role.MAIN, _times_exp(peak_v), 0.004, *limits, 0.2)._replace(
+            table="readout"
+        )
+    volts = detector.sensor.overvoltage_v
+    error_v = errors.get("overvoltage_v") or errors.get("breakdown_v")
+    if peak_v and not error_v:
+        return
+    # A template fixes the charge of a p.e., which leaves the overvoltage only the PDE curve.
+    role = Role.UNCERTAIN if has_template else Role.MAIN
+    width = max(0.03, error_v / volts) if error_v else 0.05 if has_template else 0.2
+    yield Constant(
+        "overvoltage_v", "V", role, _times_exp(volts), 0.004, *limits, width, 0.1 / volts
+    )
+
+
+def _resistor(rq_kohm: float, errors: Tables) -> Constant:
+    width = min(0.6, max(0.1, errors.get("rq_kohm", math.inf) / rq_kohm))
+    limits = math.log(0.3), math.log(3.0)
+    return Constant("rq_kohm", "kohm", Role.MAIN, _times_exp(rq_kohm), 0.01, *limits, width, 0.025)
+
+
+def _effects(detector: Detector, errors: Tables, highest_v: float) -> Iterator[Constant]:
+    """What the set-up may have without anyone knowing. A declared map or table stays as it is."""
+    sensor = detector.sensor
+    readout = detector.readout
+    describes = model_of(detector).describes
+
+    def effect(
+        name: str, unit: str, value_at: Callable[[float], float], *numbers: float
+    ) -> Constant:
+        step, highest, prior_width, start = numbers
+        role = Role.UNCERTAIN if name in errors else Role.EFFECT
+        return Constant(name, unit, role, value_at, step, 0.0, highest, prior_width, start=start)
+
+    if "spot_sigma" in describes and not sensor.light_map:
+        # The coordinate is about the logarithm of 1 + the relative variance of the cells' light.
+        start = math.log1p((_SPOT_SCALE * (sensor.spot_sigma or math.inf) ** 2) ** -2)
+        yield effect("spot_sigma", "", _spot_sigma, 0.03, 6.0, 1.0, start)
+    if not isinstance(readout.electronics(), Template):  # a template holds its cable
+        start = math.sqrt(common_key(readout, "cable_ns") or 0.0)
+        cable = effect("cable_ns", "ns", lambda root: root**2, 0.01, 1.5, 0.3, start)
+        yield cable._replace(table="readout")
+    if not common_key(readout, "linearity_table"):
+        # The coordinate is the share of the gain that is lost at the scan's highest voltage.
+        def compression_v(lost: float) -> float:
+            return highest_v / math.sqrt(max(lost, 1e-12))
+
+        start = (highest_v / (common_key(readout, "compression_v") or math.inf)) ** 2
+        compression = effect("compression_v", "V", compression_v, 0.006, 0.85, 0.3, start)
+        yield compression._replace(table="readout")
+    if "crosstalk" in describes:
+        width = errors.get("crosstalk", 0.03)
+        crosstalk = effect("crosstalk", "", float, 0.004, 0.45, width, sensor.crosstalk)
+        yield crosstalk._replace(spread=0.004)
+    if "light_map" in describes and not sensor.light_map:
+        for share in HOT_SHARES:
+            yield Constant(f"hot_{share:.2g}", "", Role.HOT_SPOT, float, 0.01, 0.0, 30.0, 0.5)
+
+
+def _spot_sigma(coordinate: float) -> float:
+    return float(min(100.0, (_SPOT_SCALE * math.sqrt(math.expm1(max(coordinate, 1e-12)))) ** -0.5))
+
+
+def _model_constants(detector: Detector, name: str) -> Iterator[Constant]:
     """Each may move by a factor of three, as far as the limits of its key allow."""
-    constants = []
+    model = model_of(detector)
     for key in model.scanned:
         value = getattr(model, key)
         if not isinstance(value, float) or value <= 0:
@@ -188,5 +169,34 @@ def _constants_of(model: CellModel, name: str) -> list[Constant]:
             highest = min(highest, 0.999999 * getattr(limit, "le", getattr(limit, "lt", math.inf)))
         unit = _UNITS.get(key.rpartition("_")[2], "")
         limits = math.log(lowest / value), math.log(highest / value)
-        constants.append(Constant(f"{name}.{key}", "sipm", unit, 0.01, *limits))
-    return constants
+        yield Constant(
+            f"{name}.{key}", unit, Role.MAIN, _times_exp(value), 0.01, *limits, 0.6, 0.03
+        )
+
+
+def _capacitances(detector: Detector, errors: Tables) -> Iterator[Constant]:
+    """The gain stands for Cd + Cq at the starting voltage, and Cd moves as a share of that sum."""
+    sensor = detector.sensor
+    cell_ff = sensor.cd_ff + sensor.cq_ff
+    gain = cell_ff * sensor.overvoltage_v / FF_V_PER_ELECTRON
+    if "gain" in errors:
+        width = errors["gain"] / gain
+        yield Constant("gain", "", Role.UNCERTAIN, _times_exp(gain), 0.004, -0.7, 0.7, width, 0.01)
+    share = sensor.cd_ff / cell_ff
+    role = Role.UNCERTAIN if "cd_ff" in errors else Role.DOUBT
+    width = errors.get("cd_ff", 0.015 * sensor.cd_ff) / cell_ff
+    limits = min(0.3, share / 2), max(0.995, share)
+    yield Constant("cd_ff", "fF", role, cell_ff.__mul__, 0.004, *limits, width, 0.003, start=share)
+
+
+def _other_uncertain(sipm: Tables, errors: Tables) -> Iterator[Constant]:
+    """Each in units of its error."""
+    for key, (lowest, highest) in _OTHER_KEYS.items():
+        value = sipm.get(key)
+        if key in errors and isinstance(value, int | float):
+            error = errors[key]
+            unit = _UNITS.get(key.rpartition("_")[2], "")
+            limits = lowest / error, highest / error
+            yield Constant(
+                key, unit, Role.UNCERTAIN, error.__mul__, 0.05, *limits, 1.0, 0.1, value / error
+            )

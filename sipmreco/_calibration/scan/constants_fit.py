@@ -1,157 +1,152 @@
-"""The set-up's constants from flashes of one source at several brightnesses."""
+"""The fit of one channel's constants, for a given choice of those that are free."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares
 
-from sipmreco._calibration.gauss_newton import Minimum, minimise
 from sipmreco._calibration.result import NotMeasurableError
-from sipmreco._calibration.scan.comparison import FEWEST_IN_A_GROUP, Comparison
-from sipmreco._calibration.scan.constants import CROSSTALK, Space
-from sipmreco._calibration.scan.selection import Scan, Seen
+from sipmreco._calibration.scan.constants import Role
+from sipmreco._calibration.scan.evidence import Evidence, Problem
+from sipmreco._calibration.scan.flashes import Seen, Unfolded
+from sipmreco._calibration.scan.linear_model import LinearModel, Prior
+from sipmreco._calibration.scan.space import Space
 from sipmreco._physics.jit import Floats, Marks
 
-Pulls = Callable[[Comparison, Seen], Floats]
-
-_DIM_PRIOR_SHARE = 0.25
-"""Where only dim flashes can be used, the constants are held to this share of their priors."""
-DEMANDED_CHI2 = 25.0
-"""An effect is kept if the fit is worse by this much without it, which is five sigmas."""
-_MOST_ROUNDS = 4
-_LEAST_SATURATION = 0.1
+_MOST_ROUNDS = 5
+_SETTLED_CHI2 = 10.0
+"""A round that gains less than this, or less than half of what is left, is the last."""
+_NEAR_ENOUGH = 0.5
+"""A step that gains less chi2 than about this ends a round."""
+_LEAST_CHI2_NDF = 0.5
+"""The errors of the shapes are cautious, so the residuals may shrink them, but only so far."""
+_NO_LIGHT = 1e-9
 
 
 class Fit(NamedTuple):
-    """The minimum, with a value for every constant, and the flashes as it shows them."""
+    """The best constants, and the flashes as they show them."""
 
-    minimum: Minimum
+    problem: Problem
+    prior: Prior
     free: Marks
-    comparison: Comparison
+    point: Floats
+    evidence: Evidence
+    unfolded: Unfolded
     seen: Seen
-    left_out: dict[str, int]
 
     @property
     def chi2(self) -> float:
-        return float(np.sum(self.minimum.residuals**2))
-
-
-class Problem(NamedTuple):
-    """Flashes that release up to `most_pe`, and the evidence by which they are compared."""
-
-    scan: Scan
-    space: Space
-    pulls: Pulls
-    most_pe: float = np.inf
+        """Of the flashes alone."""
+        return float(np.sum(self.evidence.pulls(self.seen) ** 2))
 
     @property
-    def can_be_freed(self) -> Marks:
-        """Crosstalk scales all counts alike, which a monitor alone cannot see."""
-        can_be_freed = self.space.can_be_freed.copy()
-        can_be_freed[CROSSTALK] &= self.pulls is not Comparison.monitor_pulls
-        return can_be_freed
+    def ndf(self) -> int:
+        """Constants that an error holds take hardly any freedom."""
+        is_held = self.problem.space.having(Role.UNCERTAIN)
+        return self.evidence.freedom - int(np.sum(self.free & ~is_held))
 
-    def residuals(self, comparison: Comparison, point: Floats) -> Floats:
-        """The pulls at `point`. Without its brightest flashes, a scan also needs priors."""
-        pulls = self.pulls(comparison, comparison.selection.seen(self.space.detector(point)))
-        if np.isinf(self.most_pe):
-            return pulls
-        priors = point / (_DIM_PRIOR_SHARE * self.space.prior_widths)
-        return np.append(pulls, priors[~self.space.effects])
-
-    def fit(self, free: Marks, start: Floats | None = None) -> Fit:
-        """Fit the `free` constants, from `start` or from a generous sensor.
-
-        The choice of flashes and their errors depend on the constants, so both are made anew after
-        each fit, until the constants have settled.
-        """
-        point = self.space.start + self.space.generous * free if start is None else start
-        for _ in range(_MOST_ROUNDS):
-            comparison, left_out = self._compare(point)
-            minimum = self._minimum(comparison, free, point)
-            moved = np.abs(minimum.values - point)
-            point = minimum.values
-            if np.all(moved < self.space.steps):
-                break
-        seen = comparison.selection.seen(self.space.detector(point))
-        return Fit(minimum, free, comparison, seen, left_out)
-
-    def with_effects(self, plain: Fit) -> Fit:
-        """The fit with those effects that the data demand; `plain` if they demand none.
-
-        All are freed. Then the least significant is fixed again, as long as chi2 allows it.
-        """
-        result = self.fit(plain.free | self.space.effects & self.can_be_freed)
-        effects = np.flatnonzero(result.free & self.space.effects)
-        while effects.size:
-            minimum = result.minimum
-            scale = max(1.0, result.chi2 / len(minimum.residuals))
-            shifts = (minimum.values - self.space.start)[effects]
-            chi2s = shifts**2 / minimum.covariance.diagonal()[effects]
-            if chi2s.min() > 4 * DEMANDED_CHI2 * scale:
-                break
-            free = result.free & (np.arange(len(result.free)) != effects[np.argmin(chi2s)])
-            start = np.where(free, minimum.values, self.space.start)
-            without = result._replace(
-                free=free, minimum=self._minimum(result.comparison, free, start)
-            )
-            if without.chi2 > result.chi2 + DEMANDED_CHI2 * scale:
-                break
-            result = without
-            effects = np.flatnonzero(result.free & self.space.effects)
-        return self.fit(result.free, result.minimum.values) if effects.size else plain
-
-    def _minimum(self, comparison: Comparison, free: Marks, start: Floats) -> Minimum:
-        def point(values: Floats) -> Floats:
-            whole = start.copy()
-            whole[free] = values
-            return whole
-
-        found = minimise(
-            lambda values: self.residuals(comparison, point(values)),
-            start[free],
-            self.space.steps[free],
-            self.space.limits[:, free],
-            central=bool(np.any(free & self.space.effects)),
-        )
-        covariance = np.zeros((len(free), len(free)))
-        covariance[np.ix_(free, free)] = found.covariance
-        return found._replace(values=point(found.values), covariance=covariance)
-
-    def _compare(self, point: Floats) -> tuple[Comparison, dict[str, int]]:
-        """Choose the flashes at `point`, and count those left out; refuse too poor a choice."""
-        detector = self.space.detector(point)
-        weaker = self.space.detector(point + self.space.weaker)
-        selection, left_out = self.scan.select(detector, weaker, self.most_pe)
-        aside = f" (left out: {described(left_out)})" if left_out else ""
-        subject = self.space.subject
-        is_whole = np.isinf(self.most_pe)
-        count = len(selection.monitor)
-        if count < (4 if is_whole else 2) * FEWEST_IN_A_GROUP:
-            raise NotMeasurableError(
-                "too_few", f"{count} usable flashes cannot constrain {subject}{aside}"
-            )
-        comparison = Comparison(selection, detector)
-        if len(comparison.groups) < 2:
-            raise NotMeasurableError(
-                "one_brightness",
-                f"flashes of one brightness cannot constrain {subject}{aside}",
-            )
-        if is_whole and comparison.saturation.max() < _LEAST_SATURATION:
-            raise NotMeasurableError(
-                "too_dim",
-                f"the flashes are too dim to constrain {subject}: the brightest, of "
-                f"{comparison.photons[-1]:.3g} photons, hardly saturate the sensor{aside}",
-            )
-        if np.ptp(comparison.quantiles_ns) < 4 * comparison.resolution_ns:
-            raise NotMeasurableError(
-                "too_short",
-                "the flashes are too short for this readout to resolve, and so cannot constrain "
-                f"{subject}; use flashes of 10 ns or more",
-            )
-        return comparison, left_out
+    def seen_at_start(self) -> Seen:
+        """The flashes as the starting constants show them."""
+        return self.unfolded.seen(self.problem.flashes.detector)
 
 
-def described(left_out: dict[str, int]) -> str:
-    """The flashes that were not used, by cause."""
-    return ", ".join(f"{count} {cause}" for cause, count in left_out.items())
+def fit_constants(problem: Problem, free: Marks, start: Floats, prior: Prior) -> Fit:
+    """Fit the `free` constants. The others stay as they are in `start`.
+
+    The unfolding, the choice of flashes and their errors depend on the constants, so all are made
+    anew in rounds, until the constants have settled.
+    """
+    space = problem.space
+    point = np.clip(start, *space.limits)
+    unfolded = problem.flashes.unfolded(space.detector(point))
+    evidence = Evidence(problem, unfolded, point)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+
+        def pulls(at: Floats, unfolded: Unfolded = unfolded, by: Evidence = evidence) -> Floats:
+            return np.append(by.pulls(unfolded.seen(space.detector(at))), prior.pulls(at))
+
+        point, gained_chi2, chi2 = _minimum(pulls, space, free, point)
+        if gained_chi2 < max(_SETTLED_CHI2, chi2 / 2) or not rounds_left:
+            break
+        anew = problem.flashes.unfolded(space.detector(point))
+        try:
+            evidence = Evidence(problem, anew, point)
+        except NotMeasurableError:  # the constants have run wild, which the last pulls will show
+            break
+        unfolded = anew
+    return Fit(
+        problem, prior, free, point, evidence, unfolded, unfolded.seen(space.detector(point))
+    )
+
+
+def _minimum(
+    pulls: Callable[[Floats], Floats], space: Space, free: Marks, start: Floats
+) -> tuple[Floats, float, float]:
+    """The point with the least sum of squared `pulls`, how much that has fallen, and what is left.
+
+    The search counts in the constants' steps, from `start`.
+    """
+    steps = space.steps[free]
+    lowest, highest = (space.limits[:, free] - start[free]) / steps
+
+    def point_at(offsets: Floats) -> Floats:
+        point = start.copy()
+        point[free] += steps * offsets
+        return np.asarray(np.clip(point, *space.limits))
+
+    @functools.lru_cache(maxsize=2)
+    def pulls_at(*offsets: float) -> Floats:
+        return pulls(point_at(np.array(offsets)))
+
+    def slopes_at(offsets: Floats) -> Floats:
+        # A whole step is wide enough to ignore the small jumps of the cell model.
+        signs = np.where(offsets + 1 > highest, -1.0, 1.0)
+        here = pulls_at(*offsets)
+        moved = [pulls(point_at(offsets + move)) for move in np.diag(signs)]
+        return np.asarray((np.array(moved) - here).T * signs)
+
+    at_start = pulls_at(*np.zeros(len(steps)))
+    found = least_squares(
+        lambda offsets: pulls_at(*offsets),
+        np.zeros(len(steps)),
+        slopes_at,
+        (lowest, highest),
+        x_scale=30.0,
+        ftol=_NEAR_ENOUGH / len(at_start),
+        xtol=1e-3,
+        max_nfev=15,
+    )
+    chi2 = 2 * float(found.cost)
+    return point_at(found.x), float(at_start @ at_start) - chi2, chi2
+
+
+def linearise(fit: Fit) -> LinearModel:
+    """Move each of all constants by its step, and see how the pulls and the counts change."""
+    space = fit.problem.space
+    evidence = fit.evidence
+
+    def results_at(point: Floats) -> Floats:
+        seen = fit.unfolded.seen(space.detector(point))
+        counts = np.log(np.maximum(1.0, evidence.comparison.means(seen.photons)))
+        photons = seen.photons / space.faint_scale(point)
+        return np.concatenate([evidence.pulls(seen), counts - counts[0], photons])
+
+    here = results_at(fit.point)
+    # Any hot spot turns a round spot into a coarse map, which must not count as its effect.
+    is_hot_spot = space.having(Role.HOT_SPOT)
+    with_map = results_at(fit.point + _NO_LIGHT * is_hot_spot) if is_hot_spot.any() else here
+    steps = np.where(fit.point + space.steps > space.limits[1], -space.steps, space.steps)
+    moved = np.array([results_at(fit.point + move) for move in np.diag(steps)])
+    slopes = (moved - np.where(is_hot_spot[:, None], with_map, here)).T / steps
+
+    pulls = evidence.pulls(fit.seen)
+    ends = np.cumsum([len(pulls), len(evidence.comparison.groups)])
+    of_pulls, moves, photon_slopes = np.split(slopes, ends)
+    least = _LEAST_CHI2_NDF if evidence.uses_shapes else 1.0
+    misfit = math.sqrt(max(least, fit.chi2 / max(1, fit.ndf)))
+    data = Prior(of_pulls / misfit, (of_pulls @ fit.point - pulls) / misfit)
+    photons = here[ends[-1] :]
+    return LinearModel(fit.point, space.limits, data, moves, photons, photon_slopes)

@@ -1,117 +1,146 @@
-"""Which evidence and which flashes a scan's fit rests on."""
+"""What a fit rests on: which flashes, and their pulls from one shape and from a reference."""
 
+import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from sipmreco._calibration.result import NotMeasurableError
-from sipmreco._calibration.scan.comparison import Comparison
-from sipmreco._calibration.scan.constants import SCALE
-from sipmreco._calibration.scan.constants_fit import DEMANDED_CHI2, Fit, Problem
-from sipmreco._calibration.scan.reach import Doubts, doubts_of
-from sipmreco._calibration.scan.selection import Seen
-from sipmreco._physics.jit import Floats
+from sipmreco._calibration.scan.comparison import MODEL_ERROR, Comparison
+from sipmreco._calibration.scan.flashes import Flashes, Seen, Unfolded
+from sipmreco._calibration.scan.reference import Levels, Reference
+from sipmreco._calibration.scan.shapes import FEWEST_IN_A_GROUP
+from sipmreco._calibration.scan.space import Space
+from sipmreco._calibration.trials import UNUSABLE
+from sipmreco._physics.jit import Floats, Marks
+from sipmreco.plugin import Flag
 
-_TOLERATED = 0.004
-"""Of a share or a count in deep saturation: what errors in the sensor's other constants leave."""
-_MONITOR_PREFERENCE = 9.0
-"""The chi2 by which the monitor may prefer other constants than the shapes do."""
+_FEWEST_PHOTONS = 200
+_MOST_CORRECTION = 60.0
+_LEAST_SATURATION = 0.1
+_WEAKER_SHARE = 0.14
+"""Of the generous move. The other way, it gives a sensor that holds about 2 % less."""
 
 
-class Outcome(NamedTuple):
-    """A fit, and whether the model describes the flashes in it."""
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """One channel's flashes up to a charge of `most_pe`, and what they are compared by."""
 
-    problem: Problem
-    fit: Fit
-    doubts: Doubts
-    fits: bool
+    flashes: Flashes
+    space: Space
+    reference: Reference | None = None
+    has_beam: bool = False
+    """Whether the sum over all channels has a reference."""
+    uses_shapes: bool = True
+    most_pe: float = math.inf
 
     @property
-    def uses_shapes(self) -> bool:
-        return self.problem.pulls is not Comparison.monitor_pulls
+    def is_whole(self) -> bool:
+        """Whether no flashes were left out for lack of a model that fits them."""
+        return math.isinf(self.most_pe)
 
 
-def both_pulls(comparison: Comparison, seen: Seen) -> Floats:
-    """Of the shapes, and of the monitor."""
-    return np.concatenate([comparison.shape_pulls(seen), comparison.monitor_pulls(seen)])
+class Evidence:
+    """The usable flashes and their errors, all settled at one `point`.
 
-
-def best_outcome(problem: Problem, reference: str | None) -> Outcome:
-    """The fit of as many flashes as the model describes.
-
-    While it does not fit, the brightest group is left out. If too few flashes then remain, the
-    result is the failed fit of all. `reference` names the light monitor, if there is one.
+    Raises `NotMeasurableError` if they cannot constrain the constants.
     """
-    whole = outcome = _with_best_evidence(problem, reference)
-    while not outcome.fits:
-        charge_pe = outcome.fit.seen.charge_pe
-        groups = outcome.fit.comparison.groups
-        most_pe = min(
-            0.97 * outcome.problem.most_pe,
-            np.mean([charge_pe[groups[-1]].min(), charge_pe[groups[-2]].max()]),
+
+    def __init__(self, problem: Problem, unfolded: Unfolded, point: Floats) -> None:
+        space = problem.space
+        detector = space.detector(point)
+        seen = unfolded.seen(detector)
+        weaker = unfolded.seen(space.detector(point - _WEAKER_SHARE * space.generous_move()))
+        faults = _faults(seen, weaker, problem.most_pe)
+        self.left_out = _counted(faults)
+        usable = np.flatnonzero(~np.any(list(faults.values()), axis=0))
+        aside = f" (left out: {described(self.left_out)})" if self.left_out else ""
+        if len(usable) < (4 if problem.is_whole else 2) * FEWEST_IN_A_GROUP:
+            reason = f"{len(usable)} usable flashes cannot constrain {space.subject}{aside}"
+            raise NotMeasurableError("too_few", reason)
+        self.comparison = Comparison(seen, usable, detector)
+        _require_range(self.comparison, problem, aside)
+
+        self.positions = unfolded.positions
+        self.is_beyond_model = faults["too bright"] | faults["fitted by no model"]
+        self.levels: Levels | None = None
+        if problem.reference is not None:
+            levels = problem.reference.levels(unfolded.positions, seen.photons)
+            levels = levels.without(self.is_beyond_model)
+            self.levels = levels if len(levels.brightness) > 1 else None
+            self._level_photons = levels.weights @ seen.photons
+
+        is_resolved = np.ptp(self.comparison.quantiles_ns) >= 4 * self.comparison.resolution_ns
+        self.uses_shapes = bool(problem.uses_shapes and is_resolved)
+        if not (self.uses_shapes or self.levels or problem.has_beam):
+            raise NotMeasurableError(
+                "too_short",
+                "the flashes are too short for this readout to resolve, and so cannot constrain "
+                f"{space.subject}; use flashes of 10 ns or more, or a reference",
+            )
+
+    @property
+    def freedom(self) -> int:
+        """The number of independent pulls."""
+        n_levels = len(self.levels.brightness) if self.levels else 1
+        return self.uses_shapes * self.comparison.shape_freedom + n_levels - 1
+
+    def pulls(self, seen: Seen) -> Floats:
+        """Those of the shapes, if they are used, and then those of the reference."""
+        of_shapes = self.comparison.shape_pulls(seen) if self.uses_shapes else []
+        return np.append(of_shapes, self.reference_pulls(seen))
+
+    def linearity(self, seen: Seen, model_error: float = MODEL_ERROR) -> tuple[Floats, Floats]:
+        """Each level's brightness over its count, with the unknown scale fitted; and the errors."""
+        assert self.levels is not None
+        comparison = self.comparison
+        of_groups = comparison.model_errors(model_error)
+        of_model = np.interp(self._level_photons, comparison.photons, of_groups)
+        errors = np.hypot(self.levels.errors, of_model)
+        ratios = self.levels.brightness / np.maximum(self.levels.weights @ seen.photons, 1e-9)
+        return ratios / (np.average(ratios, weights=errors**-2) or 1.0), errors
+
+    def reference_pulls(self, seen: Seen, model_error: float = MODEL_ERROR) -> Floats:
+        """One for each level, or none without a reference."""
+        if self.levels is None:
+            return np.zeros(0)
+        ratios, errors = self.linearity(seen, model_error)
+        return np.asarray((ratios - 1) / errors)
+
+
+def described(left_out: dict[str, int]) -> str:
+    """The flashes that were not used, by cause."""
+    return ", ".join(f"{count} {cause}" for cause, count in left_out.items())
+
+
+def _faults(seen: Seen, weaker: Seen, most_pe: float) -> dict[str, Marks]:
+    """The flashes that cannot be used, for each cause.
+
+    A count jumps where its flash becomes too bright, so that is judged with a `weaker` sensor.
+    """
+    faults = {str(flag.name): seen.flags & flag != 0 for flag in UNUSABLE}
+    is_hopeless = weaker.flags & (Flag.UNRESOLVED | Flag.OVERRANGE) != 0
+    faults["too bright"] = is_hopeless | (seen.photons > _MOST_CORRECTION * abs(seen.charge_pe))
+    faults["fitted by no model"] = seen.charge_pe > most_pe
+    faults["too dim"] = ~(seen.photons >= np.maximum(_FEWEST_PHOTONS, 12 * seen.photons_err))
+    return faults
+
+
+def _counted(faults: dict[str, Marks]) -> dict[str, int]:
+    """How many flashes each cause takes away, beyond those before it."""
+    so_far = np.logical_or.accumulate(list(faults.values())).sum(axis=1)
+    counts = np.diff(so_far, prepend=0).tolist()
+    return {cause: count for cause, count in zip(faults, counts, strict=True) if count}
+
+
+def _require_range(comparison: Comparison, problem: Problem, aside: str) -> None:
+    subject = problem.space.subject
+    if len(comparison.groups) < 2:
+        reason = f"flashes of one brightness cannot constrain {subject}{aside}"
+        raise NotMeasurableError("one_brightness", reason)
+    if problem.is_whole and comparison.saturation.max() < _LEAST_SATURATION:
+        raise NotMeasurableError(
+            "too_dim",
+            f"the flashes are too dim to constrain {subject}: the brightest, of "
+            f"{comparison.photons[-1]:.3g} photons, hardly saturate the sensor{aside}",
         )
-        try:
-            outcome = _with_best_evidence(problem._replace(most_pe=float(most_pe)), reference)
-        except NotMeasurableError:
-            return whole
-    return outcome
-
-
-def _with_best_evidence(problem: Problem, reference: str | None) -> Outcome:
-    """The shapes add precision, but only where they agree with each other and with the monitor."""
-    if reference is None:
-        return _outcome(problem)
-    both = _outcome(problem._replace(pulls=both_pulls), reference)
-    monitor = problem._replace(pulls=Comparison.monitor_pulls)
-    if not both.fits:
-        return _outcome(monitor)
-    alone = monitor.fit(both.fit.free, both.fit.minimum.values)
-    at_both = monitor.residuals(alone.comparison, both.fit.minimum.values)
-    return both if at_both @ at_both - alone.chi2 < _MONITOR_PREFERENCE else _outcome(monitor)
-
-
-def _outcome(problem: Problem, reference: str | None = None) -> Outcome:
-    space = problem.space
-    result = problem.fit(space.always_free)
-    if reference is not None:
-        _check_monitor(result.comparison, reference)
-    # A template fixes the charge of a p.e., which leaves the overvoltage only the PDE curve.
-    fixed_charge = space.has_template and not space.fits_scale
-    misfit = max(1.0, result.chi2 / max(1, len(result.minimum.residuals) - 3))
-    scale_error = math.sqrt(misfit * result.minimum.covariance[SCALE, SCALE])
-    others = space.always_free & (np.arange(len(space.start)) != SCALE)
-    if fixed_charge and scale_error > space.largest_errors[SCALE] and others.any():
-        result = problem.fit(others)
-    doubts = doubts_of(problem, result)
-    fits = _fits(problem, result)
-    # A monitor alone gives one number for each level, which any three more constants would fit.
-    has_freedom = problem.pulls is not Comparison.monitor_pulls or len(result.comparison.groups) > 6
-    if has_freedom and (doubts.chi2_gain > DEMANDED_CHI2 or not fits):
-        result = problem.with_effects(result)
-        doubts = doubts_of(problem, result)
-        fits = _fits(problem, result)
-    return Outcome(problem, result, doubts, fits)
-
-
-def _check_monitor(comparison: Comparison, reference: str) -> None:
-    monitor = np.abs(comparison.means(comparison.selection.monitor))
-    if not monitor[-1] > monitor[0] * math.sqrt(comparison.photons[-1] / comparison.photons[0]):
-        raise NotMeasurableError("bad_monitor", f"'{reference}' does not follow the light")
-
-
-def _is_plausible(pulls: Floats, ndf: int) -> bool:
-    return bool(pulls @ pulls < ndf + 4 * math.sqrt(2 * max(ndf, 1)) + 5)
-
-
-def shapes_agree(result: Fit) -> bool:
-    """Whether all brightnesses show one shape."""
-    pulls = result.comparison.shape_pulls(result.seen, _TOLERATED)
-    return _is_plausible(pulls, result.comparison.shape_freedom)
-
-
-def _fits(problem: Problem, result: Fit) -> bool:
-    if problem.pulls is not Comparison.monitor_pulls and not shapes_agree(result):
-        return False
-    pulls = result.comparison.monitor_pulls(result.seen, _TOLERATED)
-    return problem.pulls is Comparison.shape_pulls or _is_plausible(pulls, len(pulls) - 1)

@@ -5,19 +5,19 @@ import numpy as np
 from sipmreco._calibration.result import Panel, Series
 from sipmreco._calibration.scan.comparison import Comparison
 from sipmreco._calibration.scan.constants_fit import Fit
-from sipmreco._calibration.scan.selection import Seen
+from sipmreco._calibration.scan.flashes import Seen
 from sipmreco._calibration.scan.shapes import shares
-from sipmreco.plugin import Detector
 
 _TIME = "time in the flash / ns"
 _SHOWN_GROUPS = 5
 
 
-def panels(result: Fit, start: Detector, reference: str | None) -> list[Panel]:
+def panels(fit: Fit) -> list[Panel]:
     """The shapes with the starting and the fitted constants, what is left, and the counts."""
-    comparison = result.comparison
-    after = result.seen
-    before = comparison.selection.seen(start)
+    evidence = fit.evidence
+    comparison = evidence.comparison
+    after = fit.seen
+    before = fit.seen_at_start()
     last = len(comparison.groups) - 1
     shown = np.unique(np.linspace(0, last, _SHOWN_GROUPS).round().astype(int)).tolist()
     labels = {group: f"{comparison.photons[group]:.2g} photons" for group in shown}
@@ -26,17 +26,18 @@ def panels(result: Fit, start: Detector, reference: str | None) -> list[Panel]:
     left = [
         Series("", knots_ns, 100 * (means[group] - common), 100 * errors[group]) for group in shown
     ]
-    if reference is None:
+    if evidence.levels is None:
         change = comparison.means(before.photons) / comparison.means(after.photons)
         label = "count at the start / fitted count"
         counts = [Series("", comparison.photons, change)]
     else:
-        label = f"count / {reference}, scaled"
+        label = "count / reference, scaled"
+        level_photons = evidence.levels.weights @ after.photons
         counts = []
         for name, seen in (("start", before), ("fit", after)):
-            ratios, spread = comparison.linearity(seen)
+            ratios, spread = evidence.linearity(seen)
             scale = ratios[0] if name == "start" else 1.0
-            counts.append(Series(name, comparison.photons, scale / ratios, spread))
+            counts.append(Series(name, level_photons, scale / ratios, spread))
     return [
         _profiles(comparison, before, labels, "starting constants"),
         _profiles(comparison, after, labels, "fitted constants"),

@@ -6,9 +6,10 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints
 
+FEWEST_IN_A_GROUP = 5
 _KNOT_QUANTILES = np.array([0.015, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97])
 _NARROWEST_GROUP = 1.6
-"""Flashes within this factor of brightness stay together: cutting one level in two by its own
+"""Flashes within this factor of brightness stay together: cutting one level in two by its
 fluctuations would bias both halves."""
 
 
@@ -17,7 +18,7 @@ class Profiles(NamedTuple):
 
     summed: Floats
     origin: Floats
-    """Each flash's own time zero, in samples."""
+    """Each flash's time zero, in samples."""
     sample_ns: float
 
 

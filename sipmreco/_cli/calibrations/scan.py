@@ -7,6 +7,7 @@ import typer
 from sipmreco._cli import calibrating
 
 if TYPE_CHECKING:
+    from sipmreco._calibration.by_channel import Workers
     from sipmreco._calibration.result import Calibration
 
 
@@ -15,17 +16,41 @@ def scan(
     tables: dict[str, Any],
     reference: Annotated[
         str | None,
-        typer.Option(metavar="BRANCH", help="A light monitor, proportional to the photons."),
+        typer.Option(metavar="BRANCH", help="A light monitor, or the beam's energy."),
     ] = None,
-    channel: calibrating.Channel = None,
+    lines: Annotated[
+        str | None, typer.Option(metavar="E1,E2", help="The energies of gamma lines in the run.")
+    ] = None,
+    energies: Annotated[
+        str | None, typer.Option(metavar="E1,E2", help="The beam's energy for each input.")
+    ] = None,
+    gains: Annotated[
+        str | None,
+        typer.Option(metavar="G1,G2", help="Each input's amplifier gain, over the declared one."),
+    ] = None,
+    channel: Annotated[
+        int | None, typer.Option(min=0, help="The only one to fit; by default all are.")
+    ] = None,
+    *,
+    workers: "Workers",
 ) -> "Calibration":
-    """Measure the overvoltage and Rq from flashes of one source at several brightnesses.
+    """Measure the constants that bright light depends on, from flashes of many brightnesses.
 
-    Without --reference, the source's pulse shape must not change with its brightness.
+    Physics data will do. Without --reference, --lines or --energies, the shape of the flashes must
+    not change with their brightness.
     """
     from sipmreco._calibration.scan.calibrate_scan import calibrate_scan
 
-    return calibrate_scan(paths, tables, reference, channel)
+    return calibrate_scan(
+        paths,
+        tables,
+        reference,
+        channel,
+        lines=lines,
+        energies=energies,
+        gains=gains,
+        workers=workers,
+    )
 
 
 def register(group: typer.Typer) -> None:

@@ -1,0 +1,165 @@
+"""The simplest set-up that describes one channel's scan, and as many of its flashes as can be."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from sipmreco._calibration.result import NotMeasurableError
+from sipmreco._calibration.scan.constants import Role
+from sipmreco._calibration.scan.constants_fit import Fit, fit_constants, linearise
+from sipmreco._calibration.scan.evidence import Problem
+from sipmreco._calibration.scan.linear_model import LinearModel, Prior
+from sipmreco._physics.jit import Floats, Marks
+
+DEMANDED_CHI2 = 25.0
+"""An effect is kept if the fit is worse by this much without it, which is five sigmas."""
+_TOLERATED = 0.004
+"""Of a share or a count in deep saturation: what errors in the sensor's other constants leave."""
+_REFERENCE_PREFERENCE = 9.0
+"""The chi2 by which the reference may prefer other constants than the shapes do."""
+_RARE = 2e-4
+_FEWEST_LEVELS_FOR_EFFECTS = 7
+"""A reference alone gives one number for each level, which any few more constants would fit."""
+
+
+class Outcome(NamedTuple):
+    """A fit, its linear model, and whether it describes its flashes."""
+
+    fit: Fit
+    linear: LinearModel
+    fits: bool
+
+
+def is_plausible(chi2: float, ndf: int) -> bool:
+    """Whether chance can give such a chi2."""
+    return bool(chdtrc(max(ndf, 1), chi2) > _RARE)
+
+
+def shapes_agree(fit: Fit) -> bool:
+    """Whether all brightnesses show one shape, but for what no count would notice."""
+    comparison = fit.evidence.comparison
+    pulls = comparison.shape_pulls(fit.seen, _TOLERATED)
+    return is_plausible(pulls @ pulls, comparison.shape_freedom)
+
+
+def outcome_of(fit: Fit) -> Outcome:
+    """Linearise a fit, and judge it."""
+    pulls = fit.evidence.reference_pulls(fit.seen, _TOLERATED)
+    is_linear = is_plausible(pulls @ pulls, len(pulls) - 1)
+    has_one_shape = not fit.evidence.uses_shapes or shapes_agree(fit)
+    return Outcome(fit, linearise(fit), is_linear and has_one_shape)
+
+
+def best_outcome(problem: Problem) -> Outcome:
+    """The fit of as many flashes as the model describes.
+
+    While it does not fit, the brightest group is left out. If too few flashes then remain, the
+    result is the failed fit of all.
+    """
+    whole = _with_best_evidence(problem)
+    outcome = whole
+    while not outcome.fits:
+        charge_pe = outcome.fit.seen.charge_pe
+        groups = outcome.fit.evidence.comparison.groups
+        between_pe = (charge_pe[groups[-1]].min() + charge_pe[groups[-2]].max()) / 2
+        most_pe = float(min(between_pe, 0.97 * outcome.fit.problem.most_pe))
+        try:
+            outcome = _with_best_evidence(dataclasses.replace(problem, most_pe=most_pe))
+        except NotMeasurableError:
+            return whole
+    return outcome
+
+
+def _with_best_evidence(problem: Problem) -> Outcome:
+    """The shapes add precision, but only if they agree with each other and with the reference."""
+    both = _with_demanded_effects(problem)
+    evidence = both.fit.evidence
+    if evidence.levels is None or not evidence.uses_shapes:
+        return both
+    n_levels = len(evidence.levels.brightness)
+    of_reference = Prior(*(part[-n_levels:] for part in both.linear.data))
+    alone = both.linear._replace(data=of_reference)
+    prior = both.fit.prior
+    at_both = np.sum(of_reference.joined(prior).pulls(both.fit.point) ** 2)
+    if both.fits and at_both - alone.best(both.fit.free, prior).chi2 < _REFERENCE_PREFERENCE:
+        return both
+    return _with_demanded_effects(dataclasses.replace(problem, uses_shapes=False))
+
+
+def _with_demanded_effects(problem: Problem) -> Outcome:
+    """The fit without effects, unless the data demand some.
+
+    Then all are freed. Those that the linear model can do without are fixed again.
+    """
+    space = problem.space
+    prior = _prior_of(problem)
+    generous = space.start + space.generous_move()
+    plain = outcome_of(fit_constants(problem, space.always_free, generous, prior))
+    candidates = _candidates(plain.fit)
+    if not candidates:
+        return plain
+    everything = np.any([space.always_free, *candidates], axis=0)
+    gain = (
+        plain.linear.best(space.always_free, prior).chi2 - plain.linear.best(everything, prior).chi2
+    )
+    if plain.fits and gain < DEMANDED_CHI2:
+        return plain
+
+    # An effect that is absent lies on its limit, where a search cannot start.
+    start = generous + space.steps * (everything & ~space.always_free)
+    linear = linearise(fit_constants(problem, everything, start, prior))
+    free = _demanded(linear, candidates, space.always_free, prior, space.start)
+    if np.array_equal(free, space.always_free):
+        return plain
+    start = linear.best(free, prior, space.start).point
+    try:
+        return outcome_of(fit_constants(problem, free, start, prior))
+    except NotMeasurableError:  # the effects have run wild
+        return plain
+
+
+def _prior_of(problem: Problem) -> Prior:
+    """Without its brightest flashes a scan is easily bent, so its constants are held tighter."""
+    space = problem.space
+    is_tight = space.having(Role.MAIN) & (not problem.is_whole)
+    return Prior.independent(space.start, space.prior_widths / np.where(is_tight, 4, 1))
+
+
+def _candidates(fit: Fit) -> list[Marks]:
+    """The effects that may be freed, each as the constants that make it."""
+    space = fit.problem.space
+    evidence = fit.evidence
+    is_effect = space.having(Role.EFFECT)
+    is_hot_spot = space.having(Role.HOT_SPOT)
+    if not evidence.uses_shapes:
+        if evidence.freedom + 1 < _FEWEST_LEVELS_FOR_EFFECTS:
+            return []
+        # Crosstalk scales all counts alike, and a hot spot looks like a monitor's offset.
+        is_effect &= ~space.named("crosstalk")
+        is_hot_spot[:] = False
+    singly = list(np.diag(is_effect)[is_effect])
+    return [*singly, is_hot_spot] if is_hot_spot.any() else singly
+
+
+def _demanded(
+    linear: LinearModel, candidates: list[Marks], always_free: Marks, prior: Prior, start: Floats
+) -> Marks:
+    """The constants that stay free once each effect has gone that costs little to leave out."""
+
+    def chi2_with(effects: list[Marks]) -> float:
+        return linear.best(np.any([always_free, *effects], axis=0), prior, start).chi2
+
+    kept = candidates
+    while kept:
+        fewer = [kept[:index] + kept[index + 1 :] for index in range(len(kept))]
+        costs = np.array([chi2_with(effects) for effects in fewer]) - chi2_with(kept)
+        # An effect of several constants has to earn its place by more.
+        sizes = [math.sqrt(effect.sum()) for effect in kept]
+        least_needed = int(np.argmin((costs + 1) / sizes))
+        if costs[least_needed] > DEMANDED_CHI2:
+            break
+        kept = fewer[least_needed]
+    return np.asarray(np.any([always_free, *kept], axis=0))
