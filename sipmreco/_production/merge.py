@@ -87,28 +87,41 @@ def _read_parts(paths: Sequence[str]) -> list[Section]:
 def _check_alike(sections: Sequence[Section]) -> None:
     """Refuse sections that differ in settings, versions, branches or their set of jobs."""
     first = sections[0].row
-    installed = tomllib.loads(first.versions)
     for section in sections:
         row = section.row
         both = f"{_name(sections[0])} and {_name(section)}"
         ranges = [f"input.{key}" for key in _RANGE_KEYS]
         if keys := differing_settings(first.settings, row.settings, ranges):
             raise SettingsError(f"{both} were made with different settings: {keys}")
-        # A later release may have finished a job folder, and one file may hold the merged result.
-        is_one_run = row.run_id == first.run_id if row.n_parts else section.path == sections[0].path
-        may_differ = (*LIBRARIES, "sipmreco") if is_one_run else LIBRARIES
-        for package, version in tomllib.loads(row.versions).items():
-            if package not in may_differ and installed.get(package, version) != version:
-                raise SettingsError(
-                    f"{both} were made with different versions of {package}:"
-                    f" {installed[package]} and {version}"
-                )
+        if not _are_of_one_run(sections[0], section):
+            _check_versions(first, row, both)
         if row.branches != first.branches:
             raise InputError(f"{both} have different branches")
         if (row.n_parts or first.n_parts) and row.run_id != first.run_id:
             raise InputError(f"{both} belong to different sets of jobs")
         if row.n_parts != first.n_parts:
             raise InputError(f"{both} overlap: one is merged already from the other's set of jobs")
+
+
+def _are_of_one_run(one: Section, other: Section) -> bool:
+    """Whether both were computed under one plan, which fixes the versions of the plugins in use.
+
+    Other installed plugins may then differ, and a later release may have finished the run.
+    """
+    if one.row.run_id or other.row.run_id:
+        return one.row.run_id == other.row.run_id
+    return one.path == other.path  # merging has removed the identity, after this same check
+
+
+def _check_versions(one: MetaRow, other: MetaRow, both: str) -> None:
+    """Refuse rows with different versions of sipmreco or a plugin. `both` names their files."""
+    installed = tomllib.loads(one.versions)
+    for package, version in tomllib.loads(other.versions).items():
+        if package not in LIBRARIES and installed.get(package, version) != version:
+            raise SettingsError(
+                f"{both} were made with different versions of {package}:"
+                f" {installed[package]} and {version}"
+            )
 
 
 def _release(section: Section) -> str:

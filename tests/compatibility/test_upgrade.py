@@ -127,6 +127,25 @@ def test_separate_runs_of_two_releases_are_not_merged(tmp_path, monkeypatch):
         merge("new.root", "old.root")
 
 
+def test_a_plugin_that_a_folder_does_not_use_may_change_between_its_jobs(tmp_path, monkeypatch):
+    def install(version):
+        installed = {"sipmreco": NOW, "lab-reader": version}
+        monkeypatch.setattr("sipmreco._production.plan.versions", lambda: installed)
+
+    monkeypatch.chdir(tmp_path)
+    sipmreco.simulate_file("in.root", events=4)
+    sipmreco.jobs("in.root", "jobs", parts=2, kernels=False)
+    for part, key in enumerate(["input.entry_stop", "input.entry_start"]):
+        install(f"{part}.0")
+        run_part(part)
+        sipmreco.reconstruct_files("in.root", f"separate{part}.root", {key: 2})
+    merge("jobs")
+    assert counts("merged.root") == counts("separate0.root") + counts("separate1.root")
+    # Nothing says whether separate runs have used it.
+    with pytest.raises(sipmreco.SettingsError, match="different versions of lab-reader"):
+        merge("separate0.root", "separate1.root", output="refused.root")
+
+
 def test_a_folder_of_an_unknown_release_is_refused(tmp_path, monkeypatch):
     shutil.copytree(HERE / "format_1", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
