@@ -120,7 +120,7 @@ def verify(plan: Plan, output: str) -> Summary:
 
 
 def progress_counter(progress: Progress | None, done: int, total: int) -> Callable[[int], None]:
-    """A function that any thread may tell of so many more entries."""
+    """A function for any thread, which adds entries to `done` and passes the sum to `progress`."""
     lock = threading.Lock()
 
     def advance(n_entries: int) -> None:

@@ -74,7 +74,10 @@ class ChunkWorker(ABC, Generic[Kept]):
         """Take the records of `span`, chunk by chunk."""
 
     def do(self, span: Span, advance: Callable[[int], None] = lambda entries: None) -> Kept | Span:
-        """Reconstruct `span`. `advance` hears of each chunk, and may raise to stop."""
+        """Reconstruct `span`, or mark it as skipped if it has damage that may be skipped.
+
+        `advance` is called with the number of entries in each chunk, and may raise to stop.
+        """
         start = span.start
         source = None
 
