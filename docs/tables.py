@@ -13,6 +13,7 @@ from sipmreco._chain.band import band_fields
 from sipmreco._chain.energies import energy_fields
 from sipmreco._chain.sums import summed_fields
 from sipmreco._flags import FLAG_MEANINGS
+from sipmreco._hooks.light import Light
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._settings.conditions.keys import ConditionsSettings
 from sipmreco._settings.energy import EnergySettings
@@ -25,6 +26,7 @@ MODELS = {
     "input": plugin.sipmreco_sources()["root"].Settings,
     "sipm": SensorSettings,
     "reco": RecoSettings,
+    "light": Light,
     "energy": EnergySettings,
     "output": OutputSettings,
     "pedestal": plugin.sipmreco_stages()["pedestal"].Settings,

@@ -8,6 +8,7 @@ from sipmreco._errors import InputError, SettingsError, TransientError
 from sipmreco._flags import Flag
 from sipmreco._hooks.cell_model import CellModel
 from sipmreco._hooks.detector import Avalanche, Detector
+from sipmreco._hooks.light import Light
 from sipmreco._hooks.noise import Noise
 from sipmreco._hooks.readout import Readout
 from sipmreco._hooks.sensor import Estimated, Sensor, SensorType, Sourced
@@ -28,6 +29,7 @@ __all__ = [
     "Flag",
     "InputError",
     "InputSettings",
+    "Light",
     "Noise",
     "Readout",
     "Run",

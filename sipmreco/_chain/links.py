@@ -31,6 +31,7 @@ def make_run(
         gates={gate: np.array([row.gates[gate] for row in config.rows]) for gate in config.gates},
         stage_settings=settings,
         noise=config.noise_models,
+        lights=[row.light for row in config.rows],
     )
 
 

@@ -24,7 +24,7 @@ from sipmreco._physics.sensor.circuit import (
 from sipmreco._physics.sensor.light_pattern import cumulative_light
 from sipmreco._physics.sensor.montecarlo import simulate_cells
 from sipmreco._physics.sensor.photon_order import in_order
-from sipmreco._physics.sensor.population import expected_charge
+from sipmreco._physics.sensor.population import expected_charge, expected_squares
 from sipmreco._physics.sensor.response import (
     Response,
     Template,
@@ -120,6 +120,10 @@ class CircuitModel(CellModel):
     def released_pe(self, detector: Detector, photons: Floats, bin_ns: float) -> Floats:
         """The mean of the Monte Carlo, from the population model."""
         return expected_charge(cells_of(detector), photons, bin_ns)
+
+    def squared_pe(self, detector: Detector, photons: Floats, bin_ns: float) -> Floats:
+        """The same for the squares of the avalanches' charges."""
+        return expected_squares(cells_of(detector), photons, bin_ns)
 
     def simulated_pe(
         self,

@@ -41,6 +41,13 @@ class Readout(Settings):
     integrating: bool | None = Field(
         None, description="A sample is the mean over the step that ends with it"
     )
+    tail_err: float | None = Field(
+        None,
+        ge=0,
+        le=1,
+        description="For `[light]`: the relative error that the pulse gains in each decay time of "
+        "its tail; 0 for a circuit given in full, and else unknown",
+    )
     errors: dict[_UncertainKey, Annotated[float, Field(ge=0)]] | None = Field(
         None,
         description="One standard deviation for `cable_ns`, `compression_v` or `peak_v`",

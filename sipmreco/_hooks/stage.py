@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sipmreco._hooks import settings_base as _settings
 from sipmreco._hooks.detector import Detector
+from sipmreco._hooks.light import Light
 from sipmreco._hooks.noise import Noise
 
 
@@ -85,6 +86,8 @@ class Run:
 
     It is None before the noise is learnt, and for settled settings that bring none.
     """
+    lights: Sequence[Light] = ()
+    """The `[light]` of each detector. See its `has_shape`."""
 
 
 class Stage(ABC):

@@ -9,7 +9,7 @@ from typing import Any
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.settings_base import Settings, Tables
 from sipmreco._messages import Message, Setting
-from sipmreco._settings import defaults, energy, noise_models, sums
+from sipmreco._settings import defaults, energy, light, noise_models, sums
 from sipmreco._settings.cell_models import model_name
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.conditions.keys import ConditionsSettings
@@ -26,7 +26,7 @@ from sipmreco._settings.sensor_errors import varied_keys
 from sipmreco._settings.sources import input_settings, source_name
 from sipmreco._settings.stage_order import check_chain, completed_chain
 from sipmreco._settings.validation import MissingSettingError, as_table, dump, validate
-from sipmreco.plugin import Detector, InputSettings, Stage
+from sipmreco.plugin import Detector, InputSettings, Light, Stage
 
 _MANY_CHANNELS = 16
 _OTHER_TABLES = (
@@ -36,6 +36,7 @@ _OTHER_TABLES = (
     "reco",
     "output",
     "gates",
+    light.TABLE,
     energy.TABLE,
     sums.TABLE,
     "channels",
@@ -58,6 +59,7 @@ class ChannelConfig:
     tables: Tables
     given_sipm: Tables
     """`[sipm]` before its type and the estimates filled it in."""
+    light: Light
 
 
 class Config:
@@ -138,7 +140,11 @@ class Config:
         scale_keys = {} if energy.TABLE in self.stages else tables.get(energy.TABLE, {})
         scale = validate(energy.EnergySettings, scale_keys, f"{prefix}{energy.TABLE}")
         given_sipm = tables.get("sipm", {})
-        return ChannelConfig(detector, settings, stages, gates, scale, completed, given_sipm)
+        light_keys = {} if light.TABLE in self.stages else tables.get(light.TABLE, {})
+        flashes = validate(Light, light_keys, f"{prefix}{light.TABLE}")
+        return ChannelConfig(
+            detector, settings, stages, gates, scale, completed, given_sipm, flashes
+        )
 
     def _energy_unit(self) -> str | None:
         scales = [row.energy for row in self.rows]
@@ -163,7 +169,8 @@ class Config:
             gates = {"gates": {n: list(g) for n, g in channel.gates.items()}} if self.gates else {}
             detector = {} if channel.input.dead else channel.tables
             scale = {energy.TABLE: dump(channel.energy)} if dump(channel.energy) else {}
-            return {"input": dump(channel.input), **detector, **stages, **gates, **scale}
+            flashes = {light.TABLE: dump(channel.light)} if dump(channel.light) else {}
+            return {"input": dump(channel.input), **detector, **flashes, **stages, **gates, **scale}
 
         shared = whole(self.default) if self.default else {"input": dump(self.input)}
         shared["input"]["source"] = self.source
@@ -261,7 +268,10 @@ def check_tables(tables: Tables, first_input: str) -> InputSettings:
         if energy.TABLE not in stages:
             scale_keys = (of_channel if number else tables).get(energy.TABLE, {})
             validate(energy.EnergySettings, scale_keys, f"{prefix}{energy.TABLE}")
-        merged = merge({name: tables.get(name, {}) for name in ("sipm", "readout")}, of_channel)
+        described = ("sipm", "readout", light.TABLE)
+        merged = merge({name: tables.get(name, {}) for name in described}, of_channel)
+        if light.TABLE not in stages and (not number or light.TABLE in of_channel):
+            validate(Light, merged[light.TABLE], f"{prefix}{light.TABLE}")
         with contextlib.suppress(MissingSettingError):
             make_readout(_with_likely_type(merged["readout"]), f"{prefix}readout")
         if (number or not tables.get("channels")) and not of_channel.get("input", {}).get("dead"):
@@ -310,11 +320,13 @@ def _is_built_in(name: str, table: Tables) -> bool:
     """Whether a table is meant for sipmreco itself, though an unused stage has the same name."""
     if name == sums.TABLE:
         return not table.keys() & registry().stages.by_name[name].Settings.model_fields.keys()
+    if name == light.TABLE:
+        return table.keys() <= Light.model_fields.keys()
     return name == energy.TABLE and table.keys() <= energy.EnergySettings.model_fields.keys()
 
 
 def _check_channel_keys(of_channel: Tables, name: str, stages: dict[str, type[Stage]]) -> None:
-    known = ("input", "sipm", "readout", "gates", energy.TABLE, *stages)
+    known = ("input", "sipm", "readout", "gates", light.TABLE, energy.TABLE, *stages)
     for table in of_channel:
         if table not in known:
             raise SettingsError(f"unknown table {name}.{table}; {advice(table, known, name)}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._settings import energy
+from sipmreco._settings import energy, light
 from sipmreco._settings.merging import merge
 from sipmreco._settings.validation import as_table
 
@@ -20,14 +20,14 @@ def with_partners(channels: Iterable[int], low_of: Mapping[int, int]) -> list[in
 
 
 def with_low_gains(tables: Tables, stages: Container[str]) -> tuple[Tables, dict[int, int]]:
-    """Give each low-gain channel the sensor and the energy scale of its high-gain channel.
+    """Give each low-gain channel the sensor, light and energy scale of its high-gain channel.
 
     Returns the tables of all channels, and the low-gain channel of each high-gain one.
     """
     if _KEY in tables.get("input", {}):
         raise SettingsError(f"input.{_KEY} belongs to the high-gain channel, in [channels.N.input]")
     channels = dict(tables.get("channels", {}))
-    of_sensor = ("sipm",) if energy.TABLE in stages else ("sipm", energy.TABLE)
+    of_sensor = ["sipm", *(name for name in (light.TABLE, energy.TABLE) if name not in stages)]
     low_of = {}
     for number, high_gain in tables.get("channels", {}).items():
         low = as_table(high_gain.get("input", {}), "input").get(_KEY)

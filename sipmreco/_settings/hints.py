@@ -3,9 +3,10 @@
 from collections.abc import Collection
 
 from sipmreco._errors import suggestion
+from sipmreco._hooks.light import Light
 from sipmreco._hooks.sensor import SensorSettings
 from sipmreco._hooks.settings_base import Settings
-from sipmreco._settings import energy
+from sipmreco._settings import energy, light
 from sipmreco._settings.registry import registry
 
 _DATASHEET_WORDS = {
@@ -31,6 +32,7 @@ def key_homes() -> dict[str, str]:
     """The table of each key. Of two with one name, the sensor's wins, and then the input's."""
     offers = registry()
     models: list[tuple[str, type[Settings]]] = [
+        (light.TABLE, Light),
         (energy.TABLE, energy.EnergySettings),
         *((name, stage.Settings) for name, stage in offers.stages.by_name.items()),
         *(("readout", readout) for readout in offers.readouts.by_name.values()),

@@ -14,12 +14,13 @@ from sipmreco._hooks.settings_base import Tables
 from sipmreco._hooks.source import BOARD_STRIDE
 from sipmreco._io.text import read_toml
 from sipmreco._messages import Either, Message, Setting
-from sipmreco._settings import defaults
+from sipmreco._settings import defaults, light
 from sipmreco._settings.channel_table import INPUT_KEYS, read_channel_table
 from sipmreco._settings.conditions.table import read_conditions
 from sipmreco._settings.curves import FILE_KEYS
 from sipmreco._settings.energy import refuse_change_of_unit
 from sipmreco._settings.merging import changes_type, merge
+from sipmreco._settings.registry import registry
 from sipmreco._settings.validation import as_table
 
 FORMAT_VERSION = 1
@@ -240,3 +241,6 @@ def _locate_files(tables: Tables, folder: Path) -> None:
         table = tables.get(name)
         if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = read(folder / table[key].strip()).tolist()
+    # A plugin's stage of that name keeps its table.
+    if isinstance(tables.get(light.TABLE), dict) and light.TABLE not in registry().stages.by_name:
+        tables[light.TABLE] = light.with_times_binned(tables[light.TABLE], folder)

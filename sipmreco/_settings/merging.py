@@ -36,6 +36,10 @@ _REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
         "event_branch": ("rows_per_event",),
         "rows_per_event": ("event_branch",),
     },
+    "light": {
+        "shape": ("values", "bin_ns", "start_ns", "variations"),
+        "values": ("shape", "start_ns", "variations"),
+    },
     "conditions": {"rows": ("learnt",)},
     "pedestal": {"value": ("window",), "window": ("value",)},
 }

@@ -72,6 +72,7 @@ def _commands(command, words):
 def _settings():
     models = {"sipm": SensorSettings, "reco": RecoSettings, "output": OutputSettings}
     models |= {"conditions": ConditionsSettings, "energy": EnergySettings}
+    models |= {"light": sipmreco.plugin.Light}
     models |= {"simulate": SimulateSettings, "input": builtin.sipmreco_sources()["root"].Settings}
     models |= {f"readout[{name}]": kind for name, kind in builtin.sipmreco_readouts().items()}
     models |= {name: stage.Settings for name, stage in builtin.sipmreco_stages().items()}

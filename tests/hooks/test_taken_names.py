@@ -32,7 +32,7 @@ def listing(name):
     return {"reco.stages": ["pedestal", "unfold", "correct", name]}
 
 
-@pytest.mark.parametrize("name", ["energy", "sums", "calorimeter"])
+@pytest.mark.parametrize("name", ["energy", "sums", "light", "calorimeter"])
 def test_a_stage_keeps_its_table_and_its_field(install, events, name):
     install("calorimeter", STAGE.format(name=name))
     counts = sipmreco.reconstruct(events, listing(name) | {name: {"per_photon": 3, "offset": 1}})

@@ -16,11 +16,21 @@ def expected_charge(sensor: Cells, photons: Floats, sample_ns: float) -> Floats:
 
     The result has the shape of `photons`. The charge of the sensor's background is part of it.
     """
+    return _expected(sensor, photons, sample_ns)[0]
+
+
+def expected_squares(sensor: Cells, photons: Floats, sample_ns: float) -> Floats:
+    """As `expected_charge`, for the sum of the squares of the avalanches' charges."""
+    return _expected(sensor, photons, sample_ns)[1]
+
+
+def _expected(sensor: Cells, photons: Floats, sample_ns: float) -> tuple[Floats, Floats]:
     light = np.ascontiguousarray(photons, dtype=np.float64).reshape(-1, np.shape(photons)[-1])
     charge_pe = np.zeros_like(light)
+    squared_pe = np.zeros_like(light)
     table = cohorts.population_table([sensor], sample_ns)
-    _forward(table, np.zeros(1, POPULATION), light, charge_pe)
-    return charge_pe.reshape(np.shape(photons))
+    _forward(table, np.zeros(1, POPULATION), light, charge_pe, squared_pe)
+    return charge_pe.reshape(np.shape(photons)), squared_pe.reshape(np.shape(photons))
 
 
 @subroutine
@@ -58,12 +68,17 @@ def _released(
 
 @kernel
 def _forward(
-    table: PopulationTable, populations: Records, light: Floats, charge_pe: Floats
+    table: PopulationTable,
+    populations: Records,
+    light: Floats,
+    charge_pe: Floats,
+    squared_pe: Floats,
 ) -> None:
     """Add to `charge_pe` the p.e. that `light` releases in the table's first sensor.
 
-    Both are [waveform, bin], and each bin is divided into the shortest time steps. `populations` is
-    memory for the state of the cells.
+    The squares of the avalanches' charges are added to `squared_pe`. All are [waveform, bin], and
+    each bin is divided into the shortest time steps. `populations` is memory for the state of the
+    cells.
     """
     sensor = table.sensors[0]
     step = table.steps[0, 0]
@@ -79,8 +94,11 @@ def _forward(
             carriers = trapped * step.trap_release
             if sensor.saturates:
                 released = _released(population, sensor, curve, step, photons, carriers, released)
+                squares = population.squares * sensor.lit_cells if released > 0 else 0.0
             else:
                 photons += sensor.background_per_ns * step.duration_ns
                 released = (photons + carriers) / cohorts.ideal_light_share(sensor)
+                squares = released
             trapped += sensor.afterpulse * released - carriers
             charge_pe[event, index // parts] += released
+            squared_pe[event, index // parts] += squares
