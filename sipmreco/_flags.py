@@ -42,7 +42,7 @@ FLAG_MEANINGS = {
     Flag.UNRESOLVED: "the flash is too bright and short to resolve",
     Flag.MISFIT: "the trace does not fit the model: check the readout, sensor and polarity",
     Flag.OVERRANGE: "more charge than this sensor can give: check the scale and the overvoltage",
-    Flag.UNCHECKED: "brighter than a scan has shown this set-up to count right",
+    Flag.UNCHECKED: "too bright for estimated constants, or for what a scan has checked",
     Flag.UNCOVERED: "the conditions give this waveform no constants, or it has no energy scale",
     Flag.NOISY: "noise that the channel's model lacks, or light that it cannot tell from noise",
 }

@@ -339,7 +339,7 @@ def _check_closure(tables: Tables) -> None:
     for photons in (round(0.3 * lit), 3 * lit):
         light = {"simulate": _CLOSURE_LIGHT | {"photons": photons}}
         counts = reconstruct(simulate(merge(light, tables)))
-        flags = Flag(int(np.bitwise_or.reduce(counts["flags"].to_numpy())))
+        flags = Flag(int(np.bitwise_or.reduce(counts["flags"].to_numpy()))) & ~Flag.UNCHECKED
         _require(not flags, f"{photons} simulated photons are flagged {flags.name}")
         found = counts["n_photons"].to_numpy()
         allowed = 0.02 * photons + 4 * found.std() / np.sqrt(len(found))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sipmreco._builtin.correctors import CircuitCorrector, model_correctors, paper_variance
+from sipmreco._builtin.rough_counts import Counts, RoughCounts
 from sipmreco._builtin.spans import Spans, charge_extents, gate_spans, pulse_spans
 from sipmreco._hooks.detector import cells_of, has_circuit_model, response_of
 from sipmreco._io.columns import from_lists
@@ -69,6 +70,7 @@ class Correct(Stage):
         self._circuit = CircuitCorrector(run.detectors)
         self._other_models = model_correctors(run.detectors)
         self._photons_per_pe = functools.lru_cache(maxsize=64)(self._faint_photons_per_pe)
+        self._rough_counts = RoughCounts(run.detectors, self._solved)
 
     def _faint_photons_per_pe(self, sample_ns: float) -> Floats:
         """For each detector, the photons that one more p.e. of faint light stands for."""
@@ -95,6 +97,14 @@ class Correct(Stage):
             corrector.fill_in(batch, extents, light)
         return light
 
+    def _solved(self, batch: Batch, extents: Ints, has_profile: bool) -> Corrected:
+        """The same without the Monte Carlo, and with a profile only within the extents."""
+        circuit_extents = extents * self._is_circuit[batch.rows, None]
+        light = self._circuit.light(batch, circuit_extents, profile=has_profile, whole=False)
+        for corrector in self._other_models:
+            corrector.fill_in(batch, extents, light)
+        return light
+
     def process(self, batch: Batch) -> dict[str, Any]:
         """Turn each waveform's charge into photons, and likewise that of its gates and pulses."""
         all_spans = list(self._spans(batch))
@@ -104,6 +114,7 @@ class Correct(Stage):
         doubts = self._doubts(
             batch, slice(None), batch.lengths, batch["n_pe"], light.photons, error
         )
+        doubts |= self._roughness(batch, extents, None, batch["n_pe"], light.photons, error)
         fields = {
             "n_photons": light.photons,
             "n_photons_err": error,
@@ -156,8 +167,25 @@ class Correct(Stage):
         error = _error(photons, variance, n_pe, n_pe_err)
         samples = np.minimum(spans.stop, batch.lengths[spans.owners]) - spans.start
         doubts = self._doubts(batch, spans.owners, samples, n_pe, photons, error)
+        doubts |= self._roughness(batch, extents, spans, n_pe, photons, error)
         flags = watches["flag_bits"][spans.owners] * is_hit | doubts
         return {"n_photons": photons, "n_photons_err": error, "flags": flags}
+
+    def _roughness(
+        self,
+        batch: Batch,
+        extents: Ints,
+        spans: Spans | None,
+        n_pe: Floats,
+        photons: Floats,
+        error: Floats,
+    ) -> Any:
+        """The flag for a correction that rests too much on estimated constants."""
+        if not self._rough_counts.has_estimates.any():
+            return 0
+        rows = batch.rows if spans is None else batch.rows[spans.owners]
+        counts = Counts(photons, error, n_pe * self._photons_per_pe(batch.sample_ns)[rows], spans)
+        return self._rough_counts.find(batch, extents, counts) * int(Flag.UNCHECKED)
 
     def _doubts(
         self, batch: Batch, owners: Any, samples: Any, n_pe: Floats, photons: Floats, error: Floats

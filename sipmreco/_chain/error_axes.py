@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._settings.sensor_errors import correlation, errors_of, relative_move, room_to_move
+from sipmreco._settings.sensor_errors import correlation, errors_of, room_to_move, scale_of
 from sipmreco.plugin import Detector
 
 _LINEAR_MOVE = 0.05
@@ -57,7 +57,9 @@ def _shortened(detector: Detector, tables: Tables, shifts: dict[str, float]) -> 
     A covariance is the tangent to the curved valley of a fit. A long move leaves that valley, and
     so does one in which a constant stops at its limit while the others go on.
     """
-    reach = _LINEAR_MOVE / max(_LINEAR_MOVE, relative_move(detector, tables, shifts))
+    scales = {key: scale_of(detector.sensor, tables, key) for key in shifts}
+    moves = [abs(shift) / scales[key] for key, shift in shifts.items() if scales[key]]
+    reach = _LINEAR_MOVE / max([_LINEAR_MOVE, *moves])
     up = min(reach, room_to_move(detector, tables, shifts))
     down = min(reach, room_to_move(detector, tables, Axis(shifts).move(-1)))
     if up + down < reach / 10:  # hemmed in on both sides, so the limits must cut the moves

@@ -223,6 +223,13 @@ def response_of(detector: Detector, sample_ns: float = 0.0) -> Response:
     return smeared(response, cable_ns, sample_ns * integrates)
 
 
+def template_of(detector: Detector) -> Template | None:
+    """The measured pulse of one p.e., if that stands for the circuit's."""
+    shape = response_of(detector).shape
+    shape = getattr(shape, "shape", shape)  # behind a cable
+    return shape if isinstance(shape, Template) else None
+
+
 def compression_of(detector: Detector) -> Compression | None:
     """What the amplifier does to large signals, if anything."""
     pairs = common_key(detector.readout, "linearity_table")

@@ -180,6 +180,9 @@ class SensorSettings(Settings):
     estimated: tuple[str, ...] | None = _key(
         description="Keys whose values are only guesses, beside those of the type or the datasheet"
     )
+    exact: bool | None = _key(
+        description="Set by `simulate`: the estimates are the truth, and flag nothing `UNCHECKED`"
+    )
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:

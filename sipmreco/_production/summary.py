@@ -46,6 +46,8 @@ class Summary:
     """Waveforms corrected by more than a factor of two, in channels that no scan has checked."""
     remarks: list[str] = field(default_factory=list)
     """What the survey of the inputs has found, such as light that single waveforms lose."""
+    n_estimated: int = 0
+    """Waveforms that are `UNCHECKED` for estimated constants, and not for a scan's limit."""
 
     def __str__(self) -> str:
         return "\n".join([describe_counts(self), *self.warnings()])
@@ -73,6 +75,7 @@ class Summary:
                     ", on a run without light from the same time",
                 )
             )
+        lines += self._reasons_for_unchecked()
         if self.n_unchecked:
             lines.append(
                 Message(
@@ -86,6 +89,22 @@ class Summary:
         if self.skipped:
             lines.append("as a friend tree, the output lines up with the other inputs only")
         return lines
+
+    def _reasons_for_unchecked(self) -> Iterator[str]:
+        if self.n_estimated:
+            yield Message(
+                f"{self.n_estimated} waveforms are UNCHECKED because the errors of the sensor's "
+                "estimated constants move their saturation correction by more than 10 %; ",
+                Command("calibrate scan"),
+                " measures the constants, on light up to this brightness",
+            )
+        if n_beyond := self.flags.get("UNCHECKED", 0) - self.n_estimated:
+            yield Message(
+                f"{n_beyond} waveforms are UNCHECKED because they lie beyond what a scan has "
+                "checked; repeat ",
+                Command("calibrate scan"),
+                " with light that is as bright and as short",
+            )
 
 
 def describe_counts(summary: Summary) -> str:
@@ -136,11 +155,13 @@ def _count(summary: Summary, rows: Rows, checked: Callable[[], _Checked]) -> Non
     if not rows.keys() >= {"n_photons", "n_pe"}:
         return
     is_large = is_unchecked(rows["n_photons"], rows["n_pe"], np.inf, _LARGE_CORRECTION)
-    if is_large.any():
+    is_flagged = flags & int(Flag.UNCHECKED) != 0
+    if is_large.any() or is_flagged.any():
         is_shared, checked_channels = checked()
         if not is_shared:
             is_checked = np.isin(rows.get("channel", 0), checked_channels)
             summary.n_unchecked += int(np.count_nonzero(is_large & ~is_checked))
+            summary.n_estimated += int(np.count_nonzero(is_flagged & ~is_checked))
 
 
 @functools.lru_cache(maxsize=4)

@@ -20,7 +20,7 @@ from sipmreco._settings.hints import advice
 from sipmreco._settings.loading import FORMAT_VERSION
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
-from sipmreco._settings.remarks import sensor_notes
+from sipmreco._settings.remarks import sensor_notes, template_notes
 from sipmreco._settings.run_keys import OutputSettings, RecoSettings
 from sipmreco._settings.sensor_errors import varied_keys
 from sipmreco._settings.sources import input_settings, source_name
@@ -221,6 +221,7 @@ class Config:
         sensors = [row.tables["sipm"] for row in self.rows if not row.input.dead]
         given = {field.name for stage in self.stages.values() for field in stage.gives}
         notes = list(sensor_notes(sensors)) if "n_photons" in given else []
+        notes += template_notes(self.detectors)
         unscaled = [
             number
             for number, channel in self.channels.items()

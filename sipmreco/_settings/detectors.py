@@ -17,6 +17,7 @@ from sipmreco._settings.cell_models import check_effects
 from sipmreco._settings.merging import merge
 from sipmreco._settings.registry import registry
 from sipmreco._settings.sensors import complete_sensor, operated_sensor
+from sipmreco._settings.twins import offer_twin
 from sipmreco._settings.validation import as_table, dump, validate
 from sipmreco.plugin import Detector, Readout
 
@@ -66,7 +67,9 @@ def _made(sipm_and_readout: bytes, prefix: str) -> tuple[Detector, bytes]:
     check_effects(sensor_table, model_of(detector), f"{prefix}sipm")
     _check_circuit(detector, f"[{prefix}readout]")
     _check_background(detector, f"{prefix}sipm.background_ghz")
-    return detector, pickle.dumps({"sipm": sensor_table, "readout": readout_table})
+    completed = {"sipm": sensor_table, "readout": readout_table}
+    offer_twin(detector, completed)
+    return detector, pickle.dumps(completed)
 
 
 def _check_circuit(detector: Detector, name: str) -> None:

@@ -2,7 +2,7 @@
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._settings import defaults, error_merging
+from sipmreco._settings import datasheet, defaults, error_merging
 from sipmreco._settings.registry import registry
 
 # A later layer that gives the key on the left chooses it over the earlier ones on the right.
@@ -66,6 +66,8 @@ def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
         }
     if name == "sipm":
         earlier = error_merging.without_outdated_estimates(earlier, later, replaced)
+    if name == "sipm" and earlier.get("exact") and _describes_another_sensor(earlier, later):
+        earlier = earlier | {"exact": False}
     merged = {key: value for key, value in earlier.items() if key not in replaced}
     for key, value in later.items():
         both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
@@ -81,6 +83,12 @@ def changes_type(earlier: Tables, later: Tables, default: str = "") -> bool:
     """Whether `later` names another `type` than `earlier`."""
     old = str(earlier.get("type", default)).strip().lower()
     return "type" in later and str(later["type"]).strip().lower() != old
+
+
+def _describes_another_sensor(earlier: Tables, later: Tables) -> bool:
+    """Whether `later` brings other estimates, by its type or from a datasheet."""
+    has_other_sheet = any(later[key] != earlier.get(key) for key in datasheet.KEYS if key in later)
+    return has_other_sheet or changes_type(earlier, later)
 
 
 def _load_keys_of(readout: object) -> set[str]:

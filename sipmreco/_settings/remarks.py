@@ -1,13 +1,20 @@
 """What a user is told about the settings, since they may be possible and yet not meant."""
 
+import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
+from sipmreco._hooks.detector import template_of
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Command, Message
 from sipmreco._settings import defaults
 from sipmreco._settings.sensors import estimated_keys, operated_sensor
+from sipmreco.plugin import Detector, Template
 
 _HIGHEST_USUAL_OVERVOLTAGE_V = 20
+_MOST_CUT_AREA = 0.01
+_END_SIGMAS = 4.0
 
 
 def describe_detectors(channels: Sequence[Tables]) -> str:
@@ -68,3 +75,41 @@ def _beyond_pde_table(sipm: Tables) -> str | None:
         f"the overvoltage lies outside sipm.pde_table ({first_v:g} to {last_v:g} V); "
         "its first column counts from breakdown"
     )
+
+
+def template_notes(detectors: Sequence[Detector]) -> Iterator[str]:
+    """A warning of templates that end before their pulse does."""
+    templates = dict.fromkeys(filter(None, map(template_of, detectors)))
+    cut = [end for end in map(_unfaded_end, templates) if end]
+    if cut:
+        level, length_ns = max(cut)
+        subject = "the template has" if len(templates) == 1 else f"{len(cut)} of the templates have"
+        yield Message(
+            f"warning: {subject} not faded at the end: after {length_ns:g} ns, {level:.2%} of the "
+            "peak is left. The rest of each pulse is then counted as light or as baseline. Give a "
+            "longer template on a baseline of zero, or let ",
+            Command("calibrate spe"),
+            " or ",
+            Command("calibrate pulse"),
+            " measure it",
+        )
+
+
+def _unfaded_end(template: Template) -> tuple[float, float] | None:
+    """Its last level over its peak, and its length in ns, if much of its area lies beyond."""
+    volts = np.array(template.volts)
+    if len(volts) < 3 or volts[-1] == 0:
+        return None
+    size = max(1, (len(volts) - int(np.argmax(volts))) // 8)
+    last = volts[-size:].mean()
+    before = volts[-2 * size : -size].mean()
+    # Second differences hold six times the variance of white noise, and little of a smooth tail.
+    noise = np.std(np.diff(volts[-2 * size :], 2)) / math.sqrt(6) if size > 2 else 0.0
+    if abs(last) <= _END_SIGMAS * noise / math.sqrt(size):
+        return None
+    # The tail goes on falling as it does, but is followed for no more than the template's length.
+    decay = min(last / before, 1.0) if last * before > 0 else 1.0
+    beyond = abs(last) * size * np.sum(decay ** np.arange(1, len(volts) // size + 1))
+    if beyond <= _MOST_CUT_AREA * volts[volts > 0].sum():
+        return None
+    return float(abs(last) * math.sqrt(decay) / volts.max()), len(volts) * template.sample_ns

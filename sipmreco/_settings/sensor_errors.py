@@ -100,20 +100,20 @@ def moved_detector(detector: Detector, tables: Tables, shifts: Mapping[str, floa
     return Detector(sensor, readout)
 
 
-def relative_move(detector: Detector, tables: Tables, shifts: Mapping[str, float]) -> float:
-    """The largest of these shifts, as a share of the scale on which its constant acts."""
-    sensor = detector.sensor
+def scale_of(sensor: Sensor, tables: Tables, key: str) -> float:
+    """The change of a constant that would alter its effect by about the whole of it."""
     cell_ff = sensor.cd_ff + sensor.cq_ff
-    scales = dict.fromkeys(_SUPPLY_KEYS, sensor.overvoltage_v)
-    scales |= dict.fromkeys(("cd_ff", "cq_ff"), cell_ff)
-    scales |= dict.fromkeys(("crosstalk", "afterpulse", "gain_spread"), 1.0)
-    scales["gain"] = cell_ff * sensor.overvoltage_v / FF_V_PER_ELECTRON
-    scales["cg_pf"] = sensor.cg_pf + 1e-3 * sensor.cells * sensor.cq_ff
-    moves = [0.0]
-    for key, shift in shifts.items():
-        scale = scales.get(key) or _value(tables, sensor, key)
-        moves.append(abs(shift / scale) if scale else 0.0)
-    return max(moves)
+    if key in _SUPPLY_KEYS:
+        return sensor.overvoltage_v
+    if key in ("cd_ff", "cq_ff"):
+        return cell_ff
+    if key in ("crosstalk", "afterpulse", "gain_spread"):
+        return 1.0
+    if key == "gain":
+        return cell_ff * sensor.overvoltage_v / FF_V_PER_ELECTRON
+    if key == "cg_pf":
+        return sensor.cg_pf + 1e-3 * sensor.cells * sensor.cq_ff
+    return abs(_value(tables, sensor, key))
 
 
 def room_to_move(detector: Detector, tables: Tables, shifts: Mapping[str, float]) -> float:

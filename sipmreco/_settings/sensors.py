@@ -40,10 +40,10 @@ def complete_sensor(table: Any, name: str = "sipm") -> Tables:
         if key not in _NUMBERS:
             raise SettingsError(f"unknown setting {name}.errors.{key}; {suggestion(key, _NUMBERS)}")
     for key in given.get("estimated", ()):
-        if key not in SensorSettings.model_fields:
+        if key not in SensorSettings.model_fields and key not in registry().cell_models.by_name:
             hint = suggestion(key, _NUMBERS)
             raise SettingsError(f"{name}.estimated names the unknown key '{key}'; {hint}")
-    if set(given) == {"errors"}:
+    if set(given) <= {"errors", "exact"}:
         raise MissingSettingError(
             Message(
                 "no sensor is named: give ",
@@ -76,6 +76,8 @@ def complete_sensor(table: Any, name: str = "sipm") -> Tables:
     _add_estimated_errors(values, overvoltage_v, estimated)
     if estimated:
         values["estimated"] = sorted(estimated)
+    else:
+        values.pop("exact", None)
     values = {key: value for key, value in values.items() if key not in datasheet.KEYS}
     _checked(values, name)
     return cell_models.with_completed_model(values, name)

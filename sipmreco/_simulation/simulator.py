@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.sensor import MEASURED
 from sipmreco._hooks.settings_base import Tables
+from sipmreco._io.root.stored import with_exact_sensors
 from sipmreco._physics.jit import Floats
 from sipmreco._settings.config import Config
 from sipmreco._settings.loading import FORMAT_VERSION
@@ -82,7 +83,7 @@ class Simulator:
             electronics = _only(of_channel, ("input", "readout"))
             sensor = _only(self._tables["channels"][number], ("sipm",))
             stored.setdefault("channels", {})[number] = electronics | sensor
-        return stored
+        return with_exact_sensors(stored)
 
     def pieces(self) -> Iterator[dict[str, NDArray[Any]]]:
         """The branches of all entries, a bounded number at a time; at least one piece."""

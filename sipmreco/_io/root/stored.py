@@ -35,4 +35,14 @@ def stored_settings(catalogue: Catalogue) -> Tables:
             raise InputError(
                 f"{path}: joins simulations that differ in [{table}]; reconstruct them one by one"
             )
-    return first
+    return with_exact_sensors(first)
+
+
+def with_exact_sensors(tables: Tables) -> Tables:
+    """The settings of a simulation, whose constants are the truth even where they are estimates."""
+
+    def exact(part: Tables) -> Tables:
+        return part | {"sipm": part["sipm"] | {"exact": True}} if "sipm" in part else part
+
+    channels = {number: exact(part) for number, part in tables.get("channels", {}).items()}
+    return exact(tables) | ({"channels": channels} if channels else {})
