@@ -100,10 +100,10 @@ class Summary:
             )
         if n_beyond := self.flags.get("UNCHECKED", 0) - self.n_estimated:
             yield Message(
-                f"{n_beyond} waveforms are UNCHECKED because they lie beyond what a scan has "
-                "checked; repeat ",
+                f"{n_beyond} waveforms are UNCHECKED because they lie beyond what their "
+                "channel's calibration has checked; ",
                 Command("calibrate scan"),
-                " with light that is as bright and as short",
+                " raises that limit, on light that is as bright and as short",
             )
 
 

@@ -66,8 +66,10 @@ def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
         }
     if name == "sipm":
         earlier = error_merging.without_outdated_estimates(earlier, later, replaced)
-    if name == "sipm" and earlier.get("exact") and _describes_another_sensor(earlier, later):
+    if name == "sipm" and _ends_exactness(earlier, later):
         earlier = earlier | {"exact": False}
+    if not name and _ends_exactness(earlier.get("sipm"), later.get("sipm")):
+        earlier = _without_exact_channels(earlier)
     merged = {key: value for key, value in earlier.items() if key not in replaced}
     for key, value in later.items():
         both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
@@ -85,10 +87,26 @@ def changes_type(earlier: Tables, later: Tables, default: str = "") -> bool:
     return "type" in later and str(later["type"]).strip().lower() != old
 
 
-def _describes_another_sensor(earlier: Tables, later: Tables) -> bool:
-    """Whether `later` brings other estimates, by its type or from a datasheet."""
-    has_other_sheet = any(later[key] != earlier.get(key) for key in datasheet.KEYS if key in later)
-    return has_other_sheet or changes_type(earlier, later)
+def _ends_exactness(earlier: object, later: object) -> bool:
+    """Whether a later `[sipm]` puts other estimates in the place of a simulation's true ones."""
+    if not (isinstance(earlier, dict) and isinstance(later, dict) and earlier.get("exact")):
+        return False
+    if "exact" in later:
+        return not later["exact"]
+    keys = later.keys() & {*datasheet.KEYS, "estimated"}
+    return any(later[key] != earlier.get(key) for key in keys) or changes_type(earlier, later)
+
+
+def _without_exact_channels(tables: Tables) -> Tables:
+    """The tables in which every channel follows the shared `sipm.exact`."""
+    if not tables.get("channels"):
+        return tables
+    channels = dict(tables["channels"])
+    for number, of_channel in tables["channels"].items():
+        if "sipm" in of_channel:
+            sipm = {key: value for key, value in of_channel["sipm"].items() if key != "exact"}
+            channels[number] = of_channel | {"sipm": sipm}
+    return tables | {"channels": channels}
 
 
 def _load_keys_of(readout: object) -> set[str]:

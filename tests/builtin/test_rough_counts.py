@@ -1,7 +1,9 @@
 """`UNCHECKED` for estimated constants. benchmarks/rough_counts.py tries many sensors and lights."""
 
 import functools
+import pickle
 
+import awkward as ak
 import numpy as np
 import pytest
 from counting_support import PLAIN, counted, flashes, traces
@@ -103,6 +105,42 @@ def test_a_simulations_constants_are_exact_until_others_replace_them():
     assert not counted(events.waveform, counts.settings).flags.any()
     for other in ({"sipm.type": "S13360-3050PE"}, {"sipm.recovery_ns": 17}, {"sipm.exact": False}):
         assert is_unchecked(counted(flashes(2e5, settings=SMALL), other).flags).all(), other
+
+
+@pytest.mark.parametrize(
+    "other", [{"sipm.exact": False}, {"sipm.recovery_ns": 17}, {"sipm.estimated": ["rq_kohm"]}]
+)
+def test_the_same_holds_for_simulated_channels_with_constants_of_their_own(other):
+    channels = {"channels.0.sipm.overvoltage_v": 4.5, "channels.1.sipm.type": "S13360-1325PE"}
+    events = flashes(5e4, settings=SMALL | channels, events=2, channels=3)
+    for settings, is_flagged in (({}, False), (other, True)):
+        counts = counted(events, settings)
+        assert np.all(is_unchecked(counts.flags) == is_flagged)
+        assert counted(events.waveform, counts.settings).flags.tolist() == counts.flags.tolist()
+
+
+def test_a_listed_estimate_counts_with_its_stated_error():
+    bright = traces(1e6, events=4)
+    listed = {"sipm.estimated": ["rq_kohm"]}
+    others = {"sipm.errors": {"gain": 0, "crosstalk": 0, "overvoltage_v": 0}}
+    rough = {"sipm.errors.rq_kohm": 400}
+    close = {"sipm.errors.rq_kohm": 10}
+    assert np.all(counted(bright, PLAIN, listed, others, rough).flags == Flag.UNCHECKED)
+    assert not counted(bright, PLAIN, listed, others, close).flags.any()
+    assert not counted(bright, PLAIN, others, rough).flags.any()
+    # Where the cell is a guess, the type's gain and crosstalk and the overvoltage are rough too.
+    assert np.all(counted(bright, PLAIN, listed, close).flags == Flag.UNCHECKED)
+
+
+def test_conditions_and_a_pickled_reconstructor_flag_alike(tmp_path):
+    samples, settings = ladder()
+    plain = counted(samples, settings)
+    reconstructor = pickle.loads(pickle.dumps(sipmreco.Reconstructor(plain.settings)))
+    assert reconstructor(samples).flags.tolist() == plain.flags.tolist()
+    (tmp_path / "runs.csv").write_text("run,overvoltage_v\n1,5\n2,4\n")
+    conditions = {"conditions.table": tmp_path / "runs.csv", "conditions.branch": "run"}
+    entries = ak.Array({"waveform": samples, "run": np.ones(len(samples), int)})
+    assert counted(entries, settings, conditions).flags.tolist() == plain.flags.tolist()
 
 
 def test_an_error_too_large_for_any_sensor_does_not_stop_the_run():

@@ -270,3 +270,15 @@ def test_a_table_takes_a_models_keys_as_they_are_written(install, tmp_path):
     settings = [*ODD, {"channels.table": tmp_path / "channels.csv"}]
     model = sipmreco.detector(settings, channel=3).sensor.model
     assert (model.tau_ns, model.recovery_ns) == (7.5, 25)
+
+
+def test_a_models_estimated_constant_flags_bright_counts(models):
+    settings = [PLAIN, {"sipm.plain.errors.recovery_ns": 6}]
+    events = sipmreco.simulate(settings, photons=np.geomspace(2e4, 5e5, 14), light="box:300")
+    band = sipmreco.reconstruct(events, {"reco.systematics": True})
+    moves = (band.n_photons_up / band.n_photons - 1).to_numpy()
+    assert not ak.any(band.flags)
+    counts = sipmreco.reconstruct(events, {"sipm.estimated": ["plain"]})
+    is_flagged = counts.flags.to_numpy() == Flag.UNCHECKED
+    assert moves[~is_flagged].max() < 0.12
+    assert moves[is_flagged].min() > 0.08

@@ -29,13 +29,14 @@ def stored_settings(catalogue: Catalogue) -> Tables:
                 f"{path}: has format version {versions.max()}, but this sipmreco reads only up "
                 f"to {SIMULATION_FORMAT_VERSION}; install a newer one"
             )
-        first, *others = map(tomllib.loads, dict.fromkeys(texts))
+        # Earlier releases did not mark their sensors as exact.
+        first, *others = (with_exact_sensors(tomllib.loads(text)) for text in dict.fromkeys(texts))
     for table in _MUST_AGREE:
         if any(other.get(table) != first.get(table) for other in others):
             raise InputError(
                 f"{path}: joins simulations that differ in [{table}]; reconstruct them one by one"
             )
-    return with_exact_sensors(first)
+    return first
 
 
 def with_exact_sensors(tables: Tables) -> Tables:
