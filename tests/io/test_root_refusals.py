@@ -189,3 +189,9 @@ def test_only_simulations_that_agree_carry_settings(tmp_path):
         stored(path, 1, "simulation", text, text.replace("2", "4"))
     with pytest.raises(InputError, match="format version 2"):
         stored(path, 2, "simulation", text)
+
+
+def test_a_simulations_sensor_is_exact_whichever_release_stored_it(tmp_path):
+    earlier = "[sipm]\ncells = 100\n"
+    settings = stored(tmp_path / "a.root", 1, "simulation", earlier, earlier + "exact = true")
+    assert settings == {"sipm": {"cells": 100, "exact": True}}
