@@ -22,7 +22,7 @@ FEWEST_FOR_ROUGHNESS = 64
 """In fewer samples, the roughness of a waveform is mostly that of its light."""
 _NOISIER_SIGMAS = 6.0
 """A waveform this much rougher than its channel is fitted with more noise."""
-_FEWEST_BLOCKS = 16
+_BLOCKS_IN_A_SHORT_WAVEFORM = 16
 """Short waveforms of a run that also has long ones cannot afford the blocks of those."""
 
 _KNOWN = np.dtype(
@@ -176,7 +176,7 @@ def _with_noise(
         known[name] = getattr(noise, name)
     block = channel.block
     reflections = noise.reflections
-    is_affordable = noise.block == 1 or _FEWEST_BLOCKS * noise.block <= width
+    is_affordable = noise.block == 1 or _BLOCKS_IN_A_SHORT_WAVEFORM * noise.block <= width
     if not (is_affordable and noise.holds_at(sample_ns)):
         known["block_rms"] = noise.block_rms * max(1, noise.block / block) ** 0.5
         reflections = ()

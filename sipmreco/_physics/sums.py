@@ -10,6 +10,8 @@ import numpy as np
 from sipmreco._physics.jit import Floats, ordered_subroutine, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp, store, total
 
+_ZEROS_AT_ONCE = 64
+
 
 @ordered_subroutine
 def decaying_sum(values: Floats, decay: float, out: Floats) -> None:
@@ -156,3 +158,22 @@ def correlate(values: Floats, taps: Floats, out: Floats) -> None:
         store(out, k + 8, len(out) - k - 8, b)
         store(out, k + 16, len(out) - k - 16, c)
         store(out, k + 24, len(out) - k - 24, d)
+
+
+@subroutine
+def nonzero_range(values: Floats, start: int, stop: int) -> tuple[int, int]:
+    """Narrow `start:stop` to the first and the last of the `values` that are not zero.
+
+    If all are zero, the range is empty and lies at `start`. Long runs of zeros are passed in
+    groups, by the sum of their squares.
+    """
+    group = _ZEROS_AT_ONCE
+    while start + group <= stop and dot(values, stop - group, values, stop - group, group) == 0:
+        stop -= group
+    while start < stop and values[np.uint64(stop - 1)] == 0:
+        stop -= 1
+    while start + group <= stop and dot(values, start, values, start, group) == 0:
+        start += group
+    while start < stop and values[np.uint64(start)] == 0:
+        start += 1
+    return start, stop

@@ -19,7 +19,7 @@ from sipmreco._physics.correction.time_steps import share_among_samples, step_do
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.sensor import cohorts
 from sipmreco._physics.sensor.cohorts import FEW_CELLS, POPULATION, Exposed, PopulationTable
-from sipmreco._physics.sums import decaying_sum, dot
+from sipmreco._physics.sums import decaying_sum, nonzero_range
 
 _STEP_TOLERANCE = 0.01
 """A step is short enough if the share of the stock that it releases, times its length in
@@ -289,7 +289,7 @@ def _invert_all(
         sensor = table.sensors[row]
         steps = table.steps[row]
         split = table.splits[row]
-        start, stop = _nonzero_range(charge, extents[event, 0], extents[event, 1])
+        start, stop = nonzero_range(charge, extents[event, 0], extents[event, 1])
         if has_profile:
             for k in range(extents[event, 0], extents[event, 1]):
                 out.profile[event, np.uint64(k)] = 0.0
@@ -319,20 +319,3 @@ def _invert_all(
         watch.stop_sample = start + watch.stop_sample
         if len(variances):
             variances[np.argmax(charge[start:stop])] += timing
-
-
-@subroutine
-def _nonzero_range(values: Floats, start: int, stop: int) -> tuple[int, int]:
-    """Narrow `start:stop` to the first and the last of the `values` that are not zero.
-
-    Groups of 32 are tested at once, by the sum of their squares.
-    """
-    while start + 32 <= stop and dot(values, start, values, start, 32) == 0:
-        start += 32
-    while start + 32 <= stop and dot(values, stop - 32, values, stop - 32, 32) == 0:
-        stop -= 32
-    while start < stop and values[start] == 0:
-        start += 1
-    while start < stop and values[stop - 1] == 0:
-        stop -= 1
-    return start, stop

@@ -14,7 +14,7 @@ from sipmreco._physics.noise.channel_data import ChannelData
 from sipmreco._physics.noise.spectrum import trace_weights
 from sipmreco._physics.thresholds import MARGIN, OUTLIER_SIGMAS, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER
-from sipmreco._physics.unfolding.trace_fit import FEWEST_BLOCKS, Fitted
+from sipmreco._physics.unfolding.trace_fit import FEWEST_BLOCKS_TO_FIT, Fitted
 
 _NO_UNDERSHOOT = 1e-4
 """As a share of a pulse's height: what rounding may leave below zero."""
@@ -121,7 +121,7 @@ def _before_light(data: ChannelData, fitted: Fitted) -> Fitted:
         lit[:, :EARLIER] = False
     lit[:, EARLIER:] = np.logical_or.accumulate(lit[:, EARLIER:], axis=1)
     # Later bins would all be lit, and only cost time.
-    blocks = lit[:, EARLIER:].argmax(axis=1) + FEWEST_BLOCKS
+    blocks = lit[:, EARLIER:].argmax(axis=1) + FEWEST_BLOCKS_TO_FIT
     stop = np.minimum(data.traces["stop"], data.traces["first"] + blocks * data.channel.block)
     return data.having(stop=stop).refit(lit)
 

@@ -317,41 +317,72 @@ def commit(
 def _merged(
     weight: Lanes, dip: Lanes, next_weight: Lanes, next_dip: Lanes, shared: float, spread: float
 ) -> tuple[Lanes, Lanes]:
-    """Reduce nine cohorts to eight, and return their weights and dips.
+    """Reduce nine cohorts to eight by joining two neighbours in age. Returns the weights and dips.
 
-    `weight` and `dip` are the oldest eight, and `next_weight` and `next_dip` the youngest eight, so
-    each lane holds two neighbours in age. The pair whose joining loses least is joined. The cohorts
-    around it are then moved apart, to give back the variance of the voltages that this loses, plus
-    `spread`. `shared` is the level of a recharged cell.
+    `weight` and `dip` are the oldest eight, and `next_weight` and `next_dip` the youngest eight. So
+    lane i holds the pair of the cohorts i and i + 1. Joining a pair at its mean dip keeps the mean
+    voltage of the cells, but loses some of its variance. That is given back afterwards, together
+    with `spread`, the variance within the newest cohort. `shared` is the level of a recharged cell.
     """
-    joined = weight + next_weight
+    pair_weight = weight + next_weight
     gap = next_dip - dip
-    place = ramp(0, 1)
-    younger_share = next_weight / (joined + 1e-300)
+    younger_share = next_weight / (pair_weight + 1e-300)
+    pair_dip = dip + younger_share * gap
     lost_variance = weight * younger_share * gap * gap
-    # The PDE bends most at low voltage, so detail there counts more.
-    younger_level = if_above(shared + next_dip, 0.03, shared + next_dip, 0.03)
-    merit = lost_variance * (-1 / younger_level)
-    # The first lane that has the highest merit.
-    best = -highest(if_above(highest(merit), merit, -WIDTH, 0 - place))
-    is_later = place - best  # positive where it is so
-    is_earlier = best - place
-    # That lane gets the joined pair. Those before it keep the older cohort, the rest the younger.
-    weight = if_above(is_later, 0, next_weight, if_above(is_earlier, 0, weight, joined))
-    dip = if_above(is_later, 0, next_dip, if_above(is_earlier, 0, dip, dip + younger_share * gap))
-    spread += total(if_above(is_later * is_later, 0, 0, lost_variance))
-    # Spreading the three cohorts around it gives the variance back. The charge of a step is nearly
-    # quadratic in the voltage, so few cohorts then suffice.
-    away = place - max(1.0, min(best, WIDTH - 2.0))
-    near = if_above(away * away, 1, 0, weight)
+    chosen = _cheapest_pair(lost_variance, shared + next_dip)
+    weight = _with_pair_joined(chosen, weight, pair_weight, next_weight)
+    dip = _with_pair_joined(chosen, dip, pair_dip, next_dip)
+    spread += _in_lane(lost_variance, chosen)
+    return weight, _moved_apart(weight, dip, chosen, spread)
+
+
+@subroutine
+def _cheapest_pair(lost_variance: Lanes, younger_level: Lanes) -> float:
+    """The lane of the pair that is best joined; the first one, if several are equally good.
+
+    The cost is the variance that is lost, over the level of the pair's younger cohort. The PDE
+    bends most at low voltage, so detail there counts more.
+    """
+    level = if_above(younger_level, 0.03, younger_level, 0.03)
+    # Lanes have only a maximum, so both minima are found as the maximum of the negative.
+    minus_cost = lost_variance * (-1 / level)
+    minus_lane = if_above(highest(minus_cost), minus_cost, -WIDTH, 0 - ramp(0, 1))
+    return -highest(minus_lane)
+
+
+@subroutine
+def _with_pair_joined(chosen: float, older: Lanes, pair: Lanes, younger: Lanes) -> Lanes:
+    """The value of `pair` in the `chosen` lane, of `older` before it, and of `younger` after it."""
+    lane = ramp(0, 1)
+    up_to_chosen = if_above(chosen - lane, 0, older, pair)
+    return if_above(lane - chosen, 0, younger, up_to_chosen)
+
+
+@subroutine
+def _in_lane(values: Lanes, lane: float) -> float:
+    """The value in one lane."""
+    away = ramp(0, 1) - lane
+    return total(if_above(away * away, 0, 0, values))
+
+
+@subroutine
+def _moved_apart(weight: Lanes, dip: Lanes, lane: float, variance: float) -> Lanes:
+    """The dips, after the three cohorts around `lane` have been moved away from their mean.
+
+    This adds `variance` to the weighted sum of their squared distances from that mean, but at most
+    a fifth of that sum. The charge of a step is nearly quadratic in the voltage, so few cohorts
+    suffice if they have the right mean and variance.
+    """
+    away = ramp(0, 1) - max(1.0, min(lane, WIDTH - 2.0))
+    near = if_above(away * away, 1, 0, weight)  # the weights of those three, and else zero
     near_weight = total(near) + 1e-300
     summed = total(near * dip)
     squares = total(near * dip * dip)
     mean = summed / near_weight
-    growth = min(0.2, spread / (max(0.0, squares - summed * mean) + 1e-14))
+    growth = min(0.2, variance / (max(0.0, squares - summed * mean) + 1e-14))
     from_mean = if_above(away * away, 1, 0, dip - mean)
     stretch = growth * (0.5 - growth / 8)  # about sqrt(1 + growth) - 1
-    return weight, dip + from_mean * stretch
+    return dip + from_mean * stretch
 
 
 @subroutine

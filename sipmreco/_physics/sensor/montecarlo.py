@@ -4,6 +4,9 @@ Voltages are in units of the operating overvoltage, so a cell's level is also th
 avalanche in p.e. The level is `1 + dip + common`: `dip` is what the cell's last avalanche left, and
 `common` is a linear filter of all the charge released. That filter is a sum of exponential modes,
 each with a pole and a residue. `sensor` is a record of `cell_table`.
+
+Time is cut into *ticks*, which are so short that within one all voltages are straight lines. The
+exponentials are then needed once in each tick, and not for each photon.
 """
 
 import heapq
@@ -97,6 +100,64 @@ def _fill_guide(cumulative: Floats, guide: Ints) -> None:
         guide[part] = cell
 
 
+@subroutine
+def _next_photon(light: Photons, group: int, sent: int) -> tuple[int, int, float]:
+    """Find the next photon from outside, when `sent` photons of the `group` have been used.
+
+    Returns its group, its place in that group, and its time in ns. After the last photon, the group
+    is one past the last and the time is infinite.
+    """
+    n_groups = len(light.starts_ns)
+    while group < n_groups and sent >= (light.counts[group] if len(light.counts) else 1):
+        group += 1
+        sent = 0
+    time_ns = light.starts_ns[group] if group < n_groups else np.inf
+    if group < len(light.counts):
+        time_ns += light.spread_ns * (sent + 0.5) / light.counts[group]
+    return group, sent, time_ns
+
+
+@subroutine
+def _tick_ns(sensor: Record) -> float:
+    """A tick's length: 1/50 of the fastest mode's time constant, or 1/500 of the recharge time."""
+    fastest_per_ns = 10 * (1 / sensor.tau_q_ns)
+    for mode in range(sensor.n_modes):
+        fastest_per_ns = max(fastest_per_ns, abs(sensor.pole[mode]))
+    return float(0.02 / fastest_per_ns)
+
+
+@subroutine
+def _common_per_pe(sensor: Record) -> tuple[float, float]:
+    """By how much one p.e. changes the common voltage at once, and its slope per ns."""
+    jump = 0.0
+    slope = 0.0
+    for mode in range(sensor.n_modes):
+        jump += sensor.residue[mode].real
+        slope += (sensor.residue[mode] * sensor.pole[mode]).real
+    return jump, slope
+
+
+@subroutine
+def _advance_modes(
+    sensor: Record, modes: NDArray[np.complex128], tick_pe: float, tick_pe_ns: float, by_ns: float
+) -> tuple[float, float]:
+    """Add a tick's charge to the `modes`, and move them on to `by_ns` after that tick's start.
+
+    `tick_pe` is the charge, and `tick_pe_ns` the sum of each avalanche's charge times its time
+    within the tick. Returns the common voltage at the new time, and its slope per ns.
+    """
+    common = 0.0
+    slope = 0.0
+    for mode in range(sensor.n_modes):
+        pole = sensor.pole[mode]
+        # Charge at the time t acts as exp(-pole t) times as much at the start: about 1 - pole t.
+        modes[mode] += sensor.residue[mode] * (tick_pe - pole * tick_pe_ns)
+        modes[mode] *= np.exp(pole * by_ns)
+        common += modes[mode].real
+        slope += (modes[mode] * pole).real
+    return common, slope
+
+
 @kernel
 def simulate_cells(
     sensors: Records,
@@ -124,77 +185,61 @@ def simulate_cells(
         All the p.e. that were released, also outside the bins.
     """
     sensor = sensors[row]
-    starts_ns = light.starts_ns
-    counts = light.counts
+    curve = pde[sensor.curve]
     guide = np.zeros(len(light.cumulative), np.int64)
     _fill_guide(light.cumulative, guide)
-    curve = pde[sensor.curve]
-    # A cell's dip is `dip * faded`, so that one factor recharges all cells.
+    recharge_per_ns = 1 / sensor.tau_q_ns
+    jump_per_pe, slope_per_pe = _common_per_pe(sensor)
+    tick_ns = _tick_ns(sensor)
+
+    # At the tick's start, a cell's dip is `dip * faded`, so that one factor recharges all cells.
     dip = np.zeros(sensor.lit_cells)
     faded = 1.0
-    recharge = 1 / sensor.tau_q_ns
+    # Within the tick, the common voltage is `common + slope * since_ns`.
     modes = np.zeros(MAX_MODES, np.complex128)
-    jump_per_pe = 0.0
-    slope_per_pe = 0.0
-    fastest = 10 * recharge
-    for mode in range(sensor.n_modes):
-        modes[mode] = sensor.steady_common[mode]
-        jump_per_pe += sensor.residue[mode].real
-        slope_per_pe += (sensor.residue[mode] * sensor.pole[mode]).real
-        fastest = max(fastest, abs(sensor.pole[mode]))
-    # Within one tick all voltages are straight lines, which spares each photon the exponentials.
-    tick_ns = 0.02 / fastest
-    tick_start_ns = starts_ns[0] if len(starts_ns) else 0.0
     common = 0.0
     slope = 0.0
+    for mode in range(sensor.n_modes):
+        modes[mode] = sensor.steady_common[mode]
+        common += modes[mode].real
+    tick_start_ns = light.starts_ns[0] if len(light.starts_ns) else 0.0
     tick_pe = 0.0
     tick_pe_ns = 0.0  # the tick's charge, weighted by its time within the tick
     total_pe = 0.0
-    for mode in range(sensor.n_modes):
-        common += modes[mode].real
-    secondary = [(np.inf, 0)]  # crosstalk photons and trapped carriers: a heap of (time, cell)
+    # Crosstalk photons and trapped carriers wait in a heap of (time, cell), which is never empty.
+    secondary = [(np.inf, 0)]
+    next_secondary_ns = np.inf
     group = 0
     sent = 0
-    next_secondary_ns = np.inf
     while True:
         # Take the next photon: from outside, or from crosstalk or a trap if that comes first.
-        while group < len(starts_ns) and sent >= (counts[group] if len(counts) else 1):
-            group = group + 1
-            sent = 0
-        time_ns = starts_ns[group] if group < len(starts_ns) else np.inf
-        if group < len(counts):
-            time_ns += light.spread_ns * (sent + 0.5) / counts[group]
+        group, sent, time_ns = _next_photon(light, group, sent)
         if next_secondary_ns <= time_ns and next_secondary_ns < np.inf:
             time_ns, cell = heapq.heappop(secondary)
             next_secondary_ns = secondary[0][0]
-        elif group < len(starts_ns):
+        elif group < len(light.starts_ns):
             cell = _landing(sensor, light, group, guide, random)
-            sent = sent + 1
+            sent += 1
         else:
             return total_pe
 
         since_ns = time_ns - tick_start_ns
         if since_ns > tick_ns:  # start a new tick, with the exact voltages
-            common = 0.0
-            slope = 0.0
-            for mode in range(sensor.n_modes):
-                pole = sensor.pole[mode]
-                modes[mode] += sensor.residue[mode] * (tick_pe - pole * tick_pe_ns)
-                modes[mode] *= np.exp(pole * since_ns)
-                common += modes[mode].real
-                slope += (modes[mode] * pole).real
-            faded *= math.exp(-since_ns * recharge)
-            if faded < 1e-150:
+            common, slope = _advance_modes(sensor, modes, tick_pe, tick_pe_ns, since_ns)
+            faded *= math.exp(-since_ns * recharge_per_ns)
+            if faded < 1e-150:  # move the factor into the dips before it underflows
                 dip *= faded if faded > 1e-170 else 0.0
                 faded = 1.0
             tick_start_ns = time_ns
             since_ns = 0.0
             tick_pe = 0.0
             tick_pe_ns = 0.0
+
+        # The photon is lost unless it passes the PDE at its cell's present voltage.
         shared = 1 + common + slope * since_ns
         level = shared
         if sensor.saturates:
-            level += dip[cell] * faded * (1 - since_ns * recharge)
+            level += dip[cell] * faded * (1 - since_ns * recharge_per_ns)
             if uniform(random) >= relative_pde(sensor, curve, level) or level <= 0:
                 continue
 
@@ -202,7 +247,7 @@ def simulate_cells(
         released = level
         if sensor.gain_spread > 0:
             released *= max(0.0, 1 + sensor.gain_spread * _normal(random))
-        dip[cell] = -shared / (faded * (1 - since_ns * recharge))
+        dip[cell] = -shared / (faded * (1 - since_ns * recharge_per_ns))
         common += released * (jump_per_pe - slope_per_pe * since_ns)
         slope += released * slope_per_pe
         tick_pe += released
@@ -211,6 +256,7 @@ def simulate_cells(
         if 0 <= time_ns / bin_ns < len(charge_pe):
             charge_pe[int(time_ns / bin_ns)] += released
 
+        # The avalanche may send photons to its neighbours, and may trap a carrier.
         while uniform(random) < sensor.crosstalk * min(level, 1.0):
             hit = _neighbour(sensor, cell, random) if sensor.saturates else cell
             if hit >= 0:

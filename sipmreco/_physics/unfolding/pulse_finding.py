@@ -72,51 +72,69 @@ def find_pulses(charge_pe: Floats, searches: Records) -> Pulses:
 def _divide(summed: Floats, search: Record, cuts: Ints) -> int:
     """Cut one trace in the middle of each gap between two pulses. Returns the number of pulses.
 
-    Pulse i then reaches from the index `cuts[i]` of `summed` to `cuts[i + 1]`. A piece of light
-    between two gaps stays with the pulse before it if it is not significant, or is its straggler.
+    Pulse i then reaches from the index `cuts[i]` of `summed` to `cuts[i + 1]`. The trace is taken
+    piece by piece, each from the middle of one gap to that of the next. A piece begins a new pulse
+    if its light is significant, and is neither a straggler of the last pulse nor an error of that
+    pulse's shape. Any other piece stays with the last pulse.
     """
     length = len(summed) - 1
-    gap = search.gap
     dark_pe = _DARK_SIGMAS * (search.err_pe + search.edge_noise_pe)
     count = 0
-    k = 0
     cut = 0  # where the present piece starts
     light_from = 0  # where its light starts
-    began = 0  # where the light of the last pulse began
-    ended = 0  # and where it ended
+    pulse_from = 0  # where the light of the last pulse began
+    pulse_to = 0  # and where it ended
     while cut < length:
-        # A window as long as a gap slides on until it is dark, and then until it meets light.
-        while k + gap <= length and summed[np.uint64(k + gap)] - summed[np.uint64(k)] > dark_pe:
-            k += 1
-        light_to = k if k + gap <= length else length
-        while k + gap <= length and not summed[np.uint64(k + gap)] - summed[np.uint64(k)] > dark_pe:
-            k += 1
-        next_from = k + gap - 1
-        next_cut = (light_to + next_from + 1) // 2 if k + gap <= length else length
+        light_to, next_light_from, next_cut = _next_gap(summed, light_from, search.gap, dark_pe)
         light_pe = summed[next_cut] - summed[cut]
-        is_pulse = True
+        is_new_pulse = True
         if count:
-            pause = light_from - ended
+            pause = light_from - pulse_to
             last_pulse_pe = summed[cut] - summed[cuts[count - 1]]
-            since_pe = summed[light_to] - summed[ended]
+            since_pe = summed[light_to] - summed[pulse_to]
             # A straggler is so faint that gaps come by chance, and follows a long pulse soon.
-            is_faint = since_pe * gap < (_CHANCE_PE + 2 * dark_pe) * (light_to - ended)
-            is_straggler = search.joins_tails and is_faint and pause < 2 * (ended - began)
+            is_faint = since_pe * search.gap < (_CHANCE_PE + 2 * dark_pe) * (light_to - pulse_to)
+            is_straggler = search.joins_tails and is_faint and pause < 2 * (pulse_to - pulse_from)
             is_no_shape_error = light_pe > _SHAPE_ERROR * last_pulse_pe or pause > 3 * search.tail
-            is_pulse = is_no_shape_error and not is_straggler
+            is_new_pulse = is_no_shape_error and not is_straggler
         # Where a cut runs through fitted bins, the noise of single samples moves light across it.
         is_cut = _cuts_charge(summed, cut) or _cuts_charge(summed, next_cut)
         if light_pe > _PULSE_SIGMAS * math.hypot(search.err_pe, is_cut * search.edge_noise_pe):
-            if is_pulse:
+            if is_new_pulse:
                 cuts[count] = cut if count else 0
                 count += 1
-                began = light_from
-            ended = light_to
+                pulse_from = light_from
+            pulse_to = light_to
         cut = next_cut
-        light_from = next_from
-        k = max(k, next_from)
+        light_from = next_light_from
     cuts[count] = length
     return _join_tiny_pulses(summed, cuts, count)
+
+
+@subroutine
+def _next_gap(summed: Floats, start: int, gap: int, dark_pe: float) -> tuple[int, int, int]:
+    """Find the first gap from the index `start` on: `gap` samples that hold at most `dark_pe`.
+
+    A window of that length slides on until it is dark, and then until it meets light. Returns the
+    indices at which the light before the gap ends and the light after it begins, and the middle
+    between them. If no light follows, the middle is the trace's end.
+    """
+    length = len(summed) - 1
+    k = start
+    while k + gap <= length and _window_pe(summed, k, gap) > dark_pe:
+        k += 1
+    light_to = k if k + gap <= length else length
+    while k + gap <= length and not _window_pe(summed, k, gap) > dark_pe:
+        k += 1
+    next_light_from = k + gap - 1
+    middle = (light_to + next_light_from + 1) // 2 if k + gap <= length else length
+    return light_to, next_light_from, middle
+
+
+@subroutine
+def _window_pe(summed: Floats, start: int, width: int) -> float:
+    """The charge in `width` samples from the index `start` on."""
+    return float(summed[np.uint64(start + width)] - summed[np.uint64(start)])
 
 
 @subroutine

@@ -14,7 +14,7 @@ import scipy.linalg
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import Shape, duration_ns, sampled
 
-FEWEST_BLOCKS = 48
+_BLOCKS_TO_KEEP = 48
 """Samples are averaged only so far that a window keeps this many blocks."""
 _BLOCK_LOSS = 0.06
 """The share of a pulse's squared significance that averaging into blocks may cost."""
@@ -43,7 +43,7 @@ def width_class(lengths: Ints) -> Ints:
 def block_size(shape: Shape, sample_ns: float, width: int) -> int:
     """How many samples the fit averages, for waveforms of more than `width / 2` samples.
 
-    It is the largest size that leaves `FEWEST_BLOCKS` blocks, keeps the pulse's significance, and
+    It is the largest size that leaves `_BLOCKS_TO_KEEP` blocks, keeps the pulse's significance, and
     still fits a flash that arrives between two bins.
     """
     n_samples = min(width, math.ceil(duration_ns(shape) / sample_ns) + 2)
@@ -51,7 +51,7 @@ def block_size(shape: Shape, sample_ns: float, width: int) -> int:
     sizes = [1]
     while True:
         size = max(sizes[-1] + 1, round(1.1 * sizes[-1]))
-        if size * FEWEST_BLOCKS > width // 2 or _loses_significance(pulse, size):
+        if size * _BLOCKS_TO_KEEP > width // 2 or _loses_significance(pulse, size):
             break
         sizes.append(size)
 

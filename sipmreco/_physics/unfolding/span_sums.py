@@ -2,13 +2,8 @@
 
 import math
 
-import numpy as np
-
 from sipmreco._physics.jit import Floats, Ints, kernel
-from sipmreco._physics.sums import dot, plain_sum
-
-_STRIDE = 64
-"""So many samples are tested for zero at once, by the sum of their squares."""
+from sipmreco._physics.sums import nonzero_range, plain_sum
 
 
 @kernel
@@ -18,17 +13,7 @@ def find_extents(per_sample: Floats, lengths: Ints, extents: Ints) -> None:
     `per_sample` is [row, sample], and only the first `lengths` samples of each row are read.
     """
     for event in range(len(lengths)):
-        values = per_sample[event]
-        start = 0
-        stop = lengths[event]
-        while stop >= _STRIDE and dot(values, stop - _STRIDE, values, stop - _STRIDE, _STRIDE) == 0:
-            stop -= _STRIDE
-        while stop > 0 and values[np.uint64(stop - 1)] == 0:
-            stop -= 1
-        while start + _STRIDE <= stop and dot(values, start, values, start, _STRIDE) == 0:
-            start += _STRIDE
-        while start < stop and values[np.uint64(start)] == 0:
-            start += 1
+        start, stop = nonzero_range(per_sample[event], 0, lengths[event])
         extents[event, 0] = start
         extents[event, 1] = stop
 

@@ -27,7 +27,7 @@ from sipmreco._physics.unfolding.seeds import sum_scores
 from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up, unwhiten, whiten
 
 MOST_ROUNDS = FULL_SEARCH_ROUNDS
-FEWEST_BLOCKS = 4
+FEWEST_BLOCKS_TO_FIT = 4
 """A trace with fewer is not fitted."""
 _LIGHT_PRIOR = 2.0
 """The width of the prior on a bin's light, over the light that gives the trace's whole height."""
@@ -312,7 +312,7 @@ def _fit_one(
     found = out.findings[event]
     state = fit.states[0]
     set_up(fit, models, trace, samples.missing[event])
-    found.is_fitted = state.seen_blocks >= FEWEST_BLOCKS
+    found.is_fitted = state.seen_blocks >= FEWEST_BLOCKS_TO_FIT
     if not found.is_fitted:
         found.level_v = trace.level_v
         return
