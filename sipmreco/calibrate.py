@@ -373,7 +373,8 @@ def energy(
 
 
 def _named(inputs: Any, may_be_table: bool = False) -> list[str]:
-    if (names := file_names(inputs)) is not None:
+    names = file_names(inputs)
+    if names is not None:
         return expand_with_tables(names)
     is_table = may_be_table and hasattr(inputs, "items") and "waveform" not in inputs
     return [GivenTable(inputs) if is_table else InMemory(inputs)]

@@ -18,6 +18,7 @@ from sipmreco._physics.jit import Floats
 from sipmreco._settings.sources import open_source
 
 Supply = Literal["bias_v", "overvoltage_v"]
+"""What the voltages of a measurement are."""
 
 SUPPLY_NAMES: dict[Supply, tuple[str, ...]] = {
     "bias_v": (
@@ -43,42 +44,61 @@ _ROW_OF_NUMBERS = re.compile(r"""^[ \t"]*[-+]?[\d.][-+\d.eE]*[ \t",;|]+[-+]?[\d.
 
 
 def expand_with_tables(names: Sequence[str]) -> list[str]:
-    """As `expand_inputs`, but `.txt` files with rows of numbers are tables, not lists of inputs."""
+    """The inputs that the user's `names` stand for, where these may also be tables.
 
-    def is_table(name: str) -> bool:
-        if not (name.lower().endswith(".txt") and os.path.isfile(name)):  # noqa: PTH113
-            return False
-        return bool(_ROW_OF_NUMBERS.search(read_text(name, error=InputError)))
+    `expand_inputs` takes a `.txt` file for a list of inputs. If all the names are such files and
+    hold rows of numbers, they are tables instead, and each is returned once.
+    """
+    if all(map(_is_txt_with_numbers, names)):
+        return list(dict.fromkeys(names))
+    return expand_inputs(names)
 
-    return list(dict.fromkeys(names)) if all(map(is_table, names)) else expand_inputs(names)
+
+def _is_txt_with_numbers(name: str) -> bool:
+    """Whether `name` is a local `.txt` file in which some line begins with two numbers."""
+    if not (name.lower().endswith(".txt") and os.path.isfile(name)):  # noqa: PTH113
+        return False
+    return bool(_ROW_OF_NUMBERS.search(read_text(name, error=InputError)))
 
 
 def are_tables(paths: Sequence[str], tables: Tables) -> bool:
-    """Whether the inputs are tables of text, and not waveforms."""
-    kinds = {
+    """Whether the inputs are tables of text, and not waveforms. A mixture is refused.
+
+    The files' endings decide, unless the settings `tables` name a source plugin to read them.
+    """
+    answers = {
         isinstance(path, GivenTable) or PurePath(path).suffix.lower() in _TABLE_ENDINGS
         for path in paths
     }
-    if len(kinds) > 1:
+    if len(answers) > 1:
         raise SettingsError("give tables or waveforms, not both")
-    source = tables.get("input")
-    return kinds.pop() and not (isinstance(source, dict) and "source" in source)
+    input_table = tables.get("input")
+    names_a_source = isinstance(input_table, dict) and "source" in input_table
+    return answers.pop() and not names_a_source
 
 
 def supply_column(sheet: Sheet, *bias_names: str) -> tuple[Supply | None, Floats]:
-    """The bias in V or else the overvoltage, where a table has either."""
-    for supply, names in SUPPLY_NAMES.items():
-        if column := sheet.find((*names, *(bias_names if supply == "bias_v" else ()))):
+    """Find a table's column of the bias, or else of the overvoltage.
+
+    Returns which of the two it is, and its values in V; or None and no values. `bias_names` are
+    further headings that mean the bias.
+    """
+    for supply, usual_names in SUPPLY_NAMES.items():
+        names = (*usual_names, *bias_names) if supply == "bias_v" else usual_names
+        if column := sheet.find(names):
             return supply, sheet.converted(column, "voltage", "v")
     return None, np.zeros(0)
 
 
 def find_branch(piece: Piece, names: Sequence[str]) -> str | None:
-    """The first of `names` that is a branch; a source can only be asked for one, not for a list."""
+    """The first of `names` that is a branch in the piece's file, as it is spelt there; or None.
+
+    Each name is tried in lower case, capitalised and in upper case. A source has no list of its
+    branches, so it is asked to read each.
+    """
+    spellings = [form(name) for name in names for form in (str.lower, str.capitalize, str.upper)]
     with open_source(piece.path, piece.tables) as source:
-        for name in (
-            form(name) for name in names for form in (str.lower, str.capitalize, str.upper)
-        ):
+        for name in spellings:
             try:
                 source.read(0, 0, (name,))
             except (InputError, SettingsError):

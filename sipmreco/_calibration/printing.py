@@ -140,6 +140,7 @@ def _rounded(value: float, error: float) -> tuple[str, str]:
 
 
 def _plain(value: Any) -> Any:
+    """The value in types that TOML can hold: no numpy, no keys for None, and only valid text."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, np.ndarray | np.generic):

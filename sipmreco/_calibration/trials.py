@@ -26,10 +26,15 @@ _PLAIN_RECO = {"reco": {"preset": "default", "systematics": False, "shares": Fal
 
 
 class Channel:
-    """The chosen channel of pieces that share their settings."""
+    """One channel of a run, whose waveforms can be reconstructed again and again.
+
+    `survey` holds some pieces of the run that share their settings; polarity and noise are learnt
+    from them, once. `number` may be None if they have only one channel.
+    """
 
     def __init__(self, survey: Sequence[Piece], number: int | None) -> None:
-        tables, name = merge(survey[0].tables, _PLAIN_RECO), public_name(survey[0].path)
+        tables = merge(survey[0].tables, _PLAIN_RECO)
+        name = public_name(survey[0].path)
         seen = np.unique(np.concatenate([channel_numbers(p.waveforms) for p in survey])).tolist()
         if not seen:
             raise InputError(f"{name}: its entries hold no waveforms")
@@ -42,8 +47,8 @@ class Channel:
                 )
             )
         self.number: int = seen[0] if number is None else number
-        own = tables.get("channels", {}).get(str(self.number), {})
-        self.is_one_of_many = len(seen) > 1 or "sipm" in own
+        for_this_channel = tables.get("channels", {}).get(str(self.number), {})
+        self.is_one_of_many = len(seen) > 1 or "sipm" in for_this_channel
         self.numbering = survey[0].numbering
         self.given = channel_tables(tables, self.number)
         self.detector = make_detector(self.given)[0]
@@ -54,7 +59,8 @@ class Channel:
     def batches(self, piece: Piece) -> Iterator[tuple[NDArray[np.int64], Batch]]:
         """The channel's waveforms in `piece`, with their positions there."""
         for positions, batch in self._batcher.batches(piece.waveforms, piece.first_entry):
-            if (chosen := batch["channel"] == self.number).any():
+            chosen = batch["channel"] == self.number
+            if chosen.any():
                 yield positions[chosen], part_of(batch, chosen)
 
     def gives(self, name: str) -> bool:
@@ -64,13 +70,23 @@ class Channel:
     def process(
         self, batches: Iterable[Batch], detector: Detector, *wanted: str, after: str = ""
     ) -> list[Batch]:
-        """Run the stages that follow the field `after`, up to the last of the `wanted` ones."""
+        """Run a part of the chain on the `batches`, with the trial `detector`, and return them.
+
+        That part ends with the last stage that gives one of the `wanted` fields. It begins with the
+        first stage, or behind the one that gives the field `after`, which the batches already have.
+        """
         stages = self._config.stages
-        gives = [{field.name for field in stage.gives} for stage in stages.values()]
-        ends = {name: index + 1 for index, names in enumerate(gives) for name in names}
-        if missing := [name for name in wanted if name not in ends]:
+        n_stages_to_get = {
+            field.name: count
+            for count, stage in enumerate(stages.values(), start=1)
+            for field in stage.gives
+        }
+        if missing := [name for name in wanted if name not in n_stages_to_get]:
             raise SettingsError(f"reco.stages: this calibration needs one that gives {missing[0]}")
-        names = list(stages)[ends.get(after, 0) : max(ends[name] for name in wanted)]
+        first = n_stages_to_get.get(after, 0)
+        stop = max(n_stages_to_get[name] for name in wanted)
+        names = list(stages)[first:stop]
+        # What any stage needs is kept too, so that a later call can go on from here.
         later = [need for stage in stages.values() for need in stage.needs]
         detectors = [detector] * len(self._config.rows)
         done = list(batches)
@@ -86,5 +102,5 @@ def channel_tables(tables: Tables, number: int | None) -> Tables:
 
 
 def sensor_settings(sipm: Tables, channel: int | None) -> Tables:
-    """The tables that give `sipm` to one channel, or to all."""
+    """Settings that give the table `sipm` to one channel, or to all if `channel` is None."""
     return {"sipm": sipm} if channel is None else {"channels": {str(channel): {"sipm": sipm}}}

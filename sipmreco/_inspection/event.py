@@ -72,7 +72,8 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
         raise SettingsError(f"reco.stages: no stage gives '{missing[0]}', which the picture shows")
 
     channels = channel_numbers(waveforms).tolist()
-    if not (matching := [at for at, number in enumerate(channels) if channel in (None, number)]):
+    matching = [at for at, number in enumerate(channels) if channel in (None, number)]
+    if not matching:
         present = ", ".join(map(str, channels[:16])) or "none"
         wanted = "waveform" if channel is None else f"channel {channel}"
         raise SettingsError(f"{where}: has no {wanted}; its channels are: {present}")
@@ -138,7 +139,8 @@ def _from_inputs(paths: Sequence[str], tables: Tables, entry: int) -> tuple[Conf
     first = 0
     for path in paths:
         with open_source(path, config.tables) as source:
-            if (in_file := entry - first) < source.n_entries:
+            in_file = entry - first
+            if in_file < source.n_entries:
                 return (
                     config,
                     source.read(in_file, in_file + 1, make_chain(config).branches),

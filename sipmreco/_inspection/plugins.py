@@ -22,7 +22,8 @@ def list_plugins() -> str:
         rows = []
         for name, offer in offers.by_name.items():
             rows.append((name, offers.packages[name], _summary(offer)))
-            if isinstance(offer, SensorType) and (estimated := _estimated(offer)):
+            estimated = _estimated(offer) if isinstance(offer, SensorType) else None
+            if estimated:
                 rows.append(("", "", f"estimated: {', '.join(estimated)}"))
         lines += [f"{offers.kind.capitalize()}s ({key})", *_aligned(rows), ""]
     lines += ["Packages", *_aligned(sorted(registry().versions.items())), ""]

@@ -357,6 +357,7 @@ def _beyond(shared: Tables, wanted: Tables, name: str) -> Tables:
         return differing
     # Errors merge key by key, so only a zero takes a shared one away.
     merged = merge(shared, wanted, name)
-    if name == "sipm" and (inherited := merged["errors"].keys() - wanted["errors"].keys()):
+    inherited = merged["errors"].keys() - wanted["errors"].keys() if name == "sipm" else set()
+    if inherited:
         return wanted | {"errors": wanted["errors"] | dict.fromkeys(sorted(inherited), 0.0)}
     return wanted

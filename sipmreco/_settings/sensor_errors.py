@@ -213,7 +213,8 @@ def _model_value(sipm: Tables, constant: str) -> float:
 
 def _sensor_with(sipm: Tables, keys: Tables, shifts: Mapping[str, float]) -> Sensor:
     values = {key: value for key, value in sipm.items() if key != "gain"} | keys
-    if (model := model_name(sipm)) in keys:
+    model = model_name(sipm)
+    if model in keys:
         values[model] = sipm[model] | keys[model]
     try:
         return operated_sensor(values)

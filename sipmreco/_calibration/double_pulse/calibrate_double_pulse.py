@@ -58,7 +58,8 @@ def calibrate_double_pulse(
         channel = recorded.number if recorded.is_one_of_many else None
         setup = _setup(given, requests or {}, light)
         data = recording.measure(setup.start)
-    if (count := len(np.unique(data.delay_ns))) < _FEWEST_DELAYS:
+    count = len(np.unique(data.delay_ns))
+    if count < _FEWEST_DELAYS:
         reason = f"{count} delays cannot constrain the recharge; measure {_FEWEST_DELAYS} or more"
         return Calibration(kind=_KIND, failures={"too_few": reason})
     problem = Problem(setup, data)
@@ -116,10 +117,13 @@ def _setup(given: Tables, requests: Mapping[str, Request], light: str) -> Setup:
 
 
 def _covariance(problem: Problem, minimum: Minimum) -> Floats:
-    """The covariance of the six constants, from that of the free numbers."""
-    constants = problem.setup.parameters.constants
-    best = np.array(list(constants(minimum.values).values()))
-    moved = [list(constants(minimum.values + step).values()) for step in np.diag(problem.steps)]
+    """The covariance of the six constants, propagated from that of the free numbers."""
+
+    def constants_at(point: Floats) -> Floats:
+        return np.array(list(problem.setup.parameters.constants(point).values()))
+
+    best = constants_at(minimum.values)
+    moved = np.array([constants_at(minimum.values + step) for step in np.diag(problem.steps)])
     slopes = (moved - best).T / problem.steps
     return np.asarray(slopes @ minimum.covariance @ slopes.T)
 
@@ -127,16 +131,20 @@ def _covariance(problem: Problem, minimum: Minimum) -> Floats:
 def _judged(
     problem: Problem, minimum: Minimum, r2_errors: Floats, given: Tables, channel: int | None
 ) -> Calibration:
+    """Turn a finished fit into a calibration: its verdict, constants, settings and pictures.
+
+    `given` holds the user's settings. The result's are for one `channel`, or for all if it is None.
+    """
     setup = problem.setup
     matrix = _covariance(problem, minimum)
     constants = setup.parameters.constants(minimum.values)
     # Each constant has a constraint, so only fitted sizes of the flashes use up rows.
-    ndf = max(1, len(problem.data.r2) - len(minimum.values) + len(setup.parameters.free))
+    n_fitted_sizes = len(minimum.values) - len(setup.parameters.free)
+    ndf = max(1, len(problem.data.r2) - n_fitted_sizes)
     chi2 = float(np.sum(minimum.residuals**2))
-    before = np.array([known.error**2 for known in setup.parameters.known.values()])
-    left = np.divide(matrix.diagonal(), before, out=np.ones(len(before)), where=before > 0)
+    variance_left = _variance_left(setup.parameters, matrix)
     rq_error = math.sqrt(matrix[0, 0]) / setup.parameters.known["rq_kohm"].value
-    failures = _failures(problem, minimum, left, rq_error, chi2 / ndf)
+    failures = _failures(problem, minimum, variance_left, rq_error, chi2 / ndf)
     warnings: list[str] = []
     if chdtrc(ndf, chi2) < 1e-3:
         matrix *= chi2 / ndf
@@ -144,24 +152,23 @@ def _judged(
     if rq_error > _DOUBTFUL_RQ_ERROR:
         warnings.append("the data hardly constrain Rq; add voltages, delays or constraints")
 
-    # Gain and crosstalk are written for the overvoltage that the new breakdown voltage gives.
-    overvoltage_v = start_v = setup.start.sensor.overvoltage_v
-    supply = {"overvoltage_v": start_v}
-    if "bias_v" in given["sipm"]:
-        supply = {"bias_v": given["sipm"]["bias_v"]}
-        overvoltage_v = start_v + setup.breakdown_v - constants["breakdown_v"]
-    scale = np.array([overvoltage_v / start_v if n in ("gain", "crosstalk") else 1 for n in UNITS])
-    covariance = Covariance(tuple(UNITS), matrix * np.outer(scale, scale))
-    values = dict(zip(UNITS, (scale * list(constants.values())).tolist(), strict=True))
+    supply, overvoltage_v = _operating_point(setup, given["sipm"], constants["breakdown_v"])
+    start_v = setup.start.sensor.overvoltage_v
+    values, covariance = _at_other_overvoltage(constants, matrix, overvoltage_v / start_v)
     errors = dict(zip(UNITS, np.sqrt(covariance.matrix.diagonal()).tolist(), strict=True))
     if not failures and (overvoltage_v < 0.05 or values["crosstalk"] >= 0.5):
         failures["impossible"] = "the fitted sensor cannot be operated at the settings' bias"
-    sipm = supply | values | {"cq_ff": setup.parameters.sensor(constants, start_v).cq_ff}
     varied = [name for name in UNITS if errors[name]]
-    spread = {"errors": {n: errors[n] for n in varied}, "covariance": covariance.table(varied)}
+    sipm = {
+        **supply,
+        **values,
+        "cq_ff": setup.parameters.sensor(constants, start_v).cq_ff,
+        "errors": {name: errors[name] for name in varied},
+        "covariance": covariance.table(varied),
+    }
     parameters = [
         Parameter(name, values[name], errors[name], unit, bool(share < _DETERMINED**2))
-        for (name, unit), share in zip(UNITS.items(), left, strict=True)
+        for (name, unit), share in zip(UNITS.items(), variance_left, strict=True)
     ]
     results = {
         "determined": ", ".join(p.name for p in parameters if p.determined) or "only combinations",
@@ -174,7 +181,7 @@ def _judged(
         covariance=covariance,
         failures=failures,
         warnings=[] if failures else warnings,
-        settings=sensor_settings(merge(given["sipm"], sipm | spread, "sipm"), channel),
+        settings=sensor_settings(merge(given["sipm"], sipm, "sipm"), channel),
         record={
             **({} if failures else results),
             "sizes_in": problem.data.size_unit or "none given, so they were fitted",
@@ -187,20 +194,57 @@ def _judged(
     )
 
 
+def _variance_left(parameters: Parameters, covariance: Floats) -> Floats:
+    """Each constant's variance after the fit, over that before it. It is 1 for a fixed one."""
+    before = np.array([known.error**2 for known in parameters.known.values()])
+    shares = np.divide(covariance.diagonal(), before, out=np.ones(len(before)), where=before > 0)
+    return np.asarray(shares)
+
+
+def _operating_point(setup: Setup, given_sipm: Tables, breakdown_v: float) -> tuple[Tables, float]:
+    """The key of `[sipm]` that sets the voltage, and the overvoltage at the fitted `breakdown_v`.
+
+    A bias that the user gave stays, so the overvoltage moves. Otherwise the overvoltage stays.
+    """
+    start_v = setup.start.sensor.overvoltage_v
+    if "bias_v" in given_sipm:
+        return {"bias_v": given_sipm["bias_v"]}, start_v + setup.breakdown_v - breakdown_v
+    return {"overvoltage_v": start_v}, start_v
+
+
+def _at_other_overvoltage(
+    constants: Mapping[str, float], covariance: Floats, ratio: float
+) -> tuple[dict[str, float], Covariance]:
+    """The constants and their covariance at `ratio` times the overvoltage.
+
+    Gain and crosstalk grow in proportion to it, and the others do not change.
+    """
+    factors = np.array([ratio if name in ("gain", "crosstalk") else 1 for name in UNITS])
+    values = factors * list(constants.values())
+    by_name = dict(zip(UNITS, values.tolist(), strict=True))
+    return by_name, Covariance(tuple(UNITS), covariance * np.outer(factors, factors))
+
+
 def _failures(
     problem: Problem, minimum: Minimum, variance_left: Floats, rq_error: float, chi2_ndf: float
 ) -> dict[str, str]:
+    """The first reason, under its name, for which the fit must not be used; empty if there is none.
+
+    `variance_left` comes from `_variance_left`, and `rq_error` is the relative error of Rq.
+    """
     if chi2_ndf > _HOPELESS_CHI2_NDF:
         return {"misfit": f"the model does not fit r2 (chi2/ndf = {chi2_ndf:.3g}); " + _HINT}
     # The variance that the data take away adds up to the number of combinations that they measure.
-    if np.sum(1 - variance_left) < 1 - _DETERMINED**2 or rq_error > _HOPELESS_RQ_ERROR:
+    n_measured = np.sum(1 - variance_left)
+    if n_measured < 1 - _DETERMINED**2 or rq_error > _HOPELESS_RQ_ERROR:
         return {
             "unconstrained": "the data cannot constrain the constants; they need flashes that fire "
             "a good part of the cells, at delays from a few to a few hundred ns"
         }
-    at_limit = np.abs(minimum.values - problem.limits) < problem.steps
+    is_at_limit = np.abs(minimum.values - problem.limits) < problem.steps
     # Zero is a possible value, not a sign of a fit that ran away.
-    ran = (at_limit & (problem.limits != 0)).any(axis=0)
-    if names := [n for n, out in zip(problem.setup.parameters.free, ran, strict=False) if out]:
+    has_run_away = (is_at_limit & (problem.limits != 0)).any(axis=0)
+    free = problem.setup.parameters.free
+    if names := [name for index, name in enumerate(free) if has_run_away[index]]:
         return {"at_limit": f"the fit ran to the limit of {', '.join(names)}; " + _HINT}
     return {} if minimum.converged else {"not_converged": "the fit did not converge"}

@@ -17,7 +17,7 @@ def panels(problem: Problem, point: Floats, errors: Floats) -> list[Panel]:
     data = problem.data
     model = problem.model(point)
     curves = []
-    left = []
+    differences = []
     # The largest delays only show that r2 is 1.
     recovered_ns = np.abs(data.delay_ns[model < 0.995]).max(initial=0.0) or math.inf
     for group, bias_v in enumerate(problem.biases_v):
@@ -26,6 +26,7 @@ def panels(problem: Problem, point: Floats, errors: Floats) -> list[Panel]:
             continue
         delays_ns = data.delay_ns[rows]
         cells = problem.cells(point, bias_v)
+        # The curve's points lie evenly at short delays, and ever further apart at long ones.
         stretched = np.arcsinh(delays_ns / _FINE_WITHIN_NS)
         fine_ns = _FINE_WITHIN_NS * np.sinh(np.linspace(stretched.min(), stretched.max(), 100))
         first, second = np.median(problem.photons(point, bias_v), axis=1)
@@ -33,5 +34,7 @@ def panels(problem: Problem, point: Floats, errors: Floats) -> list[Panel]:
         label = f"{bias_v:.2f} V, {cells.overvoltage_v:.2f} V above breakdown"
         curves.append(Series(label, delays_ns, data.r2[rows], errors[rows], group=group))
         curves.append(Series("", fine_ns, curve, style="line", group=group))
-        left.append(Series("", delays_ns, (data.r2 - model)[rows], errors[rows], group=group))
-    return [Panel("delay / ns", "r2", curves), Panel("delay / ns", "r2 minus the fit", left)]
+        differences.append(
+            Series("", delays_ns, (data.r2 - model)[rows], errors[rows], group=group)
+        )
+    return [Panel("delay / ns", "r2", curves), Panel("delay / ns", "r2 minus the fit", differences)]

@@ -22,8 +22,16 @@ UNITS = {
     "crosstalk": "",
     "breakdown_v": "V",
 }
-_SHORT = {"rq": "rq_kohm", "cd": "cd_ff", "cg": "cg_pf", "breakdown": "breakdown_v"}
-_SHORT |= {"vbd": "breakdown_v", "pxt": "crosstalk"}
+_SHORT_NAMES = {
+    "rq": "rq_kohm",
+    "cd": "cd_ff",
+    "cg": "cg_pf",
+    "breakdown": "breakdown_v",
+    "vbd": "breakdown_v",
+    "pxt": "crosstalk",
+}
+_COMMA_BEFORE_A_NAME = re.compile(r",(?=\s*[a-zA-Z])")
+_PLUS_MINUS = re.compile(r"\+/?-|±|:")
 _HIGHEST_CROSSTALK = 0.45
 
 
@@ -35,7 +43,7 @@ class Known(NamedTuple):
 
 
 class Request(NamedTuple):
-    """A constraint as typed. Without a value it is the starting one."""
+    """What the user says of a constant. None is its starting value; an error of 0 fixes it."""
 
     value: float | None
     error: float
@@ -44,86 +52,114 @@ class Request(NamedTuple):
 def parse_requests(constrain: Sequence[str], fix: Sequence[str]) -> dict[str, Request]:
     """What the user knows of each constant.
 
-    `constrain` holds `NAME=VALUE+-ERROR`, and `fix` holds `NAME` or `NAME=VALUE`.
+    `constrain` holds `NAME=VALUE+-ERROR`, and `fix` holds `NAME` or `NAME=VALUE`. One text may
+    hold several of these, with commas between them.
     """
     requests: dict[str, Request] = {}
     for option, texts in (("constrain", constrain), ("fix", fix)):
-        usage = "NAME or NAME=VALUE" if option == "fix" else "NAME=VALUE+-ERROR"
-        for text in (part for typed in texts for part in re.split(r",(?=\s*[a-zA-Z])", typed)):
-            name, equals, rest = (part.strip() for part in text.lower().partition("="))
-            name = _SHORT.get(name, name.removeprefix("sipm."))
-            where = Message(Argument(option), f" {text}: ")
+        entries = [entry for text in texts for entry in _COMMA_BEFORE_A_NAME.split(text)]
+        for entry in entries:
+            where = Message(Argument(option), f" {entry}: ")
+            typed_name = entry.lower().partition("=")[0].strip()
+            name = _SHORT_NAMES.get(typed_name, typed_name.removeprefix("sipm."))
             if name not in UNITS:
                 raise SettingsError(where + f"not fitted; {suggestion(name, UNITS)}")
             if name in requests:
                 raise SettingsError(where + f"{name} is named twice")
-            try:
-                given = [float(word) for word in re.split(r"\+/?-|±|:", rest) if equals]
-            except ValueError:
-                given = [math.nan]
-            whole = len(given) < 2 if option == "fix" else len(given) == 2 and given[1] > 0
-            if not whole or not all(0 <= number < math.inf for number in given):
+            request = _request(entry, fixes=option == "fix")
+            if request is None:
+                usage = "NAME or NAME=VALUE" if option == "fix" else "NAME=VALUE+-ERROR"
                 raise SettingsError(where + f"write {usage}, with positive numbers")
-            requests[name] = Request(given[0] if given else None, sum(given[1:]))
+            requests[name] = request
     return requests
+
+
+def _request(entry: str, fixes: bool) -> Request | None:
+    """The value and the error behind the `=` of one entry, or None if they are not as they must be.
+
+    An entry that `fixes` a constant has no error, and needs no value. Any other needs both.
+    """
+    _, equals, text = entry.partition("=")
+    try:
+        numbers = [float(word) for word in _PLUS_MINUS.split(text)] if equals else []
+    except ValueError:
+        return None
+    if not all(0 <= number < math.inf for number in numbers):
+        return None
+    if fixes and len(numbers) < 2:
+        return Request(numbers[0] if numbers else None, 0)
+    if not fixes and len(numbers) == 2 and numbers[1] > 0:
+        return Request(*numbers)
+    return None
 
 
 class Parameters:
     """The fit's free numbers, and the six constants that follow from them.
 
-    Gain and crosstalk are those at the starting overvoltage. Cq is free in place of Cd, so that
-    a simple limit keeps it from being negative.
+    Gain and crosstalk are those at the starting overvoltage. The gain is proportional to Cd + Cq.
+    Cq is free in place of Cd, so that a simple limit keeps it from being negative.
+
+    Attributes:
+        known: For each constant, the value to which the fit is tied, and how loosely.
+        free: The names of the free numbers, in the order in which a `point` holds them.
     """
 
     def __init__(self, sensor: Sensor, breakdown_v: float, requests: Mapping[str, Request]) -> None:
         self._sensor = sensor
         self._ff_per_gain = FF_V_PER_ELECTRON / sensor.overvoltage_v
-        start = {name: getattr(sensor, name) for name in ("rq_kohm", "cd_ff", "cg_pf", "crosstalk")}
-        start |= {"gain": (sensor.cd_ff + sensor.cq_ff) / self._ff_per_gain}
-        start |= {"breakdown_v": breakdown_v}
-        # Where the data say nothing, these keep a constant near its starting value.
-        loose = {name: 0.5 * value for name, value in start.items()}
-        loose |= {"cg_pf": max(start["cg_pf"], 1.0), "crosstalk": 0.1, "breakdown_v": 1.5}
-        self.known = {name: Known(start[name], loose[name]) for name in UNITS}
+        gain = (sensor.cd_ff + sensor.cq_ff) / self._ff_per_gain
+        # Where the data say nothing, these wide errors keep a constant near its starting value.
+        self._loose = {
+            "rq_kohm": Known(sensor.rq_kohm, 0.5 * sensor.rq_kohm),
+            "cd_ff": Known(sensor.cd_ff, 0.5 * sensor.cd_ff),
+            "cg_pf": Known(sensor.cg_pf, max(sensor.cg_pf, 1.0)),
+            "gain": Known(gain, 0.5 * gain),
+            "crosstalk": Known(sensor.crosstalk, 0.1),
+            "breakdown_v": Known(breakdown_v, 1.5),
+        }
+        self.known = dict(self._loose)
         for name, (value, error) in requests.items():
-            self.known[name] = Known(start[name] if value is None else value, error)
+            self.known[name] = Known(self._loose[name].value if value is None else value, error)
         self._centre = {name: known.value for name, known in self.known.items()}
+        self._centre["cq_ff"] = sensor.cq_ff
+        self._fixed = {name for name, known in self.known.items() if known.error == 0}
+        self._refuse_impossible()
+        self.free = _free_numbers(self._fixed)
+        if not self.free:
+            raise SettingsError("every constant is fixed, so there is nothing to fit")
+
+    def _refuse_impossible(self) -> None:
+        """Raise a `SettingsError` if no sensor can have the known values."""
         if min(self._centre[name] for name in ("rq_kohm", "cd_ff", "gain")) <= 0:
             raise SettingsError("rq_kohm, cd_ff and gain must be above zero")
         if self._centre["crosstalk"] > _HIGHEST_CROSSTALK:
             raise SettingsError(f"crosstalk is a probability below {_HIGHEST_CROSSTALK}")
-        self._fixed = {name for name, known in self.known.items() if known.error == 0}
         total_ff = self._centre["gain"] * self._ff_per_gain
         if {"gain", "cd_ff"} <= self._fixed and self._centre["cd_ff"] > total_ff:
             raise SettingsError(f"this gain means cd_ff + cq_ff = {total_ff:.4g}, below cd_ff")
-        self.free = [name for name in UNITS if name not in self._fixed | {"gain", "cd_ff"}]
-        n_fixed = len(self._fixed & {"gain", "cd_ff"})
-        if n_fixed == 0:
-            self.free.append("gain")
-        if n_fixed < 2:
-            self.free.append("cq_ff")
-        if not self.free:
-            raise SettingsError("every constant is fixed, so there is nothing to fit")
-        self._centre["cq_ff"] = sensor.cq_ff
-        self._loose = loose
 
     def space(self, lowest_bias_v: float) -> tuple[Floats, Floats, Floats]:
-        """The start, the steps for derivatives, and the limits of the free numbers."""
+        """The start of the free numbers, their steps for derivatives, and their limits.
+
+        The limits are a row of the lowest values and a row of the highest. The breakdown voltage
+        must stay below the measurement's `lowest_bias_v`.
+        """
         centre = self._centre
-        total_ff = self._centre["gain"] * self._ff_per_gain
-        rows = {
-            name: (centre[name], centre[name] * 2e-3, centre[name] / 3, centre[name] * 3)
-            for name in ("rq_kohm", "gain")
-        }
-        grid_pf = self._loose["cg_pf"]
+        total_ff = centre["gain"] * self._ff_per_gain
+        grid_pf = self._loose["cg_pf"].error
         breakdown_v = centre["breakdown_v"]
-        rows["cq_ff"] = (centre["cq_ff"], total_ff * 2e-3, 0.0, 0.9 * total_ff)
-        rows["cg_pf"] = (centre["cg_pf"], grid_pf * 0.02, 0.0, centre["cg_pf"] + 10 * grid_pf)
-        rows["crosstalk"] = (centre["crosstalk"], 3e-3, 0.0, _HIGHEST_CROSSTALK)
         highest_v = breakdown_v + 0.8 * (lowest_bias_v - breakdown_v)
-        rows["breakdown_v"] = (breakdown_v, 0.01, breakdown_v - 5, highest_v)
-        table = np.array([rows[name] for name in self.free]).T
-        return np.clip(table[0], *table[2:]), table[1], table[2:]
+        step_and_limits = {
+            "rq_kohm": (centre["rq_kohm"] * 2e-3, centre["rq_kohm"] / 3, centre["rq_kohm"] * 3),
+            "gain": (centre["gain"] * 2e-3, centre["gain"] / 3, centre["gain"] * 3),
+            "cq_ff": (total_ff * 2e-3, 0.0, 0.9 * total_ff),
+            "cg_pf": (grid_pf * 0.02, 0.0, centre["cg_pf"] + 10 * grid_pf),
+            "crosstalk": (3e-3, 0.0, _HIGHEST_CROSSTALK),
+            "breakdown_v": (0.01, breakdown_v - 5, highest_v),
+        }
+        steps, lowest, highest = np.array([step_and_limits[name] for name in self.free]).T
+        start = np.clip([centre[name] for name in self.free], lowest, highest)
+        return start, steps, np.array([lowest, highest])
 
     def constants(self, point: Floats) -> dict[str, float]:
         """The six constants by name, at the free numbers `point`."""
@@ -137,16 +173,38 @@ class Parameters:
 
     def pulls(self, constants: Mapping[str, float]) -> Floats:
         """For each constant that is not fixed: its distance from the known value, in errors."""
-        known = self.known.items()
-        return np.array([(constants[name] - k.value) / k.error for name, k in known if k.error])
+        return np.array(
+            [
+                (constants[name] - value) / error
+                for name, (value, error) in self.known.items()
+                if error
+            ]
+        )
 
     def sensor(self, constants: Mapping[str, float], overvoltage_v: float) -> Sensor:
         """The sensor with these constants, at any overvoltage."""
         crosstalk = constants["crosstalk"] * overvoltage_v / self._sensor.overvoltage_v
         return dataclasses.replace(
             self._sensor,
-            **{name: constants[name] for name in ("rq_kohm", "cd_ff", "cg_pf")},  # type: ignore[arg-type]
+            rq_kohm=constants["rq_kohm"],
+            cd_ff=constants["cd_ff"],
+            cg_pf=constants["cg_pf"],
             cq_ff=max(0.0, constants["gain"] * self._ff_per_gain - constants["cd_ff"]),
             crosstalk=min(crosstalk, 0.49),
             overvoltage_v=overvoltage_v,
         )
+
+
+def _free_numbers(fixed: set[str]) -> list[str]:
+    """The names of the numbers that the fit varies, if these constants are `fixed`.
+
+    Gain and Cd are varied as gain and Cq. If one of the two is fixed, Cq alone moves the other.
+    """
+    linked = {"gain", "cd_ff"}
+    free = [name for name in UNITS if name not in fixed | linked]
+    n_fixed = len(fixed & linked)
+    if n_fixed == 0:
+        free.append("gain")
+    if n_fixed < 2:
+        free.append("cq_ff")
+    return free

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sipmreco._calibration.double_pulse.measurement import Measurement, set_volts
+from sipmreco._calibration.double_pulse.measurement import Measurement, voltage_settings
 from sipmreco._calibration.double_pulse.parameters import Parameters
 from sipmreco._calibration.double_pulse.ratio_model import Flash, photons_releasing, r2_curve
 from sipmreco._calibration.gauss_newton import Minimum, minimise
@@ -17,9 +17,9 @@ from sipmreco._physics.sensor.cells import Cells
 from sipmreco.plugin import Detector
 
 _MODEL_ERROR = 1e-3
-"""Of 1 - r2: how closely the population model follows the Monte Carlo."""
+"""The population model follows the Monte Carlo within this share of 1 - r2."""
 _MODEL_ERROR_REACH = 1.5
-"""That error is alike at one voltage, over this range in the logarithm of the delay."""
+"""At one voltage, that error is correlated over this range in the logarithm of the delay."""
 _GUESSED_ERROR = 0.005
 
 
@@ -36,16 +36,15 @@ class Setup(NamedTuple):
 class Problem:
     """A measurement and its model.
 
-    A point is the free numbers of the parameters; where the sizes of the flashes were not
-    measured, the logarithms of their photons per cell follow.
+    A `point` holds the free numbers of the `Parameters`. If the sizes of the flashes were not
+    measured, two more follow: the logarithm of each flash's photons for each cell, at the starting
+    overvoltage. `start`, `steps` and `limits` are those of a point, for `minimise`.
     """
 
     def __init__(self, setup: Setup, data: Measurement) -> None:
         self.setup = setup
         self.data = data
-        volts = set_volts(data.volts)
-        nominal_v = volts if data.supply else volts + setup.start.sensor.overvoltage_v
-        self.bias_v = nominal_v + (0.0 if data.supply == "bias_v" else setup.breakdown_v)
+        self.bias_v = _bias_of_rows(setup, data)
         self.biases_v = np.unique(self.bias_v)
         breakdown_v = setup.parameters.known["breakdown_v"].value
         if not breakdown_v + 0.2 <= self.biases_v[0] <= self.biases_v[-1] < breakdown_v + 50:
@@ -58,13 +57,14 @@ class Problem:
             )
         self.start, self.steps, self.limits = setup.parameters.space(self.biases_v[0])
         if data.size_unit is None:
+            # At no delay, the second flash finds about exp(-photons for each cell) still charged.
             per_cell = -np.log(np.clip(data.r2.min(), 0.05, 0.99))
             self.start = np.append(self.start, np.log([per_cell, per_cell]))
             self.steps = np.append(self.steps, [3e-3, 3e-3])
             self.limits = np.hstack([self.limits, np.log([[1e-3, 1e-3], [8.0, 8.0]])])
 
     def cells(self, point: Floats, bias_v: float) -> Cells:
-        """The sensor at one bias."""
+        """The sensor that has the constants of `point`, at one bias."""
         constants = self.setup.parameters.constants(point)
         sensor = self.setup.parameters.sensor(constants, bias_v - constants["breakdown_v"])
         return cells_of(Detector(sensor, self.setup.start.readout))
@@ -80,10 +80,9 @@ class Problem:
             return sizes
         if self.data.size_unit is None:
             volts = np.array([cells.overvoltage_v, self.setup.start.sensor.overvoltage_v])
-            here, there = cells.pde_curve(volts)
-            return np.asarray(
-                sizes + np.exp(point[-2:, None]) * cells.lit_cells * max(here / there, 1e-6)
-            )
+            pde, start_pde = cells.pde_curve(volts)
+            fitted = np.exp(point[-2:, None]) * cells.lit_cells * max(pde / start_pde, 1e-6)
+            return np.full(sizes.shape, fitted)
         if self.data.size_unit != "pe":
             pc_per_pe = 1e3 * cells.circuit.avalanche_nc(cells.overvoltage_v)
             sizes = sizes * self._pc_per_unit / pc_per_pe
@@ -91,6 +90,7 @@ class Problem:
 
     @property
     def _pc_per_unit(self) -> float:
+        """The charge in pC for a size of 1. An area in V ns is divided by the load at DC."""
         if self.data.size_unit == "pc":
             return 1.0
         load = self.setup.start.readout.load()
@@ -122,17 +122,33 @@ class Problem:
         return self._minimum(covariance, start), np.sqrt(covariance.diagonal())
 
     def _minimum(self, covariance: Floats, start: Floats | None) -> Minimum:
-        data = self.data
+        """Minimise chi2, for this `covariance` of the measured r2 plus that of the model.
+
+        The constraints on the constants count in chi2 too.
+        """
         parameters = self.setup.parameters
-        place = np.arcsinh(data.delay_ns / cells_of(self.setup.start).circuit.tau_q_ns)
-        alike = np.exp(-np.abs(place - place[:, None]) / _MODEL_ERROR_REACH)
-        alike *= self.bias_v == self.bias_v[:, None]
-        model_error = _MODEL_ERROR * (1 - data.r2)
-        covariance = covariance + alike * np.outer(model_error, model_error)
-        root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(place)))
+        covariance = covariance + self._model_covariance()
+        root = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(covariance)))
 
         def residuals(point: Floats) -> Floats:
-            pulls = solve_triangular(root, data.r2 - self.model(point), lower=True)
+            pulls = solve_triangular(root, self.data.r2 - self.model(point), lower=True)
             return np.concatenate([pulls, parameters.pulls(parameters.constants(point))])
 
         return minimise(residuals, self.start if start is None else start, self.steps, self.limits)
+
+    def _model_covariance(self) -> Floats:
+        """The covariance of the model's error in r2, which is alike at one bias and like delays."""
+        recharge_ns = cells_of(self.setup.start).circuit.tau_q_ns
+        log_delay = np.arcsinh(self.data.delay_ns / recharge_ns)  # a logarithm that passes zero
+        correlation = np.exp(-np.abs(log_delay - log_delay[:, None]) / _MODEL_ERROR_REACH)
+        correlation *= self.bias_v == self.bias_v[:, None]
+        errors = _MODEL_ERROR * (1 - self.data.r2)
+        return np.asarray(correlation * np.outer(errors, errors))
+
+
+def _bias_of_rows(setup: Setup, data: Measurement) -> Floats:
+    """The bias of each row. Overvoltages are counted from the starting breakdown voltage."""
+    if data.supply is None:
+        return np.full(len(data.r2), setup.start.sensor.overvoltage_v + setup.breakdown_v)
+    volts = voltage_settings(data.volts)
+    return volts if data.supply == "bias_v" else volts + setup.breakdown_v

@@ -56,6 +56,7 @@ def calibrate_energy(run: CountedRun, reference: Gammas | Mips, workers: Workers
 
 
 def _row(config: Config, number: int | None) -> ChannelConfig:
+    """A channel's settings, or the shared ones if the run's settings do not list it."""
     return config.channels.get(number or 0, config.rows[-1])
 
 
@@ -80,6 +81,7 @@ def _warnings(
     refusals: Mapping[int | None, NotMeasurableError],
     config: Config,
 ) -> Iterator[str]:
+    """A warning for each channel that gets no scale, and then those about the others' scales."""
     for number, error in refusals.items():
         yield about_channel(number, Message("no scale, since ", error))
     if stale := [number for number in refusals if _row(config, number).energy.per_photon]:

@@ -116,6 +116,7 @@ class _Tally:
         self._n_waiting = 0
 
     def add(self, records: ak.Array) -> None:
+        """Count the waveforms of these reconstructed records."""
         channels, flags, counts = (
             ak.to_numpy(ak.ravel(records[name])) for name in ("channel", "flags", "n_photons")
         )
@@ -130,6 +131,7 @@ class _Tally:
                 self._merge()
 
     def channels(self) -> dict[int, ChannelCounts]:
+        """All that was counted, for each channel."""
         self._merge()
         channels, within = np.divmod(self._keys, _KEYS_PER_CHANNEL)
         flags, bins = np.divmod(within, N_FINE_BINS)
@@ -141,6 +143,7 @@ class _Tally:
         }
 
     def _merge(self) -> None:
+        """Add the waiting keys to the sorted list of distinct keys and their numbers of events."""
         events = np.concatenate([self._events, np.ones(self._n_waiting, np.int64)])
         keys = np.concatenate([self._keys, *self._waiting])
         self._keys, places = np.unique(keys, return_inverse=True)

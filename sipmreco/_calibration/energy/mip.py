@@ -186,6 +186,8 @@ class _Window:
         return np.asarray(self._n_events * np.diff(self._edges) * density)
 
     def _chi2_of_threshold(self) -> float:
+        """The chi2 of the rival to a peak: a falling exponential, cut by a blurred threshold."""
+
         def curve(values: Floats) -> Floats:
             height, threshold, blur, fall = values
             above = self._x - threshold

@@ -65,6 +65,7 @@ def measure_scale(counts: ChannelCounts, reference: Gammas | Mips) -> Scale:
 
 
 def _from_lines(counts: ChannelCounts, gammas: Gammas) -> Scale:
+    """The scale from the gamma lines that no flag cuts, with any doubts about them."""
     tolerance = _MOST_BENDING * (1 - gammas.energies[0] / gammas.energies[-1])
     # A clipped count is of no use in a fit, but it shows that the spectrum goes on.
     peaks = [peak.within(counts.counted) for peak in find_photopeaks(counts.usable)]
@@ -130,6 +131,7 @@ def _out_of_proportion(lines: Sequence[Line], names: dict[float, str]) -> Iterat
 
 
 def _line_parameters(line: Line, per_photon: float, n_lines: int) -> Iterator[Parameter]:
+    """A line's position and width; with several lines, also how far it lies off the scale."""
     name = f"{line.energy:g}"
     yield Parameter(f"photons_{name}", line.position, line.error, "photons")
     percent = 100 / line.position
@@ -143,6 +145,7 @@ def _line_parameters(line: Line, per_photon: float, n_lines: int) -> Iterator[Pa
 
 
 def _from_mips(counts: ChannelCounts, mips: Mips) -> Scale:
+    """The scale from the most probable value of the Landau peak, with any doubts about it."""
     mip = find_mip(counts.usable)
     if cut := _cut_by_flags(counts, mip):
         raise NotMeasurableError("flagged", f"its peak {cut}")

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,10 +35,20 @@ _ROUGH_BREAKDOWN_V = 0.1
 _ROUGHEST_BREAKDOWN_V = 0.3
 
 
+class _MeasuredCurve(NamedTuple):
+    """The relative PDE at each point of the scan that lies above breakdown."""
+
+    overvoltage_v: Floats
+    pde: Floats
+    """With the spread of the breakdown voltages undone."""
+    pde_err: Floats
+    pde_as_measured: Floats
+
+
 def calibrate_pde(
     paths: Sequence[str], tables: Tables, bias_branch: str | None, channel: int | None
 ) -> Calibration:
-    """Fit one sensor's scan."""
+    """One sensor's PDE curve and breakdown voltage, from tables or waveforms of a bias scan."""
     panels: list[Panel] = []
     try:
         if are_tables(paths, tables):
@@ -51,22 +62,27 @@ def calibrate_pde(
 
 
 def _normalised(points: Points) -> Points:
-    """The points in ascending order, with positive voltages and a signal that rises to 1."""
+    """The points in ascending order, with positive voltages and a signal that rises to 1.
+
+    A scan is refused if it has too few voltages, or if its signal hardly rises.
+    """
     volts = np.abs(points.volts) if points.supply == "bias_v" else points.volts
-    if (count := len(np.unique(volts))) < _FEWEST_VOLTAGES:
-        reason = f"{count} different voltages are too few; it takes {_FEWEST_VOLTAGES}"
+    n_voltages = len(np.unique(volts))
+    if n_voltages < _FEWEST_VOLTAGES:
+        reason = f"{n_voltages} different voltages are too few; it takes {_FEWEST_VOLTAGES}"
         raise NotMeasurableError("few_points", reason)
     order = np.argsort(volts, kind="stable")
+    volts = volts[order]
     signal = points.signal[order]
     rise = np.median(signal[-3:]) - np.median(signal[:3])
-    jumps = np.diff(signal, 2)
-    if abs(rise) <= 8 * np.median(np.abs(jumps)) or abs(rise) < 0.05 * np.abs(signal).max():
+    roughness = np.median(np.abs(np.diff(signal, 2)))
+    if abs(rise) <= 8 * roughness or abs(rise) < 0.05 * np.abs(signal).max():
         raise NotMeasurableError("no_signal", "the signal does not rise with the voltage")
     # Only a flat start shows that a large first value is an offset, and not signal.
-    volts = volts[order]
-    start = volts <= np.unique(volts)[2]
-    slope = np.polyfit(volts[start], signal[start], 1)[0]
-    if abs(signal[0]) > 0.1 * abs(rise) and abs(slope) < 0.15 * abs(rise) / np.ptp(volts):
+    is_start = volts <= np.unique(volts)[2]
+    start_slope = np.polyfit(volts[is_start], signal[is_start], 1)[0]
+    starts_flat = abs(start_slope) < 0.15 * abs(rise) / np.ptp(volts)
+    if starts_flat and abs(signal[0]) > 0.1 * abs(rise):
         signal = signal - signal[0]
     top = np.copysign(np.abs(signal).max(), rise)
     errors = None if points.errors is None else points.errors[order] / abs(top)
@@ -74,19 +90,25 @@ def _normalised(points: Points) -> Points:
 
 
 def _calibrate(points: Points) -> Calibration:
+    """Fit the normalised `points`, judge the fit, and gather the settings and the pictures.
+
+    The PDE is 1 at the sensor's overvoltage, or at the paper's if none is known; but at the scan's
+    end if that comes first.
+    """
     given = points.tables.get("sipm", {})
     sensor = {}
     crosstalk_per_v = 0.0
     operating_v = given.get("overvoltage_v")
-    with contextlib.suppress(MissingSettingError):
+    with contextlib.suppress(MissingSettingError):  # the scan needs no sensor
         sensor = complete_sensor(given)
         operated = operated_sensor(sensor)
         crosstalk_per_v = operated.crosstalk / operated.overvoltage_v
         operating_v = operated.overvoltage_v
     fit = fit_curve(points.volts, points.signal, points.errors, crosstalk_per_v)
-    lowest_v, highest_v = points.volts[[0, -1]] - fit.values[0]
+    breakdown_v = fit.values[0]
+    lowest_v, highest_v = points.volts[[0, -1]] - breakdown_v
     if points.supply == "bias_v" and "bias_v" in given:
-        operating_v = given["bias_v"] - fit.values[0]
+        operating_v = given["bias_v"] - breakdown_v
     at_v = float(max(0.1, min(operating_v or _PAPER_OVERVOLTAGE_V, highest_v)))
     name = "breakdown_v" if points.supply == "bias_v" else "breakdown_offset_v"
     parameters, covariance = _parameters(fit, name, at_v)
@@ -99,7 +121,7 @@ def _calibrate(points: Points) -> Calibration:
     curve = coefficients(fit.values, at_v)
     found: Tables = {"pde_curve": "paper", "pde_coefficients": list(curve)}
     if points.supply == "bias_v":
-        found["breakdown_v"] = fit.values[0] - _warming_v(sensor)
+        found["breakdown_v"] = breakdown_v - _warming_v(sensor)
         found["errors"] = {"breakdown_v": parameters[0].error}
     measured = _measured_curve(points, fit, at_v, crosstalk_per_v)
     return Calibration(
@@ -115,9 +137,11 @@ def _calibrate(points: Points) -> Calibration:
             "errors_from": "the scatter" if points.errors is None else "the input",
             "pde_is_1_at_v": at_v,
             "crosstalk_per_v": crosstalk_per_v,
-            "deconvolved": dict(
-                zip(("overvoltage_v", "pde", "pde_err"), measured[:3], strict=True)
-            ),
+            "deconvolved": {
+                "overvoltage_v": measured.overvoltage_v,
+                "pde": measured.pde,
+                "pde_err": measured.pde_err,
+            },
         },
         panels=[
             _signal_panel(points, fit),
@@ -134,20 +158,31 @@ def _warming_v(sensor: Tables) -> float:
     return float(kelvin * sensor.get("breakdown_mv_per_k", 0.0) / 1000)
 
 
-def _parameters(fit: CurveFit, breakdown: str, at_v: float) -> tuple[list[Parameter], Covariance]:
-    def public(values: Floats) -> Floats:
-        return np.append(values[:2], np.delete(coefficients(values, at_v), 1))
+def _parameters(
+    fit: CurveFit, breakdown_name: str, at_v: float
+) -> tuple[list[Parameter], Covariance]:
+    """The parameters as the user sees them, with the fit's covariance propagated to them.
 
-    values = public(fit.values)
-    slopes = np.array([public(fit.values + step) - values for step in 1e-6 * np.eye(8)]).T / 1e-6
+    They are the breakdown voltage, its spread, and the coefficients for a PDE of 1 at `at_v`. One
+    counts as determined if its error is below 0.6 of its prior's; c0 if c2 to c5 all do.
+    """
+    names = (breakdown_name, "breakdown_spread_v", "c0", "c2_v", "c3_v", "c4_v", "c5")
+
+    def as_shown(values: Floats) -> Floats:
+        c0, _, *c2_to_c5 = coefficients(values, at_v)
+        return np.array([*values[:2], c0, *c2_to_c5])
+
+    values = as_shown(fit.values)
+    step = 1e-6
+    changes = [as_shown(fit.values + move) - values for move in step * np.eye(len(fit.values))]
+    slopes = np.array(changes).T / step
     matrix = slopes @ fit.covariance @ slopes.T
-    names = (breakdown, "breakdown_spread_v", "c0", "c2_v", "c3_v", "c4_v", "c5")
     by_data = np.sqrt(fit.covariance.diagonal()) < 0.6 * PRIOR_WIDTHS
     determined = [*by_data[:2], by_data[4:].all(), *by_data[4:]]
     rows = zip(names, values, np.sqrt(matrix.diagonal()), determined, strict=True)
     parameters = [
-        Parameter(name, value, error, "V" if name.endswith("_v") else "", bool(known))
-        for name, value, error, known in rows
+        Parameter(name, value, error, "V" if name.endswith("_v") else "", bool(is_determined))
+        for name, value, error, is_determined in rows
     ]
     return parameters, Covariance(names, matrix)
 
@@ -155,6 +190,7 @@ def _parameters(fit: CurveFit, breakdown: str, at_v: float) -> tuple[list[Parame
 def _judge(
     points: Points, fit: CurveFit, lowest_v: float, highest_v: float
 ) -> tuple[dict[str, str], list[str]]:
+    """The failures by name, and the warnings, of a scan between these two overvoltages."""
     failures = {}
     warnings = []
     misfit = float(np.sqrt(np.mean((fit.model(fit.values, points.volts) - points.signal) ** 2)))
@@ -190,17 +226,29 @@ def _judge(
     return failures, warnings
 
 
-def _measured_curve(points: Points, fit: CurveFit, at_v: float, crosstalk_per_v: float) -> Floats:
-    """Overvoltage, deconvolved PDE, its error, and the PDE as measured (equation B.2)."""
+def _measured_curve(
+    points: Points, fit: CurveFit, at_v: float, crosstalk_per_v: float
+) -> _MeasuredCurve:
+    """The PDE that each point gives: its signal over the gain at its voltage (equation B.2).
+
+    It is scaled so that the fitted curve is 1 at the overvoltage `at_v`.
+    """
     breakdown_v, spread_v, offset = fit.values[:3]
     signal = points.signal - offset
     sharp = deconvolved(points.volts, signal, fit.errors, spread_v)
-    unspread = np.array([0.0, 0.0, 0.0, *fit.values[3:]])
-    unit = fit.model(unspread, np.array([at_v])) / gain_factor(np.array(at_v), crosstalk_per_v)
+    # With breakdown, spread and offset at zero, the model is gain times PDE at an overvoltage.
+    bare_values = np.array([0.0, 0.0, 0.0, *fit.values[3:]])
+    bare_signal = fit.model(bare_values, np.array([at_v]))
+    scale = bare_signal / gain_factor(np.array(at_v), crosstalk_per_v)
     above = points.volts > breakdown_v + 0.05
     overvoltage_v = points.volts[above] - breakdown_v
-    gain = unit * gain_factor(overvoltage_v, crosstalk_per_v)
-    return np.array([overvoltage_v, *(y[above] / gain for y in (sharp, fit.errors, signal))])
+    gain = scale * gain_factor(overvoltage_v, crosstalk_per_v)
+    return _MeasuredCurve(
+        overvoltage_v=overvoltage_v,
+        pde=sharp[above] / gain,
+        pde_err=fit.errors[above] / gain,
+        pde_as_measured=signal[above] / gain,
+    )
 
 
 def _volts_label(points: Points) -> str:
@@ -208,6 +256,7 @@ def _volts_label(points: Points) -> str:
 
 
 def _signal_panel(points: Points, fit: CurveFit | None = None) -> Panel:
+    """The signal against the voltage, with the fit if there is one."""
     series = [Series("data", points.volts, points.signal, points.errors)]
     if fit is not None:
         volts = np.linspace(points.volts[0], points.volts[-1], 300)
@@ -215,16 +264,18 @@ def _signal_panel(points: Points, fit: CurveFit | None = None) -> Panel:
     return Panel(_volts_label(points), "signal", series)
 
 
-def _curve_panel(measured: Floats, curve: tuple[float, ...]) -> Panel:
-    volts = np.linspace(0, measured[0].max(initial=1.0), 300)
+def _curve_panel(measured: _MeasuredCurve, curve: tuple[float, ...]) -> Panel:
+    """The measured PDE against the paper's curve with the coefficients `curve`."""
+    volts = np.linspace(0, measured.overvoltage_v.max(initial=1.0), 300)
     series = [
-        Series("as measured", measured[0], measured[3], group=4),
-        Series("deconvolved", measured[0], measured[1], measured[2], group=0),
+        Series("as measured", measured.overvoltage_v, measured.pde_as_measured, group=4),
+        Series("deconvolved", measured.overvoltage_v, measured.pde, measured.pde_err, group=0),
         Series("fit", volts, paper_curve(volts, curve), style="line", group=1),
     ]
     return Panel("overvoltage / V", "relative PDE", series)
 
 
 def _pull_panel(points: Points, fit: CurveFit) -> Panel:
+    """Each point's distance from the fit, in its errors."""
     pulls = (points.signal - fit.model(fit.values, points.volts)) / fit.errors
     return Panel(_volts_label(points), "(data - fit) / error", [Series("", points.volts, pulls)])

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +16,12 @@ from sipmreco._physics.sensor.pde import PAPER_COEFFICIENTS, paper_curve
 
 PAPER_SPREAD_V = 0.17
 NAMES = ("breakdown", "spread", "offset", "scale", "c2", "c3", "c4", "c5")
-"""The fit's parameters. c2 to c4 are logarithms. c1 is zero: it would only shift the breakdown."""
+"""The fit's parameters, in the order of every array `values`. The first two are in V. The signal is
+the offset plus the scale times gain and PDE. c2 to c5 are those of the paper's curve (equation
+B.1), and c2 to c4 are held as logarithms. c1 is zero: it would only shift the breakdown."""
 PRIOR_WIDTHS = np.array([np.inf, 0.1, np.inf, np.inf, 1.5, 1.5, 0.7, 0.25])
-"""Around the paper's values, and wide: they only hold what the data leave open."""
+"""Each parameter is tied to the paper's value with this error. It is so wide that it matters only
+where the data say nothing."""
 
 _CENTRES = np.array(
     [0, PAPER_SPREAD_V, 0, 1, *np.log(PAPER_COEFFICIENTS[2:5]), PAPER_COEFFICIENTS[5]]
@@ -34,9 +37,10 @@ _MOST_MINOS_CALLS = 100_000
 
 @dataclass(frozen=True)
 class CurveFit:
-    """In units of the highest signal."""
+    """The result of `fit_curve`. Signals are in units of the highest one."""
 
     values: Floats
+    """The parameters of `NAMES`."""
     covariance: Floats
     errors: Floats
     """Of the points: as given, or else from their scatter."""
@@ -50,9 +54,12 @@ class CurveFit:
 
 
 def coefficients(values: Floats, at_v: float) -> tuple[float, ...]:
-    """c0 to c5, for a PDE of 1 at the overvoltage `at_v`."""
-    shape = (0.0, *np.exp(values[4:7]).tolist(), float(values[7]))
-    return (1 / float(paper_curve(np.array(at_v), (1.0, *shape))), *shape)
+    """The paper's c0 to c5 for the fit's `values`, with a PDE of 1 at the overvoltage `at_v`."""
+    c1 = 0.0
+    c2, c3, c4 = np.exp(values[4:7]).tolist()
+    c5 = float(values[7])
+    c0 = 1 / float(paper_curve(np.array(at_v), (1.0, c1, c2, c3, c4, c5)))
+    return c0, c1, c2, c3, c4, c5
 
 
 def fit_curve(
@@ -65,34 +72,34 @@ def fit_curve(
     deconvolving correlates their errors.
     """
     sigma = np.hypot(2e-3, 0.01 * signal) if errors is None else np.maximum(errors, _LEAST_ERROR)
-    threshold = _threshold(volts, signal, sigma)
-    span = max(0.5, volts[-1] - threshold)
+    rough_v = _rough_breakdown_v(volts, signal, sigma)
+    span_v = max(0.5, volts[-1] - rough_v)
     widths = PRIOR_WIDTHS.copy()
-    if np.count_nonzero(volts < threshold - PAPER_SPREAD_V) < 2:
+    if np.count_nonzero(volts < rough_v - PAPER_SPREAD_V) < 2:
         widths[NAMES.index("offset")] = _UNSEEN_OFFSET
 
-    def model(values: Floats, at: Floats) -> Floats:
+    def model(values: Floats, at_v: Floats) -> Floats:
         breakdown_v, spread_v, offset, scale = values[:4]
-        shape = coefficients(values, span)
-        curve = spread_signal(at - breakdown_v, shape, spread_v, crosstalk_per_v)
-        return np.asarray(offset + scale / span * curve)
+        shape = coefficients(values, span_v)
+        curve = spread_signal(at_v - breakdown_v, shape, spread_v, crosstalk_per_v)
+        return np.asarray(offset + scale / span_v * curve)
 
     def residuals(values: Floats) -> Floats:
-        return np.append((model(values, volts) - signal) / sigma, (values - _CENTRES) / widths)
+        of_points = (model(values, volts) - signal) / sigma
+        of_priors = (values - _CENTRES) / widths
+        return np.append(of_points, of_priors)
+
+    def total_chi2(values: Floats) -> float:
+        return float(np.sum(residuals(values) ** 2))
 
     def descend(start: Floats) -> Floats:
-        return np.asarray(
-            least_squares(residuals, start, bounds=_LIMITS, x_scale="jac", max_nfev=150).x
-        )
+        found = least_squares(residuals, start, bounds=_LIMITS, x_scale="jac", max_nfev=150)
+        return np.asarray(found.x)
 
-    starts = [
-        np.array([threshold, *_CENTRES[1:4], math.log(c2), math.log(c3), _CENTRES[6], c5])
-        for c2, (c3, c5) in itertools.product((1.6, 12.0), ((15.0, 0.84), (2.0, 0.97)))
-    ]
-    values = min(map(descend, starts), key=lambda values: np.sum(residuals(values) ** 2))
+    values = min(map(descend, _starts(rough_v)), key=total_chi2)
     ndf = max(1, len(volts) - len(NAMES) + 1)
     if errors is None:
-        for _ in range(3):
+        for _ in range(3):  # `residuals` uses the new errors, so errors and fit settle in turns
             sigma = _scatter(model(values, volts) - signal, signal) * math.sqrt(len(volts) / ndf)
             values = descend(values)
     best = minimise(residuals, values, _STEPS, _LIMITS)
@@ -100,7 +107,7 @@ def fit_curve(
     inflation = max(1.0, chi2 / ndf)
     covariance = best.covariance * inflation
     error_v = minos_error_v(
-        lambda values: float(np.sum(residuals(values) ** 2)) / inflation,
+        lambda values: total_chi2(values) / inflation,
         best.values,
         np.sqrt(covariance.diagonal()),
     )
@@ -118,30 +125,43 @@ def fit_curve(
     )
 
 
-def _threshold(volts: Floats, signal: Floats, errors: Floats) -> float:
+def _starts(breakdown_v: float) -> Iterator[Floats]:
+    """Four sets of parameters to start from. Their curves differ, since chi2 has several minima."""
+    for c2, (c3, c5) in itertools.product((1.6, 12.0), ((15.0, 0.84), (2.0, 0.97))):
+        yield np.array([breakdown_v, *_CENTRES[1:4], math.log(c2), math.log(c3), _CENTRES[6], c5])
+
+
+def _rough_breakdown_v(volts: Floats, signal: Floats, errors: Floats) -> float:
     """A first estimate of the breakdown voltage.
 
-    Near breakdown, gain and PDE both rise in proportion, so the signal's root is a line.
+    Near breakdown, gain and PDE both rise in proportion to the overvoltage, so the signal's square
+    root is a line. It is followed down to zero from 15 % and 45 % of its highest value.
     """
-    sharp = deconvolved(
-        volts, signal - min(signal[0], np.median(signal[:4])), errors, PAPER_SPREAD_V
-    )
+    offset = min(signal[0], np.median(signal[:4]))
+    sharp = deconvolved(volts, signal - offset, errors, PAPER_SPREAD_V)
     root = np.sqrt(np.maximum.accumulate(np.maximum(sharp, 0.0)))
-    low, high = np.interp([0.15 * root[-1], 0.45 * root[-1]], root, volts)
-    return float(low - (high - low) / 2)
+    low_v, high_v = np.interp([0.15 * root[-1], 0.45 * root[-1]], root, volts)
+    return float(low_v - (high_v - low_v) / 2)
 
 
 def _scatter(differences: Floats, signal: Floats) -> Floats:
-    """Errors for points that have none: the likeliest sum of a constant and a relative one."""
+    """Errors for points that have none, from their `differences` from the fit.
 
-    def sigma(logarithms: Floats) -> Floats:
-        return np.asarray(np.hypot(*np.exp(logarithms)[:, None] * [np.ones_like(signal), signal]))
+    Each is a constant error and a share of the `signal`, added in quadrature. These two numbers are
+    those that make the differences likeliest.
+    """
 
-    def cost(logarithms: Floats) -> float:
-        return float(np.sum((differences / sigma(logarithms)) ** 2 / 2 + np.log(sigma(logarithms))))
+    def sigmas(logarithms: Floats) -> Floats:
+        constant, share = np.exp(logarithms)
+        return np.asarray(np.hypot(constant, share * signal))
+
+    def minus_log_likelihood(logarithms: Floats) -> float:
+        errors = sigmas(logarithms)
+        return float(np.sum((differences / errors) ** 2 / 2 + np.log(errors)))
 
     start = np.full(2, math.log(max(differences.std(), _LEAST_ERROR)))
-    return sigma(minimize(cost, start, bounds=[(math.log(_LEAST_ERROR), 0.0)] * 2).x)
+    bounds = [(math.log(_LEAST_ERROR), 0.0)] * 2
+    return sigmas(minimize(minus_log_likelihood, start, bounds=bounds).x)
 
 
 def minos_error_v(chi2: Callable[[Floats], float], values: Floats, errors: Floats) -> float | None:

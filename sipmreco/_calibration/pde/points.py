@@ -37,7 +37,7 @@ _BARE_VOLTS = ("v", "u")
 
 @dataclass(frozen=True)
 class Points:
-    """A signal that is proportional to the charge, in any unit and order."""
+    """The points of a bias scan, in any order. The signal is a charge, in any unit."""
 
     supply: Supply
     volts: Floats
@@ -86,7 +86,7 @@ def _read_table(path: str) -> tuple[Supply, Floats, Floats, Floats | None]:
 def read_waveforms(
     paths: Sequence[str], tables: Tables, bias_branch: str | None, channel: int | None
 ) -> Points:
-    """Sum every waveform over the one gate that the highest voltages show."""
+    """The points of a scan that was recorded as waveforms, with a branch for the voltage."""
     first = next(read_pieces(paths, tables, max_samples=1))
     supply, branch = _supply_of(first, bias_branch)
     pieces = read_pieces(paths, tables, max_samples=_MOST_SAMPLES, branches=(branch,))
@@ -98,17 +98,22 @@ def read_waveforms(
         raise InputError(f"{input_names(paths)}: the branch '{branch}' is not always a number")
     rows, warnings = _integrated(traces, np.abs(volts) if supply == "bias_v" else volts)
     volts, signal, errors = rows.T
-    sensor = channel_tables(run.tables, number)
     return Points(
-        supply, volts, signal, errors, sensor, number if run.is_numbered else None, warnings
+        supply=supply,
+        volts=volts,
+        signal=signal,
+        errors=errors,
+        tables=channel_tables(run.tables, number),
+        channel=number if run.is_numbered else None,
+        warnings=warnings,
     )
 
 
 def _supply_of(piece: Piece, bias_branch: str | None) -> tuple[Supply, str]:
-    """What the voltages are, and their branch."""
+    """Whether the file has biases or overvoltages, and their branch: as named, or a usual one."""
     if bias_branch:
-        is_over = bias_branch.lower() in SUPPLY_NAMES["overvoltage_v"]
-        return "overvoltage_v" if is_over else "bias_v", bias_branch
+        is_overvoltage = bias_branch.lower() in SUPPLY_NAMES["overvoltage_v"]
+        return "overvoltage_v" if is_overvoltage else "bias_v", bias_branch
     for supply, names in SUPPLY_NAMES.items():
         if branch := find_branch(piece, names):
             return supply, branch
@@ -120,24 +125,29 @@ def _supply_of(piece: Piece, bias_branch: str | None) -> tuple[Supply, str]:
 
 
 def _integrated(traces: Traces, volts: Floats) -> tuple[Floats, tuple[str, ...]]:
-    """Rows of voltage, mean charge and its error; and a warning if clipping has cost some rows."""
+    """For each setting of `volts`, a row of the voltage, the mean signal and its error.
+
+    A waveform's signal is its mean over one gate, which is found at the highest voltages. Settings
+    with too few waveforms are left out. So are clipped ones, for which a warning is returned too.
+    """
     flash = find_flash(traces.signals[volts >= np.quantile(volts, 0.7)])
     signals = summarise(traces, flash).signals
     charges = signals[:, flash.start : flash.stop].mean(axis=1) * traces.batch["volts_per_count"]
     order = np.argsort(volts, kind="stable")
+    starts_of_settings = np.flatnonzero(np.diff(volts[order]) > SAME_VOLTS) + 1
     rows = []
-    lost = []
-    for group in np.split(order, np.flatnonzero(np.diff(volts[order]) > SAME_VOLTS) + 1):
+    clipped_v = []
+    for group in np.split(order, starts_of_settings):
         if len(group) < _FEWEST_WAVEFORMS:
             continue
         if traces.is_clipped[group].sum() > max(2, 0.02 * len(group)):
-            lost.append(float(volts[group].mean()))
+            clipped_v.append(float(volts[group].mean()))
             continue
         error = charges[group].std(ddof=1) / math.sqrt(len(group))
         rows.append((volts[group].mean(), charges[group].mean(), error))
     warnings = []
-    if lost:
+    if clipped_v:
         warnings.append(
-            f"the digitizer clipped from {min(lost):.2f} V on; these points are left out"
+            f"the digitizer clipped from {min(clipped_v):.2f} V on; these points are left out"
         )
     return np.reshape(rows, (-1, 3)), tuple(warnings)

@@ -102,6 +102,8 @@ def _parameters(measured: Measured, channel: int | None, knows_pulse: bool) -> I
 
 
 def _warnings(run: DarkRun, results: Mapping[int, Measured], numbers: list[int]) -> Iterator[str]:
+    """What the user should know of the run. `numbers` are all its channels, measured or not."""
+
     def named(channels: list[int]) -> str:
         return f" in the channels {channels[:8]}" if len(numbers) > 1 else ""
 

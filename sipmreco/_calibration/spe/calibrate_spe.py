@@ -29,6 +29,7 @@ def calibrate_spe(
 
 
 def _measure(run: ChannelRun, panels: list[Panel]) -> ChannelResult:
+    """One channel's template and gain; and its light and crosstalk, if the source was steady."""
     found = measure_spe(run, panels)
     spectrum = found.spectrum
     parameters = size_parameters(run, found.template, 1.0, 0.0)
@@ -50,10 +51,11 @@ def _pooled_crosstalk(attempts: Attempts) -> tuple[dict[int | None, Tables], Tab
     sensors: dict[int | None, Tables] = {}
     record: Tables = {}
     for overvoltages_v in _overvoltages_by_type(attempts).values():
+        results = {number: attempts[number].result for number in overvoltages_v}
         measured = {
             number: parameter
-            for number in overvoltages_v
-            if (result := attempts[number].result)
+            for number, result in results.items()
+            if result
             for parameter in result.parameters
             if parameter.name == "crosstalk"
         }

@@ -139,6 +139,7 @@ def _minimum(counts: Floats, edges: Floats, start: SpectrumModel) -> Minimum:
 
 
 def _doubt(poissonian: bool, misfits: bool, chi2_ndf: float) -> str:
+    """The warning about a fitted spectrum, or an empty text if there is none."""
     if not poissonian:
         return (
             "the peaks' areas are not those of a steady pulsed source (particles, or a trigger on "

@@ -55,6 +55,7 @@ def measure_channels(
         complete_sensor(run.tables["sipm"])  # `reco` would refuse the output
 
     def attempt_channel(number: int, pieces: list[Piece]) -> Attempt:
+        """Measure one channel. A failure is kept in the result, so that the others go on."""
         attempt = Attempt(pieces[0].tables.get("sipm", {}))
         try:
             channel = open_run(pieces, channel_tables(tables, number)["readout"], attempt.panels)
