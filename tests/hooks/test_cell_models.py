@@ -222,6 +222,12 @@ def test_a_models_table_without_the_model_is_refused(models):
         sipmreco.detector({"sipm.type": "S13360-6025PE", "sipm.plain.recovery_ns": 30})
 
 
+def test_the_double_pulse_fit_refuses_any_model_but_the_circuit(models):
+    table = {"delay_ns": [5, 20, 50, 100, 200], "r2": [0.46, 0.52, 0.63, 0.8, 0.94]}
+    with pytest.raises(SettingsError, match=r"only the circuit's cells.*sipm\.model"):
+        calibrate.double_pulse(table, [PLAIN, {"sipm.breakdown_v": 52}])
+
+
 def test_a_wrong_inverse_only_costs_time(install):
     install("models", MODELS.format(fault="def inverse(self, d, charge, b): return 3 * charge"))
     events = sipmreco.simulate(PLAIN, photons=3e5, events=2)
