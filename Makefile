@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+WORKFLOWS := $(VENV)-workflows
 
-.PHONY: demo test test-long lint docs benchmark clean
+.PHONY: demo test test-long servers lint docs benchmark clean
 
 demo: $(VENV)/has-sipmreco
 	$(BIN)/sipmreco demo
@@ -10,11 +11,17 @@ demo: $(VENV)/has-sipmreco
 test: $(VENV)/has-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
 
-test-long: $(VENV)/has-test
-	$(BIN)/pytest -n 2 --dist loadfile -m long
+test-long: $(VENV)/has-test $(WORKFLOWS)/complete
+	SIPMRECO_WORKFLOW_PYTHON=$(WORKFLOWS)/bin/python $(BIN)/pytest -n 2 --dist loadfile -m long
 	$(BIN)/python benchmarks/random_setups.py
 	$(BIN)/python benchmarks/random_runs.py 0 40
 	$(BIN)/python benchmarks/datasheet_bands.py
+
+# What the tests of servers and batch systems need. On Debian, as root.
+servers: $(VENV)/has-dask $(VENV)/has-remote
+	sh .ci/install-servers
+	sh .ci/install-htcondor
+	$(BIN)/python -m pip install --quiet htcondor
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -30,7 +37,7 @@ benchmark: $(VENV)/has-benchmark
 	$(BIN)/python benchmarks/speed.py
 
 clean:
-	rm -rf $(VENV) sipmreco-demo build/docs
+	rm -rf $(VENV) $(WORKFLOWS) sipmreco-demo build/docs
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sipmreco needs Python 3.11 or later: make PYTHON=python3.11")'
@@ -38,6 +45,12 @@ $(BIN)/python:
 
 $(VENV)/has-sipmreco: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# coffea and Snakemake bring pandas and pyarrow, which would hide a missing dependency from the tests.
+$(WORKFLOWS)/complete: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(WORKFLOWS)
+	$(WORKFLOWS)/bin/python -m pip install --quiet --editable '.[workflows]'
 	touch $@
 
 # Any extra of pyproject.toml.
