@@ -130,8 +130,10 @@ def sort_by_channel(pieces: Iterable[Piece]) -> SortedRun:
 
 def tables_of_channel(tables: Tables, number: int) -> Tables:
     """The settings of one channel, as those of a run that has no other."""
-    shared = {name: table for name, table in tables.items() if name != "channels"}
+    shared = {name: table for name, table in tables.items() if name not in ("channels", "sums")}
     merged = merge(shared, tables.get("channels", {}).get(str(number), {}))
+    if "per_photon" not in merged.get("energy", {}):  # the unit is only that of the others
+        merged.pop("energy", None)
     if "low_gain_channel" in merged.get("input", {}):
         merged["input"] = dict(merged["input"])
         del merged["input"]["low_gain_channel"]

@@ -114,7 +114,9 @@ def _summary_lines(parameters: Sequence[Parameter]) -> list[str]:
         count = "all" if alike[0].channel is None else str(len(alike))
         rows.append((name, count, *_rounded(median, error), ends[0], ends[1], alike[0].unit))
         spread = median_abs_deviation(values, scale="normal")
-        sigmas = np.abs(values - median) / (np.hypot(spread, errors) + 1e-300)
+        # Channels with a pooled value do not scatter, but their errors say how far they might.
+        widths = np.hypot(spread, np.maximum(errors, error))
+        sigmas = np.abs(values - median) / (widths + 1e-300)
         outliers += [pair for pair in zip(sigmas, alike, strict=True) if pair[0] > _OUTLIER_SIGMAS]
     lines = _aligned(rows)
     if outliers:

@@ -10,16 +10,18 @@ from sipmreco._calibration.result import Calibration, about_channel, drawn_panel
 from sipmreco._calibration.scan.beam import beam_of
 from sipmreco._calibration.scan.channel_scan import (
     ChannelScan,
+    fit_alone,
     nothing_to_fit,
     refit,
     saturates,
-    scan_alone,
+    with_flashes,
     without_light,
 )
 from sipmreco._calibration.scan.inputs import REFERENCE, Known, Numbers, parse_known, read_scan
 from sipmreco._calibration.scan.limits import lenders_by_kind, measured_limit
 from sipmreco._calibration.scan.reference import has_steps
-from sipmreco._calibration.scan.type_constants import Pooling, pool_channels
+from sipmreco._calibration.scan.space import Space
+from sipmreco._calibration.scan.type_constants import Pooling, mark_odd_scales, pool_channels
 from sipmreco._calibration.scan.verdict import Verdict, judge
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
@@ -50,15 +52,21 @@ def calibrate_scan(
     has_beam = len(pieces) > 1 and _has_beam(run, known)
 
     is_only = len(pieces) == 1
-    scans = workers.map(lambda _, some: scan_alone(some, known, has_beam, is_only), pieces)
+    scans = workers.map(lambda _, some: with_flashes(some, is_only), pieces)
+    # The channels can share an amplifier's compression only if they measure it at one voltage.
+    highest_v = max((scan.flashes.highest_v for scan in scans.values() if scan.flashes), default=1)
+    for scan in scans.values():
+        scan.space = Space(scan.space.given, highest_v)
+    workers.map(lambda _, scan: fit_alone(scan, known, has_beam), scans)
     if failures := _failures(scans, is_only):
         return Calibration(kind="scan", failures=failures)
     if len(run.pieces) > 1:
-        scans |= _unseen_channels(run, scans)
+        scans |= _unseen_channels(run, scans, highest_v)
+    mark_odd_scales(scans)
     pooling = _share(scans, run, has_beam, workers)
 
     limits = {number: measured_limit(scan) for number, scan in scans.items()}
-    lenders = lenders_by_kind(scans, limits)
+    lenders = lenders_by_kind(scans, limits, pooling.apart)
     verdicts = {
         number: judge(scan, limits[number], lenders.get(scan.space.kind), known.reference)
         for number, scan in scans.items()
@@ -107,7 +115,9 @@ def _failures(scans: Mapping[int, ChannelScan], is_only: bool) -> dict[str, str]
     }
 
 
-def _unseen_channels(run: SortedRun, scans: Mapping[int, ChannelScan]) -> dict[int, ChannelScan]:
+def _unseen_channels(
+    run: SortedRun, scans: Mapping[int, ChannelScan], highest_v: float
+) -> dict[int, ChannelScan]:
     """The channels that the runs do not hold, as far as they are of a kind that has been fitted."""
     kinds = {scan.space.kind for scan in scans.values() if scan.finding and scan.finding.is_whole}
     named = [int(key) for key in run.tables.get("channels", {}) if str(key).isdigit()]
@@ -119,7 +129,7 @@ def _unseen_channels(run: SortedRun, scans: Mapping[int, ChannelScan]) -> dict[i
         if number in scans or is_dead:
             continue
         try:
-            scan = without_light(tables) if saturates(tables) else None
+            scan = without_light(tables, highest_v) if saturates(tables) else None
         except SettingsError:  # the shared tables need not be complete
             scan = None
         if scan and scan.space.kind in kinds:
@@ -147,7 +157,7 @@ def _share(
     for _ in range(2 if has_beam and lacks_shapes else 1):
         pooling = pool_channels(scans, beam_of(summed) if has_beam else None)
         for number, scan in scans.items():
-            scan.pooled = pooling.priors.get(number)
+            scan.pooled = pooling.of_channels.get(number)
         informed = {number: scan for number, scan in scans.items() if scan.finding and scan.pooled}
         workers.map(lambda _, scan: refit(scan), informed)
     return pooling
@@ -156,6 +166,19 @@ def _share(
 def _known_record(known: Known) -> Tables:
     lists = {"lines": known.lines, "energies": known.energies, "gains": known.gains}
     return {"reference": known.branch, **{key: values or None for key, values in lists.items()}}
+
+
+def _shared_tables(verdicts: Mapping[int, Verdict]) -> Tables:
+    """The constants of any further channel. None are written that a known one would inherit."""
+    if _ANY_OTHER not in verdicts:
+        return {}
+    shared = verdicts[_ANY_OTHER].tables
+    is_overridden = all(
+        table.keys() <= verdict.tables.get(name, {}).keys()
+        for name, table in shared.items()
+        for verdict in verdicts.values()
+    )
+    return shared if is_overridden else {}
 
 
 def _of_many(
@@ -167,7 +190,7 @@ def _of_many(
     has_beam: bool,
 ) -> Calibration:
     """The calibration of a run with several channels."""
-    shared = verdicts[_ANY_OTHER].tables if _ANY_OTHER in verdicts else {}
+    shared = _shared_tables(verdicts)
     verdicts = {number: verdicts[number] for number in sorted(verdicts) if number != _ANY_OTHER}
     findings = {number: finding for number in verdicts if (finding := scans[number].finding)}
     limits = [one.record["checked_photons"] for one in verdicts.values() if one.tables]

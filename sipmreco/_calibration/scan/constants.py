@@ -123,8 +123,13 @@ def _effects(detector: Detector, errors: Tables, highest_v: float) -> Iterator[C
         name: str, unit: str, value_at: Callable[[float], float], *numbers: float
     ) -> Constant:
         step, highest, prior_width, start = numbers
-        role = Role.UNCERTAIN if name in errors else Role.EFFECT
-        return Constant(name, unit, role, value_at, step, 0.0, highest, prior_width, start=start)
+        if name in errors:
+            role = Role.UNCERTAIN
+            spread = math.inf
+        else:  # channels that are built alike have it alike, to about a percent of a bright count
+            role = Role.EFFECT
+            spread = step
+        return Constant(name, unit, role, value_at, step, 0.0, highest, prior_width, spread, start)
 
     if "spot_sigma" in describes and not sensor.light_map:
         # The coordinate is about the logarithm of 1 + the relative variance of the cells' light.
@@ -148,7 +153,8 @@ def _effects(detector: Detector, errors: Tables, highest_v: float) -> Iterator[C
         yield crosstalk._replace(spread=0.004)
     if "light_map" in describes and not sensor.light_map:
         for share in HOT_SHARES:
-            yield Constant(f"hot_{share:.2g}", "", Role.HOT_SPOT, float, 0.01, 0.0, 30.0, 0.5)
+            name = f"hot_{share:.2g}"
+            yield Constant(name, "", Role.HOT_SPOT, float, 0.01, 0.0, 30.0, 0.5, spread=0.005)
 
 
 def _spot_sigma(coordinate: float) -> float:

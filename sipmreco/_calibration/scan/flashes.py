@@ -131,13 +131,14 @@ class Flashes:
             tables = merge(piece.tables, {"readout": readout})
             survey = Piece(waveforms_at(piece.waveforms, chosen), 0, piece.path, tables)
             self._parts.append(_Part(Channel([survey], None), piece, chosen, gain))
+        self.highest_v = self._highest_v()
+        """About the highest signal of the chosen flashes, but for a rare wild one."""
 
     def labels(self, branch: str) -> Floats:
         """The value of a branch for each of all flashes."""
         return np.concatenate([part.piece.waveforms.branches[branch] for part in self._parts])
 
-    def highest_v(self) -> float:
-        """About the highest signal of the chosen flashes, but for a rare wild one."""
+    def _highest_v(self) -> float:
         heights_v = []
         for part in self._parts:
             for _, batch in part.batches(part.chosen):

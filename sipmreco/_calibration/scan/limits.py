@@ -1,15 +1,14 @@
 """Up to which brightness a scan vouches for a channel's count."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from sipmreco._calibration.scan.channel_scan import ChannelScan
-from sipmreco._calibration.scan.constants import Role
 from sipmreco._calibration.scan.finding import Finding
 from sipmreco._calibration.scan.linear_model import LinearModel, Prior
-from sipmreco._physics.jit import Floats, Marks
+from sipmreco._physics.jit import Floats
 from sipmreco._physics.quality import HARMLESS_SHARE
 
 _BEYOND_CHECKED = 1.1
@@ -34,8 +33,6 @@ class Lender(NamedTuple):
 
     finding: Finding
     limit: Limit
-    is_typical: bool
-    """Whether no channel of the type has shown an effect, or light that nothing describes."""
 
 
 def measured_limit(scan: ChannelScan) -> Limit | None:
@@ -45,8 +42,7 @@ def measured_limit(scan: ChannelScan) -> Limit | None:
         return None
     if not finding.fits:
         return _limit_at(finding, 1)
-    everything = np.ones(len(finding.free), bool)
-    n_groups = _checked_groups(finding.linear, everything, scan.prior)
+    n_groups = _checked_groups(finding.linear, scan.cautious_prior)
     if not (finding.is_whole or finding.has_reference):
         # The model is known to fail next, and may have been bent to reach that far.
         n_groups = min(n_groups, max(2, len(finding.most_photons) - 1))
@@ -54,42 +50,32 @@ def measured_limit(scan: ChannelScan) -> Limit | None:
 
 
 def lenders_by_kind(
-    scans: Mapping[int, ChannelScan], limits: Mapping[int, Limit | None]
+    scans: Mapping[int, ChannelScan], limits: Mapping[int, Limit | None], apart: Container[int]
 ) -> dict[object, Lender]:
-    """For each kind of channel of which one has been fitted as a whole."""
-    untypical = {
-        scan.space.kind
-        for scan in scans.values()
-        if scan.is_suspect or (scan.finding and scan.finding.effects)
-    }
+    """For each kind of channel of which one has been fitted as a whole, and is not `apart`."""
     lenders: dict[object, Lender] = {}
     for number, scan in scans.items():
         limit = limits[number]
         kind = scan.space.kind
-        if not (scan.finding and scan.finding.is_whole and limit):
+        if number in apart or not (scan.finding and scan.finding.is_whole and limit):
             continue
         if kind not in lenders or limit.photons > lenders[kind].limit.photons:
-            lenders[kind] = Lender(scan.finding, limit, kind not in untypical)
+            lenders[kind] = Lender(scan.finding, limit)
     return lenders
 
 
 def borrowed_limit(scan: ChannelScan, linear: LinearModel, lender: Lender) -> Limit:
-    """How far a channel's constants would do for the lender's flashes.
-
-    The channel is taken to be as free of effects as the others, if they all are.
-    """
+    """How far a channel's constants, whose model is `linear`, would do for the lender's flashes."""
     if scan.is_suspect:
         return _limit_at(lender.finding, 1)
-    free = scan.space.always_free | scan.space.having(Role.DOUBT) | (not lender.is_typical)
     n_checked = np.count_nonzero(lender.finding.most_photons < lender.limit.photons)
-    moves = lender.finding.linear.moves[:n_checked]
-    return _limit_at(
-        lender.finding, _checked_groups(linear._replace(moves=moves), free, scan.prior)
-    )
+    with_their_flashes = linear._replace(moves=lender.finding.linear.moves[:n_checked])
+    return _limit_at(lender.finding, _checked_groups(with_their_flashes, scan.cautious_prior))
 
 
-def _checked_groups(linear: LinearModel, free: Marks, prior: Prior) -> int:
+def _checked_groups(linear: LinearModel, prior: Prior) -> int:
     """How many groups, from the dimmest on, are known to count as that one does."""
+    free = np.ones(len(linear.point), bool)
     for group in range(1, len(linear.moves)):
         for share, least_chi2 in _EXCLUDED_SHIFTS:
             costs = [linear.cost_of_shift(group, shift, free, prior) for shift in (-share, share)]

@@ -65,8 +65,12 @@ class Space:
     @property
     def is_shared(self) -> Marks:
         """Which constants are much the same in all sensors of a batch."""
-        has_spread = np.isfinite([constant.spread for constant in self.constants])
-        return np.asarray(has_spread & ~self.having(Role.EFFECT))
+        return np.isfinite([constant.spread for constant in self.constants])
+
+    @property
+    def is_effect(self) -> Marks:
+        """Which constants are fitted only where the data demand them."""
+        return self.having(Role.EFFECT, Role.HOT_SPOT)
 
     @property
     def always_free(self) -> Marks:

@@ -10,19 +10,26 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from sipmreco._calibration.scan.beam import Beam
-from sipmreco._calibration.scan.channel_scan import ChannelScan
+from sipmreco._calibration.scan.channel_scan import ChannelScan, Pooled
 from sipmreco._calibration.scan.constants import Role
 from sipmreco._calibration.scan.hypotheses import DEMANDED_CHI2, is_plausible
 from sipmreco._calibration.scan.linear_model import Prior
-from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.jit import Floats, Ints, Marks
+
+_MOST_ODD_SHARE = 0.2
+"""If more of a type's channels differ in their effects, the channels are not built alike."""
+_ODD_SCALE_SIGMAS = 4.0
+_LEAST_SCALE_SPREAD = 0.05
+"""The overvoltages of a batch alone make the channels' signals differ by this share."""
 
 
 class Pooling(NamedTuple):
     """The result for all channels."""
 
-    priors: dict[int, Prior]
+    of_channels: dict[int, Pooled]
     """For the channels that can learn from others."""
     apart: list[int]
     """The channels that contradict the others of their type."""
@@ -52,35 +59,94 @@ class _Part:
         return Prior.correlated(np.eye(len(best)), best, covariance)
 
 
+def mark_odd_scales(scans: Mapping[int, ChannelScan]) -> None:
+    """Find the channels whose energy scale stands out. The light or the bias may be the cause."""
+    by_kind: dict[object, list[ChannelScan]] = {}
+    for scan in scans.values():
+        if "energy" in scan.tables and not scan.space.has_template:
+            by_kind.setdefault(scan.space.kind, []).append(scan)
+    for alike in by_kind.values():
+        logs = np.log([scan.tables["energy"]["per_photon"] for scan in alike])
+        logs -= np.median(logs)
+        spread = max(_LEAST_SCALE_SPREAD, median_abs_deviation(logs, scale="normal"))
+        for index in np.flatnonzero(np.abs(logs) > _ODD_SCALE_SIGMAS * spread):
+            alike[index].odd_scale = float(np.exp(logs[index]))
+
+
 def pool_channels(scans: Mapping[int, ChannelScan], beam: Beam | None) -> Pooling:
     """For each channel, what all others and the beam say of its constants."""
-    apart: list[int] = []
+    sharing = _who_shares(scans, uneven=set())
+    if uneven := _uneven_kinds(scans, sharing.apart):
+        sharing = _who_shares(scans, uneven)
+    model = _Model(scans, sharing, beam)
+    if beam is not None and not model.beam_is_plausible():
+        beam = None
+        model = _Model(scans, sharing, None)
+    cautious = _Model(scans, sharing, beam, frees_all=True)
+    of_channels = {
+        number: Pooled(model.prior_for(number), cautious.prior_for(number), model.effects(number))
+        for number in scans
+        if model.informs(number)
+    }
+    return Pooling(of_channels, sorted(sharing.apart), uses_beam=beam is not None)
+
+
+class _Sharing(NamedTuple):
+    """The exceptions from sharing all constants."""
+
+    apart: set[int]
+    """These channels share nothing."""
+    uneven: set[object]
+    """The channels of these kinds share their sensors' constants, but no effects."""
+
+
+def _who_shares(scans: Mapping[int, ChannelScan], uneven: set[object]) -> _Sharing:
+    """Set apart the channels that contradict the others, worst first."""
+    sharing = _Sharing(set(), uneven)
     while True:
-        model = _Model(scans, apart, None)
+        model = _Model(scans, sharing, None)
         costs = {number: model.cost_of_sharing(number) for number in model.sharing}
         worst = max(costs.values(), default=0.0)
         if worst <= DEMANDED_CHI2:
-            break
+            return sharing
         # A channel that is far off pulls the shifts, and so makes good ones look off too.
         far_off = [number for number in costs if costs[number] > max(DEMANDED_CHI2, worst / 2)]
         far_off.sort(key=lambda number: -costs[number])
-        apart += far_off[: max(1, len(costs) // 4)]
-    uses_beam = False
-    if beam is not None:
-        with_beam = _Model(scans, apart, beam)
-        uses_beam = with_beam.beam_is_plausible()
-        model = with_beam if uses_beam else model
-    priors = {number: model.prior_for(number) for number in scans if model.informs(number)}
-    return Pooling(priors, sorted(apart), uses_beam)
+        sharing.apart.update(far_off[: max(1, len(costs) // 4)])
+
+
+def _uneven_kinds(scans: Mapping[int, ChannelScan], apart: set[int]) -> set[object]:
+    """The kinds in which one channel's effects say little of another's."""
+    with_effects = {
+        scan.space.kind for scan in scans.values() if scan.finding and scan.finding.effects
+    }
+    is_odd: dict[object, list[bool]] = {}
+    for number, scan in scans.items():
+        kind = scan.space.kind
+        if scan.finding or scan.is_suspect:
+            differs = scan.is_suspect or (number in apart and kind in with_effects)
+            is_odd.setdefault(kind, []).append(differs)
+    return {kind for kind, marks in is_odd.items() if np.mean(marks) > _MOST_ODD_SHARE}
 
 
 class _Model:
-    """All channels but those `apart` follow the shifts of their type."""
+    """The channels follow the shifts of their type, as far as they are `sharing`.
 
-    def __init__(self, scans: Mapping[int, ChannelScan], apart: list[int], beam: Beam | None):
+    Only the effects that have been demanded are free, unless the model `frees_all`.
+    """
+
+    def __init__(
+        self,
+        scans: Mapping[int, ChannelScan],
+        sharing: _Sharing,
+        beam: Beam | None,
+        frees_all: bool = False,
+    ) -> None:
         self._scans = scans
         self._beam = beam or Beam(np.zeros(0), np.zeros((0, 0)), {})
-        self._followers = {number for number in scans if number not in apart}
+        self._followers = scans.keys() - sharing.apart
+        self._uneven = sharing.uneven
+        self._frees_all = frees_all
         self._kinds = {number: scan.space.kind for number, scan in scans.items()}
         self._places: dict[object, Ints] = {}
         widths: list[float] = []
@@ -93,10 +159,14 @@ class _Model:
 
         findings = {number: scan.finding for number, scan in scans.items() if scan.finding}
         whole = [number for number, finding in findings.items() if finding.is_whole]
-        self._parts = {number: self._part_of(number) for number in whole}
         self._witnesses: dict[object, list[int]] = {kind: [] for kind in self._places}
         for number in sorted(self._followers.intersection(whole)):
             self._witnesses[self._kinds[number]].append(number)
+        self._demanded = {
+            kind: np.any([findings[number].free for number in numbers], axis=0)
+            for kind, numbers in self._witnesses.items()
+        }
+        self._parts = {number: self._part_of(number) for number in whole}
         self._total = _Part(
             information=np.diag(1 / np.square(widths)),
             weighted_shifts=np.zeros(len(widths)),
@@ -118,12 +188,28 @@ class _Model:
         has_others = number in self._followers and witnesses not in ([], [number])
         return has_others or (number in self._parts and number in self._beam.slopes)
 
+    def effects(self, number: int) -> Marks:
+        """The effects that a channel takes from its type."""
+        is_effect = self._scans[number].space.is_effect
+        return np.asarray(is_effect & self._is_shared(number) & self._demanded[self._kinds[number]])
+
+    def _is_shared(self, number: int) -> Marks:
+        space = self._scans[number].space
+        is_individual = space.is_effect & (self._kinds[number] in self._uneven)
+        return np.asarray(space.is_shared & ~is_individual & (number in self._followers))
+
+    def _free(self, number: int) -> Marks:
+        scan = self._scans[number]
+        assert scan.finding is not None
+        fitted = scan.finding.free | self.effects(number)
+        return np.asarray(fitted | scan.space.having(Role.DOUBT) | self._frees_all)
+
     def cost_of_sharing(self, number: int) -> float:
         """The chi2 that a fitted channel gains if it need not follow the others."""
         scan = self._scans[number]
         assert scan.finding is not None
         linear = scan.finding.linear
-        free = scan.finding.free | scan.space.having(Role.DOUBT)
+        free = self._free(number)
         shared = linear.best(free, self.prior_for(number))
         return shared.chi2 - linear.best(free, scan.space.prior).chi2
 
@@ -154,13 +240,15 @@ class _Model:
 
     def _link(self, number: int) -> Prior:
         """What ties a channel's point to the shifts. The columns are the shifts, then the point."""
-        space = self._scans[number].space
-        is_shared = space.is_shared & (number in self._followers)
+        scan = self._scans[number]
+        space = scan.space
+        is_shared = self._is_shared(number)
         spreads = np.array([constant.spread for constant in space.constants])
+        spreads += abs(np.log(scan.odd_scale)) * space.named("overvoltage_v")
         widths = np.where(is_shared, spreads, space.prior_widths)
         follows = np.zeros((len(widths), self._n_shifts))
-        if is_shared.any():
-            follows[is_shared, self._places[self._kinds[number]]] = 1.0
+        follows[space.is_shared, self._places[self._kinds[number]]] = 1.0
+        follows[~is_shared] = 0.0
         matrix = np.hstack([-follows, np.eye(len(widths))])
         return Prior(matrix / widths[:, None], space.start / widths)
 
@@ -168,7 +256,7 @@ class _Model:
         scan = self._scans[number]
         assert scan.finding is not None
         linear = scan.finding.linear
-        free = scan.finding.free | scan.space.having(Role.DOUBT)
+        free = self._free(number)
         n_free = int(free.sum())
         of_shifts, of_point = np.hsplit(self._link(number).matrix, [self._n_shifts])
         matrix = np.block(

@@ -12,6 +12,7 @@ from sipmreco._calibration.scan.linear_model import LinearModel, Prior
 from sipmreco._calibration.scan.settings_file import constants_at
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message
+from sipmreco._physics.jit import Marks
 from sipmreco._settings.merging import merge
 
 _UNSUPPORTED_SHIFT = 0.1
@@ -39,7 +40,7 @@ def judge(
     may_borrow = measured is None or (measured.reaches_top and not scan.is_suspect)
     if lender and scan.pooled and may_borrow:
         borrowed = borrowed_limit(scan, linear, lender)
-        if measured is None or (lender.is_typical and borrowed.photons > measured.photons):
+        if measured is None or borrowed.photons > measured.photons:
             limit = borrowed
 
     record = dict(finding.record) if finding else {"not_fitted": _reason(scan)}
@@ -52,7 +53,7 @@ def judge(
     if not (is_fitted or scan.pooled):  # constants that fit nothing could only make things worse
         return Verdict(_with_given(scan, tables), [], None, record, warnings)
 
-    free = finding.free if finding and is_fitted else scan.space.always_free
+    free = finding.free if finding and is_fitted else _pooled_constants(scan)
     constants = constants_at(scan.space, linear, free, scan.prior, limit.moves)
     tables = merge(constants.tables, tables)
     if per_photon := scan.tables.get("energy", {}).get("per_photon"):
@@ -69,7 +70,12 @@ def _without_flashes(scan: ChannelScan) -> LinearModel:
     nothing = np.zeros((0, len(space.start)))
     blank = Prior.blank(len(space.start))
     linear = LinearModel(space.start, space.limits, blank, nothing, np.zeros(0), nothing)
-    return linear._replace(point=linear.best(space.always_free, scan.prior).point)
+    return linear._replace(point=linear.best(_pooled_constants(scan), scan.prior).point)
+
+
+def _pooled_constants(scan: ChannelScan) -> Marks:
+    """Which constants a channel takes from the others."""
+    return scan.space.always_free | (scan.pooled.effects if scan.pooled else False)
 
 
 def _with_given(scan: ChannelScan, tables: Tables) -> Tables:
@@ -87,6 +93,11 @@ def _warnings(scan: ChannelScan, limit: Limit | None, reference: str | None) -> 
     if limit is None:
         return [Message(scan.failure or _reason(scan), ". Its constants stay as they were")]
     flagged = f"light beyond {limit.photons:.3g} photons will be flagged UNCHECKED"
+    if finding is None and scan.odd_scale != 1:
+        return [
+            f"its energy for a photon is {scan.odd_scale:.2g} times the others'. Another bias may "
+            f"be the cause, so {flagged}; `calibrate spe` would tell"
+        ]
     if finding is None:
         pooled = f". It gets the other channels' constants, and {flagged}"
         return [Message(scan.failure, pooled)] if scan.failure and scan.is_suspect else []
