@@ -13,6 +13,7 @@ from sipmreco._flags import Flag
 if TYPE_CHECKING:
     from sipmreco import calibrate, plot
     from sipmreco._api.batch import JobFolder, jobs, merge
+    from sipmreco._api.charges import correct_charge, export
     from sipmreco._api.functions import (
         detector,
         reconstruct_files,
@@ -37,7 +38,9 @@ __all__ = [
     "SipmrecoError",
     "TransientError",
     "calibrate",
+    "correct_charge",
     "detector",
+    "export",
     "inspect",
     "jobs",
     "merge",
@@ -51,6 +54,8 @@ __all__ = [
 ]
 
 _API_MODULES = {
+    "correct_charge": "charges",
+    "export": "charges",
     "Inspection": "inspecting",
     "inspect": "inspecting",
     "JobFolder": "batch",

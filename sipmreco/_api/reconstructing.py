@@ -9,6 +9,7 @@ import awkward as ak
 
 from sipmreco._api.arguments import GivesSettings, SettingsLike, tables_of
 from sipmreco._api.messages import speaks_python, warn
+from sipmreco._api.mistaken_charges import refuse_charge_settings, refuse_charges
 from sipmreco._chain.chain import Chain
 from sipmreco._chain.conditioned import make_chain
 from sipmreco._errors import SettingsError
@@ -47,7 +48,10 @@ def reconstruct(waveforms: Any, settings: SettingsLike = None, channel: Any = No
     if _is_typetracer(waveforms):
         return _type_of(functools.partial(reconstruct, settings=settings), waveforms, channel)
     array = InMemory(waveforms, channel)
-    records, config, chain = reconstruct_array(array, tables_of(settings))
+    tables = tables_of(settings)
+    refuse_charge_settings(tables)
+    refuse_charges(array.given, tables)
+    records, config, chain = reconstruct_array(array, tables)
     source = ArraySource(array.given, config.input)
     warn([*config.notes, *source.warnings(), *summarize_records(records, config).warnings()])
     return _in_shape(records, source, config, chain)
@@ -133,6 +137,7 @@ def _prepared_from(pickled_tables: bytes) -> _Prepared:
 
 def _settled(tables: Tables) -> Config:
     """The checked settings. Those that a survey of the data would add to are refused."""
+    refuse_charge_settings(tables)
     if not tables.get("reco", {}).get("settled"):
         lacking = _left_to_learn(make_config(tables))
         if lacking:

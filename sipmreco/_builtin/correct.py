@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sipmreco._builtin.checked_limits import CheckedLimits
 from sipmreco._builtin.correctors import CircuitCorrector, model_correctors, paper_variance
 from sipmreco._builtin.rough_counts import Counts, RoughCounts
 from sipmreco._builtin.spans import Spans, charge_extents, gate_spans, pulse_spans
@@ -19,8 +20,11 @@ from sipmreco._physics.sensor.response import outline
 from sipmreco._physics.sensor.steady import loss_per_pe_ns, steady_state, unexplained_noise
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
-_NO_LIMIT = 1e100
-"""Where no scan has set one. Infinity times a charge of zero would be no number."""
+COUNT_FIELDS = (
+    Field("n_photons", "photons", "Those that a rested sensor would detect, without crosstalk"),
+    Field("n_photons_err", "photons", "Its statistical error at a fixed true count", "float32"),
+    Field("n_incident", "photons", "`n_photons` divided by the absolute PDE"),
+)
 
 
 class Correct(Stage):
@@ -28,9 +32,7 @@ class Correct(Stage):
 
     needs = ("charge_pe", "n_pe", "n_pe_err", "noise_pe", "resolution", "entry", "channel")
     gives = (
-        Field("n_photons", "photons", "Those that a rested sensor would detect, without crosstalk"),
-        Field("n_photons_err", "photons", "Its statistical error at a fixed true count", "float32"),
-        Field("n_incident", "photons", "`n_photons` divided by the absolute PDE"),
+        *COUNT_FIELDS,
         Field(
             "profile",
             "photons",
@@ -61,10 +63,7 @@ class Correct(Stage):
             [steady_state(sensor).shot_noise if sensor.saturates else np.inf for sensor in cells]
         )
         self._loss_per_pe_ns = functools.cache(lambda: np.array(list(map(loss_per_pe_ns, cells))))
-        limits = [(d.sensor.checked_photons, d.sensor.checked_correction) for d in run.detectors]
-        self._checked = np.nan_to_num(np.array(limits, np.float64), nan=_NO_LIMIT)
-        # With a limit of zero, even a count of zero is in doubt.
-        self._checked[self._checked[:, 0] == 0, 0] = -np.inf
+        self._checked = CheckedLimits(run.detectors)
         self._tails_ns = np.array([outline(response_of(d).shape, 1.0).tail for d in run.detectors])
         self._is_circuit = np.array([has_circuit_model(detector) for detector in run.detectors])
         self._circuit = CircuitCorrector(run.detectors)
@@ -196,10 +195,7 @@ class Correct(Stage):
         """
         rows = batch.rows[owners]
         flags = np.zeros(len(photons), np.int64)
-        if (self._checked < _NO_LIMIT).any():
-            most_photons, most_ratio = self._checked[rows].T
-            is_unchecked = quality.is_unchecked(photons, n_pe, most_photons, most_ratio)
-            flags |= is_unchecked * int(Flag.UNCHECKED)
+        flags |= self._checked.flags(rows, photons, n_pe)
         if np.any(batch.fields.get("shot_noise", 0.0)):
             pe_per_ns = unexplained_noise(batch["shot_noise"][owners], self._shot_noise[rows])
             loss = pe_per_ns * self._loss_per_pe_ns()[rows]

@@ -1,6 +1,7 @@
 """Registers the built-ins, through the same entry point and hooks as any other package."""
 
 from sipmreco._builtin.correct import Correct
+from sipmreco._builtin.correct_charge import CorrectCharge
 from sipmreco._builtin.gates_and_pulses import GatesAndPulses
 from sipmreco._builtin.pedestal import Pedestal
 from sipmreco._builtin.readouts import PolesZeros, Shunt, Transimpedance
@@ -43,6 +44,7 @@ def sipmreco_stages() -> dict[str, type[Stage]]:
         "unfold": Unfold,
         "gates_and_pulses": GatesAndPulses,
         "correct": Correct,
+        "correct_charge": CorrectCharge,
     }
 
 

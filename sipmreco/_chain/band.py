@@ -13,6 +13,8 @@ from sipmreco.plugin import Batch, Field, Flag
 
 NO_LIMIT = 1e30
 """The upper end of a band that has none. No branch holds an infinity."""
+LIGHT_ERROR = "light_err_photons"
+"""A field with a further error of the count, which joins the band where a stage gives it."""
 _LOWER_BOUNDS = Flag.UNRESOLVED | Flag.OVERRANGE
 """If constants within their errors give one of these, no brightness is ruled out."""
 
@@ -48,15 +50,17 @@ class Band:
                 is_same = axes == variation.axes
                 self._shares[key] = variation if is_same else _Variation(config, names, axes)
 
-    def fields(self, signals: Batch, central: Floats) -> dict[str, Floats]:
-        """The band around the counts `central`, from the batch as `first_stage` has got it."""
+    def fields(self, signals: Batch, counted: Batch) -> dict[str, Floats]:
+        """The band of the batch `counted`, from that batch as `first_stage` has got it."""
+        central = counted["n_photons"]
+        light_variance = counted.fields.get(LIGHT_ERROR, 0.0) ** 2
         variations = dict.fromkeys([*self._independent, *self._shares.values()])
         effects = {variation: variation.effect(signals, central) for variation in variations}
         shifts, bends, flags = zip(*(effects[one] for one in self._independent), strict=True)
         ends = {}
         for name, side in (("n_photons_up", 1), ("n_photons_down", -1)):
             towards_end = np.maximum(0.0, np.abs(shifts) + side * np.array(bends))
-            ends[name] = central + side * np.sqrt(sum(towards_end**2))
+            ends[name] = central + side * np.sqrt(sum(towards_end**2) + light_variance)
         ends["n_photons_down"] = np.maximum(ends["n_photons_down"], np.minimum(central, 0.0))
         ends["n_photons_up"][np.bitwise_or.reduce(flags) & _LOWER_BOUNDS != 0] = NO_LIMIT
         return ends | {_shift_name(key): effects[one][0] for key, one in self._shares.items()}

@@ -49,12 +49,41 @@ def channel_numbers(waveforms: Waveforms) -> Ints:
     return np.arange(len(waveforms)) - np.repeat(firsts, waveforms.per_entry)
 
 
+def entry_numbers(waveforms: Waveforms, first_entry: int) -> Ints:
+    """Each waveform's entry."""
+    entries = np.arange(first_entry, first_entry + waveforms.n_entries)
+    return entries if waveforms.per_entry is None else np.repeat(entries, waveforms.per_entry)
+
+
+class SettingsRows:
+    """Finds the settings of channels."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._listed = np.array([*config.channels, np.iinfo(np.int64).max])
+
+    def __call__(self, channels: Ints) -> Ints:
+        """The index of each channel's settings in `Config.rows`."""
+        if not self._config.channels:
+            return np.zeros(len(channels), np.int64)
+        rows = np.searchsorted(self._listed, channels)
+        unlisted = self._listed[rows] != channels
+        if self._config.default is None and unlisted.any():
+            raise SettingsError(
+                f"channel {channels[unlisted][0]} has no settings of its own, and the shared ones "
+                f"do not suffice: {self._config.unlisted_error}"
+            )
+        return np.where(unlisted, len(self._listed) - 1, rows)
+
+
 class Batcher:
     """Groups waveforms by time step and length, and mends their samples."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._listed = np.array([*config.channels, np.iinfo(np.int64).max])
+        if config.takes_charges:
+            raise SettingsError("this needs waveforms, and input.charge_branch gives only charges")
+        self._rows = SettingsRows(config)
         inputs = [row.input for row in config.rows]
         if any(settings.volts_per_count is None for settings in inputs):
             raise SettingsError(
@@ -79,17 +108,6 @@ class Batcher:
         ]
         return np.array([(pulse.steepest_fall, pulse.area / pulse.peak) for pulse in pulses])
 
-    def _rows(self, channels: Ints) -> Ints:
-        """The index of each channel's settings in `Config.rows`."""
-        rows = np.searchsorted(self._listed, channels)
-        unlisted = self._listed[rows] != channels
-        if self._config.default is None and unlisted.any():
-            raise SettingsError(
-                f"channel {channels[unlisted][0]} has no settings of its own, and the shared ones "
-                f"do not suffice: {self._config.unlisted_error}"
-            )
-        return np.where(unlisted, len(self._listed) - 1, rows)
-
     def batches(
         self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
     ) -> Iterator[tuple[Ints, Batch]]:
@@ -103,9 +121,7 @@ class Batcher:
             raise InputError(
                 f"a waveform has {lengths.max()} samples; the limit is {MAX_SAMPLES_PER_WAVEFORM}"
             )
-        entries = np.arange(first_entry, first_entry + waveforms.n_entries)
-        if waveforms.per_entry is not None:
-            entries = np.repeat(entries, waveforms.per_entry)
+        entries = entry_numbers(waveforms, first_entry)
         if among is None:
             among = np.arange(len(channels))
         rows = np.zeros_like(channels)

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 import awkward as ak
 import numpy as np
 
-from sipmreco._chain.band import Band, band_fields
-from sipmreco._chain.batching import Batcher
+from sipmreco._chain.band import LIGHT_ERROR, Band, band_fields
+from sipmreco._chain.charges import make_batcher
 from sipmreco._chain.doubts import DOUBT_ENERGY, DOUBT_PHOTONS, Doubts
 from sipmreco._chain.energies import Energies
 from sipmreco._chain.gains import CHARGE_FIELDS, GainPairs
@@ -19,7 +19,7 @@ from sipmreco._hooks.stage import PER_GATE
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.config import Config
 from sipmreco._settings.dead_channels import DeadChannels
-from sipmreco._settings.stage_order import CHANNEL, FLAGS, INPUT_FIELDS
+from sipmreco._settings.stage_order import CHANNEL, CHARGE_INPUT_FIELDS, FLAGS, INPUT_FIELDS
 from sipmreco.plugin import Batch, Field, Waveforms
 
 _PER_PULSE = "pulse"
@@ -31,12 +31,13 @@ class Chain:
     def __init__(self, config: Config, also: Iterable[str] = ()) -> None:
         """`also` names fields to give beside the output's, such as `charge_pe`."""
         self._config = config
-        self._batcher = Batcher(config)
+        self._batcher = make_batcher(config)
         self.branches = config.output.copy_branches
         """The input's branches that must be read beside the waveforms."""
         self._pairs = GainPairs(config.low_gain_of) if config.low_gain_of else None
         extra = {*also, *(["profile"] if config.output.profile else [])}
         given = [field for stage in config.stages.values() for field in stage.gives]
+        given = [*CHARGE_INPUT_FIELDS, *given] if config.takes_charges else given
         if config.output.pulses:
             extra |= {field.name for field in given if field.per == _PER_PULSE and field.stored}
         fields = [field for field in given if field.name in extra or _is_written(field, config)]
@@ -48,6 +49,8 @@ class Chain:
             fields += self._energies.fields
         by_name = {field.name: field for field in (*fields, FLAGS, CHANNEL)}
         written = tuple(by_name.values())
+        self.of_batches = written
+        """The fields of the batches from `reconstructed` that an output holds."""
         sums = Sums(config, written, self._pairs) if config.sums else None
         self._doubts = Doubts(config) if sums else None
         unwritten = [DOUBT_PHOTONS, DOUBT_ENERGY] if sums else []
@@ -58,6 +61,7 @@ class Chain:
         self.fields = self._contents.fields
         """The fields of the records that `process` returns."""
         wanted = [field.name for field in (*written, *unwritten)]
+        wanted += [LIGHT_ERROR] if config.varied else []
         self._chain = make_links(config, config.stages, wanted)
         self._band = Band(config) if config.varied else None
 
@@ -98,7 +102,7 @@ class Chain:
             batch = link(batch)
         if not self._band:
             return batch
-        ends = self._band.fields(signals, batch["n_photons"])
+        ends = self._band.fields(signals, batch)
         return dataclasses.replace(batch, fields={**batch.fields, **ends})
 
 

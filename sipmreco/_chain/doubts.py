@@ -51,6 +51,9 @@ class Doubts:
 
     def _bounds(self, batch: Batch, chosen: Ints) -> Floats:
         """The whole count is in doubt, or all that the trace shows, if the fit has missed that."""
+        if "samples" not in batch.fields:  # a bare charge shows nothing but its count
+            errors = batch.fields.get("n_photons_err", np.zeros(len(batch)))
+            return np.asarray(np.abs(batch["n_photons"][chosen]) + SEEN_SIGMAS * errors[chosen])
         rows, row_of = np.unique(batch.rows[chosen], return_inverse=True)
         pulses = np.array([self._pulse(row, batch.sample_ns) for row in rows.tolist()])
         area_v, width = pulses[row_of].T

@@ -11,6 +11,7 @@ from sipmreco._io.arrays import ArraySource, InMemory
 from sipmreco._io.output import whole_file
 from sipmreco._io.root.nested import gather
 from sipmreco._physics import kernel_cache
+from sipmreco._production.bare_charges import ChargeCounter
 from sipmreco._production.in_memory import reconstruct_array
 from sipmreco._settings.loading import load_tables
 
@@ -22,6 +23,7 @@ _EVERY_FEATURE = {
     "gates": {"all": [0, _SAMPLES]},
     "output": {"pulses": True},
 }
+_CHARGES = {"sipm.type": "S13360-6025PE", "light.shape": "box:1"}
 
 
 def write_kernels(output: Path | None = None, *, preset: str = "default") -> Path:
@@ -61,4 +63,5 @@ def _call_every_kernel(preset: str) -> None:
     uneven_ns = np.tile(since_flash_ns + 0.3 * np.sin(since_flash_ns), len(samples))
     unevenly_sampled = replace(source.read(0, len(samples)), times_ns=uneven_ns)
     chain.process(unevenly_sampled, 0)
+    ChargeCounter(load_tables([_CHARGES]))(np.ones(1), np.zeros(1, np.int64), {})
     gather(samples.ravel(), np.array([5, 0]), np.array([3, 2]))

@@ -15,6 +15,7 @@ from sipmreco._settings.hints import SYNONYMS, advice, key_homes
 INPUT_KEYS = (
     *("sample_ns", "volts_per_count", "polarity", "adc_range", "dead", "low_gain_channel"),
     *("sample_range", "missing_value", "x_mm", "y_mm"),
+    *("charge_per_pe", "charge_pedestal", "charge_noise"),
 )
 """The keys of `[input]` that a channel may have of its own."""
 CHANNEL_HEADINGS = ("channel", "ch", "chan", "channel_id", "channel_number", "channel_no")

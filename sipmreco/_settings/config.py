@@ -9,7 +9,7 @@ from typing import Any
 from sipmreco._errors import SettingsError, suggestion
 from sipmreco._hooks.settings_base import Settings, Tables
 from sipmreco._messages import Message, Setting
-from sipmreco._settings import defaults, energy, light, noise_models, sums
+from sipmreco._settings import charges, defaults, energy, light, noise_models, sums
 from sipmreco._settings.cell_models import model_name
 from sipmreco._settings.channel_table import INPUT_KEYS
 from sipmreco._settings.conditions.keys import ConditionsSettings
@@ -69,6 +69,8 @@ class Config:
         self.reco, self.output, self.stages = _check_run(tables)
         self.source = source_name(tables, "")
         self.input = input_settings(tables, self.source)
+        self.takes_charges = charges.takes_charges(tables)
+        """Whether the input gives one charge for each channel, in place of a waveform."""
         self.gates = check_gates(tables.get("gates", {}), "gates")
         self.sums = _sums_in(tables, self.stages, self.gates)
         self._common = {
@@ -142,6 +144,8 @@ class Config:
         given_sipm = tables.get("sipm", {})
         light_keys = {} if light.TABLE in self.stages else tables.get(light.TABLE, {})
         flashes = validate(Light, light_keys, f"{prefix}{light.TABLE}")
+        if self.takes_charges and not settings.dead:
+            charges.check_channel(settings, detector, flashes, completed["sipm"], prefix)
         return ChannelConfig(
             detector, settings, stages, gates, scale, completed, given_sipm, flashes
         )
@@ -293,6 +297,10 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     output = validate(OutputSettings, tables.get("output", {}), "output")
     names = [offers.name(name, "reco.stages") for name in reco.stages]
     gates = check_gates(tables.get("gates", {}), "gates")
+    takes_charges = charges.takes_charges(tables)
+    if takes_charges:
+        charges.refuse_what_needs_waveforms(dump(output), gates, reco.preset)
+        names = list(defaults.CHARGE_STAGES if tuple(names) == defaults.STAGES else names)
     parts = (tables, *tables.get("channels", {}).values())
     has_energies = energy.TABLE not in names and any(part.get(energy.TABLE) for part in parts)
     needs_count = reco.systematics or reco.shares or has_energies
@@ -300,9 +308,12 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     asked = {"profile": output.profile, "n_photons": needs_count}
     asked |= {"pulse_n_pe": output.pulses, "gate_n_pe": bool(gates)}
     asked_for = [field for field, is_asked in asked.items() if is_asked]
-    names = completed_chain(names, offers.by_name, asked_for)
-    check_chain(names, offers.by_name, asked_for)
+    if not takes_charges:
+        names = completed_chain(names, offers.by_name, asked_for)
+    check_chain(names, offers.by_name, asked_for, takes_charges)
     for name, stage in offers.by_name.items():
+        if takes_charges and name in defaults.STAGES:  # calibrations and outputs hold these tables
+            continue
         if name in tables and name not in names and not _is_built_in(name, tables[name]):
             raise SettingsError(f"[{name}] has settings, but reco.stages does not list '{name}'")
         if name in names and not tables.get("channels"):
@@ -328,6 +339,7 @@ def _is_built_in(name: str, table: Tables) -> bool:
 
 def _check_channel_keys(of_channel: Tables, name: str, stages: dict[str, type[Stage]]) -> None:
     known = ("input", "sipm", "readout", "gates", light.TABLE, energy.TABLE, *stages)
+    known += defaults.STAGES if tuple(stages)[:1] == defaults.CHARGE_STAGES else ()
     for table in of_channel:
         if table not in known:
             raise SettingsError(f"unknown table {name}.{table}; {advice(table, known, name)}")

@@ -5,5 +5,7 @@ SENSOR = "custom"
 CELL_MODEL = "circuit"
 READOUT = "shunt"
 STAGES = ("pedestal", "unfold", "correct")
+CHARGE_STAGES = ("correct_charge",)
+"""These take their place for bare charges."""
 STAND_IN_SENSOR = "ideal"
 """For a dead channel, and for a calibration that was given no sensor."""

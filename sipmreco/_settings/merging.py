@@ -32,6 +32,14 @@ _REPLACES: dict[str, dict[str, tuple[str, ...]]] = {
         "volts_per_unit": ("peak_v", "relative"),
     },
     "input": {
+        "branch": ("charge_branch",),
+        "charge_branch": (
+            "branch",
+            "time_branch",
+            "flat_channels",
+            "event_branch",
+            "rows_per_event",
+        ),
         "time_branch": ("sample_ns",),
         "event_branch": ("rows_per_event",),
         "rows_per_event": ("event_branch",),

@@ -8,6 +8,7 @@ from sipmreco.plugin import Field, Stage
 
 CHANNEL = Field("channel", "", "The channel, where entries hold several or name theirs", "int64")
 FLAGS = Field("flags", "bits", "0 means that the count can be trusted", "uint32")
+_ENTRY = Field("entry", "", "The entry within its input", "int64")
 INPUT_FIELDS = (
     Field(
         "samples",
@@ -27,11 +28,16 @@ INPUT_FIELDS = (
     Field("roughness", "counts", "The white part of the noise, from the calmest samples"),
     Field("spoilt_start", "samples", "`CLIPPED` or `BAD_SAMPLES` apply from here", "int64"),
     Field("spoilt_stop", "samples", "They do not apply from here on", "int64"),
-    Field("entry", "", "The entry within its input", "int64"),
+    _ENTRY,
     CHANNEL,
     FLAGS,
 )
 """What the first stage gets."""
+CHARGE_INPUT_FIELDS = (
+    Field("n_pe", "p.e.", "Released charge, uncorrected"),
+    Field("n_pe_err", "p.e.", "From `input.charge_noise`", stored=False),
+)
+"""What it gets of a bare charge, beside `entry`, `channel` and `flags`."""
 
 
 def completed_chain(
@@ -55,10 +61,14 @@ def _fields_after(names: Sequence[str], stages: Mapping[str, type[Stage]]) -> se
 
 
 def check_chain(
-    names: Sequence[str], stages: Mapping[str, type[Stage]], asked_for: Sequence[str]
+    names: Sequence[str],
+    stages: Mapping[str, type[Stage]],
+    asked_for: Sequence[str],
+    takes_charges: bool = False,
 ) -> None:
     """Refuse a chain in which a field is missing or an output branch is given twice."""
-    given = {field.name for field in INPUT_FIELDS}
+    inputs = (*CHARGE_INPUT_FIELDS, _ENTRY, CHANNEL, FLAGS) if takes_charges else INPUT_FIELDS
+    given = {field.name for field in inputs}
     stored = {"channel": "sipmreco"}
     for name in names:
         if names.count(name) > 1:
@@ -67,6 +77,7 @@ def check_chain(
             if need not in given:
                 givers = stages_that_give(stages, need)
                 hint = f"put '{givers[0]}' before it" if givers else "no installed stage gives it"
+                hint = "a bare charge does not have it" if takes_charges else hint
                 raise SettingsError(f"reco.stages: '{name}' needs the field '{need}'; {hint}")
         for field in stages[name].gives:
             if field.name in stored and field.name not in stages[name].needs:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sipmreco._chain.batching import Batcher
+from sipmreco._chain.charges import make_batcher
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.config import Config
 from sipmreco._survey.sampler import Survey
@@ -13,7 +13,7 @@ from sipmreco.plugin import Batch
 
 def survey_batches(config: Config, survey: Survey) -> list[Batch]:
     """The mended waveforms, in one batch for each time step and width."""
-    batcher = Batcher(config)
+    batcher = make_batcher(config)
     return joined(batch for piece in survey for _, batch in batcher.batches(*piece))
 
 
@@ -21,7 +21,8 @@ def joined(batches: Iterable[Batch]) -> list[Batch]:
     """The `batches` joined into one for each time step and width."""
     groups: dict[tuple[float, int], list[Batch]] = {}
     for batch in batches:
-        groups.setdefault((batch.sample_ns, batch["samples"].shape[1]), []).append(batch)
+        width = batch["samples"].shape[1] if "samples" in batch.fields else 0
+        groups.setdefault((batch.sample_ns, width), []).append(batch)
     return [_concatenated(group) for group in groups.values()]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sipmreco._chain.batching import Batcher
+from sipmreco._chain.charges import make_batcher
 from sipmreco._chain.links import make_links
 from sipmreco._errors import SettingsError, blaming
 from sipmreco._hooks.settings_base import Tables
@@ -27,7 +27,7 @@ from sipmreco._survey.batches import survey_batches
 from sipmreco._survey.noise import survey_noise
 from sipmreco._survey.polarity import find_polarities
 from sipmreco._survey.ranges import survey_ranges
-from sipmreco._survey.remarks import remarks_on_fillers
+from sipmreco._survey.remarks import remarks_on_charges, remarks_on_fillers
 from sipmreco._survey.sampler import (
     Survey,
     read_spread,
@@ -54,7 +54,7 @@ def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
     if tables.get("conditions"):
         return learn_for_each_range(tables, paths)
     config = Config(tables)
-    Batcher(config)  # refuses a missing scale
+    make_batcher(config)  # refuses a missing scale
     # In the order of their names, so that the order in which they are given changes nothing.
     take = functools.partial(_read_inputs, sorted(paths), tables)
     return learn(config, tables, with_every_channel(take))
@@ -149,8 +149,11 @@ def _learnt(config: Config, given: Tables, survey: Survey, remarks: list[str]) -
         config = Config(merge(given, found))
     batches = survey_batches(config, survey)
     _warn_of_other_numbers(config, batches)
-    _warn_of_volts(batches)
-    remarks += remarks_on_fillers(batches)
+    if config.takes_charges:
+        remarks += remarks_on_charges(batches)
+    else:
+        _warn_of_volts(batches)
+        remarks += remarks_on_fillers(batches)
     remarks += remarks_on_sums(config, survey)
     shot_noise_givers = stages_that_give(config.stages, background.FIELD)
     first_signal_giver = stages_that_give(config.stages, "signal_v")[:1]
@@ -203,7 +206,7 @@ def _warn_of_volts(batches: Sequence[Batch]) -> None:
 
 def _usable(config: Config) -> Config:
     """Return settled settings, or refuse them if they lack a scale or a background's rate."""
-    Batcher(config)  # refuses a missing scale
+    make_batcher(config)  # refuses a missing scale
     if any(map(background.is_measured, config.rows)):
         raise SettingsError("sipm.background_ghz cannot be measured with reco.settled: remove that")
     return config

@@ -36,6 +36,8 @@ def find_polarities(config: Config, survey: Survey) -> Tables:
         listed = config.channels.get(channel)
         return (listed.input if listed else config.input).polarity == "auto"
 
+    if config.takes_charges:
+        return {}
     is_shared_auto = config.input.polarity == "auto"
     if not is_shared_auto and all(row.input.polarity != "auto" for row in config.rows):
         return {}

@@ -7,12 +7,15 @@ import numpy as np
 
 from sipmreco._messages import Command, Message, Setting
 from sipmreco._physics.noise.lost_light import Window
+from sipmreco._survey.batches import by_channel
 from sipmreco.plugin import Batch, Noise
 
 _PEDESTAL_RUN = Message(
     "record a run without light, and give the file of ", Command("calibrate pedestal")
 )
 _FEWEST_FILLED = 2
+_LEAST_DEFICIT_PE = 0.5
+_DEFICIT_SIGMAS = 4.0
 
 
 def remarks_on_fillers(batches: Sequence[Batch]) -> list[str]:
@@ -26,6 +29,22 @@ def remarks_on_fillers(batches: Sequence[Batch]) -> list[str]:
         f"long stretches of samples are exactly {value}, as zero suppression or padding leaves "
         "them, and those waveforms are flagged BAD_SAMPLES; if the samples were not recorded, "
         "give " + Message(Setting("input.missing_value", value))
+    ]
+
+
+def remarks_on_charges(batches: Sequence[Batch]) -> list[str]:
+    """Name the channels whose charges lie mostly below their pedestal, as no light makes them."""
+    low = []
+    for batch in batches:
+        for number, positions in by_channel(batch):
+            n_below = np.count_nonzero(batch["n_pe"][positions] < -_LEAST_DEFICIT_PE)
+            if n_below > (len(positions) + _DEFICIT_SIGMAS * math.sqrt(len(positions))) / 2:
+                low.append(number)
+    if not low:
+        return []
+    return [
+        f"warning: most charges of the channels {low[:8]} are negative; check "
+        "input.charge_pedestal, and the sign of input.charge_per_pe"
     ]
 
 

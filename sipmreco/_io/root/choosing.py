@@ -10,7 +10,7 @@ import numpy as np
 
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._io.inputs import natural_key
-from sipmreco._io.root import graphs
+from sipmreco._io.root import charges, graphs
 from sipmreco._io.root.catalogue import Catalogue
 from sipmreco._io.root.input_keys import RootSettings
 from sipmreco._io.root.nested import Nested
@@ -24,6 +24,7 @@ _PROBED_ROWS = 256
 _TREE = Setting("input.tree")
 _BRANCH = Setting("input.branch")
 _SAMPLE_ROWS = "For a tree with one row for each sample, set input.event_branch"
+_CHARGES = "For charges in place of waveforms, set input.charge_branch"
 
 
 class Content(Enum):
@@ -69,7 +70,7 @@ def candidates(table: Table, among: list[InputColumn] | None = None) -> list[Inp
 
 def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[InputColumn]]:
     """The table and its waveform columns. Where there is more than one choice, it lists them."""
-    wanted = settings.branches
+    wanted = settings.charge_branches or settings.branches
     if settings.tree is not None:
         table = catalogue.table(catalogue.full_name(settings.tree), wanted)
     else:
@@ -81,6 +82,9 @@ def choose(catalogue: Catalogue, settings: RootSettings) -> tuple[Table, list[In
 
 def choose_columns(table: Table, settings: RootSettings) -> tuple[Table, list[InputColumn]]:
     """The waveform columns, and their table with one entry for each event."""
+    if settings.charge_branches:
+        named_columns = [one for name in settings.charge_branches for one in named(table, name)]
+        return table, charges.as_waveforms(named_columns)
     wanted = settings.branches
     if settings.has_sample_rows:
         if not wanted:
@@ -103,7 +107,7 @@ def choose_columns(table: Table, settings: RootSettings) -> tuple[Table, list[In
             raise InputError(
                 f"{table.path}: branch '{column.name}' holds {column.type_name}, not an array of "
                 f"samples; the likely ones are: {names_of(candidates(table)) or 'none'}. "
-                + _SAMPLE_ROWS
+                f"{_SAMPLE_ROWS}. {_CHARGES}"
             )
         if columns.count(column) > 1:
             raise SettingsError(f"{table.path}: input.branch names '{column.name}' twice")
@@ -277,5 +281,7 @@ def _only_waveforms(table: Table, among: list[InputColumn]) -> InputColumn:
     seen += [f"'{name}' ({kind}, which cannot be read)" for name, kind in table.unreadable.items()]
     fault = f"{table.path}: '{table.name}' has no branch that looks like waveforms"
     if seen:
-        raise InputError(fault + Message(f", only {', '.join(seen)}; name one with ", _BRANCH))
-    raise InputError(f"{fault}: it holds no arrays. {_SAMPLE_ROWS}")
+        raise InputError(
+            fault + Message(f", only {', '.join(seen)}; name one with ", _BRANCH, f". {_CHARGES}")
+        )
+    raise InputError(f"{fault}: it holds no arrays. {_SAMPLE_ROWS}. {_CHARGES}")

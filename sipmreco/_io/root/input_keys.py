@@ -1,12 +1,13 @@
 """The keys of `[input]` for ROOT files."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from sipmreco._hooks.source import InputSettings
 
 NS_PER_UNIT = {"s": 1e9, "ms": 1e6, "us": 1e3, "ns": 1.0, "ps": 1e-3}
+_OF_WAVEFORMS = ("branch", "time_branch", "flat_channels", "event_branch", "rows_per_event")
 
 
 class RootSettings(InputSettings):
@@ -45,6 +46,24 @@ class RootSettings(InputSettings):
         None, min_length=1, description="The channel numbers to reconstruct; by default all"
     )
 
+    charge_branch: str | tuple[str, ...] | None = Field(
+        None, description="In place of `branch`: one charge for each channel; or a list, or pattern"
+    )
+    charge_per_pe: float | None = Field(
+        None, description="The charge of one p.e., in the unit of that branch; never guessed"
+    )
+    charge_pedestal: float | None = Field(
+        None, description="The charge without light; 0 by default"
+    )
+    charge_noise: float | None = Field(
+        None, ge=0, description="Its RMS, for the error of a count; 0 by default"
+    )
+
+    @property
+    def charge_branches(self) -> tuple[str, ...]:
+        """The names or patterns in `charge_branch`."""
+        return _names(self.charge_branch)
+
     @property
     def branches(self) -> tuple[str, ...]:
         """The names or patterns in `branch`."""
@@ -59,6 +78,19 @@ class RootSettings(InputSettings):
     def time_branches(self) -> tuple[str, ...]:
         """The names or patterns in `time_branch`."""
         return _names(self.time_branch)
+
+    @model_validator(mode="after")
+    def _has_waveforms_or_charges(self) -> Self:
+        if self.charge_per_pe == 0:
+            raise ValueError("charge_per_pe cannot be zero")
+        if self.charge_branch is None:
+            return self
+        if not self.charge_branches:
+            raise ValueError("charge_branch names no branch")
+        for key in _OF_WAVEFORMS:
+            if getattr(self, key) is not None:
+                raise ValueError(f"{key} describes waveforms, and charge_branch takes their place")
+        return self
 
     @field_validator("time_unit", mode="before")
     @classmethod

@@ -200,7 +200,17 @@ def count_variance(
     For n photons that each release a charge f, it is n (E[f²] / E[f]² - 1). Those of crosstalk and
     afterpulses are among the n, and their number fluctuates too (docs/method.md, equation 13).
     """
-    squared_pe = model.squared_pe(photons, bin_ns)
+    return bin_variance(model, traits, photons, released_pe, model.squared_pe(photons, bin_ns))
+
+
+def bin_variance(
+    model: Expectation,
+    traits: Traits,
+    photons: Floats,
+    released_pe: Floats,
+    squared_pe: Floats | None,
+) -> Floats:
+    """`count_variance`, for squared charges that the model has given already, or None."""
     if squared_pe is None:
         squared_pe = released_pe
     secondaries = max(0.0, 1 - 1 / traits.faint_yield) * released_pe

@@ -62,6 +62,12 @@ class Rows:
         numbers = np.searchsorted(self._firsts, values, "right")
         return np.where(self._is_void(values), 0, numbers + np.searchsorted(self._lasts, values))
 
+    def edges(self) -> NDArray[np.float64]:
+        """The first double of each range but the lowest, in ascending order."""
+        after_lasts = np.nextafter(self._lasts.astype(np.float64), np.inf)
+        edges = np.union1d(self._firsts.astype(np.float64), after_lasts)
+        return np.asarray(edges[np.abs(edges) < np.finfo(np.float64).max])
+
     def meet_closed_row(self, values: NDArray[Any]) -> bool:
         """Whether any of the values lies in a row that has both its ends."""
         values = np.sort(values[~self._is_void(values)].astype(EXACT))
