@@ -19,6 +19,7 @@ from integrated import charges_pe
 
 PAPER = {"sipm.type": "S13360-6025PE"}
 SMALL = {"sipm.type": "S13360-3050CS", "sipm.afterpulse": 0.05, "sipm.gain_spread": 0.1}
+SMALL["sipm.exact"] = True
 SENSORS = {
     "57,600 cells": (PAPER, (1e3, 1e4, 1e5, 2e5, 1e6, 1e7)),
     "3600 cells, with afterpulses": (SMALL, (1e2, 1e3, 5e3, 1e4, 1e5, 1e6)),

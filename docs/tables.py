@@ -62,7 +62,7 @@ def table(name):
     elif name == "branches":
         head, stages = ("Branch", "Type", "Unit", "Meaning"), plugin.sipmreco_stages().values()
         fields = [field for stage in reversed(stages) for field in stage.gives if field.stored]
-        fields = list(dict.fromkeys(fields))  # two stages give the gates and pulses
+        fields = list(dict.fromkeys(fields))  # some are given by two stages
         fields += energy_fields(fields, "`energy.unit`").values()
         fields += [FLAGS, *band_fields(["KEY"], shares=True)]
         fields.sort(key=lambda field: field.per)

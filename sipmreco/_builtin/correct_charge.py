@@ -7,13 +7,13 @@ import numpy as np
 
 from sipmreco._builtin.checked_limits import CheckedLimits
 from sipmreco._builtin.correct import COUNT_FIELDS
-from sipmreco._builtin.known_light import MadeOnce, kinds_of, source_of, steady_v
+from sipmreco._builtin.known_light import MadeOnce, kinds_of, rough_photons, source_of, steady_v
 from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._hooks.readout import common_key
 from sipmreco._physics.light.charge_curve import charge_curve
 from sipmreco._physics.light.charge_lookup import blank_curves, look_up
 from sipmreco._physics.light.integrator import Integrator
-from sipmreco.plugin import Batch, Field, Run, Settings, Stage
+from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
 
 
 class CorrectCharge(Stage):
@@ -33,6 +33,7 @@ class CorrectCharge(Stage):
         self._with_errors = "n_photons_err" in run.wanted
         # An empty charge needs no curve, and these give it zero photons.
         self._curves = blank_curves(len(self._rows))
+        self._rough_photons = np.full(len(self._rows), np.inf)
         self._prepare = MadeOnce(self._tabulate)
 
     def _tabulate(self, kind: int) -> None:
@@ -51,6 +52,7 @@ class CorrectCharge(Stage):
         curve = charge_curve(source, integrator, tail_err, with_errors=self._with_errors)
         self._curves.points[kind] = curve.points[0]
         self._curves.ends[kind] = curve.ends[0]
+        self._rough_photons[kind] = rough_photons(detector, light, integrator.gate_ns)
 
     def process(self, batch: Batch) -> dict[str, Any]:
         """Read each charge's photons off its channel's curve."""
@@ -61,6 +63,7 @@ class CorrectCharge(Stage):
         n_pe = batch["n_pe"]
         counts = look_up(self._curves, kinds, n_pe, batch["n_pe_err"])
         flags = counts.flags | self._checked.flags(batch.rows, counts.photons, n_pe)
+        flags[counts.photons > self._rough_photons[kinds]] |= Flag.UNCHECKED
         return {
             "n_photons": counts.photons,
             "n_photons_err": counts.photons_err,

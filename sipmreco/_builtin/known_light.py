@@ -1,14 +1,19 @@
 """What the stages that rest on `[light]` share: a channel's constants, and its tables."""
 
+import functools
+import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from sipmreco._builtin.trial_flashes import LARGEST_MOVE
 from sipmreco._hooks.detector import bound_model, cells_of, model_of, response_of
 from sipmreco._hooks.light import shape_of, varied_shapes
+from sipmreco._hooks.twin import Twin, has_twin, twin_of
 from sipmreco._physics.jit import Ints
+from sipmreco._physics.light.charge_curve import moves_of_correction
 from sipmreco._physics.light.flashes import Source
 from sipmreco._physics.light.shapes import Box
 from sipmreco._physics.sensor.response import steady_volts
@@ -30,6 +35,18 @@ def source_of(detector: Detector, light: Light) -> Source:
     return Source(bound_model(detector), shape, varied, sensor.background_ghz, sensor.saturates)
 
 
+def rough_photons(detector: Detector, light: Light, gate_ns: float = math.inf) -> float:
+    """The count above which the correction rests too much on estimates, if there are any."""
+    return _rough_photons(twin_of(detector), light, gate_ns) if has_twin(detector) else math.inf
+
+
+@functools.lru_cache(maxsize=256)
+def _rough_photons(twin: Twin, light: Light, gate_ns: float) -> float:
+    moved = [(source_of(up, light), source_of(down, light)) for up, down in twin.moved]
+    photons, moves = moves_of_correction(source_of(twin.detector, light), moved, gate_ns)
+    return math.exp(np.interp(LARGEST_MOVE, moves, np.log(photons)))
+
+
 def steady_v(detector: Detector) -> float:
     """What steady light adds at the input of the amplifier."""
     shape, scale = response_of(detector)
@@ -43,6 +60,7 @@ def kinds_of(run: Run) -> tuple[Ints, list[int]]:
     for detector, light in zip(run.detectors, run.lights, strict=True):
         parts = model_of(detector), detector.readout
         key = repr(detector), *(part.model_dump_json() for part in parts), light
+        key += (twin_of(detector) if has_twin(detector) else None,)
         kinds.append(numbers.setdefault(key, len(numbers)))
     return np.array(kinds), np.unique(kinds, return_index=True)[1].tolist()
 

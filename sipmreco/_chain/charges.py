@@ -56,7 +56,8 @@ class ChargeBatcher:
                 measured = waveforms.samples[chosen], np.zeros(len(rows), np.uint32), True
             else:
                 measured = self._in_pe(waveforms.samples[chosen], rows)
-            yield chosen, self._batch(*measured, rows, known)
+            n_pe, flags, is_recorded = measured
+            yield chosen, self._batch(n_pe, flags, is_recorded, rows, known)
 
     def _in_pe(self, raw: NDArray[Any], rows: Ints) -> tuple[Floats, NDArray[np.uint32], Marks]:
         """Raw charges in p.e., their flags, and whether each was recorded and not suppressed."""

@@ -9,9 +9,14 @@ import sipmreco
 from sipmreco import Flag, correct_charge
 
 PAPER = {"sipm.type": "S13360-6025PE"}
-SMALL = {"sipm.type": "S13360-3050CS"}
+SMALL = {"sipm.type": "S13360-3050CS", "sipm.exact": True}
 SCINTILLATOR = PAPER | {"light.shape": "exponential:40"}
-STATIC = SMALL | {"sipm.crosstalk": 0, "sipm.cq_ff": 0, "readout.load_ohm": 0.01, "light.shape": "box:0"}
+STATIC = SMALL | {
+    "sipm.crosstalk": 0,
+    "sipm.cq_ff": 0,
+    "readout.load_ohm": 0.01,
+    "light.shape": "box:0",
+}
 """3600 cells that neither recover nor sag during the flash."""
 
 
@@ -125,6 +130,15 @@ def test_the_band_holds_the_errors_of_the_sensor_and_of_the_shape():
     assert half_width(sipm={"errors": {"rq_kohm": 30}}) == pytest.approx(of_rq, rel=0.02)
     of_decay = (moved({"light.shape": "exp:39.6"}) - moved({"light.shape": "exp:40.4"})) / 2
     assert half_width(light={"stretch_err": 0.01}) == pytest.approx(of_decay, rel=0.05)
+
+
+def test_a_count_that_estimates_move_by_a_tenth_is_unchecked():
+    n_pe = np.geomspace(1e3, 1.1e5, 100)
+    estimate = {"sipm.estimated": ["rq_kohm"], "sipm.errors.rq_kohm": 200}
+    counts = correct_charge(n_pe, SCINTILLATOR | estimate)
+    first = np.argmax(counts.flags.to_numpy() == Flag.UNCHECKED)
+    moved = correct_charge(n_pe[first], SCINTILLATOR | {"sipm.rq_kohm": 950})
+    assert moved.n_photons / counts.n_photons[first] == pytest.approx(1.1, abs=0.025)
 
 
 def test_shapes_and_channels():

@@ -11,7 +11,7 @@ import sipmreco
 from sipmreco import Flag
 
 STATIC = {
-    "sipm": {"type": "S13360-3050CS", "crosstalk": 0, "cq_ff": 0},
+    "sipm": {"type": "S13360-3050CS", "crosstalk": 0, "cq_ff": 0, "exact": True},
     "readout.load_ohm": 0.01,
     "light.shape": "box:0",
     "input": {"charge_branch": "adc", "charge_per_pe": 4, "charge_pedestal": 100},

@@ -16,7 +16,6 @@ from sipmreco import Flag
 
 SETTINGS = {
     "sipm.type": "S13360-3050CS",
-    "sipm.checked_photons": 2e4,
     "light": {"shape": "exponential:15", "gate_ns": 90},
     "input": {"charge_per_pe": 4, "charge_pedestal": 100, "charge_noise": 6},
     "energy.per_photon": 0.3,

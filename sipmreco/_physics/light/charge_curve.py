@@ -6,6 +6,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -48,9 +49,9 @@ def charge_curve(
     """The curve of one channel. Without `with_errors` it is quicker, and its errors are zero."""
     from scipy.interpolate import CubicSpline, PchipInterpolator  # slow to import
 
-    bins = _bins(source, integrator)
+    bins = _bins(source, integrator.gate_ns)
     scale = brightness_scale(source.model, bins.number * bins.bin_ns)
-    coarse = _BRIGHTNESS_STEP * np.arange(1, math.ceil(scale.highest / _BRIGHTNESS_STEP) + 1)
+    coarse = _BRIGHTNESS_STEP * np.arange(1, scale.highest / _BRIGHTNESS_STEP + 1, dtype=np.float64)
     tried = scale.photons(coarse)
     yields = _recorded_pe(source.model, source.shape, integrator, bins, tried) / tried
     if not yields[0] > _LEAST_YIELD:
@@ -91,13 +92,42 @@ def charge_curve(
     return curve
 
 
-def _bins(source: Source, integrator: Integrator) -> Bins:
+def moves_of_correction(
+    source: Source, moved: Sequence[tuple[Source, Source]], gate_ns: float
+) -> tuple[Floats, Floats]:
+    """Ascending photons, and by which share other constants would move their correction.
+
+    Each pair in `moved` has one constant one error up and down. These add in quadrature.
+    """
+    bins = _bins(source, gate_ns)
+    scale = brightness_scale(source.model, bins.number * bins.bin_ns)
+    photons = scale.photons(np.arange(_BRIGHTNESS_STEP, scale.highest, 2 * _BRIGHTNESS_STEP))
+    light = np.outer(photons, bins.shares(source.shape))
+
+    def linear_photons(model: Model) -> Floats:
+        """What the released charge would stand for without saturation."""
+        charge_pe = flash_charge(model, light, bins.bin_ns).sum(axis=1)
+        return np.maximum.accumulate(charge_pe * photons[0] / charge_pe[0])
+
+    central = linear_photons(source.model)
+
+    def change(other: Source) -> Floats:
+        logarithms = np.log([central, linear_photons(other.model), photons])
+        return np.asarray(np.exp(np.interp(*logarithms)) / photons - 1)
+
+    changes = np.array([[change(other) for other in pair] for pair in moved])
+    up = np.linalg.norm(changes.max(axis=1).clip(min=0), axis=0)
+    down = np.linalg.norm(changes.min(axis=1).clip(max=0), axis=0)
+    return photons, np.maximum.accumulate(np.maximum(up, down))
+
+
+def _bins(source: Source, gate_ns: float) -> Bins:
     """Bins that resolve the light and the cells' recovery, up to the end of charge or gate."""
     first_ns, last_ns = whole_span_ns([source.shape, *source.varied_shapes])
-    if integrator.gate_ns <= first_ns:
+    if gate_ns <= first_ns:
         raise SettingsError("light.gate_ns: the gate closes before any light arrives")
-    light_ns = min(last_ns, integrator.gate_ns) - first_ns
-    length_ns = min(last_ns + source.model.lasting_ns, integrator.gate_ns) - first_ns
+    light_ns = min(last_ns, gate_ns) - first_ns
+    length_ns = min(last_ns + source.model.lasting_ns, gate_ns) - first_ns
     bin_ns = min(source.model.traits.recovery_ns / _BINS_PER_RECOVERY, light_ns / _FEWEST_BINS)
     bin_ns = max(bin_ns, length_ns / _MOST_BINS)
     return Bins(first_ns, bin_ns, max(1, math.ceil(length_ns / bin_ns)))

@@ -185,7 +185,7 @@ def _to_come(times_ns: Floats, one_ns: float, other_ns: float) -> Floats:
     short_ns, long_ns = sorted((one_ns, other_ns))
     times_ns = np.maximum(times_ns, 0.0)
     if not long_ns:
-        return (times_ns == 0).astype(np.float64)
+        return np.where(times_ns == 0, 1.0, 0.0)
     of_long = np.exp(-times_ns / long_ns)
     if not short_ns:
         return of_long
