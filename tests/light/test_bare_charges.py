@@ -134,10 +134,11 @@ def test_the_band_holds_the_errors_of_the_sensor_and_of_the_shape():
 
 def test_a_count_that_estimates_move_by_a_tenth_is_unchecked():
     n_pe = np.geomspace(1e3, 1.1e5, 100)
-    estimate = {"sipm.estimated": ["rq_kohm"], "sipm.errors.rq_kohm": 200}
+    errors = {"rq_kohm": 300, "gain": 0, "crosstalk": 0, "overvoltage_v": 0}
+    estimate = {"sipm.estimated": ["rq_kohm"], "sipm.errors": errors}
     counts = correct_charge(n_pe, SCINTILLATOR | estimate)
     first = np.argmax(counts.flags.to_numpy() == Flag.UNCHECKED)
-    moved = correct_charge(n_pe[first], SCINTILLATOR | {"sipm.rq_kohm": 950})
+    moved = correct_charge(n_pe[first], SCINTILLATOR | {"sipm.rq_kohm": 1050})
     assert moved.n_photons / counts.n_photons[first] == pytest.approx(1.1, abs=0.025)
 
 
