@@ -21,13 +21,13 @@ UNDERSHOOT = {
 """A pulse with a third of its height as undershoot, and little net area."""
 
 
-def least_seconds(*actions, repeats=5):
+def least_seconds(*actions, repeats=5, clock=time.perf_counter):
     """The least time of each action. They take turns, so that a busy moment hits all alike."""
     times = np.zeros((repeats, len(actions)))
     for repeat, index in np.ndindex(times.shape):
-        began = time.perf_counter()
+        began = clock()
         actions[index]()
-        times[repeat, index] = time.perf_counter() - began
+        times[repeat, index] = clock() - began
     return times.min(axis=0)
 
 
