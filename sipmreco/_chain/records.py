@@ -13,7 +13,7 @@ from sipmreco._chain.gains import LOW_GAIN, Choice, GainPairs
 from sipmreco._chain.sums import Hits, Outages, Sums
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.stage import PER_GATE, is_list
-from sipmreco._io.columns import as_lists, from_lists, layout_of
+from sipmreco._io.columns import as_lists, from_lists, layout_of, list_layouts
 from sipmreco._io.schema import copied_name, name_is_taken
 from sipmreco._physics.jit import Ints
 from sipmreco._settings.stage_order import CHANNEL, FLAGS
@@ -128,9 +128,14 @@ class Collector:
         for field in contents.of_waveforms:
             if field.per:
                 columns[field.name] = self._entry_lists(field, order, per_entry, misfits)
-                continue
-            column = as_lists(*self._lists(field, order)) if field.per_sample else found[field.name]
-            columns[field.name] = column if per_entry is None else as_lists(column, per_entry)
+            elif field.per_sample:
+                columns[field.name] = as_lists(*self._lists(field, order))
+            else:
+                columns[field.name] = found[field.name]
+        if per_entry is not None:
+            names = [field.name for field in contents.of_waveforms if not field.per]
+            lists = list_layouts((columns[name] for name in names), per_entry)
+            columns.update(zip(names, lists, strict=True))
         if contents.sums:
             counts = self._waveforms.counts if per_entry is None else per_entry
             hits = Hits(found, counts, are_numbered=self._waveforms.channel is not None)

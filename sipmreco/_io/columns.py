@@ -1,7 +1,7 @@
 """The branches of an output tree, held as flat arrays."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,15 +57,23 @@ def join_rows(pieces: Sequence[Rows]) -> Rows:
 
 def as_lists(values: Any, counts: NDArray[Any]) -> Any:
     """What `ak.unflatten` gives, without its checks, which take longer than a small batch."""
+    return ak.Array(list_layouts([values], counts)[0])
+
+
+def list_layouts(columns: Iterable[Any], counts: NDArray[Any]) -> list[Any]:
+    """The layout of each column, cut into lists of `counts` items. They share their offsets."""
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=offsets[1:])
-    return ak.Array(ak.contents.ListOffsetArray(ak.index.Index64(offsets), layout_of(values)))
+    index = ak.index.Index64(offsets)
+    return [ak.contents.ListOffsetArray(index, layout_of(values)) for values in columns]
 
 
 def layout_of(values: Any) -> Any:
     """`ak.to_layout`, with a short cut for what every batch holds."""
     if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "biuf":
         return ak.contents.NumpyArray(values)
+    if isinstance(values, ak.contents.Content):
+        return values
     return values.layout if isinstance(values, ak.Array) else ak.to_layout(values)
 
 

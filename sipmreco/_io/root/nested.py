@@ -83,7 +83,9 @@ class Nested:
                 continue
             layout = layout.to_ListOffsetArray64(True)
             levels.append(np.asarray(layout.offsets.data))
-            layout = layout.content[: levels[-1][-1]]
+            layout = layout.content
+            if layout.length > levels[-1][-1]:
+                layout = layout[: levels[-1][-1]]
         return cls.from_numpy(np.asarray(layout.data), tuple(levels))
 
     @classmethod
