@@ -154,7 +154,7 @@ def _effects(detector: Detector, errors: Tables, highest_v: float) -> Iterator[C
     if "light_map" in describes and not sensor.light_map:
         for share in HOT_SHARES:
             name = f"hot_{share:.2g}"
-            yield Constant(name, "", Role.HOT_SPOT, float, 0.01, 0.0, 30.0, 0.5, spread=0.005)
+            yield Constant(name, "", Role.HOT_SPOT, float, 0.025, 0.0, 30.0, 0.5, spread=0.005)
 
 
 def _spot_sigma(coordinate: float) -> float:

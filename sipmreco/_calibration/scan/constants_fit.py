@@ -48,6 +48,17 @@ class Fit(NamedTuple):
         is_held = self.problem.space.having(Role.UNCERTAIN)
         return self.evidence.freedom - int(np.sum(self.free & ~is_held))
 
+    @property
+    def error_scale(self) -> float:
+        """The factor by which the residuals say that the errors of the flashes are too small."""
+        least = _LEAST_CHI2_NDF if self.evidence.uses_shapes else 1.0
+        return math.sqrt(max(least, self.chi2 / max(1, self.ndf)))
+
+    @property
+    def excess_chi2(self) -> float:
+        """That of the flashes and the prior, beyond the one that is expected."""
+        return self.chi2 + float(np.sum(self.prior.pulls(self.point) ** 2)) - self.ndf
+
     def seen_at_start(self) -> Seen:
         """The flashes as the starting constants show them."""
         return self.unfolded.seen(self.problem.flashes.detector)
@@ -145,8 +156,7 @@ def linearise(fit: Fit) -> LinearModel:
     pulls = evidence.pulls(fit.seen)
     ends = np.cumsum([len(pulls), len(evidence.comparison.groups)])
     of_pulls, moves, photon_slopes = np.split(slopes, ends)
-    least = _LEAST_CHI2_NDF if evidence.uses_shapes else 1.0
-    misfit = math.sqrt(max(least, fit.chi2 / max(1, fit.ndf)))
+    misfit = fit.error_scale
     data = Prior(of_pulls / misfit, (of_pulls @ fit.point - pulls) / misfit)
     photons = here[ends[-1] :]
     return LinearModel(fit.point, space.limits, data, moves, photons, photon_slopes)

@@ -26,6 +26,15 @@ CHANGING_SHAPE = Message(
 )
 
 
+class Rival(NamedTuple):
+    """Quite other constants, which the linear model cannot see."""
+
+    cost: float
+    """By so much chi2 they fit worse."""
+    shifts: Floats
+    """For each group, the share by which they move its count against the dimmest group's."""
+
+
 class Finding(NamedTuple):
     """The constants that describe a channel's flashes, or those of them that any can describe."""
 
@@ -44,6 +53,7 @@ class Finding(NamedTuple):
     most_photons: Floats
     most_corrections: Floats
     """These two are for each group of brightness. A correction is in photons for each p.e."""
+    rivals: Sequence[Rival]
     record: Tables
     panels: Sequence[Panel]
 
@@ -93,9 +103,19 @@ def finding_of(outcome: Outcome) -> Finding:
         is_beyond_model=evidence.is_beyond_model,
         most_photons=np.array([seen.photons[group].max() for group in groups]),
         most_corrections=np.array([np.max(seen.photons[g] / seen.charge_pe[g]) for g in groups]),
+        rivals=[_rival(fit, point) for point in outcome.rivals],
         record=record,
         panels=panels(fit),
     )
+
+
+def _rival(fit: Fit, point: Floats) -> Rival:
+    seen = fit.unfolded.seen(fit.problem.space.detector(point))
+    of_flashes = (np.sum(fit.evidence.pulls(seen) ** 2) - fit.chi2) / fit.error_scale**2
+    of_prior = np.sum(fit.prior.pulls(point) ** 2) - np.sum(fit.prior.pulls(fit.point) ** 2)
+    means = fit.evidence.comparison.means
+    ratios = means(seen.photons) / means(fit.seen.photons)
+    return Rival(float(of_flashes + of_prior), ratios / ratios[0] - 1)
 
 
 def _effects(problem: Problem, free: Marks) -> list[str]:

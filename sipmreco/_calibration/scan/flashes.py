@@ -25,6 +25,9 @@ _FEWEST_KEPT = 400
 _MOST_KEPT = 1000
 """The fit takes so many samples of a channel, within these numbers of flashes."""
 _BIN_FACTOR = 1.3
+_SHORT_TAIL = 0.5
+"""The noise is learnt with this share of Rq. What so short a pulse leaves of a flash passes for
+light, whereas too long a pulse would leave a dip that passes for noise."""
 _SIZE_KEYS = ("peak_v", "volts_per_unit", "gain")
 """The first of these that a readout has is proportional to its amplifier's gain."""
 
@@ -128,7 +131,8 @@ class Flashes:
             key = _size_key(self.detector)
             size = getattr(self.detector.readout, key, 1.0)
             readout = {} if gain == 1 else {key: gain * size}
-            tables = merge(piece.tables, {"readout": readout})
+            sipm = {"rq_kohm": _SHORT_TAIL * self.detector.sensor.rq_kohm}
+            tables = merge(piece.tables, {"sipm": sipm, "readout": readout})
             survey = Piece(waveforms_at(piece.waveforms, chosen), 0, piece.path, tables)
             self._parts.append(_Part(Channel([survey], None), piece, chosen, gain))
         self.highest_v = self._highest_v()

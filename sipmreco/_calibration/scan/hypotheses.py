@@ -1,7 +1,9 @@
 """The simplest set-up that describes one channel's scan, and as many of its flashes as can be."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,11 @@ _TOLERATED = 0.004
 _REFERENCE_PREFERENCE = 9.0
 """The chi2 by which the reference may prefer other constants than the shapes do."""
 _RARE = 2e-4
+_HINTING_CHI2 = 9.0
+_HINTING_CHANCE = 0.1
+"""Effects are searched for if they promise to gain so much, or if chance seldom fits so badly."""
+_TRIAL_WEIGHT = 0.4
+"""The light in a hot spot from which its search starts, over that of the rest."""
 _FEWEST_LEVELS_FOR_EFFECTS = 7
 """A reference alone gives one number for each level, which any few more constants would fit."""
 
@@ -31,6 +38,8 @@ class Outcome(NamedTuple):
     fit: Fit
     linear: LinearModel
     fits: bool
+    rivals: Sequence[Floats] = ()
+    """The points at which searches from other starts have ended."""
 
 
 def is_plausible(chi2: float, ndf: int) -> bool:
@@ -102,23 +111,54 @@ def _with_demanded_effects(problem: Problem) -> Outcome:
     if not candidates:
         return plain
     everything = np.any([space.always_free, *candidates], axis=0)
-    gain = (
-        plain.linear.best(space.always_free, prior).chi2 - plain.linear.best(everything, prior).chi2
-    )
-    if plain.fits and gain < DEMANDED_CHI2:
+    if not _hints_at_effects(plain, everything):
         return plain
 
-    # An effect that is absent lies on its limit, where a search cannot start.
-    start = generous + space.steps * (everything & ~space.always_free)
-    linear = linearise(fit_constants(problem, everything, start, prior))
-    free = _demanded(linear, candidates, space.always_free, prior, space.start)
-    if np.array_equal(free, space.always_free):
-        return plain
-    start = linear.best(free, prior, space.start).point
+    # With a hot spot the chi2 has several valleys, so a search is begun in each.
+    valleys = _hot_spot_fits(plain.fit, everything)
+    rivals = [valley.point for valley in valleys]
+    better = [fit for fit in valleys if fit.excess_chi2 < plain.fit.excess_chi2 - _HINTING_CHI2]
+    start = min(better, key=lambda fit: fit.excess_chi2).point if better else generous
     try:
-        return outcome_of(fit_constants(problem, free, start, prior))
+        # An effect that is absent lies on its limit, where a search cannot start.
+        start = start + space.steps * (everything & ~space.always_free)
+        linear = linearise(fit_constants(problem, everything, start, prior))
+        rivals.append(linear.point)
+        free = _demanded(linear, candidates, space.always_free, prior, space.start)
+        if np.array_equal(free, space.always_free):
+            return plain._replace(rivals=rivals)
+        start = linear.best(free, prior, space.start).point
+        richer = outcome_of(fit_constants(problem, free, start, prior))
     except NotMeasurableError:  # the effects have run wild
-        return plain
+        return plain._replace(rivals=rivals)
+    gain = (plain.fit.excess_chi2 - richer.fit.excess_chi2) / richer.fit.error_scale**2
+    is_better = gain > DEMANDED_CHI2 / 2 or (richer.fits and not plain.fits)
+    return (richer if is_better else plain)._replace(rivals=rivals)
+
+
+def _hints_at_effects(plain: Outcome, everything: Marks) -> bool:
+    """Whether a fit without effects is poor, bends its constants, or would gain by more freedom."""
+    fit = plain.fit
+    chi2 = fit.excess_chi2 + fit.ndf
+    if not plain.fits or chdtrc(max(fit.ndf, 1), chi2) < _HINTING_CHANCE:
+        return True
+    without = plain.linear.best(fit.free, fit.prior)
+    return without.chi2 - plain.linear.best(everything, fit.prior).chi2 > _HINTING_CHI2
+
+
+def _hot_spot_fits(plain: Fit, allowed: Marks) -> list[Fit]:
+    """The best constants with one hot spot, for each size that is `allowed`."""
+    space = plain.problem.space
+    start = space.start + space.generous_move()
+    is_resistor = space.named("rq_kohm")  # the tails of dim flashes show it, whatever the light
+    start[is_resistor] = plain.point[is_resistor]
+    is_hot_spot = space.having(Role.HOT_SPOT) & allowed
+    fits = []
+    for is_this in np.diag(is_hot_spot)[is_hot_spot]:
+        with_spot = start + _TRIAL_WEIGHT * is_this
+        with contextlib.suppress(NotMeasurableError):
+            fits.append(fit_constants(plain.problem, plain.free | is_this, with_spot, plain.prior))
+    return fits
 
 
 def _prior_of(problem: Problem) -> Prior:

@@ -7,14 +7,16 @@ import numpy as np
 
 from sipmreco._calibration.scan.channel_scan import ChannelScan
 from sipmreco._calibration.scan.finding import Finding
-from sipmreco._calibration.scan.linear_model import LinearModel, Prior
+from sipmreco._calibration.scan.linear_model import LinearModel
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.quality import HARMLESS_SHARE
 
 _BEYOND_CHECKED = 1.1
 """The limits lie this far above the brightest flash that was checked, so that its like pass."""
-_EXCLUDED_SHIFTS = ((HARMLESS_SHARE, 1.0), (0.05, 4.0))
-"""A count is checked if a shift by each share, up or down, would cost at least this chi2."""
+_EXCLUDED_SHIFT = 0.05
+_EXCLUDING_CHI2 = 5.41
+"""A count is checked if a shift by that share, up or down, is excluded at 99 % confidence."""
+_EXCLUDING_CHI2_IN_A_SUM = 2.71
+"""95 % are enough where a beam has shown the sum of the channels to be right."""
 
 
 class Limit(NamedTuple):
@@ -42,8 +44,12 @@ def measured_limit(scan: ChannelScan) -> Limit | None:
         return None
     if not finding.fits:
         return _limit_at(finding, 1)
-    n_groups = _checked_groups(finding.linear, scan.cautious_prior)
-    if not (finding.is_whole or finding.has_reference):
+    n_groups = _checked_groups(finding.linear, scan)
+    for rival in finding.rivals:
+        if rival.cost < _EXCLUDING_CHI2:
+            is_alike = np.abs(rival.shifts) < _EXCLUDED_SHIFT
+            n_groups = min(n_groups, int(np.append(is_alike, False).argmin()))
+    if not ((finding.is_whole and finding.is_exact) or finding.has_reference):
         # The model is known to fail next, and may have been bent to reach that far.
         n_groups = min(n_groups, max(2, len(finding.most_photons) - 1))
     return _limit_at(finding, n_groups)
@@ -70,16 +76,18 @@ def borrowed_limit(scan: ChannelScan, linear: LinearModel, lender: Lender) -> Li
         return _limit_at(lender.finding, 1)
     n_checked = np.count_nonzero(lender.finding.most_photons < lender.limit.photons)
     with_their_flashes = linear._replace(moves=lender.finding.linear.moves[:n_checked])
-    return _limit_at(lender.finding, _checked_groups(with_their_flashes, scan.cautious_prior))
+    return _limit_at(lender.finding, _checked_groups(with_their_flashes, scan))
 
 
-def _checked_groups(linear: LinearModel, prior: Prior) -> int:
+def _checked_groups(linear: LinearModel, scan: ChannelScan) -> int:
     """How many groups, from the dimmest on, are known to count as that one does."""
     free = np.ones(len(linear.point), bool)
+    prior = scan.cautious_prior
+    is_in_a_sum = scan.pooled is not None and scan.pooled.has_beam
+    least_chi2 = _EXCLUDING_CHI2_IN_A_SUM if is_in_a_sum else _EXCLUDING_CHI2
     for group in range(1, len(linear.moves)):
-        for share, least_chi2 in _EXCLUDED_SHIFTS:
-            costs = [linear.cost_of_shift(group, shift, free, prior) for shift in (-share, share)]
-            if min(costs) < least_chi2:
+        for shift in (-_EXCLUDED_SHIFT, _EXCLUDED_SHIFT):
+            if linear.cost_of_shift(group, shift, free, prior) < least_chi2:
                 return group
     return len(linear.moves)
 

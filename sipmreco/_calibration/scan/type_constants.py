@@ -83,12 +83,13 @@ def pool_channels(scans: Mapping[int, ChannelScan], beam: Beam | None) -> Poolin
         beam = None
         model = _Model(scans, sharing, None)
     cautious = _Model(scans, sharing, beam, frees_all=True)
+    uses_beam = beam is not None
     of_channels = {
-        number: Pooled(model.prior_for(number), cautious.prior_for(number), model.effects(number))
-        for number in scans
-        if model.informs(number)
+        n: Pooled(model.prior_for(n), cautious.prior_for(n), model.effects(n), uses_beam)
+        for n in scans
+        if model.informs(n)
     }
-    return Pooling(of_channels, sorted(sharing.apart), uses_beam=beam is not None)
+    return Pooling(of_channels, sorted(sharing.apart), uses_beam)
 
 
 class _Sharing(NamedTuple):
