@@ -30,7 +30,10 @@ SILENT = "missed in silence"
 def count_named(calorimeter, report):
     named = {(finding.channel, finding.kind) for finding in report.findings}
     counts = Counter()
-    counts[GOOD] = len({channel for channel, _ in named} - set(calorimeter.faults))
+    wrong = [one for one in report.findings if one.channel not in calorimeter.faults]
+    counts[GOOD] = len({finding.channel for finding in wrong})
+    for finding in wrong:
+        print(f"seed {calorimeter.seed}, channel {finding.channel}:", finding.reason)
     for channel, fault in calorimeter.faults.items():
         kind = KIND_OF_FAULT[fault]
         if (channel, kind) in named:

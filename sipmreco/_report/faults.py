@@ -12,7 +12,12 @@ from sipmreco._report.channel_sums import ChannelSums, ratio
 from sipmreco._report.constants import Constants
 from sipmreco._report.expected_light import Expectation, even_light, expected_light, of_neighbours
 from sipmreco._report.findings import Finding, Kind, describe_flag, percent, rounded
-from sipmreco._report.peers import FEWEST_CHANNELS, against_the_others, median_of_known
+from sipmreco._report.peers import (
+    FEWEST_CHANNELS,
+    against_the_others,
+    median_of_known,
+    robust_sigma,
+)
 
 _SIGMAS = 4.0
 """A channel is named only if it is this far off, besides being off by the factors below."""
@@ -286,7 +291,7 @@ class Judge:
             usual = usual_shares[bit]
             peers = "the others"
             may_come_from_light = not _NOT_FROM_LIGHT & (1 << int(bit))
-            if may_come_from_light and self._is_common_at_its_light(place, shares[:, bit]):
+            if may_come_from_light and self._is_common_at_its_light(place, bit):
                 continue
             if may_come_from_light and is_bright[place]:
                 # Bright light draws flags in a good channel, but then also in the brighter ones.
@@ -304,13 +309,25 @@ class Judge:
                 )
                 yield self._finding(place, "often flagged", reason, flag.remedy)
 
-    def _is_common_at_its_light(self, place: int, flagged_shares: Floats) -> bool:
-        """Shared constants that are off flag many well-lit channels, and each to another degree."""
-        light = self._sums.light
+    def _is_common_at_its_light(self, place: int, bit: int) -> bool:
+        """Shared constants that are off flag many well-lit channels, and each to another degree.
+
+        A small difference between two channels then changes the odds of the flag by a large
+        factor. So a channel must stand out from the scatter of those odds, not just their median.
+        """
+        sums = self._sums
+        light = sums.light
         is_peer = np.maximum(light, _LEAST_FLASH_PHOTONS) > _LIKE_LIGHT_SHARE * light[place]
         is_peer[place] = False
-        n_flagged_peers = np.sum(flagged_shares[is_peer] > OFTEN)
-        return bool(n_flagged_peers > max(1, OFTEN * is_peer.sum()))
+        n_flagged = sums.n_with_flag[:, bit]
+        n_flagged_peers = np.sum(is_peer & (n_flagged > OFTEN * sums.n_waveforms))
+        if n_flagged_peers > max(1, OFTEN * is_peer.sum()):
+            return True
+        if is_peer.sum() < FEWEST_CHANNELS - 1 or not np.median(n_flagged[is_peer]):
+            return False
+        log_odds = np.log((n_flagged + 1) / (sums.n_waveforms - n_flagged + 1))
+        excess = log_odds[place] - np.median(log_odds[is_peer])
+        return bool(excess < _SIGMAS * robust_sigma(log_odds[is_peer]))
 
     def _finding(self, place: int, kind: Kind, reason: str, remedy: str) -> Finding:
         return Finding(int(self._channels[place]), kind, reason, remedy)

@@ -139,6 +139,20 @@ def test_flags_that_come_with_the_light_belong_to_the_set_up(report_on):
     assert "MISFIT (over a tenth in the channels 3, 13, 28, 29)" in report.remarks[1]
 
 
+@pytest.mark.parametrize(("share", "is_named"), [(0.2, False), (0.9, True)])
+def test_a_flag_that_all_channels_have_must_stand_out_from_their_scatter(
+    report_on, share, is_named
+):
+    branches = counted(even())
+    shares = np.geomspace(0.005, 0.08, 32)
+    shares[30] = share
+    n_entries = len(branches["flags"])
+    branches["flags"][np.arange(n_entries)[:, None] < shares * n_entries] = Flag.NOISY
+    report = report_on(branches)
+    assert named(report) == [(30, "often flagged")] * is_named
+    assert any("over a tenth in the channels 30" in line for line in report.remarks) != is_named
+
+
 def test_a_calibrated_low_gain_shows_in_the_settings(report_on):
     settings = {
         "sipm": {"overvoltage_v": 3.0},
