@@ -6,7 +6,8 @@ import numpy as np
 
 from sipmreco._calibration.double_pulse.measurement import DELAY_NAMES
 from sipmreco._calibration.labels import SUPPLY_NAMES
-from sipmreco._calibration.pulse.aligned_flashes import FEWEST_FLASHES, gather_flashes
+from sipmreco._calibration.pulse.aligned_flashes import FEWEST_FLASHES, Flashes, gather_flashes
+from sipmreco._calibration.pulse.photon_statistics import photon_statistics
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.spe.gates import best_gate
 from sipmreco._calibration.spe.measurement import FEWEST_WAVEFORMS
@@ -61,7 +62,7 @@ def _without_peaks(summary: Summary) -> str:
         )
     flashes = gather_flashes(summary)
     dimmest, brightest = np.percentile(flashes.sizes[flashes.is_clean], [5, 95])
-    if brightest < _STEADY * dimmest:
+    if brightest < _STEADY * dimmest and not _is_unsteady(flashes):
         return "no single p.e. shows and the flashes are alike, so it suits `calibrate pulse`"
     if brightest < _WIDE * dimmest:
         return (
@@ -72,3 +73,12 @@ def _without_peaks(summary: Summary) -> str:
         "the flashes span a wide range. If one source gave them, it suits `calibrate scan`, once "
         "`calibrate spe` or `calibrate pulse` has measured the pulse"
     )
+
+
+def _is_unsteady(flashes: Flashes) -> bool:
+    """Whether the sizes scatter otherwise than the photons of a steady source do."""
+    try:
+        photon_statistics(flashes.sizes[flashes.is_clean], flashes.noise, sensor=None)
+    except NotMeasurableError as error:
+        return error.name == "unsteady"
+    return False

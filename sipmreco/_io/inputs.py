@@ -105,7 +105,10 @@ def _expand_list(path: Path, open_lists: tuple[Path, ...]) -> Iterator[str]:
     if not names:
         raise InputError(f"{path}: this list of inputs is empty")
     if re.fullmatch(r"[-+\d\s.,;eE]+", names[-1]) and not (path.parent / names[-1]).exists():
-        raise InputError(f"{path}: holds numbers, but a text input must be a list of file names")
+        raise InputError(
+            f"{path}: holds numbers, but a text input must be a list of file names. The pulse of "
+            'one p.e. needs no calibration: give it as readout.file, with readout.type = "template"'
+        )
     for line in names:
         yield from _expand(_name_in(line, path.parent), path.parent, (*open_lists, path.resolve()))
 

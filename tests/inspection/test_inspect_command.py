@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from reading_support import FIXTURES, WAVES, read_all, write_trees
 
+import sipmreco
 from sipmreco._inspection.inputs import inspect_input
 
 ONE = WAVES[:, 0]
@@ -92,6 +93,41 @@ def test_real_waveforms(real_data):
     assert "length 150 samples" in report
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "kind", "has_scale", "n_entries"),
+    [
+        ("umd_low_light.root", "spe", True, 10_000),
+        ("umd_laser.root", "spe", True, 10_000),
+        ("drs4_pickup.root", "pulse", False, 400),
+        ("wavedump_module.dat", "pulse", False, 293),
+        ("wavedump_bgo.dat", "pulse", False, 15),
+    ],
+)
+def test_the_calibration_that_is_advised_for_a_real_run_works(
+    real_data, tmp_path, name, kind, has_scale, n_entries
+):
+    if name.endswith(".dat"):
+        pytest.importorskip("sipmreco_wavedump")
+    path = real_data(name)
+    found = sipmreco.inspect(path)
+    words = " ".join(str(found).replace("#", "").split())
+    assert f"suits `calibrate {kind}`" in words
+    assert ("a scale needs" not in words) == has_scale
+    known = {"input.sample_ns": 2, "input.volts_per_count": 1e-3}
+    first_entries = {"input.entry_stop": n_entries}
+    result = getattr(sipmreco.calibrate, kind)(path, [found, known, first_entries])
+    assert result.verdict != "failed"
+    assert ("relative" not in str(result)) == has_scale
+    summary = sipmreco.reconstruct_files(path, tmp_path / "out.root", [result, first_entries])
+    assert summary.n_flagged < 0.2 * summary.n_waveforms
+
+
+def test_a_template_is_not_taken_for_a_run(real_data):
+    with pytest.raises(sipmreco.InputError, match=r"needs no calibration.*readout\.file"):
+        sipmreco.inspect(real_data("dune_single_pe.txt"))
+
+
 @pytest.fixture(scope="module")
 def flashes():
     rng, since = np.random.default_rng(2), np.maximum(np.arange(120) - 30, 0)
@@ -116,6 +152,12 @@ def test_a_clipped_logic_pulse_with_slow_edges_is_not_preferred(tmp_path, flashe
 def test_the_calibration_that_suits(tmp_path, flashes, sizes, kind):
     words = " ".join(report_on(tmp_path, w=flashes(sizes)).replace("#", "").split())
     assert f"suits `calibrate {kind}`" in words
+
+
+def test_no_scale_is_promised_for_flashes_that_photon_statistics_would_refuse(tmp_path, flashes):
+    sizes = np.random.default_rng(1).uniform(300, 500, 1000)
+    words = " ".join(report_on(tmp_path, w=flashes(sizes)).replace("#", "").split())
+    assert "a scale needs a steady source" in words
 
 
 def test_a_time_branch_and_its_likely_unit_are_suggested_but_not_set(tmp_path):
