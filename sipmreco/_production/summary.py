@@ -76,7 +76,7 @@ class Summary:
                 )
             )
         lines += self._reasons_for_unchecked()
-        if self.n_unchecked:
+        if self.n_unchecked and not self.n_estimated:  # else a scan has just been advised
             lines.append(
                 Message(
                     f"{self.n_unchecked} waveforms were corrected by more than a factor of two "

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sipmreco._flags import Flag
 from sipmreco._messages import Argument, Command, Message
 from sipmreco._report.channel_sums import ratio
 from sipmreco._report.faults import OFTEN
@@ -106,7 +107,11 @@ def _common_flags(reading: Reading, findings: list[Finding]) -> Iterator[str]:
         if len(reading.channels) > 1:
             channels = reading.channels[is_good][is_often[:, bit]]
             where = f" (over a tenth in the channels {_some(channels)})"
-        yield f"{share} of the waveforms are {flag.name}{where}: {flag.meaning}. {flag.remedy}"
+        waveforms = "the other channels' waveforms" if findings else "the waveforms"
+        fact = f"{share} of {waveforms} are {flag.name}{where}"
+        # The summary's warnings follow, and know which reason UNCHECKED has.
+        is_explained = flag.name == Flag.UNCHECKED.name
+        yield fact if is_explained else f"{fact}: {flag.meaning}. {flag.remedy}"
 
 
 def _gaps(reading: Reading, findings: list[Finding]) -> list[str]:

@@ -37,6 +37,20 @@ def test_a_datasheet_flags_the_count_that_it_gets_wrong():
     assert not counted(traces(1e6, events=4), PLAIN).flags.any()
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("light", ["box:1", "box:100"])
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_sensor_whose_rq_is_one_sigma_off_has_no_unflagged_count_far_off(light, factor):
+    estimate_kohm = sipmreco.detector(BY_SHEET).sensor.rq_kohm
+    truth = BY_SHEET | {"sipm": SHEET | {"rq_kohm": factor * estimate_kohm}}
+    photons = np.geomspace(2e3, 5e5, 25)
+    events = sipmreco.simulate(truth, photons=photons, light=light, bits=0, noise_counts=0.3)
+    counts = counted(events.waveform, BY_SHEET)
+    ratios = (counts.n_photons / photons)[counts.flags == 0]
+    assert len(ratios) >= 10
+    assert ratios == pytest.approx(ratios[0], rel=0.12)
+
+
 @pytest.mark.parametrize("has_template", [False, True])
 def test_the_flag_begins_where_the_estimates_move_the_correction_by_a_tenth(has_template):
     samples, settings = ladder()

@@ -149,3 +149,13 @@ def test_a_uuid_that_ignores_the_content_is_noticed(install, tmp_path):
     install("tried-plugin", SOURCE.replace("CHANGE", "").replace("str(len(self.content))", "'a'"))
     with pytest.raises(AssertionError, match="uuid must change"):
         check("source", tmp_path)
+
+
+def test_a_plugins_estimate_flags_bright_counts_and_still_keeps_the_contract(install):
+    guess = 'values["rq_kohm"] = Estimated(300, "a guess")'
+    install("tried", SENSOR.replace("CHANGE", guess))
+    check_sensor("tried")
+    events = sipmreco.simulate({"sipm.type": "tried"}, photons=[100, 200, 3e4], light="box:100")
+    assert sipmreco.reconstruct(events).flags.tolist() == [0, 0, 0]
+    as_measured = sipmreco.reconstruct(events, {"sipm.exact": False})
+    assert as_measured.flags.tolist() == [0, 0, sipmreco.Flag.UNCHECKED]
