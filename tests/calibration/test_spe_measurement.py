@@ -81,6 +81,28 @@ def test_dark_counts_in_the_baseline_make_no_empty_events_in_a_self_triggered_ru
     assert found.template.values.max() == pytest.approx(10, rel=0.04)
 
 
+@pytest.mark.long
+def test_the_empty_events_of_a_dim_run_with_dark_counts_show_no_pickup():
+    """They are those without a dark count in the gate, so their mean dips there."""
+    run = {"decay": 24, "noise": 1.5, "dark": 4e-3, "start": 10, "length": 150}
+    found = measured(low_light_run(5000, 0.3, **run)[0])
+    assert found.template.area == pytest.approx(true_area(**run), rel=0.015)
+
+
+def test_an_undershoot_is_not_taken_for_the_tails_of_dark_counts_that_are_not_there():
+    run = {"coupling": 400, "jitter": 2, "start": 3, "length": 130}
+    found = measured(low_light_run(500, 3.5, **run)[0])
+    assert found.template.area == pytest.approx(true_area(**run), rel=0.02)
+
+
+def test_pick_up_hides_no_steps_of_the_digitizer():
+    pickup = 0.8 * np.sin(2 * np.arange(200)) * np.exp(-np.arange(200) / 80)
+    waveforms = low_light_run(light=1, height=6, noise=0.3, baseline=100.3 + pickup)[0]
+    found = measured(waveforms)
+    assert found.record["template_up_to_pe"] > 1  # higher pulses average the steps out
+    assert found.template.area == pytest.approx(true_area(6), rel=0.015)
+
+
 def test_pick_up_from_the_pulser_is_no_part_of_the_template():
     waveforms = low_light_run(light=1)[0].astype(float)
     waveforms[:, 26:38] += 15 * np.tile([-1, 1], 6)

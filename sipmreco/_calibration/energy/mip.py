@@ -168,7 +168,8 @@ class _Window:
 
     def _dark_counts(self, fit: HistogramFit) -> DarkCounts | None:
         def crossing(photons: Floats) -> Floats:
-            return self._n_events / self._top * _landau_density(photons / self._top, fit.values)
+            density = _landau_density(photons / self._top, fit.values)
+            return np.asarray(self._n_events / self._top * density)
 
         return measure_dark_counts(self._spectrum, self._top * self._edges[0], crossing)
 

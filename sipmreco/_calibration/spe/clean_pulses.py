@@ -27,6 +27,9 @@ _ROUNDING_STEPS = 0.2
 _PASSES = 6
 _CLEAN_OVER_QUIET = 2.6
 """A clean waveform's worst residual is at most so many times that of the quietest ones."""
+_MANY_UNCLEAN = 0.25
+"""With a smaller share of unclean waveforms, dark counts are so rare that an estimate of their
+tails would add more error than it takes away."""
 _MOST_SCATTER = 1.5
 """Of empty waveforms, over that of lit ones. True ones scatter no more; the rest is for chance."""
 
@@ -38,7 +41,10 @@ def peak_numbers(charges_pe: Floats) -> Floats:
 
 
 def empty_waveforms(summary: Summary, charges_pe: Floats) -> Ints:
-    """The rows that hold no flash.
+    """The rows that hold neither a flash nor a dark count.
+
+    The gate has already vetoed the dark counts near the flash. Were the others kept, the mean of
+    these rows would dip there, as if the pulser added a pattern.
 
     A dark count in the baseline can cancel a flash's charge. With a trigger on the signal, all
     events at zero are of that kind. They then differ more from each other than lit events do.
@@ -54,8 +60,14 @@ def empty_waveforms(summary: Summary, charges_pe: Floats) -> Ints:
         return float(np.quantile((smooth - np.median(smooth, axis=0)).std(axis=1), 0.25))
 
     in_fullest_peak = np.flatnonzero(numbers == np.argmax(np.bincount(lit_numbers)))
-    are_empty = scatter(at_zero) <= _MOST_SCATTER * scatter(in_fullest_peak)
-    return at_zero if are_empty else at_zero[:0]
+    if scatter(at_zero) > _MOST_SCATTER * scatter(in_fullest_peak):
+        return at_zero[:0]
+    first, after = summary.flash.surroundings()
+    signals = summary.signals[:, first:after]
+    at_zero = at_zero[: max(2 * _ENOUGH_PULSES, _MOST_SAMPLES // signals.shape[1])]
+    pickup = np.median(signals[at_zero], axis=0)
+    pulse = signals[in_fullest_peak[:1000]].mean(axis=0) - pickup
+    return at_zero[_are_clean(signals[at_zero] - pickup, pulse, np.zeros(len(at_zero)))]
 
 
 def clean_pulses(summary: Summary, charges_pe: Floats, n_in_pattern: float) -> tuple[Pulses, int]:
@@ -104,7 +116,8 @@ def clean_pulses(summary: Summary, charges_pe: Floats, n_in_pattern: float) -> t
         start=flash.start,
         error_factor=math.sqrt(1 + n_pe.sum() ** 2 / (n_pe @ n_pe) / n_in_pattern),
     )
-    if flash.start > 0:
+    has_dark_counts = np.mean(~is_clean) > _MANY_UNCLEAN
+    if has_dark_counts and flash.start > 0:
         everything = signals[np.isfinite(charges_pe), :length]
         pulses = _with_earlier_tails(pulses, everything, flash.stop)
     return pulses, int(n_pe.max())

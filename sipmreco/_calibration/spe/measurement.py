@@ -51,7 +51,7 @@ def measure_spe(run: ChannelRun, panels: list[Panel]) -> Measured:
     gated, spectrum = _gate_and_spectrum(summary, panels)
     pattern, n_in_pattern = _pattern_of_empty_events(summary, spectrum)
     if pattern is not None:
-        summary = summarise(summary.traces.less(pattern))
+        summary = summarise(replace(summary.traces, pattern=pattern))
         gated, spectrum = _gate_and_spectrum(summary, panels)
 
     charges_pe = np.where(summary.traces.is_clipped, np.nan, spectrum.charges_pe)

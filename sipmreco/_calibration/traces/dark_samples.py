@@ -76,7 +76,7 @@ def noise_of(traces: Traces, flash: Flash | None, most_samples: int = _LEARNING_
     n_before = int(np.sum(dark & is_before))
     n_after = int(np.sum(dark & ~is_before))
     uses_before = n_before >= min(_ENOUGH_BEFORE, n_after)
-    batch, _ = _only_samples(traces.batch, dark & (is_before == uses_before))
+    batch, _ = _only_samples(traces.without_pattern, dark & (is_before == uses_before))
     batch = thinned(batch, most_samples)
     learnt = learn(channel_data(batch, short_pulse_model(batch)), MOST_STORED_TERMS)
     if learnt is None:
@@ -88,7 +88,8 @@ def noise_of(traces: Traces, flash: Flash | None, most_samples: int = _LEARNING_
 
 def baselines_of(traces: Traces, flash: Flash | None, noise: Noise) -> Baselines:
     """Fit the baseline of each waveform, with the `noise` that `noise_of` gave."""
-    batch, first = _only_samples(traces.batch, is_dark(flash, traces.batch["samples"].shape[1]))
+    dark = is_dark(flash, traces.batch["samples"].shape[1])
+    batch, first = _only_samples(traces.without_pattern, dark)
     prepared = _front_end(batch, noise).prepare(batch)
     samples = Samples(batch["samples"], batch["missing"])
     found = fit_traces(prepared.models, samples, prepared.traces).findings

@@ -43,12 +43,15 @@ class Traces:
     """The waveforms of one channel, cut to one length, in the order of the run."""
 
     batch: Batch
+    """As recorded, so that the digitizer's steps and its rail show."""
     seen_polarity: str | None
     """The way that the pulses point, whatever the settings say. None if no pulse shows."""
     pedestal: Noise | None
     """The channel's pedestal calibration, if the settings have one."""
     labels: Mapping[str, NDArray[Any]]
     """Each waveform's value of the branches that were read."""
+    pattern: Floats | None = None
+    """What every waveform holds beside its light, in counts, if that has been measured."""
 
     def __len__(self) -> int:
         return len(self.batch)
@@ -68,9 +71,14 @@ class Traces:
         return float(np.quantile(np.diff(values), 0.6, method="lower"))
 
     @property
+    def without_pattern(self) -> Batch:
+        """The batch, with the `pattern` subtracted from its samples."""
+        return self.batch if self.pattern is None else subtracted(self.batch, self.pattern)
+
+    @property
     def signals(self) -> Floats:
-        """[waveform, sample]: the counts, turned so that the pulses point up."""
-        return np.asarray(self.sign * self.batch["samples"])
+        """[waveform, sample]: the counts less the pattern, turned so that the pulses point up."""
+        return np.asarray(self.sign * self.without_pattern["samples"])
 
     @functools.cached_property
     def is_clipped(self) -> Marks:
@@ -79,7 +87,7 @@ class Traces:
         A round top can look flat by chance. So a rail is believed only if few of the waveforms that
         reach it go on beyond it.
         """
-        tops = self.signals.max(axis=1)
+        tops = np.max(self.sign * self.batch["samples"], axis=1)
         rails = self.sign * self.batch["rail"]
         has_rail = ~np.isnan(rails)
         flat_tops = np.sort(tops[has_rail])
@@ -106,10 +114,6 @@ class Traces:
         if not is_sound.any():
             raise NotMeasurableError("few_events", "every waveform is damaged, or has gaps")
         return self if is_sound.all() else self.only(is_sound)
-
-    def less(self, counts: Floats) -> Self:
-        """With `counts` subtracted from the samples."""
-        return dataclasses.replace(self, batch=subtracted(self.batch, counts))
 
 
 def subtracted(batch: Batch, counts: Floats) -> Batch:
