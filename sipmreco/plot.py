@@ -95,6 +95,7 @@ def linearity(
     *,
     scale: float | None = None,
     channel: int | None = None,
+    sum: str | None = None,
     output: Name | None = None,
     overwrite: bool = False,
 ) -> Figure:
@@ -106,6 +107,8 @@ def linearity(
             array.
         scale: The photons for one unit of the reference; by default found from the dim waveforms.
         channel: Only this channel; by default all.
+        sum: A name from `[sums]`. That sum's energy, or else its photons, are drawn in place of
+            single waveforms.
         output: A file to save the picture in, which ends in `.png`, `.pdf` or `.svg`.
         overwrite: Whether to replace an existing output.
 
@@ -116,7 +119,7 @@ def linearity(
     results, paths = _results(counts, None if is_named else reference)
     target = _target(output, overwrite, paths)
     name = reference if is_named else ArrayResults.REFERENCE
-    figure, _ = linearity_picture(results, name, channel, scale, target)
+    figure, _ = linearity_picture(results, name, channel, scale, target, sum)
     return figure
 
 

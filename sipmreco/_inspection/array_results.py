@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sipmreco._errors import InputError, SettingsError, suggestion
-from sipmreco._inspection.results import Counts, flags_of_sum, judging_flags
+from sipmreco._inspection.results import Counts, flags_of_sum, judging_flags, one_for_each_entry
 
 
 class ArrayResults(Counts):
@@ -35,16 +35,15 @@ class ArrayResults(Counts):
                 )
 
     def unit(self, name: str) -> str:
+        if name.endswith("energy"):
+            return str(self._tables.get("energy", {}).get("unit", ""))
         return "p.e." if name.endswith("n_pe") else "photons" if "n_photons" in name else ""
 
     def values(
         self, names: Sequence[str], channel: int | None, reference: str | None = None
     ) -> dict[str, NDArray[Any]]:
-        if reference and reference not in self._fields:
-            raise InputError(
-                f"{self.name} have no field '{reference}'; pass the measure of the light as an "
-                "array, as in linearity(counts, events.monitor)"
-            )
+        if reference:
+            self._require_reference(reference)
         wanted = {name: name for name in names} | ({"reference": reference} if reference else {})
         return self._columns(wanted, "flags", "channel", channel)
 
@@ -61,6 +60,20 @@ class ArrayResults(Counts):
         judge = judging_flags(name, self._tables.get("gates", {}), self._fields)
         found = self.values((name, judge), channel)
         return found[name], found[judge], "waveform"
+
+    def has(self, name: str) -> bool:
+        return name in self._fields
+
+    def entry_values(self, name: str) -> NDArray[Any]:
+        self._require_reference(name)
+        return one_for_each_entry(self._fields[name], name)
+
+    def _require_reference(self, name: str) -> None:
+        if name not in self._fields:
+            raise InputError(
+                f"{self.name} have no field '{name}'; pass the measure of the light as an "
+                "array, as in linearity(counts, events.monitor)"
+            )
 
     def _columns(
         self, wanted: dict[str, str], like: str, numbers: str, channel: int | None

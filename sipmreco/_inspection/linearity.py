@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sipmreco._errors import InputError
+from sipmreco._errors import InputError, SettingsError
 from sipmreco._inspection.results import Counts
 from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats
@@ -22,6 +22,7 @@ class Groups(NamedTuple):
     size: NDArray[np.int64]
     reference: Floats
     n_pe: Floats
+    """A sum over channels has none, and holds NaN."""
     n_photons: Floats
     n_photons_err: Floats
     """The error of that mean."""
@@ -29,31 +30,52 @@ class Groups(NamedTuple):
 
 @dataclass(frozen=True)
 class Linearity:
-    """The reference is in photons. `str` gives a table."""
+    """The reference and the counts are in `unit`. `str` gives a table."""
 
     trusted: Groups
     flagged: Groups
     reference_name: str
     is_scaled_to_fit: bool
+    unit: str = "photons"
+
+    @property
+    def has_raw_counts(self) -> bool:
+        """False for a sum over channels."""
+        return not np.isnan(np.append(self.trusted.n_pe, self.flagged.n_pe)).all()
 
     def __str__(self) -> str:
         first = "true" if self.reference_name == TRUE_COUNT else "reference"
-        titles = (first, "raw (p.e.)", "reconstructed", f"raw/{first}", f"reco/{first}")
-        lines = ["".join(f"{title:>15}" for title in titles) + f"{'waveforms':>22}"]
+        titles = [first, "raw (p.e.)", "reconstructed", f"raw/{first}", f"reco/{first}"]
+        shown = slice(None, None, 1 if self.has_raw_counts else 2)
+        lines = ["".join(f"{title:>15}" for title in titles[shown])]
+        lines[0] += f"{'waveforms' if self.has_raw_counts else 'events':>22}"
         for groups, note in ((self.trusted, ""), (self.flagged, "  flagged")):
             for size, light, n_pe, n_photons, error in zip(*groups, strict=True):
                 digits = 0 if light >= 1000 else 1 if light >= 10 else 2
-                counts = "".join(f"{value:15.{digits}f}" for value in (light, n_pe, n_photons))
-                ratios = f"{n_pe / light:15.4f}{n_photons / light:15.4f} +- {error / light:6.4f}"
-                lines.append(f"{counts}{ratios}{size:12d}{note}")
+                columns = [f"{value:15.{digits}f}" for value in (light, n_pe, n_photons)]
+                columns += [f"{value / light:15.4f}" for value in (n_pe, n_photons)]
+                lines.append(f"{''.join(columns[shown])} +- {error / light:6.4f}{size:12d}{note}")
         return "\n".join(lines)
 
 
 def measure_linearity(
-    results: Counts, reference: str, channel: int | None = None, scale: float | None = None
+    results: Counts,
+    reference: str,
+    channel: int | None = None,
+    scale: float | None = None,
+    total: str | None = None,
 ) -> Linearity:
-    """Without `scale`, the photons for a unit of the reference are found from dim waveforms."""
-    values = results.values(("n_pe", "n_photons", "n_photons_err", "flags"), channel, reference)
+    """The linearity of single waveforms, or of the sum over channels that is named `total`.
+
+    Without `scale`, the photons for a unit of the reference are found from dim waveforms.
+    """
+    unit = "photons"
+    if total is None:
+        values = results.values(("n_pe", "n_photons", "n_photons_err", "flags"), channel, reference)
+    elif channel is None:
+        values, unit = _values_of_sum(results, total, reference)
+    else:
+        raise SettingsError(f"'{total}' is a sum over channels; choose no channel")
     scale = 1.0 if scale is None and reference == TRUE_COUNT else scale
     light = values["reference"].astype(np.float64)
     light *= _scales(light, values) if scale is None else scale
@@ -76,7 +98,26 @@ def measure_linearity(
         _means(group[chosen], light[chosen], {key: v[chosen] for key, v in values.items()})
         for chosen in (values["flags"] == 0, values["flags"] != 0)
     )
-    return Linearity(trusted, flagged, reference, scale is None)
+    return Linearity(trusted, flagged, reference, scale is None, unit)
+
+
+def _values_of_sum(
+    results: Counts, total: str, reference: str
+) -> tuple[dict[str, NDArray[Any]], str]:
+    """A sum's energy, or else its photons, as if one channel had counted them; and their unit."""
+    if not results.has(f"{total}_flags"):
+        raise InputError(f"{results.name}: there is no sum '{total}'; name it under [sums]")
+    branch = f"{total}_energy" if results.has(f"{total}_energy") else f"{total}_n_photons"
+    flags = results.entry_values(f"{total}_flags")
+    values = {
+        "n_pe": np.full(len(flags), np.nan),
+        "n_photons": results.entry_values(branch),
+        "n_photons_err": results.entry_values(f"{branch}_err"),
+        "flags": flags,
+        "channel": np.zeros(len(flags), np.int64),
+        "reference": results.entry_values(reference),
+    }
+    return values, results.unit(branch)
 
 
 def _scales(reference: Floats, values: dict[str, NDArray[Any]]) -> Floats:

@@ -61,6 +61,22 @@ class Counts(ABC):
     def flagged(self, name: str, channel: int | None) -> tuple[NDArray[Any], NDArray[Any], str]:
         """A branch, the flags that judge it, and what each of its values belongs to."""
 
+    @abstractmethod
+    def has(self, name: str) -> bool:
+        """Whether there is such a branch."""
+
+    @abstractmethod
+    def entry_values(self, name: str) -> NDArray[Any]:
+        """A branch with one number for each entry. It may be the input's."""
+
+
+def one_for_each_entry(values: Any, name: str) -> NDArray[Any]:
+    """These `values` of the branch `name` as plain numbers. Lists and text are refused."""
+    array = ak.Array(values)
+    if not isinstance(array.type.content, ak.types.NumpyType):
+        raise SettingsError(f"beside a sum, '{name}' needs one number for each entry")
+    return np.asarray(array.to_numpy())
+
 
 def judging_flags(name: str, gates: Iterable[str], branches: Container[str]) -> str:
     """A gate's branches are judged by that gate's flags."""
@@ -150,6 +166,21 @@ class Results(Counts):
         judge = judging_flags(name, tables.get("gates", {}), names)
         found = self.values((name, judge), channel)
         return found[name], found[judge], "waveform"
+
+    def has(self, name: str) -> bool:
+        return any(column.name == name for column in self.sections[0].row.layout)
+
+    def entry_values(self, name: str) -> NDArray[Any]:
+        pieces = []
+        for section in (section for section in self.sections if section.row.size):
+            if any(column.name == name for column in section.row.layout):
+                column = self._column(section, name)
+                pieces += [to_branch(column, rows) for rows in section.entries()]
+            else:
+                pieces.append(self._input_branch(section.row, name))
+        if not pieces:
+            raise InputError(f"{self.name}: has no waveforms")
+        return np.concatenate([one_for_each_entry(piece, name) for piece in pieces])
 
     def _of_entries(self, name: str, judge: str) -> tuple[NDArray[Any], NDArray[Any]]:
         """A branch with one number for each entry, and its flags."""

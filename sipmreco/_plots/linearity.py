@@ -21,11 +21,12 @@ def draw_linearity(figure: Figure, linearity: Linearity) -> None:
     count_axes.plot(shown_range, shown_range, color=GREY, linewidth=1, label="linear")
     deviation_axes.axhline(0, color=GREY, linewidth=1)
 
-    n_pe = np.concatenate([trusted.n_pe, flagged.n_pe])
-    raw_percent = 100 * (n_pe / reference - 1)
-    raw_style = {"color": RED, "markersize": 6, "fillstyle": "none"}
-    count_axes.plot(reference, n_pe, "s", label="raw (p.e.)", **raw_style)
-    deviation_axes.plot(reference, raw_percent, "s", **raw_style)
+    if linearity.has_raw_counts:
+        n_pe = np.concatenate([trusted.n_pe, flagged.n_pe])
+        raw_percent = 100 * (n_pe / reference - 1)
+        raw_style = {"color": RED, "markersize": 6, "fillstyle": "none"}
+        count_axes.plot(reference, n_pe, "s", label="raw (p.e.)", **raw_style)
+        deviation_axes.plot(reference, raw_percent, "s", **raw_style)
 
     shown_percent = _LEAST_SHOWN_PERCENT
     for groups, marker, colour, label in (
@@ -43,7 +44,9 @@ def draw_linearity(figure: Figure, linearity: Linearity) -> None:
         needed_percent = min(_MOST_SHOWN_PERCENT, 1.2 * np.abs(percent).max())
         shown_percent = max(shown_percent, needed_percent)
 
-    count_axes.set(xscale="log", yscale="log", xlim=shown_range, ylabel="Counted photons")
+    is_energy = linearity.unit != "photons"
+    counted = f"Energy / {literal(linearity.unit)}" if is_energy else "Counted photons"
+    count_axes.set(xscale="log", yscale="log", xlim=shown_range, ylabel=counted)
     count_axes.legend(loc="upper left")
     deviation_axes.set(xlabel=_reference_label(linearity), ylabel="Deviation (%)")
     deviation_axes.set_ylim(-shown_percent, shown_percent)
@@ -53,4 +56,5 @@ def _reference_label(linearity: Linearity) -> str:
     if linearity.reference_name == TRUE_COUNT:
         return "True photons"
     scaling = ", scaled on dim waveforms" if linearity.is_scaled_to_fit else ""
-    return f"Photons according to {literal(linearity.reference_name)}{scaling}"
+    quantity = "Photons" if linearity.unit == "photons" else literal(linearity.unit)
+    return f"{quantity} according to {literal(linearity.reference_name)}{scaling}"

@@ -90,7 +90,7 @@ def spectrum_picture(
 
 
 def linearity_picture(
-    results: Counts, reference: str, channel: int | None, scale: float | None, target: Target
+    results: Counts, reference: str, channel: int | None, scale: float | None, target: Target, total: str | None = None,
 ) -> tuple[Figure, Linearity]:
     """Draw the counts against a reference for the light. Returns the figure and its points."""
     if scale is not None and (scale == 0 or not math.isfinite(scale)):
@@ -98,7 +98,7 @@ def linearity_picture(
             Message(Argument("scale", scale), ": give the photons for one unit of the reference")
         )
     with target.picture("linearity") as figure:
-        measured = measure_linearity(results, reference, channel, scale)
+        measured = measure_linearity(results, reference, channel, scale, total)
         draw_linearity(figure, measured)
     return figure, measured
 

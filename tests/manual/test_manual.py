@@ -56,7 +56,7 @@ def check_flags(words):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in PAGES if name not in ("plugins.md", "tutorial.md")]
+    "name", [name for name in PAGES if name not in ("plugins.md", "tutorial.md", "calorimeter.md")]
 )
 def test_commands(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -71,13 +71,23 @@ def test_commands(name, tmp_path, monkeypatch):
 
 def test_the_tutorial(tmp_path):
     tutorial = runpy.run_path(ROOT / "docs" / "tutorial.py")
-    printed = tutorial["follow"](tmp_path)
+    printed = tutorial["follow"]("tutorial", tmp_path)
     assert printed.count("verdict: good") == 4
     truth = 1000 * uproot.open(tmp_path / "physics.root")["events/monitor"].array(library="np")
     counts = uproot.open(tmp_path / "counts.root")["reco"].arrays(library="np")
     assert not counts["flags"].any()
     assert counts["n_photons"] == pytest.approx(truth, rel=0.05)
-    assert all((tmp_path / f"{name}.png").exists() for name in tutorial["PICTURES"])
+    assert all((tmp_path / f"{name}.png").exists() for name in tutorial["PICTURES"]["tutorial"])
+
+
+def test_the_tutorial_of_the_calorimeter(tmp_path):
+    runpy.run_path(ROOT / "docs" / "tutorial.py")["follow"]("calorimeter", tmp_path)
+    counts = uproot.open(tmp_path / "counts.root")["reco"].arrays(library="np")
+    responses = counts["total_energy"].reshape(5, -1).mean(axis=1) / [2, 5, 10, 20, 50]
+    assert responses == pytest.approx(responses[0], rel=0.02)
+    assert responses == pytest.approx(1, abs=0.05)
+    assert (counts["total_flags"] == 0).mean() > 0.95
+    assert (tmp_path / "report.html").exists()
 
 
 def test_the_python_reference(tmp_path, monkeypatch, capsys):

@@ -122,6 +122,30 @@ def test_linearity_lines_each_channel_up_with_its_reference(pair, reference, sel
     assert both.flagged.size.tolist() == [1]
 
 
+@pytest.mark.parametrize("scale", [{}, {"energy.per_photon": 0.5, "energy.unit": "keV"}])
+def test_linearity_of_a_sum(tmp_path, scale):
+    settings = {"sums.all": "all", **scale}
+    events = sipmreco.simulate(photons=[300, 300, 3000, 3000], channels=2, samples=400)
+    beam = 2.0 * events.n_photons_true.to_numpy()[:, 0] * scale.get("energy.per_photon", 1)
+    with uproot.recreate(tmp_path / "in.root") as file:
+        file.mktree("events", {"waveform": events.waveform.to_numpy(), "beam": beam})
+    results = Results.from_files(
+        [counted(tmp_path / "in.root", "out.root", [events.attrs["settings"], settings])]
+    )
+    measured = measure_linearity(results, "beam", scale=1, total="all")
+    assert measured.unit == scale.get("energy.unit", "photons")
+    assert measured.trusted.n_photons == pytest.approx(beam[::2], rel=0.05)
+    assert "raw" not in str(measured)
+
+    counts = sipmreco.reconstruct(events, settings)
+    figure = sipmreco.plot.linearity(counts, beam, scale=1, sum="all")
+    assert figure.axes[0].lines[-1].get_ydata() == pytest.approx(beam[::2], rel=0.05)
+    with pytest.raises(InputError, match="there is no sum 'barrel'"):
+        measure_linearity(results, "beam", total="barrel")
+    with pytest.raises(SettingsError, match="needs one number for each entry"):
+        measure_linearity(results, "n_pe", total="all")
+
+
 def test_a_given_scale_shows_a_wrong_gain(pair):
     scale = {"input.volts_per_count": pair[1]["input"]["volts_per_count"] / 2}
     results = Results.from_files([counted(pair[0], "halved.root", [pair[1], scale])])

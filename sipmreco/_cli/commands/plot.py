@@ -98,6 +98,10 @@ def linearity(
         typer.Option(help="Photons for a unit of the reference; by default from dim waveforms."),
     ] = None,
     channel: Channel = None,
+    total: Annotated[
+        str | None,
+        typer.Option("--sum", metavar="NAME", help="Draw this sum's energy, or else its photons."),
+    ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Draw and print the raw and reconstructed counts against a reference branch."""
@@ -108,7 +112,7 @@ def linearity(
     paths = expand_inputs(files)
     results = Results.from_files(paths)
     target = Target(output, overwrite, paths)
-    _, measured = linearity_picture(results, reference, channel, scale, target)
+    _, measured = linearity_picture(results, reference, channel, scale, target, total)
     print(measured)
     _tell_written(output)
 
