@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import uproot
-from scipy.stats import moyal
 
 import sipmreco
 
@@ -41,6 +40,7 @@ def record(name, deposits_gev, beam_gev=0.0):
             photons=photons[:, tower],
             noise_counts=NOISE_COUNTS[tower],
             baseline_counts=400,
+            bits=15,
             seed=int(random.integers(2**32)),
         )
         waveforms.append(events.waveform.to_numpy())
@@ -51,6 +51,14 @@ def record(name, deposits_gev, beam_gev=0.0):
     with uproot.recreate(name) as file:
         file.mktree("events", branches)
     print(f"wrote {name}")
+
+
+def muons(events):
+    """Deposits that follow Landau's distribution, with its peak at 0.05 GeV."""
+    angle = random.uniform(0, np.pi, (events, N_TOWERS))
+    weight = random.standard_exponential(angle.shape)
+    above_peak = 0.2228 - angle / np.tan(angle) - np.log(weight * np.sin(angle) / angle)
+    return np.minimum(0.05 + 0.0035 * above_peak, 1.0)
 
 
 def showers(beam_gev, events):
@@ -64,6 +72,6 @@ def showers(beam_gev, events):
 rows = [f"{tower},{X_MM[tower]:g},{Y_MM[tower]:g}\n" for tower in range(N_TOWERS)]
 Path("towers.csv").write_text("channel,x,y\n" + "".join(rows))
 record("dark.root", np.zeros((300, N_TOWERS)))
-record("muons.root", moyal.rvs(0.05, 0.004, (1000, N_TOWERS), random_state=random))
+record("muons.root", muons(1000))
 for energy_gev in (2.0, 5.0, 10.0, 20.0, 50.0):
     record(f"beam{energy_gev:02.0f}.root", showers(energy_gev, 200), energy_gev)

@@ -90,7 +90,12 @@ def spectrum_picture(
 
 
 def linearity_picture(
-    results: Counts, reference: str, channel: int | None, scale: float | None, target: Target, total: str | None = None,
+    results: Counts,
+    reference: str,
+    channel: int | None,
+    scale: float | None,
+    target: Target,
+    total: str | None = None,
 ) -> tuple[Figure, Linearity]:
     """Draw the counts against a reference for the light. Returns the figure and its points."""
     if scale is not None and (scale == 0 or not math.isfinite(scale)):

@@ -146,15 +146,14 @@ def _bias_resistor(set_up, random):
     set_up.truth["readout.series_ohm"] = random.uniform(10, 40)
 
 
-def judged(counts):
-    """The worst unflagged level's distance from the dimmest, and the limit over the true one.
-
-    Both limits are levels: the last of those that are mostly unflagged, or within 5 %.
-    """
+def worst_unflagged(counts):
+    """How far the worst level with any unflagged flash is from the dimmest, as a share."""
     means = counts["n_photons"].mean(axis=1)
-    off = np.abs(means / means[0] - 1)
-    is_unflagged = counts["flags"] == 0
-    is_checked = counts["flags"] & sipmreco.Flag.UNCHECKED == 0
-    n_right = np.append(off <= 0.05, False).argmin()
-    n_vouched = np.append(is_checked.mean(axis=1) > 0.5, False).argmin()
-    return off[is_unflagged.any(axis=1)].max(initial=0.0), n_vouched, n_right
+    return np.abs(means / means[0] - 1)[(counts["flags"] == 0).any(axis=1)].max(initial=0.0)
+
+
+def true_limit(set_up, counts):
+    """The count at which the error against the dimmest level reaches 5 %, or the top level's."""
+    means = counts["n_photons"].mean(axis=1)
+    off = np.maximum.accumulate(np.abs(means / means[0] - 1))
+    return np.exp(np.interp(0.05, off, np.log(means * set_up.levels)))

@@ -6,7 +6,7 @@ from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.light_pattern import cell_light
 
 _SIDE = 16
-HOT_SHARES = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
+HOT_SHARES = (1 / 256, 1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 """The share of the cells that each spot covers."""
 
 

@@ -114,8 +114,9 @@ def _with_demanded_effects(problem: Problem) -> Outcome:
     if not _hints_at_effects(plain, everything):
         return plain
 
-    # With a hot spot the chi2 has several valleys, so a search is begun in each.
-    valleys = _hot_spot_fits(plain.fit, everything)
+    # With a hot spot the chi2 has several valleys, so a search is begun in each. Only the
+    # fit of all flashes needs that, since it would have succeeded if a hot spot were the cause.
+    valleys = _hot_spot_fits(plain.fit, everything) if problem.is_whole else []
     rivals = [valley.point for valley in valleys]
     better = [fit for fit in valleys if fit.excess_chi2 < plain.fit.excess_chi2 - _HINTING_CHI2]
     start = min(better, key=lambda fit: fit.excess_chi2).point if better else generous

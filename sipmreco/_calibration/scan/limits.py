@@ -1,12 +1,13 @@
 """Up to which brightness a scan vouches for a channel's count."""
 
-from collections.abc import Container, Mapping
+import itertools
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sipmreco._calibration.scan.channel_scan import ChannelScan
-from sipmreco._calibration.scan.finding import Finding
+from sipmreco._calibration.scan.finding import Finding, Rival
 from sipmreco._calibration.scan.linear_model import LinearModel
 from sipmreco._physics.jit import Floats
 
@@ -17,6 +18,8 @@ _EXCLUDING_CHI2 = 5.41
 """A count is checked if a shift by that share, up or down, is excluded at 99 % confidence."""
 _EXCLUDING_CHI2_IN_A_SUM = 2.71
 """95 % are enough where a beam has shown the sum of the channels to be right."""
+_STEPS = 4
+"""The limit is sought in so many steps from one group of brightness to the next."""
 
 
 class Limit(NamedTuple):
@@ -26,6 +29,8 @@ class Limit(NamedTuple):
     correction: float
     moves: Floats
     """How the logarithm of a count at the limit, over that of a dim one, follows each constant."""
+    place: float
+    """Where it lies among the groups of brightness, which count from zero."""
     reaches_top: bool
     """Whether the brightest flashes that it was judged by are checked."""
 
@@ -43,16 +48,12 @@ def measured_limit(scan: ChannelScan) -> Limit | None:
     if finding is None:
         return None
     if not finding.fits:
-        return _limit_at(finding, 1)
-    n_groups = _checked_groups(finding.linear, scan)
-    for rival in finding.rivals:
-        if rival.cost < _EXCLUDING_CHI2:
-            is_alike = np.abs(rival.shifts) < _EXCLUDED_SHIFT
-            n_groups = min(n_groups, int(np.append(is_alike, False).argmin()))
+        return _limit_at(finding, 0)
+    top = len(finding.most_photons) - 1
     if not ((finding.is_whole and finding.is_exact) or finding.has_reference):
         # The model is known to fail next, and may have been bent to reach that far.
-        n_groups = min(n_groups, max(2, len(finding.most_photons) - 1))
-    return _limit_at(finding, n_groups)
+        top = max(1, top - 1)
+    return _limit_at(finding, _checked_place(finding.linear, scan, top, finding.rivals))
 
 
 def lenders_by_kind(
@@ -73,29 +74,48 @@ def lenders_by_kind(
 def borrowed_limit(scan: ChannelScan, linear: LinearModel, lender: Lender) -> Limit:
     """How far a channel's constants, whose model is `linear`, would do for the lender's flashes."""
     if scan.is_suspect:
-        return _limit_at(lender.finding, 1)
-    n_checked = np.count_nonzero(lender.finding.most_photons < lender.limit.photons)
-    with_their_flashes = linear._replace(moves=lender.finding.linear.moves[:n_checked])
-    return _limit_at(lender.finding, _checked_groups(with_their_flashes, scan))
+        return _limit_at(lender.finding, 0)
+    with_their_flashes = linear._replace(moves=lender.finding.linear.moves)
+    return _limit_at(lender.finding, _checked_place(with_their_flashes, scan, lender.limit.place))
 
 
-def _checked_groups(linear: LinearModel, scan: ChannelScan) -> int:
-    """How many groups, from the dimmest on, are known to count as that one does."""
+def _checked_place(
+    linear: LinearModel, scan: ChannelScan, top: float, rivals: Sequence[Rival] = ()
+) -> float:
+    """The place among the groups, at most `top`, up to which light counts as the dimmest does."""
     free = np.ones(len(linear.point), bool)
     prior = scan.cautious_prior
     is_in_a_sum = scan.pooled is not None and scan.pooled.has_beam
     least_chi2 = _EXCLUDING_CHI2_IN_A_SUM if is_in_a_sum else _EXCLUDING_CHI2
-    for group in range(1, len(linear.moves)):
-        for shift in (-_EXCLUDED_SHIFT, _EXCLUDED_SHIFT):
-            if linear.cost_of_shift(group, shift, free, prior) < least_chi2:
-                return group
-    return len(linear.moves)
+    # A rival has to stand up to the best of all constants, and not only to the fitted ones.
+    at_fit = np.sum(linear.data.joined(prior).pulls(linear.point) ** 2)
+    gain = at_fit - linear.best(free, prior).chi2
+    serious = [rival for rival in rivals if rival.cost + gain < least_chi2]
+
+    def is_checked(place: float) -> bool:
+        if any(abs(_between(rival.shifts, place)) > _EXCLUDED_SHIFT for rival in serious):
+            return False
+        slopes = _between(linear.moves, place)
+        shifts = (-_EXCLUDED_SHIFT, _EXCLUDED_SHIFT)
+        return all(linear.cost_of_shift(slopes, one, free, prior) >= least_chi2 for one in shifts)
+
+    places = np.arange(1, _STEPS * top + 1) / _STEPS
+    return float(max(itertools.takewhile(is_checked, places), default=0.0))
 
 
-def _limit_at(finding: Finding, n_groups: int) -> Limit:
+def _between(of_groups: Floats, place: float) -> Floats:
+    """A quantity that each group has, interpolated to a place among them."""
+    weights = np.maximum(0.0, 1 - np.abs(np.arange(len(of_groups)) - place))
+    return np.asarray(weights @ of_groups)
+
+
+def _limit_at(finding: Finding, place: float) -> Limit:
+    photons = np.exp(_between(np.log(finding.most_photons), place))
+    correction = np.exp(_between(np.log(np.maximum.accumulate(finding.most_corrections)), place))
     return Limit(
-        photons=float(f"{_BEYOND_CHECKED * finding.most_photons[n_groups - 1]:.3g}"),
-        correction=float(f"{_BEYOND_CHECKED * finding.most_corrections[:n_groups].max():.3g}"),
-        moves=finding.linear.moves[n_groups - 1],
-        reaches_top=n_groups == len(finding.most_photons),
+        photons=float(f"{_BEYOND_CHECKED * photons:.3g}"),
+        correction=float(f"{_BEYOND_CHECKED * correction:.3g}"),
+        moves=_between(finding.linear.moves, place),
+        place=place,
+        reaches_top=place == len(finding.most_photons) - 1,
     )

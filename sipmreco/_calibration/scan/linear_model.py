@@ -100,13 +100,13 @@ class LinearModel(NamedTuple):
         covariance[np.ix_(free, free)] = np.linalg.inv(matrix.T @ matrix)
         return covariance
 
-    def cost_of_shift(self, group: int, shift: float, free: Marks, prior: Prior) -> float:
-        """How much worse the best constants fit that move a group's count by the share `shift`.
+    def cost_of_shift(self, slopes: Floats, shift: float, free: Marks, prior: Prior) -> float:
+        """How much worse the best constants fit that move a count by the share `shift`.
 
+        `slopes` are those of that count, as in `moves`.
         The result is a chi2. It is zero if the `free` constants prefer so large a shift.
         """
         best = self.best(free, prior)
-        slopes = self.moves[group]
         if slopes @ (best.point - self.point) / shift >= 1:
             return 0.0
         shifted = Prior(_HEAVY * slopes[None], np.array([_HEAVY * (slopes @ self.point + shift)]))
