@@ -131,7 +131,9 @@ def _part(batch: Batch, counts: Counts, chosen: Ints) -> _Part:
     spans = counts.spans
     if spans is None:
         ones = np.ones(len(chosen), np.int64)
-        whole = Spans("", ones, np.arange(len(chosen)), -1.0 * ones, 1.0 * batch.lengths[chosen])
+        start = np.full(len(chosen), -1.0)
+        stop = batch.lengths[chosen].astype(np.float64)
+        whole = Spans("", ones, np.arange(len(chosen)), start, stop)
         return _Part(chosen, whole, is_whole=True)
     waveforms, owners = np.unique(spans.owners[chosen], return_inverse=True)
     some = Spans(spans.per, np.bincount(owners), owners, spans.start[chosen], spans.stop[chosen])

@@ -40,7 +40,8 @@ def offer_twin(detector: Detector, tables: Tables) -> None:
     """Give the detector of these completed tables a twin, if it rests on unchecked estimates."""
     sipm = tables["sipm"]
     is_settled = sipm.get("exact") or "checked_photons" in sipm or not detector.sensor.saturates
-    if not is_settled and (errors := _errors_of_estimates(sipm)):
+    errors = {} if is_settled else _errors_of_estimates(sipm)
+    if errors:
         set_twin(detector, functools.partial(_twin_for, detector, {"sipm": sipm}, errors))
 
 
