@@ -21,7 +21,10 @@ from sipmreco._settings.run_keys import OutputSettings, RecoSettings
 from sipmreco._settings.stage_order import FLAGS
 from sipmreco._simulation.settings import SimulateSettings
 
-PAGES = [Path(__file__).with_name(name) for name in ("settings.md", "output.md", "conditions.md")]
+PAGES = [
+    Path(__file__).with_name(name)
+    for name in ("settings.md", "output.md", "timing.md", "conditions.md")
+]
 MODELS = {
     "input": plugin.sipmreco_sources()["root"].Settings,
     "sipm": SensorSettings,
@@ -31,6 +34,7 @@ MODELS = {
     "output": OutputSettings,
     "pedestal": plugin.sipmreco_stages()["pedestal"].Settings,
     "unfold": plugin.sipmreco_stages()["unfold"].Settings,
+    "timing": plugin.sipmreco_stages()["timing"].Settings,
     "conditions": ConditionsSettings,
     "simulate": SimulateSettings,
     **plugin.sipmreco_readouts(),

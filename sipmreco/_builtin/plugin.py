@@ -2,12 +2,14 @@
 
 from sipmreco._builtin.correct import Correct
 from sipmreco._builtin.correct_charge import CorrectCharge
+from sipmreco._builtin.details import Details
 from sipmreco._builtin.gates_and_pulses import GatesAndPulses
 from sipmreco._builtin.pedestal import Pedestal
 from sipmreco._builtin.readouts import PolesZeros, Shunt, Transimpedance
 from sipmreco._builtin.root_source import RootSource
 from sipmreco._builtin.sensors import SENSOR_TYPES
 from sipmreco._builtin.template import MeasuredTemplate
+from sipmreco._builtin.timing.stage import Timing
 from sipmreco._builtin.unfold import Unfold
 from sipmreco._hooks.detector import CircuitModel
 from sipmreco.plugin import CellModel, Readout, SensorType, Source, Stage, hookimpl
@@ -45,6 +47,8 @@ def sipmreco_stages() -> dict[str, type[Stage]]:
         "gates_and_pulses": GatesAndPulses,
         "correct": Correct,
         "correct_charge": CorrectCharge,
+        "details": Details,
+        "timing": Timing,
     }
 
 

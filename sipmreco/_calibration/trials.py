@@ -22,7 +22,10 @@ from sipmreco.plugin import Batch, Detector, Flag
 UNUSABLE = Flag.EMPTY | Flag.BAD_SAMPLES | Flag.NO_BASELINE | Flag.CLIPPED | Flag.TRUNCATED
 """Faults of the waveform itself. The other flags may only say that the constants are wrong."""
 
-_PLAIN_RECO = {"reco": {"preset": "default", "systematics": False, "shares": False}}
+_PLAIN_RECO = {
+    "reco": {"preset": "default", "systematics": False, "shares": False},
+    "output": {"timing": False, "details": False},
+}
 
 
 class Channel:

@@ -1,5 +1,6 @@
 """Cutting a source's waveforms into the batches that stages work on."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sipmreco._chain import raw_samples
 from sipmreco._chain.digitizers import Digitizers
 from sipmreco._chain.patterns import Patterns
 from sipmreco._chain.time_steps import even_steps, resampled
@@ -99,6 +101,7 @@ class Batcher:
         self._patterns = Patterns(config.noise_models or {})
         self._compresses = np.array([bool(compression_of(d)) for d in config.detectors])
         self._falls_and_widths = functools.lru_cache(maxsize=64)(self._describe_pulses)
+        self._needs = {need for stage in config.stages.values() for need in stage.needs}
 
     def _describe_pulses(self, sample_ns: float) -> Floats:
         """The steepest fall and the width of one p.e.'s pulse, for each row of the settings."""
@@ -139,11 +142,23 @@ class Batcher:
                 usable = np.where(bad_times | self._dead[rows[chosen]], 0, lengths[chosen])
                 batch = self._mended(waveforms, chosen, usable, rows[chosen], step_ns, known)
                 batch["flags"][bad_times] |= np.uint32(Flag.BAD_SAMPLES)
-                if uneven[chosen[0]] and waveforms.times_ns is not None:
+                keeps_recorded = bool(self._needs & raw_samples.RECORDED)
+                times_ns = None
+                if waveforms.times_ns is not None and (uneven[chosen[0]] or keeps_recorded):
                     times_ns = padded(waveforms.times_ns, waveforms.offsets[chosen], usable)
-                    batch = resampled(batch, times_ns, counts[chosen])
-                self._patterns.subtract(batch)
-                yield chosen, batch
+                even = batch
+                if times_ns is not None and uneven[chosen[0]]:
+                    even = resampled(batch, times_ns, counts[chosen])
+                if keeps_recorded:
+                    even = self._with_recorded(even, batch, times_ns)
+                self._patterns.subtract(even)
+                yield chosen, even
+
+    def _with_recorded(self, even: Batch, mended: Batch, times_ns: Floats | None) -> Batch:
+        """The `even` batch, with the samples and times from before it was resampled."""
+        patterns = None if times_ns is None else self._patterns.of(even)
+        fields = raw_samples.recorded_fields(mended, times_ns, patterns)
+        return dataclasses.replace(even, fields={**even.fields, **fields})
 
     def _mended(
         self,
@@ -177,6 +192,8 @@ class Batcher:
             "volts_per_count": self._volts_per_count[rows],
         }
         fields["flags"] = waves["flag_bits"].astype(np.uint32)
+        if self._needs & raw_samples.COUNTED:
+            fields |= raw_samples.counted_fields(samples, missing, waves)
         return Batch(fields | known, sample_ns, lengths, rows)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from sipmreco._physics.jit import Floats
 from sipmreco.plugin import Batch, Noise
 
 
@@ -21,8 +22,14 @@ class Patterns:
 
     def subtract(self, batch: Batch) -> None:
         """Change the samples in place. Clipped ones keep the rail's value, which marks them."""
+        patterns = self.of(batch)
+        if patterns is not None:
+            batch["samples"][:, : patterns.shape[1]] -= patterns
+
+    def of(self, batch: Batch) -> Floats | None:
+        """[waveform, sample]: what to subtract from the first samples; None without patterns."""
         if not self._models:
-            return
+            return None
         rows = np.searchsorted(self._numbers, batch["channel"]).clip(max=len(self._numbers) - 1)
         holds = np.array([model.holds_at(batch.sample_ns) for model in self._models])
         lengths = batch.lengths * ((self._numbers[rows] == batch["channel"]) & holds[rows])
@@ -34,4 +41,4 @@ class Patterns:
             patterns[batch["missing"][:, : samples.shape[1]]] = 0.0
         if not np.isnan(batch["rail"]).all():
             patterns[(samples - batch["rail"][:, None]) * batch["polarity"][:, None] >= 0] = 0.0
-        samples -= patterns
+        return patterns

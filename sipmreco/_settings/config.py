@@ -306,7 +306,8 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     needs_count = reco.systematics or reco.shares or has_energies
     needs_count |= bool(_sums_in(tables, names, gates))
     asked = {"profile": output.profile, "n_photons": needs_count}
-    asked |= {"pulse_n_pe": output.pulses, "gate_n_pe": bool(gates)}
+    asked |= {"pulse_n_pe": output.pulses or output.timing, "gate_n_pe": bool(gates)}
+    asked |= {"arrival_ns_err": output.timing, "n_mended": output.details}
     asked_for = [field for field, is_asked in asked.items() if is_asked]
     if not takes_charges:
         names = completed_chain(names, offers.by_name, asked_for)
@@ -332,14 +333,23 @@ def _is_built_in(name: str, table: Tables) -> bool:
     """Whether a table is meant for sipmreco itself, though an unused stage has the same name."""
     if name == sums.TABLE:
         return not table.keys() & registry().stages.by_name[name].Settings.model_fields.keys()
+    if name in _optional_stages():  # its table may stay while its output is switched off
+        validate(registry().stages.by_name[name].Settings, table, name)
+        return True
     if name == light.TABLE:
         return table.keys() <= Light.model_fields.keys()
     return name == energy.TABLE and table.keys() <= energy.EnergySettings.model_fields.keys()
 
 
+def _optional_stages() -> list[str]:
+    """The built-in stages that a switch in `[output]` adds, by the names that they have here."""
+    return [registry().stages.renamed.get(name, name) for name in defaults.OPTIONAL_STAGES]
+
+
 def _check_channel_keys(of_channel: Tables, name: str, stages: dict[str, type[Stage]]) -> None:
     known = ("input", "sipm", "readout", "gates", light.TABLE, energy.TABLE, *stages)
     known += defaults.STAGES if tuple(stages)[:1] == defaults.CHARGE_STAGES else ()
+    known += tuple(_optional_stages())
     for table in of_channel:
         if table not in known:
             raise SettingsError(f"unknown table {name}.{table}; {advice(table, known, name)}")

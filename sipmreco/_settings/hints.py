@@ -31,10 +31,12 @@ SYNONYMS = {word: key for key, words in _DATASHEET_WORDS.items() for word in wor
 def key_homes() -> dict[str, str]:
     """The table of each key. Of two with one name, the sensor's wins, and then the input's."""
     offers = registry()
+    # A stage that joins the chain by itself yields to those that users list.
+    stages = sorted(offers.stages.by_name.items(), key=lambda item: not item[1].fills_in)
     models: list[tuple[str, type[Settings]]] = [
         (light.TABLE, Light),
         (energy.TABLE, energy.EnergySettings),
-        *((name, stage.Settings) for name, stage in offers.stages.by_name.items()),
+        *((name, stage.Settings) for name, stage in stages),
         *(("readout", readout) for readout in offers.readouts.by_name.values()),
         *(("input", source.Settings) for source in offers.sources.by_name.values()),
         ("sipm", SensorSettings),

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any, Generic, TypeVar
 
@@ -13,6 +13,7 @@ from sipmreco._hooks import specs
 from sipmreco._hooks.cell_model import EFFECT_KEYS
 from sipmreco._hooks.detector import CircuitModel
 from sipmreco._hooks.sensor import SensorSettings
+from sipmreco._settings import defaults
 from sipmreco.plugin import CellModel, Readout, SensorType, Source, Stage
 
 _Offer = TypeVar("_Offer")
@@ -26,6 +27,8 @@ class Offers(Generic[_Offer]):
     by_name: dict[str, _Offer]
     packages: dict[str, str]
     spellings: dict[str, str]
+    renamed: dict[str, str] = field(default_factory=dict)
+    """The new names of built-ins that have given way to a plugin's."""
 
     @property
     def hook(self) -> str:
@@ -137,6 +140,8 @@ def _add(
     for name, offer in offered.items():
         if not isinstance(name, str) or not is_right(offer):
             raise _broken(package, f"{name!r} is not a complete {offers.kind}")
+        if offers.kind == "stage" and name.lower() in defaults.OPTIONAL_STAGES:
+            name = _without_clash(offers, package, name)
         for spelling in (name, *getattr(offer, "aliases", ())):
             taken = offers.spellings.get(spelling.lower())
             if taken is not None:
@@ -147,6 +152,22 @@ def _add(
             offers.spellings[spelling.lower()] = name
             offers.packages[name] = package
         offers.by_name[name] = offer
+
+
+def _without_clash(offers: Offers[Any], package: str, name: str) -> str:
+    """The name under which to add a stage. Plugins had these names first, and keep them."""
+    taken = offers.spellings.get(name.lower())
+    if taken is None or "sipmreco" not in (package, offers.packages[taken]):
+        return name
+    other_name = f"sipmreco_{name.lower()}"
+    offers.renamed[name.lower()] = other_name
+    if package == "sipmreco":
+        return other_name
+    del offers.spellings[taken]
+    offers.spellings[other_name] = other_name
+    offers.packages[other_name] = offers.packages.pop(taken)
+    offers.by_name[other_name] = offers.by_name.pop(taken)
+    return name
 
 
 def _broken(package: str, cause: str) -> SettingsError:

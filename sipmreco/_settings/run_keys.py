@@ -24,4 +24,6 @@ class OutputSettings(Settings):
 
     profile: bool = pydantic.Field(False, description="Write the photon arrival profile")
     pulses: bool = pydantic.Field(False, description="Write a list of each entry's pulses")
+    timing: bool = pydantic.Field(False, description="Write when the light began, with an error")
+    details: bool = pydantic.Field(False, description="Write peak, rise, width and bad samples")
     copy_branches: tuple[str, ...] = pydantic.Field((), description="Input branches to copy")

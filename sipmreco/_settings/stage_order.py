@@ -38,6 +38,13 @@ CHARGE_INPUT_FIELDS = (
     Field("n_pe_err", "p.e.", "From `input.charge_noise`", stored=False),
 )
 """What it gets of a bare charge, beside `entry`, `channel` and `flags`."""
+OPTIONAL_INPUT_FIELDS = (
+    Field("n_at_rails", "samples", "Those at either rail", "int64"),
+    Field("n_replaced", "samples", "Those that were recorded, but are no signal", "int64"),
+    Field("recorded_ns", "ns", "The input's times, if it has any, after the first", per="recorded"),
+    Field("recorded_samples", "counts", "`samples` at those times", per="recorded"),
+)
+"""It gets these too if any stage needs them."""
 
 
 def completed_chain(
@@ -57,7 +64,7 @@ def completed_chain(
 
 def _fields_after(names: Sequence[str], stages: Mapping[str, type[Stage]]) -> set[str]:
     given = [field for name in names for field in stages[name].gives]
-    return {field.name for field in (*INPUT_FIELDS, *given)}
+    return {field.name for field in (*INPUT_FIELDS, *OPTIONAL_INPUT_FIELDS, *given)}
 
 
 def check_chain(
@@ -69,6 +76,7 @@ def check_chain(
     """Refuse a chain in which a field is missing or an output branch is given twice."""
     inputs = (*CHARGE_INPUT_FIELDS, _ENTRY, CHANNEL, FLAGS) if takes_charges else INPUT_FIELDS
     given = {field.name for field in inputs}
+    given |= set() if takes_charges else {field.name for field in OPTIONAL_INPUT_FIELDS}
     stored = {"channel": "sipmreco"}
     for name in names:
         if names.count(name) > 1:

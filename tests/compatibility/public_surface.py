@@ -17,7 +17,7 @@ from sipmreco._production.summary import Summary
 from sipmreco._settings.conditions.keys import ConditionsSettings
 from sipmreco._settings.energy import EnergySettings
 from sipmreco._settings.run_keys import OutputSettings, RecoSettings
-from sipmreco._settings.stage_order import INPUT_FIELDS
+from sipmreco._settings.stage_order import INPUT_FIELDS, OPTIONAL_INPUT_FIELDS
 from sipmreco._simulation.settings import SimulateSettings
 
 PINNED = Path(__file__).with_name("public.txt")
@@ -81,6 +81,7 @@ def _settings():
     for name, kind in builtin.sipmreco_sensors().items():
         yield from (f"sensor {spelling}" for spelling in (name, *kind.aliases))
     given = [field for stage in builtin.sipmreco_stages().values() for field in stage.gives]
+    given += OPTIONAL_INPUT_FIELDS
     yield from (f"field {field.name} {field.dtype}" for field in (*INPUT_FIELDS, *given))
 
 

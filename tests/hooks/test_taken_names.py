@@ -53,3 +53,14 @@ def test_two_energies_are_refused(install, events):
     install("calorimeter", STAGE.format(name="calorimeter"))
     with pytest.raises(sipmreco.SettingsError, match="'calorimeter' gives 'energy' itself"):
         sipmreco.reconstruct(events, listing("calorimeter") | {"energy.per_photon": 3})
+
+
+@pytest.mark.parametrize("package", ["a-clock", "z-clock"])
+@pytest.mark.parametrize("name", ["timing", "details"])
+def test_a_stage_keeps_the_name_of_an_optional_one(install, events, package, name):
+    install(package, STAGE.format(name=name))
+    settings = listing(name) | {name: {"offset": 1}, f"output.{name}": True}
+    counts = sipmreco.reconstruct(events, settings)
+    assert counts.energy.to_list() == (2 * counts.n_photons + 1).to_list()
+    assert ("arrival_ns" if name == "timing" else "peak_v") in counts.fields
+    assert sipmreco.reconstruct(events, counts.attrs["settings"]).to_list() == counts.to_list()

@@ -31,7 +31,7 @@ _KEYS_PER_CHANNEL = 2 * _N_FLAG_SETS * N_FINE_BINS
 _MOST_WAITING = 2**20
 _ONLY_THE_COUNT: Tables = {
     "reco": {"systematics": False, "shares": False},
-    "output": {"profile": False, "pulses": False, "copy_branches": []},
+    "output": {"profile": False, "pulses": False, "timing": False, "copy_branches": []},
 }
 """These change no count. They take time, and a source run may lack the branches."""
 

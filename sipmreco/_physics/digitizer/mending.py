@@ -180,6 +180,7 @@ def describe_raw(raw: NDArray[Any], lengths: Ints, adc_ranges: Floats | None = N
     waves["steepest_fall"] = 1.0
     waves["pulse_width"] = 1.0
     waves["rail"] = np.nan
+    waves["opposite_rail"] = np.nan
     waves["missing_value"] = np.nan
     waves["filler"] = np.nan
     waves["lowest"] = raw.min(axis=1)
@@ -243,4 +244,5 @@ def _declared_missing(raw: NDArray[Any], waves: Records) -> Marks:
     missing |= (places < waves["first"][:, None]) | (places >= waves["stop"][:, None])
     missing &= places < waves["length"][:, None]
     waves["n_missing"] = missing.sum(axis=1)
+    waves["n_unrecorded"] = waves["n_missing"]
     return missing

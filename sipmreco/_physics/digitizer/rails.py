@@ -179,4 +179,5 @@ def flag_clipping(values: Floats, wave: Record, roughness: float, cuts_baseline:
     is_undershoot = seeks_rails and abs(used[0] - bottom) > 20 * noise
     cuts_undershoot = is_undershoot and _has_flat_top(used, bottom, wave, roughness)
     if cuts_baseline or cuts_undershoot or bottom_is_at_rail:
+        wave.opposite_rail = bottom
         spoil(wave, _CLIPPED, 0, wave.length)

@@ -30,10 +30,12 @@ DIGITIZED = np.dtype(
         ("pulse_width", "f8"),  # the area of one p.e. over its height, in samples
         ("roughness", "f8"),  # found: the white part of the noise
         ("n_missing", "i8"),  # found: the samples that are no signal
+        ("n_unrecorded", "i8"),  # found: those of them that the settings declare
         ("filler", "f8"),  # found: the value that stands for undeclared missing samples, or NaN
         ("spoilt_start", "i8"),  # found: the samples that the flags are about
         ("spoilt_stop", "i8"),
         ("rail", "f8"),  # found: the value at which the pulse clips, or NaN
+        ("opposite_rail", "f8"),  # found: the same for its undershoot or its baseline
         ("flag_bits", "i8"),  # found
     ],
     align=True,

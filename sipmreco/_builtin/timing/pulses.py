@@ -1,0 +1,75 @@
+"""The pulses of a batch, ready to have their edges read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sipmreco._builtin.recorded import Recorded, recorded_signal
+from sipmreco._builtin.spans import Spans, pulse_spans
+from sipmreco._io.columns import from_lists
+from sipmreco._physics.jit import Floats, Ints, Records
+from sipmreco._physics.timing.crossings import read_edges
+from sipmreco.plugin import Batch
+
+NEEDS = ("pulse_start", "pulse_time_ns", "pulse_n_pe", "rail")
+_LEAST_SHARE = 0.02
+"""A pulse with less of the largest one's charge gives no waveform its time."""
+_DARK_SHARE = 0.25
+_DARK_PE = (3.5, 20.0)
+"""Nor does one that may be dark counts: below this share of the largest, kept within these p.e."""
+_NEAR_RAIL = 0.99
+
+
+class Pulses(NamedTuple):
+    """Those of all waveforms, end to end."""
+
+    signal: Recorded
+    spans: Spans
+    onset_ns: Floats
+    charge_pe: Floats
+    rail_v: Floats
+    """For each waveform; infinite unless it is clipped."""
+    sample_ns: float
+
+    def leading(self) -> Ints:
+        """The index of the first pulse that matters, for each waveform that has any."""
+        counts = self.spans.counts[self.spans.counts > 0]
+        firsts = np.cumsum(counts) - counts
+        largest_pe = np.repeat(np.maximum.reduceat(self.charge_pe, firsts), counts)
+        dark_pe = np.clip(_DARK_SHARE * largest_pe, *_DARK_PE)
+        least_pe = np.minimum(largest_pe, np.maximum(_LEAST_SHARE * largest_pe, dark_pe))
+        indices = np.arange(len(self.charge_pe))
+        return np.minimum.reduceat(
+            np.where(self.charge_pe < least_pe, indices[-1], indices), firsts
+        )
+
+    def read(self, chosen: Ints, edges: Records) -> Records:
+        """Complete the `EDGE` records of the chosen pulses, which hold their constants."""
+        owners = self.spans.owners[chosen]
+        places = self.signal.places[owners]
+        edges["first_sample"], edges["first_time"], edges["length"] = places.T
+        edges["start_ns"] = self.spans.start[chosen] * self.sample_ns
+        edges["stop_ns"] = (self.spans.stop[chosen] + 0.5) * self.sample_ns
+        edges["onset_ns"] = self.onset_ns[chosen]
+        edges["rail_v"] = self.rail_v[owners]
+        room = np.zeros(edges["length"].max(initial=0))
+        read_edges(self.signal.volts, self.signal.times_ns, self.signal.missing, edges, room)
+        return edges
+
+
+def pulses_of(batch: Batch) -> Pulses:
+    """The pulses that the unfolding has found."""
+    rail_v = np.full(len(batch), np.inf)
+    clipped = np.flatnonzero(~np.isnan(batch["rail"]))
+    tops = np.argmax(batch["signal_v"][clipped], axis=1)
+    beyond_counts = batch["samples"][clipped, tops] - batch["rail"][clipped]
+    beyond_v = beyond_counts * (batch["polarity"] * batch["volts_per_count"])[clipped]
+    rail_v[clipped] = _NEAR_RAIL * (batch["signal_v"][clipped, tops] - beyond_v)
+    return Pulses(
+        signal=recorded_signal(batch),
+        spans=pulse_spans(*from_lists(batch["pulse_start"]), batch.lengths),
+        onset_ns=from_lists(batch["pulse_time_ns"])[0],
+        charge_pe=from_lists(batch["pulse_n_pe"])[0],
+        rail_v=rail_v,
+        sample_ns=batch.sample_ns,
+    )

@@ -1,0 +1,182 @@
+"""`output.timing` against the start times of the cell-by-cell Monte Carlo."""
+
+import functools
+
+import awkward as ak
+import numpy as np
+import pytest
+from timing_support import (
+    LYSO,
+    PLASTIC,
+    best_plain_scatter_ns,
+    crossing_ns,
+    set_up,
+    timed_flashes,
+)
+
+import sipmreco
+
+TIMING = {"output.timing": True}
+FAST = set_up(1, 250)
+LADDER = (300, 9000)
+
+
+@functools.cache
+def plastic():
+    """Dim flashes and then bright ones, with their starts and their reconstruction."""
+    runs = [timed_flashes(FAST, n, PLASTIC, 250, seed=n, samples=300) for n in LADDER]
+    waveforms, starts_ns = map(np.concatenate, zip(*runs, strict=True))
+    return waveforms, starts_ns, sipmreco.reconstruct(waveforms, [FAST, TIMING])
+
+
+def off_and_error(result, starts_ns):
+    return result.arrival_ns.to_numpy() - starts_ns, result.arrival_ns_err.to_numpy()
+
+
+def check_figures(waveforms, starts_ns, result, sample_ns):
+    """The first half of the events is dim, and the second 30 times as bright."""
+    off_ns, error_ns = np.reshape(off_and_error(result, starts_ns), (2, 2, -1))
+    halves = zip(np.split(waveforms, 2), np.split(starts_ns, 2), strict=True)
+    best_ns = np.array([best_plain_scatter_ns(*half, sample_ns) for half in halves])
+    assert np.all(off_ns.std(axis=1) < 1.05 * best_ns)
+    pulls = np.std((off_ns - off_ns.mean(axis=1, keepdims=True)) / error_ns, axis=1)
+    assert np.all((pulls > 0.8) & (pulls < 1.25))
+    assert np.ptp(off_ns.mean(axis=1)) < off_ns[0].std()
+    assert abs(off_ns[0].mean()) < off_ns[0].std()
+
+
+def test_plastic_at_1_gs_per_s():
+    check_figures(*plastic(), sample_ns=1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("settings", "light", "dimmest", "samples"),
+    [
+        (set_up(0.2, 1000, 20), "scintillator:0.07:40", 400, 800),
+        (set_up(4, 60, 2, "S13360-6025PE"), PLASTIC, 1000, 200),
+    ],
+)
+def test_lyso_at_5_gs_per_s_and_plastic_at_250_ms_per_s(settings, light, dimmest, samples):
+    ladder = (dimmest, 30 * dimmest)
+    runs = [timed_flashes(settings, n, light, 400, seed=n, samples=samples) for n in ladder]
+    waveforms, starts_ns = map(np.concatenate, zip(*runs, strict=True))
+    result = sipmreco.reconstruct(waveforms, [settings, TIMING])
+    check_figures(waveforms, starts_ns, result, settings["input"]["sample_ns"])
+
+
+def test_a_time_depends_only_on_its_waveform_and_the_stored_settings():
+    waveforms, _, result = plastic()
+    again = sipmreco.reconstruct(waveforms[::-37], result.attrs["settings"])
+    assert again.arrival_ns.to_list() == result.arrival_ns[::-37].to_list()
+    off = sipmreco.reconstruct(waveforms[:2], [result.attrs["settings"], {"output.timing": False}])
+    assert "arrival_ns" not in off.fields
+
+
+@pytest.mark.parametrize(("key", "value"), [("threshold_v", 0.02), ("fraction", 0.3)])
+def test_a_level_that_is_set_is_the_one_that_is_read(key, value):
+    waveforms, starts_ns, result = plastic()
+    found = sipmreco.reconstruct(waveforms, [result.attrs["settings"], {f"timing.{key}": value}])
+    signal = waveforms - 1000.0
+    levels = value / 1e-4 if key == "threshold_v" else value * signal.max(axis=1)
+    plain_ns = np.split(crossing_ns(signal, levels, 1) - starts_ns, 2)
+    off_ns, error_ns = np.reshape(off_and_error(found, starts_ns), (2, 2, -1))
+    assert np.corrcoef(off_ns[0], plain_ns[0])[0, 1] > 0.85
+    assert np.ptp(off_ns.mean(axis=1)) < off_ns[0].std() < np.ptp(np.mean(plain_ns, axis=1)) / 3
+    assert np.std(off_ns[0] / error_ns[0]) == pytest.approx(1, abs=0.2)
+
+
+def test_each_channel_has_its_offset_and_a_pulse_below_its_threshold_no_time(tmp_path):
+    waveforms, _, result = plastic()
+    table = tmp_path / "channels.csv"
+    table.write_text("channel,offset_ns,threshold_v\n0,0,\n1,2.5,\n2,0,50\n")
+    stored = result.attrs["settings"]
+    three = np.stack([waveforms[:5]] * 3, axis=1)
+    light = {"timing.edges": dict.fromkeys("012", stored["timing"]["edges"]["0"])}
+    found = sipmreco.reconstruct(three, [FAST, TIMING, light, {"channels.table": str(table)}])
+    assert np.allclose(found.arrival_ns[:, 0] - found.arrival_ns[:, 1], 2.5)
+    assert np.all(found.arrival_ns[:, 2] == -1)
+    assert np.all(found.arrival_ns_err[:, 2] == -1)
+    with pytest.raises(sipmreco.SettingsError, match="threshold_v or fraction, not both"):
+        sipmreco.reconstruct(three, [FAST, {"timing.threshold_v": 1, "timing.fraction": 0.2}])
+
+
+def test_a_pulse_on_the_tail_of_another_has_its_own_time():
+    waveforms, starts_ns, result = plastic()
+    later, later_ns = timed_flashes(FAST, 300, PLASTIC, 100, start_ns=130, seed=5, samples=300)
+    both = waveforms[:100] + later - 1000
+    found = sipmreco.reconstruct(both, [result.attrs["settings"], {"output.pulses": True}])
+    assert np.all(ak.num(found.pulse_arrival_ns) == 2)
+    assert np.all(found.pulse_arrival_ns[:, 0] == found.arrival_ns)
+    alone_ns = off_and_error(result, starts_ns)[0][:100].std()
+    off_ns = found.pulse_arrival_ns[:, 1].to_numpy() - later_ns
+    assert np.sqrt(np.mean(off_ns**2)) < 1.3 * alone_ns
+    assert np.std(off_ns / found.pulse_arrival_ns_err[:, 1]) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.long
+def test_dark_counts_before_the_flash_do_not_take_its_time():
+    settings = set_up(1, 350, 10)
+    settings["sipm"]["dark_rate_khz"] = 3000
+    waveforms, starts_ns = timed_flashes(settings, 60, PLASTIC, 300, start_ns=200, samples=400)
+    off_ns, error_ns = off_and_error(sipmreco.reconstruct(waveforms, [settings, TIMING]), starts_ns)
+    assert off_ns.std() < 1.05 * best_plain_scatter_ns(waveforms, starts_ns, 1)
+    assert np.abs(off_ns / error_ns).max() < 6
+
+
+def test_light_of_another_shape_gets_an_error_that_covers_it():
+    _, _, result = plastic()
+    waveforms, starts_ns = timed_flashes(FAST, 3000, LYSO, 20, samples=300)
+    found = sipmreco.reconstruct(waveforms, result.attrs["settings"])
+    off_ns, error_ns = off_and_error(found, starts_ns)
+    assert np.all(np.abs(off_ns) < 2 * error_ns)
+    assert np.all(error_ns < 10)
+
+
+def test_a_clipped_edge_does_not_walk():
+    waveforms, starts_ns, result = plastic()
+    found = sipmreco.reconstruct(np.minimum(waveforms[250:], 4000), result.attrs["settings"])
+    assert np.all(found.flags & sipmreco.Flag.CLIPPED)
+    off_ns, error_ns = off_and_error(found, starts_ns[250:])
+    assert np.sqrt(np.mean(off_ns**2)) < off_and_error(result, starts_ns)[0][:250].std()
+    assert np.std(off_ns / error_ns) < 1.5
+
+
+@pytest.mark.long
+def test_uneven_times_are_used_as_they_are():
+    finely, starts_ns = timed_flashes(set_up(0.125, 250), 3000, PLASTIC, 120, samples=1600)
+    random = np.random.default_rng(1)
+    places = 8 * np.arange(199) + random.integers(0, 5, (120, 199))
+    events = ak.Array({"waveform": np.take_along_axis(finely, places, 1), "time": places / 8})
+    settings = [FAST, TIMING, {"input.time_branch": "time"}]
+    off_ns, error_ns = off_and_error(
+        sipmreco.reconstruct(events, settings), starts_ns - places[:, 0] / 8
+    )
+    best_ns = best_plain_scatter_ns(events.waveform.to_numpy(), starts_ns, places / 8)
+    assert off_ns.std() < 1.05 * best_ns
+    assert np.std(off_ns / error_ns) == pytest.approx(1, abs=0.25)
+
+
+def test_missing_samples_and_cut_edges():
+    waveforms, starts_ns, result = plastic()
+    broken = waveforms[:4].astype(float)
+    first = np.ceil(starts_ns[:4]).astype(int)
+    broken[0, first[0] + 1 : first[0] + 4] = np.nan
+    broken[1] = 1000 + np.random.default_rng(0).normal(0, 2, 300)
+    rows = [broken[0], broken[1], broken[2, first[2] + 5 :], []]
+    found = sipmreco.reconstruct(ak.Array(rows), result.attrs["settings"])
+    assert abs(found.arrival_ns[0] - starts_ns[0]) < 2 * found.arrival_ns_err[0]
+    assert found.arrival_ns.to_list()[1:] == found.arrival_ns_err.to_list()[1:] == [-1] * 3
+
+
+@pytest.mark.long
+def test_channels_share_a_light_only_if_theirs_is_the_same():
+    lights = [PLASTIC, LYSO, PLASTIC]
+    runs = [timed_flashes(FAST, 2000, one, 80, seed=n, samples=400) for n, one in enumerate(lights)]
+    waveforms, starts_ns = (np.stack(parts, axis=1) for parts in zip(*runs, strict=True))
+    result = sipmreco.reconstruct(waveforms, [FAST, TIMING])
+    edges = result.attrs["settings"]["timing"]["edges"]
+    assert edges["0"] == edges["2"] != edges["1"]
+    assert edges["1"]["decay_ns"] == pytest.approx(40, rel=0.3)
+    off_ns, _ = off_and_error(result, starts_ns)
+    assert np.all(np.abs(off_ns.mean(axis=0)) < 1.5 * off_ns.std(axis=0))
