@@ -12,16 +12,13 @@ import tempfile
 from collections import Counter, defaultdict
 from pathlib import Path
 
-import numpy as np
-
 import sipmreco
 
 TESTS = Path(__file__).resolve().parents[1] / "tests"
 sys.path[:0] = [str(TESTS / "support"), str(TESTS / "report")]
-from calorimeter import FAULTS, Calorimeter  # noqa: E402
-from calorimeter_outputs import KIND_OF_FAULT, reconstruct_runs  # noqa: E402
+from calorimeter import FAULTS  # noqa: E402
+from calorimeter_outputs import KIND_OF_FAULT, reconstruct_runs, with_random_faults  # noqa: E402
 
-N_CHANNELS = 32
 GOOD = "good channels"
 SILENT = "missed in silence"
 """Faults that are missed, although the report does not list their kind as unchecked."""
@@ -47,9 +44,7 @@ def main(seeds):
     logging.getLogger("sipmreco").setLevel(logging.ERROR)
     totals = defaultdict(Counter)
     for seed in seeds:
-        channels = np.random.default_rng(seed).choice(N_CHANNELS, len(FAULTS), replace=False)
-        faults = dict(zip(channels.tolist(), FAULTS, strict=True))
-        calorimeter = Calorimeter(N_CHANNELS, seed, faults)
+        calorimeter = with_random_faults(seed)
         with tempfile.TemporaryDirectory() as folder:
             for name, has_pedestal_run, output in reconstruct_runs(calorimeter, Path(folder)):
                 counts = count_named(calorimeter, sipmreco.report(output))

@@ -62,7 +62,8 @@ def shot_noise(
 
     `response` is the pulse of one p.e. `volts` and `since_flash`, from `since_flashes`, are [trace,
     sample]. Noise of another kind gives zero, with the variance that it may hide as the error. So
-    does an afterglow, which the second half of the window refutes.
+    does an afterglow, which the second half of the window refutes, and a faint flash in a few
+    traces, which the other traces refute.
     """
     variance, error = _from_bends(response, sample_ns, volts, since_flash)
     if variance:
@@ -70,7 +71,20 @@ def shot_noise(
         late, late_error = _from_bends(response, sample_ns, volts, since_flash * is_late)
         if late + HINT_SIGMAS * late_error < variance:
             return 0.0, variance
+        is_quiet = ~_are_loudest(response, sample_ns, volts, since_flash)
+        rest, rest_error = _from_bends(response, sample_ns, volts, since_flash * is_quiet[:, None])
+        if rest < variance / 2 and rest + HINT_SIGMAS * rest_error < variance:
+            return 0.0, variance
     return variance, error
+
+
+def _are_loudest(response: Response, sample_ns: float, volts: Floats, since_flash: Floats) -> Marks:
+    """The tenth of the traces whose dark samples hold most variance; steady light is in all."""
+    lasting = _pulse_bends(response.shape, sample_ns, volts.shape[1])[0]
+    is_dark = since_flash > lasting
+    means_v = np.sum(volts * is_dark, axis=1) / np.maximum(is_dark.sum(axis=1), 1)
+    squares = np.sum((volts - means_v[:, None]) ** 2 * is_dark, axis=1)
+    return np.asarray(squares > np.quantile(squares, 0.9, method="lower"))
 
 
 def _from_bends(

@@ -1,5 +1,8 @@
 """Outputs of the simulated calorimeter, made as a user would make them from the datasheet."""
 
+import numpy as np
+from calorimeter import FAULTS, Calorimeter
+
 import sipmreco
 
 KIND_OF_FAULT = {
@@ -11,6 +14,12 @@ KIND_OF_FAULT = {
 }
 """What the report should call each fault that can be planted."""
 BEAM_GEV = 20
+
+
+def with_random_faults(seed):
+    """A calorimeter of 32 channels, with one fault of each kind."""
+    channels = np.random.default_rng(seed).choice(32, len(FAULTS), replace=False)
+    return Calorimeter(32, seed, dict(zip(channels.tolist(), FAULTS, strict=True)))
 
 
 def reconstruct_runs(calorimeter, folder):

@@ -2,7 +2,7 @@
 
 import pytest
 from calorimeter import PLANTED, Calorimeter
-from calorimeter_outputs import expected_findings, reconstruct_runs
+from calorimeter_outputs import expected_findings, reconstruct_runs, with_random_faults
 
 import sipmreco
 
@@ -29,3 +29,12 @@ def test_each_run_names_the_planted_channels_and_no_good_one(seed, tmp_path):
     together = sipmreco.report(outputs)
     assert named(together) == expected
     assert together.unchecked == []
+
+
+@pytest.mark.parametrize("seed", [104, 201], ids=["often NOISY", "one faint flash"])
+def test_a_beam_and_a_datasheet_whose_rq_is_far_off_name_no_good_channel(seed, tmp_path):
+    calorimeter = with_random_faults(seed)
+    beam = calorimeter.beam_run(20, events=200).write(tmp_path / "beam.root")
+    output = tmp_path / "counts.root"
+    sipmreco.reconstruct_files(beam, output, calorimeter.datasheet(tmp_path), jobs=1)
+    assert named(sipmreco.report(output)) <= expected_findings(calorimeter)
