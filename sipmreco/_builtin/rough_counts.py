@@ -154,4 +154,5 @@ def _sharpness(batch: Batch, extents: Ints, part: _Part, near_ns: Floats) -> Flo
             pairs.append(np.einsum("ij,ij->i", charge_pe, before_pe))
         else:
             pairs.append(spans.sums(charge_pe * before_pe, extents - first))
-    return np.asarray(pairs[0] / np.maximum(pairs[1], 1e-300))
+    far_pairs = np.maximum(pairs[1], 1e-300)  # a trace that misfits may have negative charge
+    return np.asarray(np.clip(pairs[0], 0, far_pairs) / far_pairs)
