@@ -35,6 +35,7 @@ MODELS = {
     "pedestal": plugin.sipmreco_stages()["pedestal"].Settings,
     "unfold": plugin.sipmreco_stages()["unfold"].Settings,
     "timing": plugin.sipmreco_stages()["timing"].Settings,
+    "fit_known_shape": plugin.sipmreco_stages()["fit_known_shape"].Settings,
     "conditions": ConditionsSettings,
     "simulate": SimulateSettings,
     **plugin.sipmreco_readouts(),

@@ -162,7 +162,7 @@ def _left_to_learn(config: Config) -> list[str]:
     if any(map(is_measured, live)):
         lacking.append("a number for sipm.background_ghz")
     for name, stage in config.stages.items():
-        if stage.learn is not Stage.learn:
+        if stage.learn is not Stage.learn and stage.must_learn:
             lacking.append(f"what the stage '{name}' learns")
     return lacking
 

@@ -1,5 +1,6 @@
 """What the stages that rest on `[light]` share: a channel's constants, and its tables."""
 
+import dataclasses
 import functools
 import math
 import threading
@@ -32,7 +33,11 @@ def source_of(detector: Detector, light: Light) -> Source:
     if shape.span_ns[1] - shape.span_ns[0] < _INSTANT.width_ns:
         shape = _INSTANT
     varied = varied_shapes(light) if light.has_shape else []
-    return Source(bound_model(detector), shape, varied, sensor.background_ghz, sensor.saturates)
+    model = bound_model(detector)
+    if sensor.background_ghz:  # its charge would pass for that of the faint light that probes
+        in_the_dark = dataclasses.replace(sensor, background_ghz=0.0)
+        model.traits = bound_model(Detector(in_the_dark, detector.readout)).traits
+    return Source(model, shape, varied, sensor.background_ghz, sensor.saturates)
 
 
 def rough_photons(detector: Detector, light: Light, gate_ns: float = math.inf) -> float:

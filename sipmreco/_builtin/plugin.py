@@ -3,6 +3,7 @@
 from sipmreco._builtin.correct import Correct
 from sipmreco._builtin.correct_charge import CorrectCharge
 from sipmreco._builtin.details import Details
+from sipmreco._builtin.fit_known_shape import FitKnownShape
 from sipmreco._builtin.gates_and_pulses import GatesAndPulses
 from sipmreco._builtin.pedestal import Pedestal
 from sipmreco._builtin.readouts import PolesZeros, Shunt, Transimpedance
@@ -46,6 +47,7 @@ def sipmreco_stages() -> dict[str, type[Stage]]:
         "unfold": Unfold,
         "gates_and_pulses": GatesAndPulses,
         "correct": Correct,
+        "fit_known_shape": FitKnownShape,
         "correct_charge": CorrectCharge,
         "details": Details,
         "timing": Timing,

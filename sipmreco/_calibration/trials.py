@@ -78,7 +78,9 @@ class Channel:
         That part ends with the last stage that gives one of the `wanted` fields. It begins with the
         first stage, or behind the one that gives the field `after`, which the batches already have.
         """
-        stages = self._config.stages
+        # A calibration judges the free unfolding, whatever is known of the light's shape.
+        shape_fits = stages_that_give(self._config.stages, "from_shape")
+        stages = {name: one for name, one in self._config.stages.items() if name not in shape_fits}
         n_stages_to_get = {
             field.name: count
             for count, stage in enumerate(stages.values(), start=1)

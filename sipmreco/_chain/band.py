@@ -1,5 +1,6 @@
 """The band that the errors of the sensor's constants give (paper, section 5.2)."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -54,6 +55,9 @@ class Band:
         """The band of the batch `counted`, from that batch as `first_stage` has got it."""
         central = counted["n_photons"]
         light_variance = counted.fields.get(LIGHT_ERROR, 0.0) ** 2
+        if "from_shape" in counted.fields:  # other constants must not switch to the other count
+            chosen = {"from_shape": counted["from_shape"]}
+            signals = dataclasses.replace(signals, fields={**signals.fields, **chosen})
         variations = dict.fromkeys([*self._independent, *self._shares.values()])
         effects = {variation: variation.effect(signals, central) for variation in variations}
         shifts, bends, flags = zip(*(effects[one] for one in self._independent), strict=True)

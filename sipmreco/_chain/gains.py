@@ -62,9 +62,12 @@ class GainPairs:
         high, low = _pairs(entries, sensors, is_low)
 
         takes_low = (flags[high] & _LOST != 0) & (flags[low] & Flag.EMPTY == 0)
+        if "from_shape" in found:  # a count that needs no known shape is the better one
+            takes_low |= found["from_shape"][high] & (flags[low] == 0) & ~found["from_shape"][low]
         takes_low &= ~_lacks_light(found, low, high)
         is_refuted = np.zeros(len(channels), bool)
         may_refute = (flags[high] & _LOST == 0) & (flags[low] & _MAY_OVERSTATE == 0)
+        may_refute &= ~takes_low
         is_refuted[high] = may_refute & _lacks_light(found, high, low)
 
         positions = np.arange(len(channels))

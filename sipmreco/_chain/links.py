@@ -91,9 +91,12 @@ class Link:
             name = f"{per}_flags"
             if name in returned and name in batch.fields:
                 declared[name] = Field(name, "bits", "", "uint32", per=per)
-        if undeclared := returned.keys() - declared.keys() - {"flags"}:
+        if undeclared := returned.keys() - declared.keys() - {"flags", "cleared_flags"}:
             raise self._fault(f"gave '{min(undeclared)}', which it does not declare")
-        given = {"flags": batch["flags"] | np.asarray(returned.get("flags", 0)).astype(np.uint32)}
+        kept = batch["flags"]
+        if "cleared_flags" in returned and "cleared_flags" not in declared:
+            kept = kept & ~np.asarray(returned["cleared_flags"]).astype(np.uint32)
+        given = {"flags": kept | np.asarray(returned.get("flags", 0)).astype(np.uint32)}
         for name, field in declared.items():
             is_unused = name not in self._wanted or (field.per == PER_GATE and not self._n_gates)
             if name not in returned and is_unused:

@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field, model_validator
 
 from sipmreco._errors import SettingsError
+from sipmreco._hooks.detector import Detector, template_of
 from sipmreco._hooks.light_formulas import parse_formula
+from sipmreco._hooks.readout import common_key
 from sipmreco._hooks.settings_base import Settings
+from sipmreco._hooks.twin import has_twin
 from sipmreco._physics.light.shapes import LightShape, Measured, Stretched
 
 MOST_VALUES = 100_000
@@ -115,3 +118,11 @@ def varied_shapes(light: Light) -> list[LightShape]:
     if light.stretch_err:
         varied.append(Stretched(shape_of(light), 1 + light.stretch_err))
     return varied
+
+
+def tail_error(detector: Detector) -> float | None:
+    """`readout.tail_err`; zero for the pulse of a circuit without estimates, and else unknown."""
+    stated = common_key(detector.readout, "tail_err")
+    if stated is not None:
+        return float(stated)
+    return None if template_of(detector) or has_twin(detector) else 0.0

@@ -105,6 +105,8 @@ class Stage(ABC):
     fills_in: ClassVar[bool] = False
     """Whether it joins a chain unasked, where no listed stage gives a field that the output needs.
     It then runs as soon as its `needs` are met."""
+    must_learn: ClassVar[bool] = True
+    """If it has `learn`: whether a `Reconstructor` refuses settings for which that has not run."""
 
     def __init__(self, settings: Any, run: Run) -> None:
         """Prepare what all batches of a run share.
@@ -121,6 +123,7 @@ class Stage(ABC):
         """The fields in `gives`, by name. Bits returned as `flags` are added to those already set.
 
         So are those returned as `gate_flags` or `pulse_flags`, beside other fields of that kind.
+        A stage that replaces a count returns as `cleared_flags` the bits that no longer hold.
 
         Args:
             batch: The waveforms, with the fields of the input and of all earlier stages.

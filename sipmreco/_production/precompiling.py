@@ -21,6 +21,7 @@ _EVERY_FEATURE = {
     "sipm": {"type": "S13360-6025PE"},
     "readout": {"compression_v": 10.0},
     "gates": {"all": [0, _SAMPLES]},
+    "light": {"shape": "box:1"},
     "output": {"pulses": True},
 }
 _CHARGES = {"sipm.type": "S13360-6025PE", "light.shape": "box:1"}

@@ -16,6 +16,8 @@ from sipmreco._io.reco_file import MetaRow, Section, read_sections
 from sipmreco._io.urls import public_name
 from sipmreco._messages import Command, Either, Message
 from sipmreco._physics.quality import is_unchecked
+from sipmreco._production import shape_comparison
+from sipmreco._production.shape_comparison import ShapeComparison
 from sipmreco._settings.config import Config
 
 _MANY_MISFITS = 0.2
@@ -48,9 +50,10 @@ class Summary:
     """What the survey of the inputs has found, such as light that single waveforms lose."""
     n_estimated: int = 0
     """Waveforms that are `UNCHECKED` for estimated constants, and not for a scan's limit."""
+    _shapes: ShapeComparison = field(default_factory=ShapeComparison, repr=False, compare=False)
 
     def __str__(self) -> str:
-        return "\n".join([describe_counts(self), *self.warnings()])
+        return "\n".join([describe_counts(self), *self._shapes.lines(), *self.warnings()])
 
     def warnings(self) -> list[str]:
         """What puts the counts in doubt beyond their flags, and what was left out."""
@@ -75,6 +78,7 @@ class Summary:
                     ", on a run without light from the same time",
                 )
             )
+        lines += self._shapes.warnings()
         lines += self._reasons_for_unchecked()
         if self.n_unchecked and not self.n_estimated:  # else a scan has just been advised
             lines.append(
@@ -107,6 +111,11 @@ class Summary:
             )
 
 
+def shapes_of(summary: Summary) -> ShapeComparison:
+    """How the counts from `[light]` compare with the free ones."""
+    return summary._shapes
+
+
 def describe_counts(summary: Summary) -> str:
     """The numbers of a summary, without its warnings."""
     first = f"{summary.output}: {summary.n_entries} events, {summary.n_waveforms} waveforms"
@@ -136,7 +145,7 @@ def tally(summary: Summary, row: MetaRow, pieces: Iterable[Rows]) -> Iterator[Ro
 def summarize_records(records: ak.Array, config: Config) -> Summary:
     """The same for counts that are in memory."""
     summary = Summary("the array", len(records), remarks=config.remarks)
-    names = {"flags", "channel", "n_photons", "n_pe"}.intersection(records.fields)
+    names = {"flags", "channel", "n_pe", *shape_comparison.BRANCHES}.intersection(records.fields)
     rows = {name: ak.ravel(records[name]).to_numpy() for name in names}
     _count(summary, rows, lambda: _checked_channels(config.tables))
     return summary
@@ -152,6 +161,7 @@ def _count(summary: Summary, rows: Rows, checked: Callable[[], _Checked]) -> Non
             name = Flag(1 << bit).name or f"bit {bit}"
             count = int(np.count_nonzero(flags >> bit & 1))
             summary.flags[name] = summary.flags.get(name, 0) + count
+    summary._shapes.add(rows)
     if not rows.keys() >= {"n_photons", "n_pe"}:
         return
     is_large = is_unchecked(rows["n_photons"], rows["n_pe"], np.inf, _LARGE_CORRECTION)

@@ -63,7 +63,8 @@ _FLAG_REMEDIES = {
     "digitizer.",
     Flag.NO_BASELINE: "Record more samples before the light, or give the file of `sipmreco "
     "calibrate pedestal`. Declare steady light with sipm.background_ghz.",
-    Flag.CLIPPED: "Lower the amplifier's gain, or move the baseline away from the rail.",
+    Flag.CLIPPED: "Lower the amplifier's gain, or move the baseline away from the rail. Light of "
+    "one shape is counted through the clipping if `[light]` gives that shape.",
     Flag.TRUNCATED: "Record a longer window, or move the trigger. A gate judges only its own time.",
     Flag.UNRESOLVED: "These counts are lower bounds. Check the constants with `sipmreco calibrate "
     "scan`; if the flag stays, use less light or a sensor with more cells.",

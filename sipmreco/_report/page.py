@@ -13,6 +13,7 @@ import numpy as np
 
 from sipmreco._io.urls import public_name
 from sipmreco._messages import for_command_line
+from sipmreco._production.summary import shapes_of
 from sipmreco._report import charts
 from sipmreco._report.channel_sums import ratio
 from sipmreco._report.findings import Finding, FlagText, describe_flag, percent, rounded
@@ -75,6 +76,7 @@ def _values(reading: Reading, report: Report) -> dict[str, Any]:
         "spectra_left_out": sorted(reading.spectra.left_out),
         "flag_rows": list(_flag_rows(reading)),
         "is_corrected": reading.is_corrected,
+        "shapes": shapes_of(summary),
         "corrections": charts.correction_charts(reading),
         "correction_maps": correction_maps(reading, floor),
         "corrected_shares": {

@@ -222,10 +222,13 @@ class Config:
     @property
     def notes(self) -> list[str]:
         """What the user should be told once."""
-        sensors = [row.tables["sipm"] for row in self.rows if not row.input.dead]
+        live_rows = [row for row in self.rows if not row.input.dead]
+        sensors = [row.tables["sipm"] for row in live_rows]
         given = {field.name for stage in self.stages.values() for field in stage.gives}
         notes = list(sensor_notes(sensors)) if "n_photons" in given else []
         notes += template_notes(self.detectors)
+        if "from_shape" in given:
+            notes += light.notes_on_pulses([(row.detector, row.light) for row in live_rows])
         unscaled = [
             number
             for number, channel in self.channels.items()
@@ -310,7 +313,9 @@ def _check_run(tables: Tables) -> tuple[RecoSettings, OutputSettings, dict[str, 
     asked |= {"arrival_ns_err": output.timing, "n_mended": output.details}
     asked_for = [field for field, is_asked in asked.items() if is_asked]
     if not takes_charges:
-        names = completed_chain(names, offers.by_name, asked_for)
+        # A chain that gives no count has no use for the light's shape, and need not fit it.
+        of_light = ["from_shape"] if light.TABLE not in names and light.has_shape(parts) else []
+        names = completed_chain(names, offers.by_name, [*asked_for, *of_light])
     check_chain(names, offers.by_name, asked_for, takes_charges)
     for name, stage in offers.by_name.items():
         if takes_charges and name in defaults.STAGES:  # calibrations and outputs hold these tables

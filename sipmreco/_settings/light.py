@@ -1,18 +1,45 @@
 """The table `[light]`, and the photons' times from which its shape may come."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sipmreco._errors import SettingsError
+from sipmreco._hooks.detector import Detector
+from sipmreco._hooks.light import Light, tail_error
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._io.text.sheet import Sheet
+from sipmreco._messages import Command, Message, Setting
 from sipmreco._physics.jit import Floats
 
 TABLE = "light"
 _MOST_BINS = 4096
 _SHORTEST_BIN_NS = 1e-3
+
+
+def has_shape(parts: Iterable[Tables]) -> bool:
+    """Whether any of these settings, the shared ones or a channel's, gives the light's shape."""
+    tables = [part[TABLE] for part in parts if isinstance(part.get(TABLE), dict)]
+    return any(table.keys() & {"shape", "values"} for table in tables)
+
+
+def notes_on_pulses(channels: Iterable[tuple[Detector, Light]]) -> list[str]:
+    """Say so if a channel's light is known, but its pulse has no error to count with."""
+    if not any(light.has_shape and tail_error(detector) is None for detector, light in channels):
+        return []
+    return [
+        Message(
+            "the error of the pulse is unknown, so clipped waveforms keep their flag in spite of "
+            "[light]; measure it with ",
+            Command("calibrate spe"),
+            " or ",
+            Command("calibrate pulse"),
+            ", or state it with ",
+            Setting("readout.tail_err", "VALUE"),
+        )
+    ]
 
 
 def times_file(shape: str) -> str | None:

@@ -72,6 +72,18 @@ def test_a_plugins_cell_model_gives_the_curve():
     assert abs(np.mean(of_circuit.n_photons) / 1e4 - 1) > 0.05
 
 
+def test_steady_light_lowers_the_charge_and_leaves_its_error():
+    settings = SMALL | {"light.shape": "box:10"}
+    dark = correct_charge(1000, settings)
+    lit = correct_charge(1000, settings | {"sipm.background_ghz": 3})
+    n_pe = sipmreco.response(
+        SMALL | {"sipm.background_ghz": 3}, photons=lit.n_photons, light="box:10"
+    )
+    assert n_pe == pytest.approx(1000, rel=0.005)
+    assert lit.n_photons > 1.05 * dark.n_photons
+    assert dark.n_photons_err < lit.n_photons_err < 2 * dark.n_photons_err
+
+
 def test_an_instant_flash_follows_the_static_formula():
     per_cell = np.array([0.001, 0.3, 1, 2, 3])
     counts = correct_charge(-3600 * np.expm1(-per_cell), STATIC)

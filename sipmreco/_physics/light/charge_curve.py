@@ -20,6 +20,7 @@ from sipmreco._physics.light.flashes import (
     Source,
     brightness_scale,
     flash_charge,
+    tilts_of,
     whole_span_ns,
 )
 from sipmreco._physics.light.integrator import Integrator
@@ -200,8 +201,8 @@ def _light_err_pe(
 ) -> Floats:
     """The error of the expected charge for each number of `photons`, from shape and pulse."""
     cases = [(shape, integrator) for shape in source.varied_shapes]
-    if tail_err:
-        cases.append((source.shape, dataclasses.replace(integrator, tilt=tail_err)))
+    for tilt in tilts_of(tail_err):
+        cases.append((source.shape, dataclasses.replace(integrator, tilt=tilt)))
     if not cases:
         return np.zeros(len(photons))
     central_pe = _recorded_pe(source.model, source.shape, integrator, bins, photons)

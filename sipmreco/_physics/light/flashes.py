@@ -16,6 +16,7 @@ _LINEAR_PER_CELL = 1e-3
 _MOST_PER_CELL = 300
 _MOST_PER_RECOVERY = 100
 """Tables end where each cell gets the first, and the second in each recovery time of the light."""
+_EARLY_DECAYS = 2.0
 _MOST_BINS_AT_ONCE = 2**21
 
 
@@ -89,15 +90,33 @@ def flash_charge(model: Model, photons: Floats, bin_ns: float) -> Floats:
     return np.asarray(charge_pe[1:] - charge_pe[0])
 
 
-def pulse_v(response: Response, step_ns: float, count: int, tilt: float = 0.0) -> Floats:
-    """The mean volts of one p.e. in each of `count` steps after it arrives.
+class Tilt(NamedTuple):
+    """A pulse grows by this `share` in each decay time, from the `first` of them to the `last`."""
 
-    With a `tilt`, the pulse is higher by that share after each decay time of its tail.
+    share: float = 0.0
+    first: float = 0.0
+    last: float = math.inf
+
+
+NO_TILT = Tilt()
+
+
+def tilts_of(tail_err: float) -> list[Tilt]:
+    """The independent ways in which a pulse may be off.
+
+    A clipped trace shows the late tail, and that says nothing of the early one.
     """
+    early = Tilt(tail_err, last=_EARLY_DECAYS)
+    return [early, Tilt(tail_err, first=_EARLY_DECAYS)] if tail_err else []
+
+
+def pulse_v(response: Response, step_ns: float, count: int, tilt: Tilt = NO_TILT) -> Floats:
+    """The mean volts of one p.e. in each of `count` steps after it arrives."""
     volts = response.scale * sampled(response.shape, step_ns, count)
-    if not tilt:
+    if not tilt.share:
         return volts
-    return np.asarray(volts * (1 + tilt * step_ns * (np.arange(count) + 0.5) / tail_ns(response)))
+    decays = step_ns * (np.arange(count) + 0.5) / tail_ns(response)
+    return np.asarray(volts * (1 + tilt.share * (decays.clip(tilt.first, tilt.last) - tilt.first)))
 
 
 def tail_ns(response: Response) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sipmreco._physics.digitizer.compression import Compression
 from sipmreco._physics.jit import Floats
-from sipmreco._physics.light.flashes import Bins, convolved, pulse_v
+from sipmreco._physics.light.flashes import NO_TILT, Bins, Tilt, convolved, pulse_v
 from sipmreco._physics.sensor.response import Response, duration_ns
 
 _PULSE_STEPS = 2**14
@@ -27,8 +27,7 @@ class Integrator:
     """When the gate closes, after the light starts."""
     pe_gate_ns: float = math.inf
     """The unit of the charge is the area of one p.e.'s pulse up to this time."""
-    tilt: float = 0.0
-    """See `pulse_v`."""
+    tilt: Tilt = NO_TILT
 
     def weights(self, bins: Bins) -> Floats:
         """What a p.e. in each bin adds to the recorded charge, while the amplifier is linear."""
