@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scans
 from spe_support import write_run
 
 import sipmreco
@@ -70,3 +71,13 @@ def test_what_no_setting_describes_lowers_the_limit(tmp_path, name):
     assert not result.failures
     assert not flags[:2].any()
     assert ratios[(flags == 0).any(axis=1)] == pytest.approx(ratios[0], rel=0.05)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [0, 3, 9, 15])
+def test_no_hot_spot_passes_unflagged(seed):
+    effect, set_up = scans.with_undescribed_effect(seed)
+    result, counts = set_up.scanned()
+    assert (effect, result.verdict) == ("hot spot", "doubtful")
+    assert scans.worst_unflagged(counts) < 0.05
+    assert not np.any(counts["flags"][:2] & Flag.UNCHECKED)

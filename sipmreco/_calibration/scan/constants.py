@@ -57,7 +57,6 @@ _UNITS = {"ns": "ns", "v": "V", "kohm": "kohm", "ohm": "ohm", "ff": "fF", "pf": 
 _OTHER_KEYS = {
     "cg_pf": (0.0, math.inf),
     "afterpulse": (0.0, 0.49),
-    "illuminated_fraction": (0.01, 1.0),
     "pde_scale_v": (0.01, math.inf),
     "background_ghz": (0.0, math.inf),
 }
@@ -135,6 +134,10 @@ def _effects(detector: Detector, errors: Tables, highest_v: float) -> Iterator[C
         # The coordinate is about the logarithm of 1 + the relative variance of the cells' light.
         start = math.log1p((_SPOT_SCALE * (sensor.spot_sigma or math.inf) ** 2) ** -2)
         yield effect("spot_sigma", "", _spot_sigma, 0.03, 6.0, 1.0, start)
+    # The coordinate is the share of the cells that lie in the dark.
+    dark = 1 - sensor.illuminated_fraction
+    width = errors.get("illuminated_fraction", 0.2)
+    yield effect("illuminated_fraction", "", lambda dark: 1 - dark, 0.01, 0.9, width, dark)
     if not isinstance(readout.electronics(), Template):  # a template holds its cable
         start = math.sqrt(common_key(readout, "cable_ns") or 0.0)
         cable = effect("cable_ns", "ns", lambda root: root**2, 0.01, 1.5, 0.3, start)

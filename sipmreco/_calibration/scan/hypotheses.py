@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 from scipy.special import chdtrc
 
 from sipmreco._calibration.result import NotMeasurableError
@@ -101,30 +102,34 @@ def _with_best_evidence(problem: Problem) -> Outcome:
 def _with_demanded_effects(problem: Problem) -> Outcome:
     """The fit without effects, unless the data demand some.
 
-    Then all are freed. Those that the linear model can do without are fixed again.
+    Then all are freed, but only one hot spot. Those that the linear model can do without are fixed again.
     """
     space = problem.space
     prior = _prior_of(problem)
     generous = space.start + space.generous_move()
     plain = outcome_of(fit_constants(problem, space.always_free, generous, prior))
-    candidates = _candidates(plain.fit)
-    if not candidates:
-        return plain
-    everything = np.any([space.always_free, *candidates], axis=0)
-    if not _hints_at_effects(plain, everything):
+    allowed = _allowed_effects(plain.fit)
+    if not (allowed.any() and _hints_at_effects(plain, allowed)):
         return plain
 
     # With a hot spot the chi2 has several valleys, so a search is begun in each. Only the
     # fit of all flashes needs that, since it would have succeeded if a hot spot were the cause.
-    valleys = _hot_spot_fits(plain.fit, everything) if problem.is_whole else []
+    is_hot_spot = space.having(Role.HOT_SPOT)
+    valleys = _hot_spot_fits(plain.fit, allowed & is_hot_spot) if problem.is_whole else []
     rivals = [valley.point for valley in valleys]
-    better = [fit for fit in valleys if fit.excess_chi2 < plain.fit.excess_chi2 - _HINTING_CHI2]
-    start = min(better, key=lambda fit: fit.excess_chi2).point if better else generous
+    is_single = allowed & ~is_hot_spot
+    candidates = list(np.diag(is_single)[is_single])
+    start = generous
+    best = min(valleys, key=lambda valley: valley.excess_chi2, default=plain.fit)
+    if best.excess_chi2 < plain.fit.excess_chi2 - _HINTING_CHI2:
+        # A spot's true size may lie between two of those that are tried.
+        candidates.append(binary_dilation(best.free & is_hot_spot) & is_hot_spot)
+        start = best.point
+    everything = np.any([space.always_free, *candidates], axis=0)
     try:
         # An effect that is absent lies on its limit, where a search cannot start.
         start = start + space.steps * (everything & ~space.always_free)
         linear = linearise(fit_constants(problem, everything, start, prior))
-        rivals.append(linear.point)
         free = _demanded(linear, candidates, space.always_free, prior, space.start)
         if np.array_equal(free, space.always_free):
             return plain._replace(rivals=rivals)
@@ -137,23 +142,22 @@ def _with_demanded_effects(problem: Problem) -> Outcome:
     return (richer if is_better else plain)._replace(rivals=rivals)
 
 
-def _hints_at_effects(plain: Outcome, everything: Marks) -> bool:
+def _hints_at_effects(plain: Outcome, allowed: Marks) -> bool:
     """Whether a fit without effects is poor, bends its constants, or would gain by more freedom."""
     fit = plain.fit
     chi2 = fit.excess_chi2 + fit.ndf
     if not plain.fits or chdtrc(max(fit.ndf, 1), chi2) < _HINTING_CHANCE:
         return True
     without = plain.linear.best(fit.free, fit.prior)
-    return without.chi2 - plain.linear.best(everything, fit.prior).chi2 > _HINTING_CHI2
+    return without.chi2 - plain.linear.best(fit.free | allowed, fit.prior).chi2 > _HINTING_CHI2
 
 
-def _hot_spot_fits(plain: Fit, allowed: Marks) -> list[Fit]:
-    """The best constants with one hot spot, for each size that is `allowed`."""
+def _hot_spot_fits(plain: Fit, is_hot_spot: Marks) -> list[Fit]:
+    """The best constants with one hot spot, for each of the marked sizes."""
     space = plain.problem.space
     start = space.start + space.generous_move()
     is_resistor = space.named("rq_kohm")  # the tails of dim flashes show it, whatever the light
     start[is_resistor] = plain.point[is_resistor]
-    is_hot_spot = space.having(Role.HOT_SPOT) & allowed
     fits = []
     for is_this in np.diag(is_hot_spot)[is_hot_spot]:
         with_spot = start + _TRIAL_WEIGHT * is_this
@@ -169,20 +173,16 @@ def _prior_of(problem: Problem) -> Prior:
     return Prior.independent(space.start, space.prior_widths / np.where(is_tight, 4, 1))
 
 
-def _candidates(fit: Fit) -> list[Marks]:
-    """The effects that may be freed, each as the constants that make it."""
+def _allowed_effects(fit: Fit) -> Marks:
+    """The constants of those effects that the evidence can tell apart."""
     space = fit.problem.space
-    evidence = fit.evidence
-    is_effect = space.having(Role.EFFECT)
-    is_hot_spot = space.having(Role.HOT_SPOT)
-    if not evidence.uses_shapes:
-        if evidence.freedom + 1 < _FEWEST_LEVELS_FOR_EFFECTS:
-            return []
-        # Crosstalk scales all counts alike, and a hot spot looks like a monitor's offset.
-        is_effect &= ~space.named("crosstalk")
-        is_hot_spot[:] = False
-    singly = list(np.diag(is_effect)[is_effect])
-    return [*singly, is_hot_spot] if is_hot_spot.any() else singly
+    if fit.evidence.uses_shapes:
+        return space.is_effect
+    has_enough_levels = fit.evidence.freedom + 1 >= _FEWEST_LEVELS_FOR_EFFECTS
+    # Crosstalk scales all counts alike, and so does a higher gain on fewer lit cells. A hot spot
+    # looks like a monitor's offset.
+    sets_scale = space.named("crosstalk") | space.named("illuminated_fraction")
+    return np.asarray(space.having(Role.EFFECT) & ~sets_scale & has_enough_levels)
 
 
 def _demanded(

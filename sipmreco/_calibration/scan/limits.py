@@ -14,10 +14,10 @@ from sipmreco._physics.jit import Floats
 _BEYOND_CHECKED = 1.1
 """The limits lie this far above the brightest flash that was checked, so that its like pass."""
 _EXCLUDED_SHIFT = 0.05
-_EXCLUDING_CHI2 = 5.41
-"""A count is checked if a shift by that share, up or down, is excluded at 99 % confidence."""
+_EXCLUDING_CHI2 = 4.0
+"""A count is checked if a shift by that share, up or down, is excluded by two sigmas."""
 _EXCLUDING_CHI2_IN_A_SUM = 2.71
-"""95 % are enough where a beam has shown the sum of the channels to be right."""
+"""95 % confidence is enough where a beam has shown the sum of the channels to be right."""
 _STEPS = 4
 """The limit is sought in so many steps from one group of brightness to the next."""
 
