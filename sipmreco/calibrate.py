@@ -23,6 +23,7 @@ from sipmreco._calibration.energy.calibrate_energy import calibrate_energy
 from sipmreco._calibration.energy.counting import count_run
 from sipmreco._calibration.energy.reference import parse_reference
 from sipmreco._calibration.labels import expand_with_tables
+from sipmreco._calibration.light.calibrate_light import calibrate_light
 from sipmreco._calibration.pde.calibrate_pde import calibrate_pde
 from sipmreco._calibration.pedestal.calibrate_pedestal import calibrate_pedestal
 from sipmreco._calibration.pedestal.dark_run import parse_where
@@ -42,7 +43,7 @@ from sipmreco._settings.conditions.adding import NewRow
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["Result", "double_pulse", "energy", "pde", "pedestal", "pulse", "scan", "spe"]
+__all__ = ["Result", "double_pulse", "energy", "light", "pde", "pedestal", "pulse", "scan", "spe"]
 
 
 class Result(GivesSettings):
@@ -370,6 +371,25 @@ def energy(
     workers = Workers(jobs)
     run = count_run(names, tables_of(settings), jobs)
     return _reported(calibrate_energy(run, reference, workers), names)
+
+
+@speaks_python
+def light(
+    inputs: Any, settings: SettingsLike = None, *, pool: bool = False, jobs: int | None = None
+) -> Result:
+    """Measure the shape of the light, with its error and its decay times, from dim flashes.
+
+    Args:
+        inputs: The names of files, or waveforms as for `sipmreco.reconstruct`.
+        settings: Those with which the data will be reconstructed.
+        pool: Measure one shape for all channels.
+        jobs: How many channels to work on at once; by default as many as there are CPUs.
+
+    Returns:
+        The `Result`.
+    """
+    names = _named(inputs)
+    return _reported(calibrate_light(names, tables_of(settings), pool, Workers(jobs)), names)
 
 
 def _named(inputs: Any, may_be_table: bool = False) -> list[str]:

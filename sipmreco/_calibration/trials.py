@@ -1,6 +1,7 @@
 """One channel's waveforms, to be reconstructed with trial constants of its sensor."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +25,7 @@ UNUSABLE = Flag.EMPTY | Flag.BAD_SAMPLES | Flag.NO_BASELINE | Flag.CLIPPED | Fla
 
 _PLAIN_RECO = {
     "reco": {"preset": "default", "systematics": False, "shares": False},
-    "output": {"timing": False, "details": False},
+    "output": {"details": False},
 }
 
 
@@ -35,8 +36,11 @@ class Channel:
     from them, once. `number` may be None if they have only one channel.
     """
 
-    def __init__(self, survey: Sequence[Piece], number: int | None) -> None:
+    def __init__(
+        self, survey: Sequence[Piece], number: int | None, *, with_timing: bool = False
+    ) -> None:
         tables = merge(survey[0].tables, _PLAIN_RECO)
+        tables = merge(tables, {"output": {"timing": with_timing}})
         name = public_name(survey[0].path)
         seen = np.unique(np.concatenate([channel_numbers(p.waveforms) for p in survey])).tolist()
         if not seen:
@@ -65,6 +69,11 @@ class Channel:
             chosen = batch["channel"] == self.number
             if chosen.any():
                 yield positions[chosen], part_of(batch, chosen)
+
+    def settings_of_giver(self, name: str) -> Any:
+        """The settings of the stage that gives that field, with what it has learnt."""
+        stage = stages_that_give(self._config.stages, name)[0]
+        return self._config.rows[-1].stages[stage]
 
     def gives(self, name: str) -> bool:
         """Whether any stage gives that field."""

@@ -89,7 +89,9 @@ class TrialFlashes:
         self.is_coarse = self.window.reach_ns < _FINE_SAMPLES * channel.sample_ns
         """Whether an edge spans so few samples that it depends much on where they fall."""
         self._times_ns = _sample_times_ns(channel, self.window, self.is_coarse)
-        self._pulses_v = _pulses_of_bins(channel, self._edges_ns, self._times_ns)
+        self._pulses_v = pulses_of_bins(
+            channel.detector, channel.sample_ns, self._edges_ns, self._times_ns
+        )
         self._pe_per_photon = _pe_per_photon(channel.detector, self._edges_ns, self._times_ns.max())
 
     def heights_v(self) -> Floats:
@@ -173,7 +175,10 @@ def mean_rise(channel: Channel, light: EdgeLight, shares: Floats) -> Floats:
     last_ns = np.interp(0.99, SHARES, edges_ns) - edges_ns[0] + width_ns
     for _ in range(2):  # the second look spans only the edge
         times_ns = edges_ns[0] + np.geomspace(1e-4, 1, 160) * last_ns
-        volts = np.diff(SHARES) @ _pulses_of_bins(channel, edges_ns, times_ns[None])[0]
+        volts = (
+            np.diff(SHARES)
+            @ pulses_of_bins(channel.detector, channel.sample_ns, edges_ns, times_ns[None])[0]
+        )
         last_ns = 1.5 * (times_ns[np.argmax(volts)] - edges_ns[0])
     return np.asarray(np.interp(shares, _rising(volts / volts.max()), times_ns))
 
@@ -204,14 +209,16 @@ def _sample_times_ns(channel: Channel, window: Window, is_coarse: bool) -> Float
     return np.asarray(channel.sample_ns * (places - window.n_before - phases))
 
 
-def _pulses_of_bins(channel: Channel, edges_ns: Floats, times_ns: Floats) -> Floats:
+def pulses_of_bins(
+    detector: Detector, sample_ns: float, edges_ns: Floats, times_ns: Floats
+) -> Floats:
     """[phase, bin, sample]: the volts for one p.e. that is spread evenly over each bin.
 
     `times_ns` is [phase, sample].
     """
-    shape, scale = response_of(channel.detector, channel.sample_ns)
+    shape, scale = response_of(detector, sample_ns)
     span_ns = max(times_ns.max() - edges_ns[0], SHORTEST_NS)
-    count = min(_FINE_STEPS, math.ceil(64 * span_ns / min(channel.sample_ns, span_ns / 16)))
+    count = min(_FINE_STEPS, math.ceil(64 * span_ns / min(sample_ns, span_ns / 16)))
     fine_ns = span_ns / count
     areas = np.append(0.0, np.cumsum(sampled(shape, fine_ns, count))) * fine_ns * scale
     grid_ns = fine_ns * np.arange(count + 1)

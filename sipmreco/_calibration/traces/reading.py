@@ -127,7 +127,7 @@ def read_traces(pieces: Sequence[Piece], *, needs_scales: bool = True) -> Traces
 
     Without `needs_scales`, a time step or a scale that is not given is taken to be 1.
     """
-    pieces = _thinned(pieces)
+    pieces = thinned_pieces(pieces, _MOST_SAMPLES, _FEWEST_KEPT)
     given = pieces[0].tables.get("input", {}).get("polarity", "auto")
     traces = _mended(pieces, "positive" if given == "auto" else given, needs_scales)
     samples = traces.batch["samples"]
@@ -138,11 +138,11 @@ def read_traces(pieces: Sequence[Piece], *, needs_scales: bool = True) -> Traces
     return dataclasses.replace(traces, seen_polarity=seen)
 
 
-def _thinned(pieces: Sequence[Piece]) -> Sequence[Piece]:
-    """The pieces with an even share of their waveforms, if they hold too many samples."""
+def thinned_pieces(pieces: Sequence[Piece], most_samples: int, fewest: int) -> Sequence[Piece]:
+    """An even share of the waveforms, with about `most_samples` in all, but at least `fewest`."""
     n_samples = sum(len(piece.waveforms.samples) for piece in pieces)
     n_waveforms = sum(len(piece.waveforms) for piece in pieces)
-    share = max(_MOST_SAMPLES / max(1, n_samples), _FEWEST_KEPT / n_waveforms)
+    share = max(most_samples / max(1, n_samples), fewest / n_waveforms)
     if share >= 1:
         return pieces
     thinned = []

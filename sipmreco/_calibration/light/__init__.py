@@ -1,0 +1,1 @@
+"""`calibrate light`: the shape of the light, from the mean of dim flashes."""
