@@ -157,6 +157,16 @@ def test_uneven_times_are_used_as_they_are():
     assert np.std(off_ns / error_ns) == pytest.approx(1, abs=0.25)
 
 
+def test_a_measured_pulse_with_errors_times_as_well_as_the_circuit():
+    waveforms, starts_ns, result = plastic()
+    volts = sipmreco.detector(FAST).single_pe_v(0.25, 2000)
+    pulse = {"type": "template", "values": volts, "sample_ns": 0.25, "volts_per_unit": 1}
+    settings = FAST | {"readout": pulse | {"errors": {"peak_v": 1e-5}}}
+    found = sipmreco.reconstruct(waveforms[:250], [settings, TIMING])
+    off_ns, _ = off_and_error(found, starts_ns[:250])
+    assert off_ns.std() < 1.05 * off_and_error(result, starts_ns)[0][:250].std()
+
+
 def test_missing_samples_and_cut_edges():
     waveforms, starts_ns, result = plastic()
     broken = waveforms[:4].astype(float)

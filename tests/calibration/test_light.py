@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from clipped import PAPER, flashes, recorded
 
 import sipmreco
 from sipmreco.plugin import Light
@@ -20,10 +21,10 @@ LYSO = "scintillator:1:40"
 @functools.cache
 def run(light, photons=2000, events=200, seed=0, **keys):
     keys = {"samples": 400, "jitter_ns": 3} | keys
-    flashes = sipmreco.simulate(
+    simulated = sipmreco.simulate(
         SET_UP, light=light, photons=photons, events=events, seed=seed, **keys
     )
-    return flashes.waveform.to_numpy()
+    return simulated.waveform.to_numpy()
 
 
 @functools.cache
@@ -155,3 +156,18 @@ def test_the_command_writes_what_reco_takes(cli, tmp_path):
     assert "changes_between_flashes: no" in done.stdout
     assert (tmp_path / "light.png").exists()
     cli("reco", "dim.root", "-o", "counts.root", "--config", "light.toml")
+
+
+@pytest.mark.long
+def test_a_learnt_pulse_and_a_learnt_shape_count_through_ten_times_the_rail():
+    finely = PAPER | {"input.sample_ns": 1, "input.volts_per_count": 3e-6}
+    keys = {"photons": 2, "poisson": True, "light": "box:0.1", "samples": 700, "jitter_ns": 1}
+    spe = sipmreco.calibrate.spe(sipmreco.simulate(finely, events=4000, **keys).waveform, finely)
+    pulse = {"readout": spe.settings["readout"]}
+    dim, digitizer = recorded(flashes(LYSO, 2000, 300)[0], rail_v=0.15)
+    light = sipmreco.calibrate.light(dim, [digitizer, pulse])
+    volts, photons = flashes(LYSO, (6e3, 6e4), 60)
+    counts = sipmreco.reconstruct(recorded(volts, 0.15)[0], [digitizer, pulse, light])
+    is_taken = counts.from_shape.to_numpy() & (counts.flags.to_numpy() == 0)
+    assert is_taken.mean() >= 0.9
+    assert np.allclose(counts.n_photons[is_taken], photons[is_taken], rtol=0.03)

@@ -43,6 +43,10 @@ class Channel(NamedTuple):
     set_v: float = 0.0
     set_fraction: float = 0.0
 
+    def __hash__(self) -> int:
+        """For caches. A detector may hold tables, so it counts by its identity."""
+        return hash((id(self.detector), *self[1:]))
+
     def pulses(self, count: int, reach_ns: float) -> Records:
         """So many `EDGE` records, with what is the same for all pulses of the channel."""
         shape, scale = response_of(self.detector, self.sample_ns)

@@ -101,7 +101,11 @@ def _measure(relative: bool, run: ChannelRun, panels: list[Panel]) -> ChannelRes
         readout = {"errors": {"peak_v": parameters[-1].error}}
         error_pe = scale.n_pe * scale.relative_error
         parameters.append(Parameter("mean_pe", scale.n_pe, error_pe, "p.e."))
+    # The mean flash holds the afterpulses, which a sensor that declares them would add again.
+    afterpulse = run.sensor.afterpulse if run.sensor else 0.0
+    readout["tail_err"] = min(1.0, math.hypot(template.tail_err, afterpulse))
     record = {
+        "tail_err": readout["tail_err"],
         "polarity": run.polarity,
         "waveforms": len(summary.traces),
         "template_pulses": len(pulses.each),

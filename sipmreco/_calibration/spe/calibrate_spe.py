@@ -39,7 +39,9 @@ def _measure(run: ChannelRun, panels: list[Panel]) -> ChannelResult:
         errors = np.sqrt(spectrum.covariance.diagonal())
         parameters += map(Parameter, covariance.names, spectrum.values, errors)
     template_v = found.template.values * run.volts_per_count
-    return ChannelResult(template_v, parameters, found.record, found.warnings, {}, covariance)
+    readout = {"tail_err": found.template.tail_err}
+    record = found.record | readout
+    return ChannelResult(template_v, parameters, record, found.warnings, readout, covariance)
 
 
 def _pooled_crosstalk(attempts: Attempts) -> tuple[dict[int | None, Tables], Tables]:

@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.templates.averaging import Pulses
+from sipmreco._calibration.templates.tail_error import tail_error
 from sipmreco._physics.jit import Floats
 
 _BLOCKS = 24
@@ -39,6 +40,8 @@ class PulseTemplate:
     area_error: float
     extrapolated: float
     """The share of the positive area that lies beyond the window."""
+    tail_err: float
+    """As `readout.tail_err`."""
 
     @property
     def area(self) -> float:
@@ -106,6 +109,7 @@ def make_template(pulses: Pulses) -> PulseTemplate:
         height_error=float(errors[top]),
         area_error=math.hypot(float(sum_error), faint * 4 * area / height),
         extrapolated=float(beyond[beyond > 0].sum() / area),
+        tail_err=tail_error(pulses, values, first),
     )
 
 
