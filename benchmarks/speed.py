@@ -1,11 +1,13 @@
 """Speed beside reading and beside other tools, as ratios within one run, and linearity.
 
     make benchmark
+    python benchmarks/speed.py sparse laser     # only these parts; --help lists them
 
 The time for each further waveform is the difference between a long and a short file, so start-up
 does not count. Run it on an idle machine with two cores or more.
 """
 
+import argparse
 import contextlib
 import functools
 import logging
@@ -21,14 +23,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 import peers
 import uproot
-from timing import (
-    LASER_RUN,
-    UNDERSHOOT,
-    laser_waveforms,
-    least_seconds,
-    spread_waveforms,
-    write_repeated,
-)
+from speed_targets import TARGETS, read, reco
+from timing import UNDERSHOOT, least_seconds, spread_waveforms, write_repeated
 
 import sipmreco
 
@@ -47,16 +43,14 @@ def report(work, value, unit, must, aim=None, *, at_least=False):
     print(f"{work:<58}{shown:>10} {unit}  {limits:<26}{verdict}", flush=True)
 
 
-def read(path):
-    with uproot.open(path, array_cache=None) as file:
-        for _ in file["events"].iterate("waveform", step_size="20 MB", library="np"):
-            pass
-
-
-def reco(path, settings, jobs=1):
-    sipmreco.reconstruct_files(
-        path, path.with_name("out.root"), settings, jobs=jobs, overwrite=True
-    )
+def against_target(target, folder):
+    seconds = target.measure(folder)
+    if seconds is None:
+        print(f"{target.work}: the file is not there; see docs/architecture.md")
+        return
+    scale, unit = (1, "s") if seconds[1] > 1e-3 else (1e6, "us")
+    work = f"{target.work} ({seconds[0] * scale:.3g} / {seconds[1] * scale:.3g} {unit})"
+    report(work, seconds[0] / seconds[1], "x", target.must, target.aim)
 
 
 def per_further_waveform(*works, count=MANY - FEW):
@@ -73,15 +67,10 @@ def two_files(folder, waveforms, channels=1, times=1):
 def against_reading(folder):
     short = functools.partial(spread_waveforms, {"input.sample_ns": 25}, 16, brightest=2e5)
     for name, make, channels, times, must, aim in (
-        ("1024 samples", spread_waveforms, 1, 1, 2, 1.5),
         ("350 MHz and AC coupling", lambda: spread_waveforms(FILTERS), 1, 1, 3, 2),
         ("template with undershoot", lambda: spread_waveforms({"readout": UNDERSHOOT}), 1, 1, 3, 2),
-        ("umd_laser.root", laser_waveforms, 1, 2, 4, 2),
         ("16 samples, 1000 channels", short, 1000, 4, 4, 2),
     ):
-        if make is laser_waveforms and not LASER_RUN.exists():
-            print(f"{name} is not there; see docs/architecture.md")
-            continue
         waveforms, settings = make()
         files = two_files(folder, waveforms, channels, times)
         ours, reading = per_further_waveform(
@@ -208,14 +197,25 @@ def linearity():
         print(f"{photons:>9.0e}" + "".join(f"{text:>16}" for text in shown), flush=True)
 
 
+PARTS = {
+    **{name: functools.partial(against_target, target) for name, target in TARGETS.items()},
+    "readouts": against_reading,
+    "spot": with_a_spot,
+    "threads": threads_and_channels,
+    "paper": lambda folder: against_the_paper(),
+    "peers": lambda folder: against_peers(),
+    "floor": lambda folder: against_the_floor(),
+    "jobs": start_up,
+    "linearity": lambda folder: linearity(),
+}
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Speed, as ratios within one run.")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := [name for name in names if name not in PARTS]:
+        parser.error(f"there is no part {unknown[0]}; choose from {', '.join(PARTS)}")
     logging.disable(logging.WARNING)
-    with tempfile.TemporaryDirectory() as scratch:
-        against_reading(Path(scratch))
-        with_a_spot(Path(scratch))
-        threads_and_channels(Path(scratch))
-        against_the_paper()
-        against_peers()
-        against_the_floor()
-        start_up(Path(scratch))
-    linearity()
+    for name in names:
+        with tempfile.TemporaryDirectory() as scratch:
+            PARTS[name](Path(scratch))
