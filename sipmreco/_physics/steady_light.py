@@ -56,17 +56,17 @@ def since_flashes(models: Models, fitted: Fitted, missing: Marks) -> Floats:
 
 
 def shot_noise(
-    response: Response, sample_ns: float, volts: Floats, since_flash: Floats
+    response: Response, sample_ns: float, volts: Floats, since_flash: Floats, is_dark_run: bool
 ) -> tuple[float, float]:
     """The variance, in p.e. squared, that steady light gives each sample, and its error.
 
     `response` is the pulse of one p.e. `volts` and `since_flash`, from `since_flashes`, are [trace,
     sample]. Noise of another kind gives zero, with the variance that it may hide as the error. So
     does an afterglow, which the second half of the window refutes, and a faint flash in a few
-    traces, which the other traces refute.
+    traces, which the other traces refute. A dark run has neither, and would be refuted by chance.
     """
     variance, error = _from_bends(response, sample_ns, volts, since_flash)
-    if variance:
+    if variance and not is_dark_run:
         is_late = np.arange(volts.shape[1]) >= volts.shape[1] // 2
         late, late_error = _from_bends(response, sample_ns, volts, since_flash * is_late)
         if late + HINT_SIGMAS * late_error < variance:

@@ -220,14 +220,21 @@ class Judge:
         """Flashes leave too little of a waveform to measure them well."""
         is_dark = self._sums.n_lit < 0.5 * self._sums.n_counted
         has_peers = len(self._channels) >= FEWEST_CHANNELS
-        return (self._constants.has_pedestal_run | is_dark) & has_peers
+        may_hide_them = self._constants.dark_pe_per_ns_err > _HOT_FACTOR * self._usual_dark_rate()
+        return (self._constants.has_pedestal_run | is_dark) & has_peers & ~may_hide_them
+
+    def _usual_dark_rate(self) -> float:
+        """In p.e. for each ns; an upper limit where the rates are too low to measure."""
+        constants = self._constants
+        rates = np.fmax(constants.dark_pe_per_ns, constants.dark_pe_per_ns_err)
+        return float(median_of_known(rates))
 
     def _hot(self) -> Iterator[Finding]:
         if len(self._channels) < FEWEST_CHANNELS:
             return
         # Dense dark counts pass for noise, and are known by its shape.
         rates = self._constants.dark_pe_per_ns
-        usual_rate = median_of_known(np.fmax(rates, self._constants.dark_pe_per_ns_err))
+        usual_rate = self._usual_dark_rate()
         for place in _where(rates > _HOT_FACTOR * usual_rate):
             reason = (
                 f"Its baseline has the shot noise of {rounded(1e3 * rates[place])} MHz of dark "
@@ -320,7 +327,8 @@ class Judge:
         is_peer = np.maximum(light, _LEAST_FLASH_PHOTONS) > _LIKE_LIGHT_SHARE * light[place]
         is_peer[place] = False
         n_flagged = sums.n_with_flag[:, bit]
-        n_flagged_peers = np.sum(is_peer & (n_flagged > OFTEN * sums.n_waveforms))
+        shares = ratio(n_flagged, sums.n_waveforms)
+        n_flagged_peers = np.sum(shares[is_peer] >= min(OFTEN, shares[place] / _FLAGGED_FACTOR))
         if n_flagged_peers > max(1, OFTEN * is_peer.sum()):
             return True
         if is_peer.sum() < FEWEST_CHANNELS - 1 or not np.median(n_flagged[is_peer]):

@@ -136,7 +136,7 @@ def _least_noise(batch: Batch) -> float:
     return float(max(floor, 0.6 * least, 1e-5 * batch["roughness"].min()))
 
 
-def as_noise(learnt: Learnt, batch: Batch) -> Noise:
+def as_noise(learnt: Learnt, batch: Batch, is_dark_run: bool = False) -> Noise:
     """The noise model for what was `learnt` from one channel's `batch`, in raw counts and ns.
 
     The shot noise of steady light is measured here too.
@@ -151,7 +151,7 @@ def as_noise(learnt: Learnt, batch: Batch) -> Noise:
     slope, slope_spread = np.divide(data.slope_v, scale * sample_ns)
     since = since_flashes(data.models, learnt.fitted, batch["missing"])
     volts = (batch["samples"] - batch["samples"][0, 0]) * scale
-    steady, steady_err = shot_noise(data.channel.response, sample_ns, volts, since)
+    steady, steady_err = shot_noise(data.channel.response, sample_ns, volts, since, is_dark_run)
     steady *= bool(data.channel.reflections)  # white noise holds no shot noise
     windows = [learnt.window] if learnt.window else []
     has_level = len(batch) >= FEWEST_FOR_A_LEVEL

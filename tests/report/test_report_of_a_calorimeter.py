@@ -1,7 +1,7 @@
 """The report names the faults that are planted in the cell-by-cell Monte Carlo, and no others."""
 
 import pytest
-from calorimeter import PLANTED, Calorimeter
+from calorimeter import DATASHEET, PLANTED, Calorimeter
 from calorimeter_outputs import expected_findings, reconstruct_runs, with_random_faults
 
 import sipmreco
@@ -38,3 +38,12 @@ def test_a_beam_and_a_datasheet_whose_rq_is_far_off_name_no_good_channel(seed, t
     output = tmp_path / "counts.root"
     sipmreco.reconstruct_files(beam, output, calorimeter.datasheet(tmp_path), jobs=1)
     assert named(sipmreco.report(output)) <= expected_findings(calorimeter)
+
+
+@pytest.mark.parametrize("seed", [302, 305])
+def test_a_pedestal_run_does_not_take_dark_counts_for_an_afterglow(seed):
+    calorimeter = with_random_faults(seed)
+    (hot,) = (channel for channel, fault in calorimeter.faults.items() if fault == "hot")
+    found = sipmreco.calibrate.pedestal(calorimeter.pedestal_run().waveform[:, hot], DATASHEET)
+    rate_khz = 1e6 * found.settings["noise_models"]["0"]["shot_noise"]
+    assert rate_khz == pytest.approx(calorimeter.towers[hot].sipm["dark_rate_khz"], rel=0.3)

@@ -153,6 +153,13 @@ def test_a_flag_that_all_channels_have_must_stand_out_from_their_scatter(
     assert any("over a tenth in the channels 30" in line for line in report.remarks) != is_named
 
 
+def test_a_flag_that_several_channels_have_nearly_as_often_names_none(report_on):
+    branches = counted(even())
+    for channel, every in {2: 8, 4: 20, 5: 20, 26: 18, 28: 15}.items():
+        branches["flags"][::every, channel] = Flag.MISFIT
+    assert named(report_on(branches)) == []
+
+
 def test_a_calibrated_low_gain_shows_in_the_settings(report_on):
     settings = {
         "sipm": {"overvoltage_v": 3.0},

@@ -43,7 +43,7 @@ def measure_channel(batch: Batch, channel: Channel, knows_pulse: bool) -> Measur
     if pattern is not None:
         batch = subtracted(batch, pattern)
         learnt = learn(channel_data(batch, channel), MOST_STORED_TERMS) or learnt
-    noise = as_noise(learnt, batch)
+    noise = as_noise(learnt, batch, is_dark_run=True)
     digits = 2 - int(np.floor(np.log10(noise.sample_rms)))
     known = {
         "is_calibrated": True,
