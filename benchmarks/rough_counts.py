@@ -9,6 +9,7 @@ over those of dim light.
 """
 
 import logging
+import time
 
 import numpy as np
 from timing import least_seconds
@@ -84,7 +85,7 @@ def moves_at_the_flag(settings, volts):
 
 
 def costs():
-    """The time of a run over that with the same constants taken as exact."""
+    """The CPU time of a run over that with the same constants taken as exact."""
     sensor = SENSORS["S13360-3025PE"]
     levels = {"dim": 100, "just below the flag": 4000, "far above it": 50_000}
     cases = {name: ({"photons": n, "events": 500}, {}, 80) for name, n in levels.items()}
@@ -102,8 +103,10 @@ def costs():
             equivalent_of.cache_clear()
             sipmreco.reconstruct(samples, [settings, exact | {"sipm.exact": is_exact}])
 
-        exact_s, estimated_s = least_seconds(lambda: run(True), lambda: run(False), repeats=3)
-        print(f"{name:24}{estimated_s / exact_s:5.2f} times as long")
+        exact_s, estimated_s = least_seconds(
+            lambda: run(True), lambda: run(False), repeats=3, clock=time.process_time
+        )
+        print(f"{name:24}{estimated_s / exact_s:5.2f} times as long", flush=True)
 
 
 def main():
