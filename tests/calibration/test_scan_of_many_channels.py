@@ -87,7 +87,7 @@ def test_an_energy_for_each_run_is_a_reference(tmp_path):
         write_run(paths[index], flashes(BRIGHT[level == BRIGHT], index, wider))
     result = sipmreco.calibrate.scan(paths, GIVEN, energies=levels / 1000)
     photons, _ = counted(flashes(BRIGHT, 5), result)
-    ratios = [photons[level == BRIGHT].mean() / level for level in levels]
+    ratios = np.array([photons[level == BRIGHT].mean() / level for level in levels])
     assert ratios == pytest.approx(ratios[0], rel=0.02)
 
 

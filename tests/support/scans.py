@@ -1,4 +1,4 @@
-"""Seeded LED scans from the cell-by-cell Monte Carlo, of set-ups that differ from their settings."""
+"""Seeded scans from the cell-by-cell Monte Carlo, of set-ups that differ from their settings."""
 
 from dataclasses import dataclass, field
 

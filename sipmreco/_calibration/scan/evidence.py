@@ -87,7 +87,7 @@ class Evidence:
 
     def pulls(self, seen: Seen) -> Floats:
         """Those of the shapes, if they are used, and then those of the reference."""
-        of_shapes = self.comparison.shape_pulls(seen) if self.uses_shapes else []
+        of_shapes = self.comparison.shape_pulls(seen) if self.uses_shapes else np.zeros(0)
         return np.append(of_shapes, self.reference_pulls(seen))
 
     def linearity(self, seen: Seen, model_error: float = MODEL_ERROR) -> tuple[Floats, Floats]:

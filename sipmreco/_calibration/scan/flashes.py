@@ -213,7 +213,7 @@ def _chosen(pieces: Sequence[Piece]) -> list[Ints]:
     ]
     quotas = np.arange(1, _MOST_KEPT + 1)
     totals = np.minimum(quotas[:, None], [len(members) for _, members in bins]).sum(axis=1)
-    quota = max(1, np.count_nonzero(totals <= wanted))
+    quota = max(1, int(np.count_nonzero(totals <= wanted)))
 
     def evenly(members: Ints) -> Ints:
         return members[np.linspace(0, len(members) - 1, min(quota, len(members))).astype(int)]

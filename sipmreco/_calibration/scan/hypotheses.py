@@ -27,6 +27,8 @@ _RARE = 2e-4
 _HINTING_CHI2 = 9.0
 _HINTING_CHANCE = 0.1
 """Effects are searched for if they promise to gain so much, or if chance seldom fits so badly."""
+_BENT_SIGMAS = 3.0
+"""A constant that a fit moves by so many of its errors stands in for something else."""
 _TRIAL_WEIGHT = 0.4
 """The light in a hot spot from which its search starts, over that of the rest."""
 _FEWEST_LEVELS_FOR_EFFECTS = 7
@@ -52,13 +54,13 @@ def shapes_agree(fit: Fit) -> bool:
     """Whether all brightnesses show one shape, but for what no count would notice."""
     comparison = fit.evidence.comparison
     pulls = comparison.shape_pulls(fit.seen, _TOLERATED)
-    return is_plausible(pulls @ pulls, comparison.shape_freedom)
+    return is_plausible(float(pulls @ pulls), comparison.shape_freedom)
 
 
 def outcome_of(fit: Fit) -> Outcome:
     """Linearise a fit, and judge it."""
     pulls = fit.evidence.reference_pulls(fit.seen, _TOLERATED)
-    is_linear = is_plausible(pulls @ pulls, len(pulls) - 1)
+    is_linear = is_plausible(float(pulls @ pulls), len(pulls) - 1)
     has_one_shape = not fit.evidence.uses_shapes or shapes_agree(fit)
     return Outcome(fit, linearise(fit), is_linear and has_one_shape)
 
@@ -102,44 +104,67 @@ def _with_best_evidence(problem: Problem) -> Outcome:
 def _with_demanded_effects(problem: Problem) -> Outcome:
     """The fit without effects, unless the data demand some.
 
-    Then all are freed, but only one hot spot. Those that the linear model can do without are fixed again.
+    A hot spot can mimic many small faults, and then moves the count by far more than they do. So it
+    is the last resort, and must fit exactly. Otherwise it only serves as a rival.
     """
     space = problem.space
-    prior = _prior_of(problem)
     generous = space.start + space.generous_move()
-    plain = outcome_of(fit_constants(problem, space.always_free, generous, prior))
+    plain = outcome_of(fit_constants(problem, space.always_free, generous, _prior_of(problem)))
     allowed = _allowed_effects(plain.fit)
     if not (allowed.any() and _hints_at_effects(plain, allowed)):
         return plain
 
-    # With a hot spot the chi2 has several valleys, so a search is begun in each. Only the
-    # fit of all flashes needs that, since it would have succeeded if a hot spot were the cause.
-    is_hot_spot = space.having(Role.HOT_SPOT)
-    valleys = _hot_spot_fits(plain.fit, allowed & is_hot_spot) if problem.is_whole else []
+    is_hot_spot = allowed & space.having(Role.HOT_SPOT)
+    is_simple = allowed & ~is_hot_spot
+    simple_effects = list(np.diag(is_simple)[is_simple])
+    simple = _richer(plain, simple_effects, generous)
+    # Had a hot spot been the cause, the fit of all flashes would have succeeded.
+    if not (is_hot_spot.any() and problem.is_whole and _hints_at_effects(simple, is_hot_spot)):
+        return simple
+
+    # With a hot spot the chi2 has several valleys, so a search is begun in each.
+    valleys = _hot_spot_fits(plain.fit, is_hot_spot)
     rivals = [valley.point for valley in valleys]
-    is_single = allowed & ~is_hot_spot
-    candidates = list(np.diag(is_single)[is_single])
-    start = generous
-    best = min(valleys, key=lambda valley: valley.excess_chi2, default=plain.fit)
-    if best.excess_chi2 < plain.fit.excess_chi2 - _HINTING_CHI2:
-        # A spot's true size may lie between two of those that are tried.
-        candidates.append(binary_dilation(best.free & is_hot_spot) & is_hot_spot)
-        start = best.point
-    everything = np.any([space.always_free, *candidates], axis=0)
+    best = min(valleys, key=lambda valley: valley.excess_chi2, default=simple.fit)
+    if _is_acceptable(simple) or best.excess_chi2 >= simple.fit.excess_chi2:
+        return simple._replace(rivals=rivals)
+    # A spot's true size may lie between two of those that are tried.
+    sizes = binary_dilation(best.free & is_hot_spot) & is_hot_spot
+    hot = _richer(simple, [*simple_effects, sizes], best.point)
+    is_exact = chdtrc(max(hot.fit.ndf, 1), hot.fit.chi2) > _HINTING_CHANCE
+    return (hot if is_exact else simple)._replace(rivals=rivals)
+
+
+def _is_acceptable(outcome: Outcome) -> bool:
+    """Whether a fit describes its flashes with constants that the settings allow."""
+    fit = outcome.fit
+    pulls = fit.prior.pulls(fit.point)
+    return outcome.fits and bool(np.abs(pulls).max() < _BENT_SIGMAS)
+
+
+def _richer(poorer: Outcome, effects: list[Marks], start: Floats) -> Outcome:
+    """The fit with those of the `effects` that the data demand, if that is better than `poorer`.
+
+    Each effect is given as the constants that make it. All are freed, from `start`. Those that the
+    linear model can do without are then fixed again.
+    """
+    problem = poorer.fit.problem
+    space = problem.space
+    prior = poorer.fit.prior
+    everything = np.any([space.always_free, *effects], axis=0)
+    # An effect that is absent lies on its limit, where a search cannot start.
+    start = start + space.steps * (everything & ~space.always_free)
     try:
-        # An effect that is absent lies on its limit, where a search cannot start.
-        start = start + space.steps * (everything & ~space.always_free)
         linear = linearise(fit_constants(problem, everything, start, prior))
-        free = _demanded(linear, candidates, space.always_free, prior, space.start)
+        free = _demanded(linear, effects, space.always_free, prior, space.start)
         if np.array_equal(free, space.always_free):
-            return plain._replace(rivals=rivals)
+            return poorer
         start = linear.best(free, prior, space.start).point
         richer = outcome_of(fit_constants(problem, free, start, prior))
     except NotMeasurableError:  # the effects have run wild
-        return plain._replace(rivals=rivals)
-    gain = (plain.fit.excess_chi2 - richer.fit.excess_chi2) / richer.fit.error_scale**2
-    is_better = gain > DEMANDED_CHI2 / 2 or (richer.fits and not plain.fits)
-    return (richer if is_better else plain)._replace(rivals=rivals)
+        return poorer
+    gain = (poorer.fit.excess_chi2 - richer.fit.excess_chi2) / richer.fit.error_scale**2
+    return richer if gain > DEMANDED_CHI2 / 2 or (richer.fits and not poorer.fits) else poorer
 
 
 def _hints_at_effects(plain: Outcome, allowed: Marks) -> bool:

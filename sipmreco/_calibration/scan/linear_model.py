@@ -53,7 +53,7 @@ class Prior(NamedTuple):
         """
         size = self.matrix.shape[1]
         padded = np.vstack([np.column_stack(self), np.zeros((size, size + 1))])
-        rotated = np.linalg.qr(padded, mode="r")[:size]
+        rotated = np.asarray(np.linalg.qr(padded, mode="r"))[:size]
         return Prior(rotated[:, :size], rotated[:, size])
 
     def without_first(self, count: int) -> "Prior":
@@ -103,8 +103,8 @@ class LinearModel(NamedTuple):
     def cost_of_shift(self, slopes: Floats, shift: float, free: Marks, prior: Prior) -> float:
         """How much worse the best constants fit that move a count by the share `shift`.
 
-        `slopes` are those of that count, as in `moves`.
-        The result is a chi2. It is zero if the `free` constants prefer so large a shift.
+        `slopes` are those of that count, as in `moves`. The result is a chi2. It is zero if the
+        `free` constants prefer so large a shift.
         """
         best = self.best(free, prior)
         if slopes @ (best.point - self.point) / shift >= 1:

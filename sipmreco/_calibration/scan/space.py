@@ -97,7 +97,7 @@ class Space:
         the very flashes that matter.
         """
         move = np.zeros(len(self.names))
-        for index in np.flatnonzero(self.having(Role.MAIN)):
+        for index in np.flatnonzero(self.having(Role.MAIN)).tolist():
             factor = _GENEROUS.get(self.names[index]) or 1.3 ** self._charge_trend(index)
             move[index] = np.log(factor)
         return move

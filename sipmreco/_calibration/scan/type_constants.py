@@ -54,7 +54,7 @@ class _Part:
         return _Part(*(mine + times * theirs for mine, theirs in pairs))
 
     def of_shifts(self) -> Prior:
-        covariance = np.linalg.inv(self.information)
+        covariance = np.asarray(np.linalg.inv(self.information), float)
         best = covariance @ self.weighted_shifts
         return Prior.correlated(np.eye(len(best)), best, covariance)
 
@@ -219,7 +219,7 @@ class _Model:
         total = self._total
         of_beam = Prior.correlated(total.misfit_slopes, -total.misfit, total.misfit_covariance)
         both = total.of_shifts().joined(of_beam)
-        pulls = both.pulls(np.linalg.lstsq(*both)[0])
+        pulls = both.pulls(np.asarray(np.linalg.lstsq(*both)[0], float))
         return is_plausible(float(pulls @ pulls), len(total.misfit))
 
     def prior_for(self, number: int) -> Prior:

@@ -43,7 +43,7 @@ def judge(
         if measured is None or borrowed.photons > measured.photons:
             limit = borrowed
 
-    record = dict(finding.record) if finding else {"not_fitted": _reason(scan)}
+    record: Tables = dict(finding.record) if finding else {"not_fitted": _reason(scan)}
     warnings = _warnings(scan, limit, reference)
     if limit is None:
         return Verdict({}, [], None, record, warnings)
