@@ -66,26 +66,26 @@ def refusal(calibration: Calibration, inputs: Sequence[str]) -> str:
 
 def as_toml(calibration: Calibration, inputs: Iterable[str]) -> str:
     """The settings, and a record of the fit in `[calibration]`, which `reco` ignores."""
-    record: Tables = {
+    section: Tables = {
         "kind": calibration.kind,
         "verdict": calibration.verdict,
         "warnings": list(calibration.warnings),
         "sipmreco_version": version("sipmreco"),
-        "inputs": [public_name(name) for name in inputs],
+        "inputs": [public_name(name) for name in inputs],  # without any password or token
         **_plain(calibration.record),
     }
     for parameter in calibration.parameters:
-        table = record
+        place = section
         if parameter.channel is not None:
-            table = record.setdefault("channels", {}).setdefault(str(parameter.channel), {})
-        table[parameter.name] = parameter.value
-        table.setdefault("errors", {})[parameter.name] = parameter.error
+            place = section.setdefault("channels", {}).setdefault(str(parameter.channel), {})
+        place[parameter.name] = parameter.value
+        place.setdefault("errors", {})[parameter.name] = parameter.error
         if not parameter.determined:
-            table.setdefault("not_determined", []).append(parameter.name)
+            place.setdefault("not_determined", []).append(parameter.name)
     if calibration.covariance is not None:
-        record["covariance"] = calibration.covariance.table()
-    tables = {"format_version": FORMAT_VERSION, **calibration.settings, "calibration": record}
-    return tomli_w.dumps(_plain(tables))
+        section["covariance"] = calibration.covariance.table()
+    document = {"format_version": FORMAT_VERSION, **calibration.settings, "calibration": section}
+    return tomli_w.dumps(_plain(document))
 
 
 def _parameter_lines(parameters: Sequence[Parameter]) -> list[str]:

@@ -23,6 +23,8 @@ _LEAST_WHOLE = 0.6
 _FLASH_SIGMAS = 8.0
 """Light of this significance is a flash, and no fluctuation of steady light."""
 _FEWEST_BENDS = 20
+_LEAST_VARIANCE_ERROR = 0.01
+"""As a share. No pulse is known well enough to predict a variance better."""
 _OUTLIER_SIGMAS = 5.0
 _FADED = 2e-4
 """A flash disturbs the bends until its pulse, or its undershoot, has fallen to this share."""
@@ -95,27 +97,32 @@ def _from_bends(
     By Campbell's theorem, a bend's variance is the shot noise times the squared bends of one pulse,
     plus a part from white noise. These two are fitted to the variances that the spans show.
     """
-    lasting, energy, pulse_bends = _pulse_bends(response.shape, sample_ns, volts.shape[1])
+    pulse_samples, pulse_squares, pulse_bends = _pulse_bends(
+        response.shape, sample_ns, volts.shape[1]
+    )
     summed_v = _running_sums(volts)
-    summed_lit = _running_sums(since_flash <= lasting)
+    summed_disturbed = _running_sums(since_flash <= pulse_samples)
     equations = []
     for span, of_pulse in pulse_bends.items():
-        squares = _dark_bends(summed_v, summed_lit, span) ** 2
+        squares = _dark_bends(summed_v, summed_disturbed, span) ** 2
         if len(squares) >= _FEWEST_BENDS:
             kept = squares[squares <= _OUTLIER_SIGMAS**2 * squares.sum() / len(squares)]
-            variance = kept.sum() / len(kept) + 1e-60
-            relative_err = (4 / len(squares)) ** 0.5 + 0.01
+            variance = kept.sum() / len(kept) + 1e-60  # a trace may be exactly flat
+            # Neighbouring bends overlap, which doubles the 2 / n of independent ones.
+            relative_err = (4 / len(squares)) ** 0.5 + _LEAST_VARIANCE_ERROR
             equation = np.array([of_pulse * response.scale**2, 1.5 * span, variance])
             equations.append(equation / variance / relative_err)
     if len(equations) < 2:
-        return 0.0, 1e30
+        return 0.0, 1e30  # nothing is known
     shot, error, chi2 = _fit_shot_and_white(np.array(equations))
-    fits = chi2 < (_SIGMAS + np.sqrt(len(equations) - 2)) ** 2
-    # Quick noise of the electronics bends alike, but moves the baseline less between events.
-    expected_variance = abs(shot) * energy * response.scale**2 + 1e-300
-    shown_share = np.var(volts[since_flash > lasting]) / expected_variance
-    fits &= shown_share > _LEAST_WHOLE * (1 - np.sqrt(2 / len(volts)))
-    if fits and shot > _SIGMAS * error:
+    # The root of a chi2 scatters by about one around the root of its degrees of freedom.
+    is_shot_noise = chi2 < (_SIGMAS + np.sqrt(len(equations) - 2)) ** 2
+    # Electronic noise can give the same bends. But only real pulses also give the dark samples
+    # their whole variance, which so many traces measure to a share of sqrt(2 / traces).
+    expected_variance = abs(shot) * pulse_squares * response.scale**2 + 1e-300
+    shown_share = np.var(volts[since_flash > pulse_samples]) / expected_variance
+    is_shot_noise &= shown_share > _LEAST_WHOLE * (1 - np.sqrt(2 / len(volts)))
+    if is_shot_noise and shot > _SIGMAS * error:
         return shot, error
     return 0.0, min(1e30, max(error, shot))
 

@@ -20,6 +20,7 @@ _NEAR = 1.5
 _MOST_AFTER = 0.5
 """More events above a peak, relative to those in it, betray a harder gamma."""
 _X_RAYS_BELOW = 0.2
+"""As a share of the position of the lowest line."""
 _UNSURE_TOLERANCE = 0.2
 """Of that for sure peaks."""
 
@@ -99,7 +100,7 @@ def assign_lines(
         raise NotMeasurableError("lines_do_not_match", reason)
     best, *rivals = sorted(matches, key=_strength, reverse=True)
     is_clear = not rivals or _strength(best) > _CLEARLY_STRONGER * _strength(rivals[0])
-    if not is_clear or (near is None and not _explains(best, peaks)):
+    if not is_clear or (near is None and not _rest_are_by_products(best, peaks)):
         advice = ", and it is not clear which line is where; give all lines of the source, or "
         raise NotMeasurableError(
             "ambiguous_lines", Message(found, advice, Argument("near"), " for the lowest line")
@@ -122,15 +123,15 @@ def _strength(peaks: Sequence[Peak]) -> float:
     return math.prod(peak.events for peak in peaks)
 
 
-def _explains(chosen: Sequence[Peak], peaks: Sequence[Peak]) -> bool:
-    """Whether the peaks that are left over could be by-products of the chosen ones.
+def _rest_are_by_products(chosen: Sequence[Peak], peaks: Sequence[Peak]) -> bool:
+    """Whether the `peaks` that were not `chosen` as the lines could be by-products of those.
 
-    A single line has no ratio to vouch for it, so it must end the spectrum. Beside several, a
-    stronger peak can only be an X-ray, which lies far below.
+    A single line has no ratio to vouch for it, so it must end the spectrum. With several lines,
+    only an X-ray, which lies far below them, may hold more events than the strongest does.
     """
-    peaks = [peak for peak in peaks if peak.is_sure]
+    sure = [peak for peak in peaks if peak.is_sure]  # the others may be Compton edges
     if len(chosen) == 1:
-        return chosen[0] is peaks[-1] and chosen[0].events_after < _MOST_AFTER * chosen[0].events
+        return chosen[0] is sure[-1] and chosen[0].events_after < _MOST_AFTER * chosen[0].events
     strongest = max(peak.events for peak in chosen)
-    gammas = [peak for peak in peaks if peak.position > _X_RAYS_BELOW * chosen[0].position]
-    return all(peak.events <= strongest for peak in gammas)
+    above_x_rays = [peak for peak in sure if peak.position > _X_RAYS_BELOW * chosen[0].position]
+    return all(peak.events <= strongest for peak in above_x_rays)

@@ -96,7 +96,7 @@ def read_waveforms(
     volts = traces.labels[branch]
     if not np.isfinite(volts).all():
         raise InputError(f"{input_names(paths)}: the branch '{branch}' is not always a number")
-    rows, warnings = _integrated(traces, np.abs(volts) if supply == "bias_v" else volts)
+    rows, warnings = _mean_signals(traces, np.abs(volts) if supply == "bias_v" else volts)
     volts, signal, errors = rows.T
     return Points(
         supply=supply,
@@ -124,27 +124,29 @@ def _supply_of(piece: Piece, bias_branch: str | None) -> tuple[Supply, str]:
     )
 
 
-def _integrated(traces: Traces, volts: Floats) -> tuple[Floats, tuple[str, ...]]:
-    """For each setting of `volts`, a row of the voltage, the mean signal and its error.
+def _mean_signals(traces: Traces, volts: Floats) -> tuple[Floats, tuple[str, ...]]:
+    """For each step of the supply's `volts`, a row of the voltage, the mean signal and its error.
 
-    A waveform's signal is its mean over one gate, which is found at the highest voltages. Settings
-    with too few waveforms are left out. So are clipped ones, for which a warning is returned too.
+    A waveform's signal is its mean above the baseline over one gate, which is found at the highest
+    voltages. Steps with too few waveforms are left out. So are steps in which more than a few
+    waveforms clip, for which a warning is returned too.
     """
-    flash = find_flash(traces.signals[volts >= np.quantile(volts, 0.7)])
+    is_among_highest = volts >= np.quantile(volts, 0.7)
+    flash = find_flash(traces.signals[is_among_highest])
     signals = summarise(traces, flash).signals
-    charges = signals[:, flash.start : flash.stop].mean(axis=1) * traces.batch["volts_per_count"]
+    signals_v = signals[:, flash.start : flash.stop].mean(axis=1) * traces.batch["volts_per_count"]
     order = np.argsort(volts, kind="stable")
-    starts_of_settings = np.flatnonzero(np.diff(volts[order]) > SAME_VOLTS) + 1
+    starts_of_steps = np.flatnonzero(np.diff(volts[order]) > SAME_VOLTS) + 1
     rows = []
     clipped_v = []
-    for group in np.split(order, starts_of_settings):
+    for group in np.split(order, starts_of_steps):
         if len(group) < _FEWEST_WAVEFORMS:
             continue
         if traces.is_clipped[group].sum() > max(2, 0.02 * len(group)):
             clipped_v.append(float(volts[group].mean()))
             continue
-        error = charges[group].std(ddof=1) / math.sqrt(len(group))
-        rows.append((volts[group].mean(), charges[group].mean(), error))
+        error = signals_v[group].std(ddof=1) / math.sqrt(len(group))
+        rows.append((volts[group].mean(), signals_v[group].mean(), error))
     warnings = []
     if clipped_v:
         warnings.append(

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from sipmreco._calibration.scan.hot_spots import HOT_SHARES
+from sipmreco._calibration.scan.hot_spots import HOT_SHARES, spot_name
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.detector import model_of
 from sipmreco._hooks.readout import common_key
@@ -156,7 +156,7 @@ def _effects(detector: Detector, errors: Tables, highest_v: float) -> Iterator[C
         yield crosstalk._replace(spread=0.004)
     if "light_map" in describes and not sensor.light_map:
         for share in HOT_SHARES:
-            name = f"hot_{share:.2g}"
+            name = spot_name(share)
             yield Constant(name, "", Role.HOT_SPOT, float, 0.025, 0.0, 30.0, 0.5, spread=0.005)
 
 

@@ -9,15 +9,18 @@ from sipmreco._calibration.result import NotMeasurableError, Panel
 from sipmreco._calibration.scan.constants import Role
 from sipmreco._calibration.scan.constants_fit import Fit
 from sipmreco._calibration.scan.evidence import Problem, described
-from sipmreco._calibration.scan.hypotheses import Outcome, is_plausible, shapes_agree
+from sipmreco._calibration.scan.hypotheses import (
+    Outcome,
+    has_two_sources,
+    is_plausible,
+    shapes_agree,
+)
 from sipmreco._calibration.scan.linear_model import LinearModel
 from sipmreco._calibration.scan.panels import panels
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Argument, Message
 from sipmreco._physics.jit import Floats, Ints, Marks
 
-_HOPELESS_SHARE = 0.15
-"""Flashes that differ in this share of their light do not come from one source."""
 _NEAR_A_LIMIT = 0.01
 CHANGING_SHAPE = Message(
     "the source's shape changes with brightness (then use ",
@@ -125,8 +128,7 @@ def _effects(problem: Problem, free: Marks) -> list[str]:
 
 
 def _require_one_source(fit: Fit) -> None:
-    dimmest, second = fit.evidence.comparison.shapes(fit.seen)[0][:2]
-    if fit.evidence.uses_shapes and np.abs(second - dimmest).sum() / 2 > _HOPELESS_SHARE:
+    if has_two_sources(fit):
         reason = Message("even the dim flashes differ too much in shape: ", CHANGING_SHAPE)
         raise NotMeasurableError("shapes_differ", reason)
 

@@ -8,6 +8,14 @@ from sipmreco._physics.sensor.light_pattern import cell_light
 _SIDE = 16
 HOT_SHARES = (1 / 256, 1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 """The share of the cells that each spot covers."""
+SMALLEST_UNSEEN = 1 / 64
+"""A limit allows for spots from this size on, even if nothing hints at one. There has to be such a
+size, since a small enough spot saturates in the dimmest flash and then changes no shape."""
+
+
+def spot_name(share: float) -> str:
+    """The name of the constant for the light in a spot of that size."""
+    return f"hot_{share:.2g}"
 
 
 def light_map(weights: Floats, spot_sigma: float | None) -> list[list[float]]:

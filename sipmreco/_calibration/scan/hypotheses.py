@@ -23,12 +23,12 @@ _TOLERATED = 0.004
 """Of a share or a count in deep saturation: what errors in the sensor's other constants leave."""
 _REFERENCE_PREFERENCE = 9.0
 """The chi2 by which the reference may prefer other constants than the shapes do."""
+_HOPELESS_SHARE = 0.15
+"""Flashes that differ in this share of their light do not come from one source."""
 _RARE = 2e-4
 _HINTING_CHI2 = 9.0
 _HINTING_CHANCE = 0.1
 """Effects are searched for if they promise to gain so much, or if chance seldom fits so badly."""
-_BENT_SIGMAS = 3.0
-"""A constant that a fit moves by so many of its errors stands in for something else."""
 _TRIAL_WEIGHT = 0.4
 """The light in a hot spot from which its search starts, over that of the rest."""
 _FEWEST_LEVELS_FOR_EFFECTS = 7
@@ -57,6 +57,12 @@ def shapes_agree(fit: Fit) -> bool:
     return is_plausible(float(pulls @ pulls), comparison.shape_freedom)
 
 
+def has_two_sources(fit: Fit) -> bool:
+    """Whether even the two dimmest groups differ too much in shape for any effect to explain."""
+    dimmest, second = fit.evidence.comparison.shapes(fit.seen)[0][:2]
+    return fit.evidence.uses_shapes and bool(np.abs(second - dimmest).sum() / 2 > _HOPELESS_SHARE)
+
+
 def outcome_of(fit: Fit) -> Outcome:
     """Linearise a fit, and judge it."""
     pulls = fit.evidence.reference_pulls(fit.seen, _TOLERATED)
@@ -72,6 +78,8 @@ def best_outcome(problem: Problem) -> Outcome:
     result is the failed fit of all.
     """
     whole = _with_best_evidence(problem)
+    if has_two_sources(whole.fit):
+        return whole
     outcome = whole
     while not outcome.fits:
         charge_pe = outcome.fit.seen.charge_pe
@@ -111,7 +119,7 @@ def _with_demanded_effects(problem: Problem) -> Outcome:
     generous = space.start + space.generous_move()
     plain = outcome_of(fit_constants(problem, space.always_free, generous, _prior_of(problem)))
     allowed = _allowed_effects(plain.fit)
-    if not (allowed.any() and _hints_at_effects(plain, allowed)):
+    if has_two_sources(plain.fit) or not (allowed.any() and _hints_at_effects(plain, allowed)):
         return plain
 
     is_hot_spot = allowed & space.having(Role.HOT_SPOT)
@@ -137,9 +145,7 @@ def _with_demanded_effects(problem: Problem) -> Outcome:
 
 def _is_acceptable(outcome: Outcome) -> bool:
     """Whether a fit describes its flashes with constants that the settings allow."""
-    fit = outcome.fit
-    pulls = fit.prior.pulls(fit.point)
-    return outcome.fits and bool(np.abs(pulls).max() < _BENT_SIGMAS)
+    return outcome.fits and not outcome.fit.problem.space.bent(outcome.fit.point)
 
 
 def _richer(poorer: Outcome, effects: list[Marks], start: Floats) -> Outcome:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sipmreco._calibration.scan.channel_scan import ChannelScan
 from sipmreco._calibration.scan.finding import Finding, Rival
+from sipmreco._calibration.scan.hot_spots import HOT_SHARES, SMALLEST_UNSEEN, spot_name
 from sipmreco._calibration.scan.linear_model import LinearModel
 from sipmreco._physics.jit import Floats
 
@@ -83,7 +84,8 @@ def _checked_place(
     linear: LinearModel, scan: ChannelScan, top: float, rivals: Sequence[Rival] = ()
 ) -> float:
     """The place among the groups, at most `top`, up to which light counts as the dimmest does."""
-    free = np.ones(len(linear.point), bool)
+    too_small = [spot_name(share) for share in HOT_SHARES if share < SMALLEST_UNSEEN]
+    free = ~np.isin(scan.space.names, too_small) | (linear.point > 0)
     prior = scan.cautious_prior
     is_in_a_sum = scan.pooled is not None and scan.pooled.has_beam
     least_chi2 = _EXCLUDING_CHI2_IN_A_SUM if is_in_a_sum else _EXCLUDING_CHI2

@@ -47,9 +47,13 @@ def panels(fit: Fit) -> list[Panel]:
 
 
 def _profiles(comparison: Comparison, seen: Seen, labels: dict[int, str], title: str) -> Panel:
-    first_ns, last_ns = comparison.knots_ns[[0, -3]]
+    """The mean shape of the light, for each group of brightness that has one of the `labels`."""
+    first_ns = comparison.knots_ns[0]
+    last_ns = comparison.knots_ns[-3]  # the last two times that are compared lie far in the dark
     times_ns, step_ns = np.linspace(first_ns, last_ns, 80, retstep=True)
-    means = comparison.means(np.concatenate([shares(p, times_ns) for p in seen.profiles]))
+    # Each photon is shared between the two times beside it, so the outermost times get no value.
+    of_flashes = np.concatenate([shares(of_batch, times_ns) for of_batch in seen.profiles])
+    means = comparison.means(of_flashes)
     series = [
         Series(label, times_ns[1:-1], 100 * means[group] / step_ns, style="line")
         for group, label in labels.items()

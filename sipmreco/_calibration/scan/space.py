@@ -16,6 +16,7 @@ from sipmreco._settings.merging import merge
 from sipmreco.plugin import Detector, Template
 
 _GENEROUS = {"overvoltage_v": 1.15, "peak_v": 1.15, "rq_kohm": 0.85}
+_BENT_SIGMAS = 3.0
 _FAINT_FLASH = np.array([1e-3, *[0.0] * 19])
 _FAINT_BIN_NS = 20.0
 """The dark bins after the flash collect its afterpulses."""
@@ -89,6 +90,11 @@ class Space:
         main = np.array(self.names)[self.having(Role.MAIN)].tolist()
         *first, last = (words.get(name, name) for name in main)
         return f"{', '.join(first)} and {last}" if first else str(last)
+
+    def bent(self, point: Floats) -> list[str]:
+        """The constants that lie so far beyond their errors that they may stand for an effect."""
+        is_bent = self.having(Role.UNCERTAIN) & (np.abs(self.prior.pulls(point)) > _BENT_SIGMAS)
+        return [self.names[index] for index in np.flatnonzero(is_bent)]
 
     def generous_move(self) -> Floats:
         """A move towards a sensor that can give more charge.

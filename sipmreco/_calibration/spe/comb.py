@@ -93,12 +93,14 @@ def _require_no_sudden_end(charges_pe: Floats, clipped_from_pe: float) -> None:
     """
     numbers = np.rint(charges_pe).clip(0, MOST_PE + 1).astype(int)
     counts = np.bincount(numbers, minlength=MOST_PE + 2)
-    peaks = np.arange(2, min(MOST_PE, math.floor(clipped_from_pe) - 1))
-    # A trigger may have cut the lower peak, so no rise is expected to go on.
-    falls = np.minimum(1.0, counts[peaks] / np.maximum(counts[peaks - 1], 1) * peaks / (peaks + 1))
-    fewest_expected = counts[peaks] * falls / _TRIGGER_LOSS
+    k = np.arange(2, min(MOST_PE, math.floor(clipped_from_pe) - 1))  # peak k + 1 must not clip
+    ratios = counts[k] / np.maximum(counts[k - 1], 1) * k / (k + 1)
+    # A trigger may have thinned out peak k - 1, and so made the ratio too large. Therefore it is
+    # capped at one, and the next peak may hold several times less than even that predicts.
+    fewest_expected = counts[k] * np.minimum(1.0, ratios) / _TRIGGER_LOSS
     at_or_above = counts[::-1].cumsum()[::-1]
-    is_sudden = pdtr(at_or_above[peaks + 1], fewest_expected) < _RARE
+    chance_of_so_few = pdtr(at_or_above[k + 1], fewest_expected)  # Poisson's cumulative probability
+    is_sudden = chance_of_so_few < _RARE
     if is_sudden.any():
         raise NotMeasurableError(
             "not_pe_peaks",

@@ -27,24 +27,24 @@ def measure_times(times_ns: Floats, offsets: Ints, mean_ns: Floats, deviation: F
 
 @kernel
 def resample(
-    samples: Floats, times_ns: Floats, lengths: Ints, step_ns: float, out: Floats, counts: Ints
+    samples: Floats, times_ns: Floats, lengths: Ints, step_ns: float, out: Floats, new_lengths: Ints
 ) -> None:
     """Fill `out` with the `samples` at even times, `step_ns` apart, so that their area is kept.
 
-    `samples`, their `times_ns` and `out` are [waveform, sample]. A waveform has `lengths` samples
-    before and `counts` after, and keeps its first time. Each sample stands for the time that is
-    nearer to it than to its neighbours.
+    `samples`, their `times_ns` and `out` are [waveform, sample]. A waveform of `lengths` samples
+    becomes one of `new_lengths`, and keeps its first time. Each sample stands for the interval of
+    the times that are nearer to it than to its neighbours.
     """
     for event in range(len(samples)):
         values = samples[event]
         times = times_ns[event]
         length = lengths[event]
         old = 0
-        for new in range(counts[event]):
+        for new in range(new_lengths[event]):
             left = times[0] + (new - 0.5) * step_ns
             right = left + step_ns
             area = 0.0
-            while old < length - 1 and times[old] + times[old + 1] < 2 * right:
+            while old < length - 1 and (times[old] + times[old + 1]) / 2 < right:
                 edge = max(left, (times[old] + times[old + 1]) / 2)
                 area += _area(values, times, length, old, left, edge)
                 left = edge
@@ -56,7 +56,8 @@ def resample(
 def _area(values: Floats, times: Floats, length: int, k: int, left: float, right: float) -> float:
     """The area from the time `left` to `right` under the straight piece that stands for sample `k`.
 
-    Its slope is the harmonic mean of those to the neighbours, or zero at an extreme.
+    Its slope is the harmonic mean of the rises to both neighbours, over their mean time step. At an
+    extreme it is zero.
     """
     level = values[k]
     if 0 < k < length - 1:

@@ -78,18 +78,19 @@ def cell_table(sensors: Sequence[Cells]) -> CellTable:
 
 
 def _fill_record(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> None:
-    """Write all constants of a sensor into its record. `pde` is its PDE curve at the `volts`.
+    """Write the constants of a sensor into its record. `pde` is its PDE curve at the `volts`.
 
     The lit cells are laid out in a square. The record also gets the zones of the light, the steady
     state in the background, and the exponential modes in which an avalanche lowers all cells.
     """
     for name in _COPIED:
         record[name] = getattr(sensor, name)
-    lit_of_one = sensor.lit_cells // sensor.ganged
-    columns = math.ceil(math.sqrt(lit_of_one))
-    rows = math.ceil(lit_of_one / columns)
+    cells_per_sensor = sensor.lit_cells // sensor.ganged
+    columns = math.ceil(math.sqrt(cells_per_sensor))
+    rows = math.ceil(cells_per_sensor / columns)
     record["columns"] = columns
-    record["inside"] = 1 - (columns + rows) / (2 * lit_of_one)
+    # Of the cells' four sides each, 2 (columns + rows) face outwards and have no neighbour.
+    record["inside"] = 1 - (columns + rows) / (2 * cells_per_sensor)
     record["tau_q_ns"] = sensor.circuit.tau_q_ns
     record["per_cell"] = 1 / sensor.lit_cells
     record["pde_norm"] = 1 / np.interp(sensor.overvoltage_v, volts, pde)
@@ -100,6 +101,7 @@ def _fill_record(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> N
     record["steady_dip"] = steady.dip
     record["steady_trapped"] = sensor.afterpulse * sensor.afterpulse_ns * steady.pe_per_ns
     if sensor.saturates:
+        # Each mode decays as exp(pole * time). Its residue is for an avalanche of one volt.
         poles, residues_per_nc, _ = modes(common_voltage(sensor.circuit))
         residues = residues_per_nc * sensor.circuit.avalanche_nc(1.0)
         count = len(poles)

@@ -139,20 +139,25 @@ def _common_per_pe(sensor: Record) -> tuple[float, float]:
 
 @subroutine
 def _advance_modes(
-    sensor: Record, modes: NDArray[np.complex128], tick_pe: float, tick_pe_ns: float, by_ns: float
+    sensor: Record,
+    modes: NDArray[np.complex128],
+    tick_pe: float,
+    pe_times_ns: float,
+    elapsed_ns: float,
 ) -> tuple[float, float]:
-    """Add a tick's charge to the `modes`, and move them on to `by_ns` after that tick's start.
+    """Add a tick's charge to the `modes`, and move them on to `elapsed_ns` after its start.
 
-    `tick_pe` is the charge, and `tick_pe_ns` the sum of each avalanche's charge times its time
-    within the tick. Returns the common voltage at the new time, and its slope per ns.
+    `tick_pe` is the charge, and `pe_times_ns` the sum of each avalanche's charge times its time
+    within the tick. Returns the common voltage at the new time, and its slope per ns. The poles
+    have negative real parts. Those of a circuit that rings come in pairs, whose sum is real.
     """
     common = 0.0
     slope = 0.0
     for mode in range(sensor.n_modes):
         pole = sensor.pole[mode]
         # Charge at the time t acts as exp(-pole t) times as much at the start: about 1 - pole t.
-        modes[mode] += sensor.residue[mode] * (tick_pe - pole * tick_pe_ns)
-        modes[mode] *= np.exp(pole * by_ns)
+        modes[mode] += sensor.residue[mode] * (tick_pe - pole * pe_times_ns)
+        modes[mode] *= np.exp(pole * elapsed_ns)
         common += modes[mode].real
         slope += (modes[mode] * pole).real
     return common, slope

@@ -92,30 +92,37 @@ def _share_out(
         volts = signal_v[event, trace.first : trace.stop]
         for k in range(signal_v.shape[1]):
             out.sampled_pe[event, k] = 0.0
-        charge = out.sampled_pe[event, trace.first :]
+        sampled_pe = out.sampled_pe[event, trace.first :]
         noise = noise_pe[event]
         hiding_pe = 0.0 if whole else noise  # the noise that the detail must stand out from
-        # A stretch of light takes in the bins over which the inverse filter spreads its edges.
-        margin = int(2 * model.resolution / model.block)
-        first = -1  # the first bin of the present stretch, or -1 between stretches
-        stop = 0
-        last = found.stop_bin if whole else min(found.stop_bin, found.stop_lit + 2 * margin)
-        earliest = found.first_bin if whole else found.first_lit
-        for j in range(earliest, last + 1):
+        # A stretch of light takes in the bins over which the inverse filter spreads its edges. The
+        # resolution is in samples, and a bin has `block` of them.
+        margin_bins = int(2 * model.resolution / model.block)
+        search_start = found.first_bin if whole else found.first_lit
+        search_stop = found.stop_bin
+        if not whole:
+            search_stop = min(found.stop_bin, found.stop_lit + 2 * margin_bins)
+        stretch_start = -1  # the first bin of the present stretch, or -1 between stretches
+        stretch_stop = 0
+        for j in range(search_start, search_stop + 1):  # the extra turn closes the last stretch
             if j < found.stop_bin and (whole or light[j] != 0):
-                if first < 0:
-                    first = max(found.first_bin, j - margin)
-                stop = min(found.stop_bin, j + 1 + margin)
-            elif first >= 0 and (j >= stop + margin or j == last):
+                if stretch_start < 0:
+                    stretch_start = max(found.first_bin, j - margin_bins)
+                stretch_stop = min(found.stop_bin, j + 1 + margin_bins)
+            # A stretch is over once the margin of any later light could no longer touch it.
+            elif stretch_start >= 0 and (j >= stretch_stop + margin_bins or j == search_stop):
+                so_far = light[:stretch_stop]
                 detail_share, most_pe = _share_stretch(
-                    models, trace.row, volts, light[:stop], first, hiding_pe, work, charge
+                    models, trace.row, volts, so_far, stretch_start, hiding_pe, work, sampled_pe
                 )
                 if out.extents[event, 1] == 0:
-                    out.extents[event, 0] = trace.first + max(0, (first - 1) * model.block + 1)
-                out.extents[event, 1] = trace.first + min(len(volts), stop * model.block)
+                    # A bin's light is spread from just after the start of the bin before it.
+                    first_sample = max(0, (stretch_start - 1) * model.block + 1)
+                    out.extents[event, 0] = trace.first + first_sample
+                out.extents[event, 1] = trace.first + min(len(volts), stretch_stop * model.block)
                 out.edge_noise_pe[event] = max(out.edge_noise_pe[event], detail_share * noise)
                 out.brightest_pe[event] = max(out.brightest_pe[event], most_pe)
-                first = -1
+                stretch_start = -1
 
 
 @subroutine
