@@ -46,7 +46,7 @@ _ROW_OF_NUMBERS = re.compile(r"""^[ \t"]*[-+]?[\d.][-+\d.eE]*[ \t",;|]+[-+]?[\d.
 def expand_with_tables(names: Sequence[str]) -> list[str]:
     """The inputs that the user's `names` stand for, where these may also be tables.
 
-    `expand_inputs` takes a `.txt` file for a list of inputs. If all the names are such files and
+    `expand_inputs` treats a `.txt` file as a list of inputs. If all the names are such files and
     hold rows of numbers, they are tables instead, and each is returned once.
     """
     if all(map(_is_txt_with_numbers, names)):

@@ -106,7 +106,11 @@ def count_run(
 
 
 class _Tally:
-    """How often each channel had each set of flags in each fine bin. Threads may share one."""
+    """How often each channel had each set of flags in each fine bin. Threads may share one.
+
+    A *key* is a channel, a set of flags and a fine bin of the count, packed into one integer. Only
+    the keys that occur are kept, so the memory does not grow with the run.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -131,7 +135,7 @@ class _Tally:
                 self._merge()
 
     def channels(self) -> dict[int, ChannelCounts]:
-        """All that was counted, for each channel."""
+        """All that was counted, for each channel. The threads must have ended."""
         self._merge()
         channels, within = np.divmod(self._keys, _KEYS_PER_CHANNEL)
         flags, bins = np.divmod(within, N_FINE_BINS)
@@ -147,6 +151,6 @@ class _Tally:
         events = np.concatenate([self._events, np.ones(self._n_waiting, np.int64)])
         keys = np.concatenate([self._keys, *self._waiting])
         self._keys, places = np.unique(keys, return_inverse=True)
-        self._events = np.bincount(places, events).astype(np.int64)
+        self._events = np.bincount(places, weights=events).astype(np.int64)
         self._waiting = []
         self._n_waiting = 0

@@ -99,9 +99,8 @@ def _chosen(piece: Piece, where: Where) -> Ints:
     is_chosen = np.ones(len(piece.waveforms), np.bool_)
     for name, value in where.items():
         texts = branch_values(piece, name, text=True)
-        for text in np.unique(texts):
-            if not _is_same(str(text), str(value)):
-                is_chosen &= texts != text
+        matching = [text for text in np.unique(texts) if _is_same(str(text), str(value))]
+        is_chosen &= np.isin(texts, matching)
     return np.flatnonzero(is_chosen)
 
 

@@ -1,4 +1,9 @@
-"""How far flashes of different brightness are from having one shape."""
+"""How far flashes of different brightness are from having one shape.
+
+A flash's *time zero* is the mean time of its early photons. The *knots* are fixed times after it.
+Each photon is divided between the two knots beside it, and the flash's shape is the *share* of its
+photons that each knot gets. The first and the last knot only bound the others, and get none.
+"""
 
 import numpy as np
 
@@ -13,6 +18,11 @@ from sipmreco.plugin import Detector
 MODEL_ERROR = 0.001
 """Of a share or a count in deep saturation: how closely the correction follows the Monte Carlo."""
 _MOST_GROUPS = 16
+_SMALLEST_SHARE = 0.02
+"""Errors are in proportion to a knot's share. This is added, so that a dark knot has one too."""
+_BLUR_PER_VARIANCE = 8.0
+"""A scatter of time zero blurs a group's mean shape, in proportion to its variance. This factor is
+an allowance for sharp edges, from the relative variance of the count to the bias of a share."""
 
 
 class Comparison:
@@ -35,7 +45,11 @@ class Comparison:
         step_ns = seen.profiles[0].sample_ns
         tail_ns = outline(response_of(detector, step_ns).shape, step_ns).tail * step_ns
         self.knots_ns = shapes.knots_for(self.quantiles_ns, 2 * seen.resolution_ns, tail_ns)
-        self._settle_shape_errors(seen)
+        shares = self._shares(seen)
+        usual = np.median(shares[usable], axis=0)
+        self._error_scales = np.abs(usual) + _SMALLEST_SHARE
+        self._shape_covariance = self._covariance_of_means(shares)
+        self._shape_floor = self._variance_that_stays(seen, usual)
 
     def means(self, values: Floats) -> Floats:
         """The mean of each group."""
@@ -44,33 +58,37 @@ class Comparison:
     def _shares(self, seen: Seen) -> Floats:
         return np.concatenate([shapes.shares(p, self.knots_ns) for p in seen.profiles])
 
-    def _settle_shape_errors(self, seen: Seen) -> None:
-        """Find the covariance of each group's mean shares, and the errors that do not average."""
-        shares = self._shares(seen)
-        usual = np.median(shares[self.usable], axis=0)
-        sizes = np.array([[len(group)] for group in self.groups])
-        self._typical = np.abs(usual) + 0.02
-        variance = np.array([shares[group].var(axis=0, ddof=1) for group in self.groups])
+    def _covariance_of_means(self, shares: Floats) -> Floats:
+        """[group, knot, knot]: that of each group's mean shares, from the scatter of its flashes."""
+        of_one_flash = np.array([shares[group].var(axis=0, ddof=1) for group in self.groups])
         # A few flashes can agree by chance at one knot, but not at all of them.
-        pooled = np.mean(variance / self._typical, axis=1, keepdims=True) * self._typical
-        variance = np.maximum(variance, pooled) / sizes
-
-        # What is left of a dim flash's uncertain time zero does not average out.
-        photons = np.maximum(seen.photons, 1.0)
-        blur = 8 * self.means((seen.photons_err / photons) ** 2 + 1 / photons)
-        # Nor does the charge, about as much as its noise, that the unfolding moves across an edge.
-        density = usual / (self.knots_ns[2:] - self.knots_ns[:-2])
-        jumps = np.abs(np.diff(density, prepend=0.0, append=0.0)) / density.max()
-        edge = np.maximum(jumps[1:], jumps[:-1])
-        moved = np.outer(self.means(seen.noise_pe / np.maximum(seen.charge_pe, 1.0)), edge)
-        self._shape_floor = (blur[:, None] * self._typical) ** 2 + moved**2
+        scales = self._error_scales
+        pooled = np.mean(of_one_flash / scales, axis=1, keepdims=True) * scales
+        sizes = np.array([[len(group)] for group in self.groups])
+        variance = np.maximum(of_one_flash, pooled) / sizes
 
         # An error of time zero moves all knots together, so their errors are strongly correlated.
         scatter = [shares[group] - shares[group].mean(axis=0) for group in self.groups]
         pulls = np.concatenate([part / (part.std(axis=0) + 1e-300) for part in scatter])
-        trust = len(pulls) / (len(pulls) + shares.shape[1])
-        correlation = trust * pulls.T @ pulls / len(pulls) + (1 - trust) * np.eye(shares.shape[1])
-        self._shape_covariance = correlation * np.sqrt(variance[:, None] * variance[:, :, None])
+        n_flashes, n_knots = pulls.shape
+        # With few flashes the measured correlations are weakened, so that the matrix has an inverse.
+        trust = n_flashes / (n_flashes + n_knots)
+        correlation = trust * pulls.T @ pulls / n_flashes + (1 - trust) * np.eye(n_knots)
+        return np.asarray(correlation * np.sqrt(variance[:, None] * variance[:, :, None]))
+
+    def _variance_that_stays(self, seen: Seen, usual: Floats) -> Floats:
+        """[group, knot]: the squared biases of the shares, which more flashes do not lessen."""
+        photons = np.maximum(seen.photons, 1.0)
+        relative_variance = self.means((seen.photons_err / photons) ** 2 + 1 / photons)
+        blurred = np.outer(_BLUR_PER_VARIANCE * relative_variance, self._error_scales)
+
+        # The unfolding moves about as much charge as its noise across a sharp edge of the light.
+        density = usual / (self.knots_ns[2:] - self.knots_ns[:-2])
+        jumps = np.abs(np.diff(density, prepend=0.0, append=0.0)) / density.max()
+        sharpness = np.maximum(jumps[1:], jumps[:-1])
+        noise_share = self.means(seen.noise_pe / np.maximum(seen.charge_pe, 1.0))
+        moved = np.outer(noise_share, sharpness)
+        return np.asarray(blurred**2 + moved**2)
 
     def model_errors(self, size: float) -> Floats:
         """For each group, a relative error that is `size` in deep saturation."""
@@ -85,8 +103,9 @@ class Comparison:
         return means, np.sqrt(covariance.diagonal(axis1=1, axis2=2)), common
 
     def _covariance(self, model_error: float) -> Floats:
-        floor = self._shape_floor + (self.model_errors(model_error)[:, None] * self._typical) ** 2
-        return np.asarray(self._shape_covariance + floor[:, None] * np.eye(len(self._typical)))
+        of_model = np.outer(self.model_errors(model_error), self._error_scales)
+        floor = self._shape_floor + of_model**2
+        return np.asarray(self._shape_covariance + floor[:, None] * np.eye(floor.shape[1]))
 
     def shape_pulls(self, seen: Seen, model_error: float = MODEL_ERROR) -> Floats:
         """One independent residual for each group and knot."""

@@ -33,7 +33,7 @@ _SIZE_KEYS = ("peak_v", "volts_per_unit", "gain")
 
 
 class Seen(NamedTuple):
-    """The chosen flashes, reconstructed."""
+    """The chosen flashes, as they are reconstructed with one set of trial constants."""
 
     profiles: list[Profiles]
     photons: Floats

@@ -50,9 +50,12 @@ class Prior(NamedTuple):
         """The same knowledge, with one row for each coordinate and zeros below the diagonal.
 
         The last rows then say what is known of the last coordinates, whatever the first ones are.
+        The rows are rotated, so the chi2 of all points changes only by one constant.
         """
         size = self.matrix.shape[1]
-        padded = np.vstack([np.column_stack(self), np.zeros((size, size + 1))])
+        equations = np.column_stack([self.matrix, self.target])
+        # Rows of zeros say nothing, but give the result its size even if there are few equations.
+        padded = np.vstack([equations, np.zeros((size, size + 1))])
         rotated = np.asarray(np.linalg.qr(padded, mode="r"))[:size]
         return Prior(rotated[:, :size], rotated[:, size])
 

@@ -108,16 +108,18 @@ def _gate_and_spectrum(summary: Summary, panels: list[Panel]) -> tuple[Gated, Sp
 
 
 def _pattern_of_empty_events(summary: Summary, spectrum: Spectrum) -> tuple[Floats | None, float]:
-    """What the pulser adds to every waveform, in raw counts, and how many waveforms showed it.
+    """What the pulser adds to every waveform, in raw counts, and how many it is the mean of.
 
-    The empty events serve as a pedestal run. Without a pattern, this gives None and infinity.
+    The empty events serve as a pedestal run. The pattern's variance goes as one over that number.
+    So without a pattern, whose subtraction then adds no noise, this gives None and infinity.
     """
     empty = empty_waveforms(summary, spectrum.charges_pe)
     if len(empty) < FEWEST_WAVEFORMS:
         return None, math.inf
     batch = thinned(summary.traces.only(empty).batch, _PATTERN_SAMPLES)
+    # The real pulse is not known yet, so a short one stands in to take out the dark counts.
     pattern = measure_pattern(batch, short_pulse_model(batch))
-    return pattern, math.inf if pattern is None else len(batch)
+    return (None, math.inf) if pattern is None else (pattern, len(batch))
 
 
 def _doubts(spectrum: Spectrum, template: PulseTemplate) -> list[str]:

@@ -84,17 +84,19 @@ class Traces:
     def is_clipped(self) -> Marks:
         """Which waveforms reach the channel's rail.
 
-        A round top can look flat by chance. So a rail is believed only if few of the waveforms that
-        reach it go on beyond it.
+        The batch's `rail` is the level of each waveform's flat top, or NaN if its top is round.
+        But a round top can look flat by chance. So a level is believed to be the rail only if over
+        twice as many flat tops reach it as round tops go beyond it.
         """
         tops = np.max(self.sign * self.batch["samples"], axis=1)
         rails = self.sign * self.batch["rail"]
-        has_rail = ~np.isnan(rails)
-        flat_tops = np.sort(tops[has_rail])
-        round_tops = np.sort(tops[~has_rail])
-        n_stopped = len(flat_tops) - np.searchsorted(flat_tops, rails[has_rail])
-        n_beyond = len(round_tops) - np.searchsorted(round_tops, tops[has_rail], "right")
-        believed = rails[has_rail][2 * n_beyond < n_stopped]
+        is_flat = ~np.isnan(rails)
+        flat_tops = np.sort(tops[is_flat])
+        round_tops = np.sort(tops[~is_flat])
+        # These two are for each flat top. Noise can lift its highest sample above its level.
+        n_reaching = len(flat_tops) - np.searchsorted(flat_tops, rails[is_flat])
+        n_beyond = len(round_tops) - np.searchsorted(round_tops, tops[is_flat], "right")
+        believed = rails[is_flat][n_reaching > 2 * n_beyond]
         return np.asarray(tops >= believed.min(initial=np.inf))
 
     def only(self, chosen: Ints | Marks) -> Self:
