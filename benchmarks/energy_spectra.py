@@ -16,6 +16,7 @@ from sipmreco._calibration.result import NotMeasurableError
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 import pet
+import plain_spectra
 from muons import muon_counts
 
 
@@ -42,6 +43,37 @@ def muons(events, photons, **spectrum):
     return measure
 
 
+def plain_lines(events, continuum):
+    """The same for Gaussian lines of Na-22, 10 % wide."""
+
+    def measure(random):
+        counts, places = plain_spectra.gaussian_lines(NA22, continuum, 0.1, events, random)
+        line = find_lines(counts, NA22, 0.15)[0]
+        return np.array([line.position, line.error]) / places[0]
+
+    return measure
+
+
+def particles(events, photons, shape, width):
+    """The same for deposits of another shape than Landau's."""
+
+    def measure(random):
+        mip = find_mip(Spectrum.of(plain_spectra.particles(shape, width, photons, events, random)))
+        return np.array([mip.position, mip.error]) / photons
+
+    return measure
+
+
+def led(events, photons, jitter):
+    """The same for steady light, which must be refused."""
+
+    def measure(random):
+        mip = find_mip(Spectrum.of(plain_spectra.led(photons, events, random, jitter=jitter)))
+        return np.array([mip.position, mip.error]) / photons
+
+    return measure
+
+
 NA22 = [511, 1274.5]
 CASES = {
     "Na-22, 1,000 events": gammas(1000, "Na-22"),
@@ -52,12 +84,17 @@ CASES = {
     "Na-22, 5,000 events, 19 % FWHM": gammas(5000, "Na-22", photons_per_kev=0.5, sigma=0.05),
     "Cs-137, 2,000 events": gammas(2000, "Cs-137"),
     "Co-60, 5,000 events": gammas(5000, "Co-60"),
+    "Na-22, 600 events on a flat continuum": plain_lines(600, "flat"),
+    "Na-22, 3,000 events on an exponential": plain_lines(3000, "exponential"),
     "400 muons of 55 photons": muons(400, 55),
     "20,000 muons of 55 photons": muons(20000, 55),
     "1,000 muons of 10 photons, 90 % empty": muons(10000, 10, occupancy=0.1),
     "2,000 muons of 20 photons, 2 dark counts": muons(10000, 20, occupancy=0.2, dark=2),
     "2,000 muons of 30 photons, 20 % grazing": muons(4000, 30, occupancy=0.5, grazing=0.2),
     "2,000 muons of 2,000 photons": muons(2000, 2000),
+    "2,000 of 55 photons, Moyal, 10 % wide": particles(2000, 55, "Moyal", 0.1),
+    "2,000 of 55 photons, Vavilov, kappa 0.2": particles(2000, 55, "Vavilov", 0.07),
+    "2,000 of 55 photons, log-normal, 20 % wide": particles(2000, 55, "log-normal", 0.2),
     "Wrong: Cs-137 as Na-22": gammas(5000, "Cs-137", NA22),
     "Wrong: Co-60 as Na-22": gammas(5000, "Co-60", NA22),
     "Wrong: Ge-68 and Lu-176 as Na-22": gammas(5000, "Ge-68", NA22, lutetium=0.3),
@@ -66,6 +103,8 @@ CASES = {
     "Wrong: Cs-137 in plastic, 50,000 events": gammas(50000, "Cs-137", absorbs=False),
     "Wrong: Cs-137 in dim plastic": gammas(20000, "Cs-137", photons_per_kev=0.2, absorbs=False),
     "Wrong: 8 dark counts as muons": muons(5000, 8, occupancy=0, dark=8),
+    "Wrong: an LED of 55 photons as muons": led(2000, 55, 0.05),
+    "Wrong: an LED of 1,000 photons as muons": led(2000, 1000, 0.03),
 }
 
 

@@ -1,14 +1,17 @@
 """Lines and muon peaks are found, or refused, in spectra that are drawn without waveforms."""
 
 import numpy as np
+import plain_spectra
 import pytest
 from muons import muon_counts
 from pet import deposits_kev, detected_photons
 
 from sipmreco import Flag, SettingsError
+from sipmreco._calibration.by_channel import Workers
+from sipmreco._calibration.energy.calibrate_energy import measure_channels
 from sipmreco._calibration.energy.counting import ChannelCounts
+from sipmreco._calibration.energy.deposits import landau_log_density
 from sipmreco._calibration.energy.lines import find_lines, parse_lines
-from sipmreco._calibration.energy.mip import landau_cdf
 from sipmreco._calibration.energy.reference import Gammas, Mips
 from sipmreco._calibration.energy.scale import measure_scale
 from sipmreco._calibration.energy.spectrum import fine_bins
@@ -34,10 +37,19 @@ def above_a_threshold(events=3000):
     return falling[falling > random.normal(100, 10, len(falling))][:events]
 
 
-def scale_of(counts, lines=None, *, flags=0, near=None):
+def channel_of(counts, flags=0):
     flags = np.zeros(len(counts), int) + flags
-    channel = ChannelCounts(flags, fine_bins(counts), np.ones_like(flags))
-    return measure_scale(channel, Gammas(lines, "keV", near) if lines else Mips(1.0, "MIP"))
+    return ChannelCounts(flags, fine_bins(counts), np.ones_like(flags))
+
+
+def scale_of(counts, lines=None, *, flags=0, near=None):
+    reference = Gammas(lines, "keV", near) if lines else Mips(1.0, "MIP")
+    return measure_scale(channel_of(counts, flags), reference)
+
+
+def mips_of_channels(spectra):
+    channels = dict(enumerate(map(channel_of, spectra)))
+    return list(measure_channels(channels, Mips(1.0, "MIP"), Workers(1)).values())
 
 
 def values(scale):
@@ -191,9 +203,65 @@ def test_a_pedestal_of_many_dark_counts_is_not_the_mip_and_is_told():
 
 
 def test_landau_has_his_median_and_mode():
-    assert landau_cdf(np.array([1.35578])) == pytest.approx(0.5, abs=1e-5)
-    density = np.diff(landau_cdf(-0.22278 + np.array([-0.005, 0.005]))) / 0.01
-    assert density == pytest.approx(0.18066, abs=1e-4)
+    log_density = landau_log_density()
+    lambdas = np.linspace(-5, 1.35578, 2000)
+    assert np.trapezoid(np.exp(log_density(lambdas)), lambdas) == pytest.approx(0.5, abs=1e-5)
+    assert np.exp(log_density(-0.22278)) == pytest.approx(0.18066, abs=1e-4)
+    assert log_density(-0.22278, 1) == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "width", "photons", "events"),
+    [
+        ("Moyal", 0.1, 55, 1000),
+        ("Moyal", 0.1, 15, 2000),
+        ("Vavilov", 0.07, 200, 1000),
+        ("log-normal", 0.2, 55, 600),
+    ],
+)
+def test_peaks_of_other_shapes_give_every_channel_a_scale(shape, width, photons, events):
+    random = np.random.default_rng(0)
+    lights = photons * random.uniform(0.8, 1.2, 12)
+    spectra = [plain_spectra.particles(shape, width, light, events, random) for light in lights]
+    scales = mips_of_channels(spectra)
+    ratios = np.array([scale.per_photon for scale in scales]) * lights
+    assert ratios.mean() == pytest.approx(1, abs=0.035)
+    assert ratios.std() < 1.5 * np.median([scale.error / scale.per_photon for scale in scales])
+
+
+@pytest.mark.parametrize(("photons", "jitter"), [(15, 0), (55, 0.1), (1000, 0.03)])
+def test_channels_that_all_see_an_led_do_not_vouch_for_each_other(photons, jitter):
+    spectra = [
+        plain_spectra.led(photons, 2000, np.random.default_rng(seed), jitter=jitter)
+        for seed in range(12)
+    ]
+    assert all(isinstance(one, NotMeasurableError) for one in mips_of_channels(spectra))
+
+
+def test_an_led_among_muons_is_refused():
+    spectra = [muons(2000, 55, seed) for seed in range(4)]
+    spectra.append(plain_spectra.led(55, 2000, np.random.default_rng(0)))
+    *scales, refusal = mips_of_channels(spectra)
+    assert refusal.name == "no_tail"
+    assert [1 / scale.per_photon for scale in scales] == pytest.approx([55] * 4, rel=0.03)
+
+
+@pytest.mark.parametrize(("photons", "events"), [(20, 3000), (100, 500), (1000, 3000)])
+def test_the_edge_of_a_threshold_is_refused_or_doubted(photons, events):
+    random = np.random.default_rng(0)
+    spectra = [plain_spectra.above_a_threshold(photons, events, random) for _ in range(8)]
+    for outcome in mips_of_channels(spectra):
+        is_refused = isinstance(outcome, NotMeasurableError)
+        assert is_refused or any("threshold" in warning for warning in outcome.warnings)
+
+
+@pytest.mark.parametrize("continuum", ["flat", "exponential", "step"])
+def test_lines_are_found_on_any_continuum(continuum):
+    counts, places = plain_spectra.gaussian_lines(
+        NA22, continuum, 0.12, 2000, np.random.default_rng(0), bend=0.1
+    )
+    found = [line.position for line in find_lines(counts, NA22, 0.25)]
+    assert found == pytest.approx(places, rel=0.01)
 
 
 @pytest.mark.parametrize("text", ["1274.5,511", " 511, 1274.5 ", "511 1274.5", [511, 1274.5]])

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from sipmreco._calibration.by_channel import Workers
 from sipmreco._calibration.energy.counting import ChannelCounts, CountedRun
+from sipmreco._calibration.energy.mip import NO_TAIL, Mip, Shape, common_shape, only_peak
 from sipmreco._calibration.energy.panels import spectrum_panel
 from sipmreco._calibration.energy.reference import Gammas, Mips
 from sipmreco._calibration.energy.scale import Scale, measure_scale
@@ -20,20 +21,13 @@ from sipmreco._hooks.settings_base import Tables
 from sipmreco._messages import Message
 from sipmreco._settings.config import ChannelConfig, Config
 
+_Outcomes = dict[int | None, Scale | NotMeasurableError]
+
 
 def calibrate_energy(run: CountedRun, reference: Gammas | Mips, workers: Workers) -> Calibration:
     """Find the reference in the spectrum of each channel."""
-
-    def measure(_: int, counts: ChannelCounts) -> Scale | NotMeasurableError:
-        try:
-            return measure_scale(counts, reference)
-        except NotMeasurableError as error:
-            return error
-
     live = {n: one for n, one in run.channels.items() if not _row(run.config, n).input.dead}
-    chosen = live or run.channels
-    found = workers.map(measure, dict(enumerate(chosen.values())))
-    by_number = dict(zip(chosen, found.values(), strict=True))
+    by_number = measure_channels(live or run.channels, reference, workers)
     scales = {n: one for n, one in by_number.items() if isinstance(one, Scale)}
     refusals = {n: one for n, one in by_number.items() if isinstance(one, NotMeasurableError)}
 
@@ -53,6 +47,37 @@ def calibrate_energy(run: CountedRun, reference: Gammas | Mips, workers: Workers
         },
         panels=panels,
     )
+
+
+def measure_channels(
+    channels: Mapping[int | None, ChannelCounts], reference: Gammas | Mips, workers: Workers
+) -> _Outcomes:
+    """Each channel's scale or refusal. A MIP whose tail is not clear tries the others' shape."""
+
+    def measured(numbers: list[int | None], shape: Shape | None) -> _Outcomes:
+        def measure(_: int, number: int | None) -> Scale | NotMeasurableError:
+            try:
+                return measure_scale(channels[number], reference, shape)
+            except NotMeasurableError as error:
+                return error
+
+        found = workers.map(measure, dict(enumerate(numbers)))
+        return dict(zip(numbers, found.values(), strict=True))
+
+    outcomes = measured(list(channels), None)
+    mips = {}
+    for number, outcome in outcomes.items():
+        if isinstance(outcome, Scale):
+            peak = outcome.fitted.get("MIP")
+        else:
+            peak = only_peak(channels[number].usable) if outcome.name == NO_TAIL else None
+        if isinstance(peak, Mip):
+            mips[number] = peak
+    shape = common_shape(list(mips.values()))
+    unclear = [number for number, mip in mips.items() if not mip.shows_tail]
+    if shape and unclear:
+        outcomes |= measured(unclear, shape)
+    return outcomes
 
 
 def _row(config: Config, number: int | None) -> ChannelConfig:

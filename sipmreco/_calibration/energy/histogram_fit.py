@@ -13,6 +13,8 @@ from sipmreco._physics.jit import Floats
 _STEP = 1e-6
 _FEWEST_EXPECTED = 1e-3
 """In a bin. Thus one stray event where the curve has none does not decide the fit."""
+_FARTHEST = 1e3
+"""The sigma of a prior for every parameter. The solver crawls if one of them changes nothing."""
 
 
 class HistogramFit(NamedTuple):
@@ -41,17 +43,22 @@ def fit_histogram(
     start: Floats,
     lowest: Floats,
     highest: Floats,
+    priors: Callable[[Floats], Floats] = lambda _: np.zeros(0),
 ) -> HistogramFit:
-    """`curve` gives the expected events in each bin. Its parameters should be of order one."""
+    """`curve` gives the expected events in each bin. Its parameters should be of order one.
+
+    `priors` gives their distances from what is known beforehand, in sigmas. These are not in chi2.
+    """
 
     def expected(values: Floats) -> Floats:
         return np.maximum(curve(values), 0) + _FEWEST_EXPECTED
 
     def residuals(values: Floats) -> Floats:
-        """Their squares add up to the chi2 of Baker and Cousins."""
+        """Over the bins, their squares add up to the chi2 of Baker and Cousins."""
         mean = expected(values)
         deviance = 2 * (mean - observed + xlogy(observed, observed / mean))
-        return np.asarray(np.sign(mean - observed) * np.sqrt(np.maximum(deviance, 0)))
+        by_bin = np.sign(mean - observed) * np.sqrt(np.maximum(deviance, 0))
+        return np.concatenate([by_bin, priors(values), (values - start) / _FARTHEST])
 
     def slopes(function: Callable[[Floats], Floats], values: Floats) -> Floats:
         """As [bin][parameter]. SciPy's differences would cost more than the curve."""
@@ -69,6 +76,9 @@ def fit_histogram(
     # Fisher's information. An empty bin cannot show that less than one event is expected in it.
     changes = slopes(expected, best.x)
     information = (changes.T / np.maximum(expected(best.x), 0.5)) @ changes
-    covariance = np.linalg.inv(information + 1e-9 * np.eye(len(start))).astype(np.float64)
+    of_priors = best.jac[len(observed) :]
+    information += of_priors.T @ of_priors
+    covariance = np.linalg.inv(information).astype(np.float64)
     ndf = max(1, len(observed) - len(start))
-    return HistogramFit(best.x, covariance, 2 * best.cost, ndf, observed.sum())
+    chi2 = float(np.sum(best.fun[: len(observed)] ** 2))
+    return HistogramFit(best.x, covariance, chi2, ndf, observed.sum())

@@ -7,7 +7,7 @@ import numpy as np
 
 from sipmreco._calibration.energy.counting import ChannelCounts
 from sipmreco._calibration.energy.lines import Line, assign_lines
-from sipmreco._calibration.energy.mip import Mip, find_mip
+from sipmreco._calibration.energy.mip import Mip, Shape, find_mip
 from sipmreco._calibration.energy.photopeaks import Peak, find_photopeaks
 from sipmreco._calibration.energy.reference import Gammas, Mips
 from sipmreco._calibration.result import NotMeasurableError, Parameter
@@ -21,8 +21,6 @@ _PROPORTIONAL = 0.015
 _MOST_UNCHECKED = 0.5
 _MOST_SHIFT_SIGMAS = 0.25
 _MISFIT = 0.03
-_WIDE_LANDAU = 0.12
-"""Its width over its most probable value."""
 _LARGE_ERROR = 0.03
 _LARGEST_ERROR = 0.1
 
@@ -39,13 +37,15 @@ class Scale(NamedTuple):
     """Each peak by its name."""
 
 
-def measure_scale(counts: ChannelCounts, reference: Gammas | Mips) -> Scale:
-    """The scale, or a `NotMeasurableError`."""
+def measure_scale(
+    counts: ChannelCounts, reference: Gammas | Mips, shape: Shape | None = None
+) -> Scale:
+    """The scale, or a `NotMeasurableError`. `shape` is that of the MIPs in other channels."""
     try:
         if isinstance(reference, Gammas):
             scale = _from_lines(counts, reference)
         else:
-            scale = _from_mips(counts, reference)
+            scale = _from_mips(counts, reference, shape)
     except NotMeasurableError as error:
         n_flagged = counts.n_events - counts.usable.n_events
         if error.name == "flagged" or n_flagged < 0.02 * counts.n_events:
@@ -144,17 +144,22 @@ def _line_parameters(line: Line, per_photon: float, n_lines: int) -> Iterator[Pa
         yield Parameter(f"deviation_{name}", deviation, percent * line.error, "%")
 
 
-def _from_mips(counts: ChannelCounts, mips: Mips) -> Scale:
+def _from_mips(counts: ChannelCounts, mips: Mips, shape: Shape | None) -> Scale:
     """The scale from the most probable value of the Landau peak, with any doubts about it."""
-    mip = find_mip(counts.usable)
+    mip = find_mip(counts.usable, shape)
     if cut := _cut_by_flags(counts, mip):
         raise NotMeasurableError("flagged", f"its peak {cut}")
     warnings = []
     if mip.misfit > _MISFIT:
         warnings.append("its peak does not quite have Landau's shape; look at the picture")
-    if mip.landau_width > _WIDE_LANDAU * mip.position:
+    if not mip.shows_tail:
         warnings.append(
-            "its peak is very wide for Landau's, and may be a falling spectrum above a threshold"
+            "its peak shows too little of a tail to rule out an LED or dark counts; the scale "
+            "holds if it is that of the particles"
+        )
+    if mip.may_be_threshold:
+        warnings.append(
+            "a falling spectrum above a threshold fits its peak as well; look at the picture"
         )
     dim = (-np.inf, mip.curve_x[0])
     if mip.dark is None and counts.usable.events_between(*dim) > mip.events / 4:
