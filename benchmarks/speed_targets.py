@@ -97,7 +97,7 @@ def slowest_setup(folder):
     return max(seconds), np.median(seconds)
 
 
-def bias_and_temperature(folder, channels=64, few=20, many=120):
+def bias_and_temperature(folder, channels=64, few=4, many=24):
     """For each further waveform: with a bias and a temperature of its own, and without."""
     waveforms, settings = spread_waveforms()
     random = np.random.default_rng(1)

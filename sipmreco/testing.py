@@ -374,7 +374,7 @@ def _check_batches(config: Config, name: str, waveforms: Waveforms) -> None:
         spans = [key for key in before.fields if key.startswith(("gate_", "pulse_"))]
         declared = {key: before[key] for key in (*stage.needs, "samples", "flags", *spans)}
         try:
-            link(dataclasses.replace(before, fields=declared))
+            link(dataclasses.replace(before, fields=declared, workings={}))
         except SettingsError as error:
             raise AssertionError(f"{error}; add every field that it reads to `needs`") from error
 

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 import pydantic
-from numpy.typing import NDArray
 
 from sipmreco._builtin.front_end import FrontEnd, Prepared, light_range
+from sipmreco._builtin.refitting import PedestalFit
 from sipmreco._hooks.detector import compression_of
 from sipmreco._hooks.noise import Spread, Window
 from sipmreco._physics import quality
@@ -79,7 +79,7 @@ class Pedestal(Stage):
         self._compresses = np.array([bool(compression_of(d)) for d in run.detectors])
         self._front_end = FrontEnd(run, [s.light_window_ns for s in run.settings])
 
-    def process(self, batch: Batch) -> dict[str, NDArray[Any]]:
+    def process(self, batch: Batch) -> dict[str, Any]:
         """Fit each waveform's baseline together with its light, subtract it, and judge it."""
         prepared = self._front_end.prepare(batch, self._least_white_v(batch))
         has_stored_level = self._use_stored_levels(batch, prepared)
@@ -89,7 +89,9 @@ class Pedestal(Stage):
         found = fitted.findings
         start, stop = light_range(traces, found, models.records["block"][traces["row"]])
         signal_v = reused_array(batch["samples"].shape)
-        subtract_baselines(batch["samples"], traces, found, signal_v)
+        pedestal = found["level_v"] / traces["volts_per_unit"]
+        slope = found["slope_v"] / traces["volts_per_unit"]
+        subtract_baselines(batch["samples"], fitted.traces, found, signal_v)
         lit, lit_before = as_samples(models, fitted, signal_v.shape[1])
 
         noise_v = sample_rms * batch["volts_per_count"]
@@ -100,11 +102,15 @@ class Pedestal(Stage):
         doubts = quality.judge_baseline(evidence, counted) * is_linear
         doubts |= lacks_window * int(Flag.NO_BASELINE)
         doubts |= known["is_unseen"] * int(Flag.NOISY)
+        # Levels from earlier releases are priors here, and are held fixed in the unfolding.
+        is_final = not self.settings.run_values
+        workings = PedestalFit(self.run.detectors, prepared, fitted, evidence) if is_final else None
         return {
-            "pedestal": found["level_v"] / traces["volts_per_unit"],
+            "workings": workings,
+            "pedestal": pedestal,
             "noise": np.minimum(sample_rms, 1e30) * (batch.lengths > 0),
             "signal_v": signal_v,
-            "pedestal_slope": found["slope_v"] / traces["volts_per_unit"],
+            "pedestal_slope": slope,
             "pedestal_err_v": found["level_err_v"],
             "pedestal_is_fixed": traces["is_fixed"] | has_stored_level,
             "slow_noise_v": white_v,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._builtin.front_end import FrontEnd
+from sipmreco._builtin.front_end import FrontEnd, Prepared
 from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._physics import quality
 from sipmreco._physics.digitizer.compression import (
@@ -47,30 +47,38 @@ class Refit(NamedTuple):
     evidence: quality.Evidence
 
 
+class PedestalFit(NamedTuple):
+    """The workings of the pedestal stage: its fit, which `signal_v` need not be put to again."""
+
+    detectors: Sequence[Detector]
+    """It holds only for these, and not where a constant is varied."""
+    prepared: Prepared
+    """With the priors of the raw samples."""
+    fitted: Fitted
+    """With the baseline taken out, as it is from `signal_v`."""
+    evidence: quality.Evidence
+
+
 class Refitter:
     """Fits the signal that any pedestal stage gives, with the run's noise models."""
 
     def __init__(self, run: Run) -> None:
+        self._detectors = run.detectors
         self._front_end = FrontEnd(run)
         self._amplifiers = _amplifiers(run.detectors, self._front_end.steady_pe_per_ns)
 
     def fit(self, batch: Batch) -> Refit:
-        """Fit a batch's `signal_v`, starting from the bins that the pedestal stage has lit.
+        """The fit of a batch's `signal_v`, which the pedestal stage has mostly made already.
 
         Waveforms that are compressed or clipped are then restored, and fitted again.
         """
-        prepared = self._front_end.prepare(batch, batch.fields.get("slow_noise_v", 0.0))
-        models, traces, _, sample_rms, white_v = prepared
-        _refer_to_signal(batch, traces)
-        lit = None
-        if "lit" in batch.fields:
-            lit = as_bins(models, traces, batch["lit"], batch["lit_before"])
+        earlier = batch.workings.get("pedestal")
+        if isinstance(earlier, PedestalFit) and earlier.detectors is self._detectors:
+            _, prepared, fitted, evidence = earlier
+        else:
+            prepared, fitted, evidence = self._fit_signal(batch)
         signal_v = batch["signal_v"]
-        fitted = fit_traces(models, Samples(signal_v, batch["missing"]), traces, lit=lit)
-
-        model = models.records.take(traces["row"])
-        area_v = model["peak_v"] * model["tail"]
-        noise_v = batch.fields.get("noise", sample_rms) * batch["volts_per_count"]
+        model = evidence.models
         undone = np.zeros(len(batch), UNDONE)
         clipping_err_v = np.zeros(len(batch))
         if self._amplifiers:
@@ -82,10 +90,29 @@ class Refitter:
         changed = np.flatnonzero((undone["steepest"] != 0) | (clipping_err_v != 0))
         if len(changed):
             samples = Samples(signal_v, batch["missing"]).take(changed)
-            _replace_rows(fitted, changed, fit_traces(models, samples, traces[changed]))
-        variance = (clipping_err_v**2 + undone["added_variance"] * noise_v**2) / area_v**2
+            traces = _referred_to_signal(batch, prepared.traces)[changed]
+            fitted = _with_rows(fitted, changed, fit_traces(prepared.models, samples, traces))
+        if signal_v is not batch["signal_v"]:
+            evidence = self._front_end.evidence(batch, prepared, fitted, signal_v, evidence.noise_v)
+        variance_v2 = clipping_err_v**2 + undone["added_variance"] * evidence.noise_v**2
+        variance = variance_v2 / (model["peak_v"] * model["tail"]) ** 2
+        evidence = evidence._replace(onset=np.zeros(len(batch)))  # the caller fills that in
+        return Refit(
+            prepared.models, fitted, signal_v, undone, variance, prepared.white_v, evidence
+        )
+
+    def _fit_signal(self, batch: Batch) -> tuple[Prepared, Fitted, quality.Evidence]:
+        """Fit `signal_v`, starting from the bins that the pedestal stage has lit, if it says so."""
+        prepared = self._front_end.prepare(batch, batch.fields.get("slow_noise_v", 0.0))
+        traces = _referred_to_signal(batch, prepared.traces)
+        lit = None
+        if "lit" in batch.fields:
+            lit = as_bins(prepared.models, traces, batch["lit"], batch["lit_before"])
+        signal_v = batch["signal_v"]
+        fitted = fit_traces(prepared.models, Samples(signal_v, batch["missing"]), traces, lit=lit)
+        noise_v = batch.fields.get("noise", prepared.sample_rms) * batch["volts_per_count"]
         evidence = self._front_end.evidence(batch, prepared, fitted, signal_v, noise_v)
-        return Refit(models, fitted, signal_v, undone, variance, white_v, evidence)
+        return prepared, fitted, evidence
 
     def _restore_clipped(
         self, batch: Batch, signal_v: Floats, model: Records, error_v: Floats
@@ -99,13 +126,14 @@ class Refitter:
         restore_clipped(signal_v, batch.lengths, rail_v, decays, most_v, error_v)
 
 
-def _refer_to_signal(batch: Batch, traces: Records) -> None:
-    """Turn the priors in `traces` from those of the raw samples into those of `signal_v`, in place.
+def _referred_to_signal(batch: Batch, traces: Records) -> Records:
+    """The `traces`, with the priors of the raw samples turned into those of `signal_v`.
 
     That signal is in volts, and its baseline is subtracted. A stage that states its baseline's
     error, and does not say otherwise, has the last word on it.
     """
     fields = batch.fields
+    traces = traces.copy()
     signed_scale = traces["volts_per_unit"].copy()
     traces["volts_per_unit"] = 1.0
     traces["is_fixed"] = fields.get("pedestal_is_fixed", "pedestal_err_v" in fields)
@@ -121,6 +149,7 @@ def _refer_to_signal(batch: Batch, traces: Records) -> None:
     traces["slope_v"] = is_free * (traces["slope_v"] - subtracted_slope_v)
     error_v = fields.get("pedestal_err_v", 0.0)
     traces["level_spread_v"] = np.where(is_free, traces["level_spread_v"], error_v)
+    return traces
 
 
 def _subtracted(batch: Batch, traces: Records, signed_scale: Floats) -> Floats:
@@ -144,7 +173,9 @@ def _amplifiers(detectors: Sequence[Detector], steady_pe_per_ns: Floats) -> Ampl
     return amplifier_table(compressions, volts * steady_pe_per_ns)
 
 
-def _replace_rows(fitted: Fitted, chosen: Ints, again: Fitted) -> None:
-    """Overwrite the rows `chosen` of `fitted` with the fit `again`, which has only those."""
+def _with_rows(fitted: Fitted, chosen: Ints, again: Fitted) -> Fitted:
+    """A copy of `fitted` whose rows `chosen` come from the fit `again`, which has only those."""
+    fitted = Fitted._make(map(np.copy, fitted))
     for whole, part in zip(fitted, again, strict=True):
         whole[chosen] = part
+    return fitted

@@ -1,7 +1,7 @@
 """The stages of a run, made and called in order."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import awkward as ak
@@ -63,29 +63,35 @@ class Link:
     def __call__(self, batch: Batch) -> Batch:
         """The batch with this stage's fields added."""
         if len(self._instances) == 1:
-            given = self._checked(self._instances[0], batch)
+            given, kept = self._checked(self._instances[0], batch)
         else:
+            kept = None
             groups = self._group_of_row[batch.rows]
             members = {group: np.flatnonzero(groups == group) for group in np.unique(groups)}
             parts = [
-                self._checked(self._instances[group], part_of(batch, positions))
+                self._checked(self._instances[group], part_of(batch, positions))[0]
                 for group, positions in members.items()
             ]
             order = np.argsort(np.concatenate(list(members.values())))
             given = {
                 name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]
             }
-        return dataclasses.replace(batch, fields={**batch.fields, **given})
+        replaced = given.keys() & batch.fields.keys() - {"flags"}
+        workings = {} if replaced else dict(batch.workings)
+        if kept is not None:
+            workings[self.name] = kept
+        return dataclasses.replace(batch, fields={**batch.fields, **given}, workings=workings)
 
-    def _checked(self, stage: Stage, batch: Batch) -> dict[str, Any]:
-        """Run the stage, and return its fields in the types and shapes that it has declared."""
+    def _checked(self, stage: Stage, batch: Batch) -> tuple[dict[str, Any], Any]:
+        """Run the stage. Returns its fields, as it has declared them, and its workings or None."""
         try:
-            returned: Mapping[str, Any] = dict(stage.process(batch))
+            returned = dict(stage.process(batch))
         except (SipmrecoError, MemoryError):
             raise
         except Exception as error:
             raise self._fault(f"failed: {type(error).__name__}: {error}") from error
         declared = {field.name: field for field in self.kind.gives if field.name != "flags"}
+        workings = None if "workings" in declared else returned.pop("workings", None)
         # A stage may add to the flags of gates and lists without declaring them, as to `flags`.
         for per in dict.fromkeys(field.per for field in declared.values() if field.per):
             name = f"{per}_flags"
@@ -109,7 +115,7 @@ class Link:
             given[name] = conform(field, returned[name], batch)
             if name == f"{field.per}_flags" and name in batch.fields:
                 given[name] = _with_bits(batch[name], given[name])
-        return given
+        return given, workings
 
     def _shape(self, field: Field, batch: Batch) -> tuple[int, ...]:
         if field.per_sample:
@@ -118,7 +124,8 @@ class Link:
 
     def _array(self, field: Field, values: Any, batch: Batch) -> NDArray[Any]:
         try:
-            array = np.require(values, field.dtype, ["C", "W", "E"])
+            array = np.asarray(values, field.dtype, order="C")
+            array = array if array.flags.writeable else array.copy()
         except (TypeError, ValueError):
             array = None
         if array is None or array.shape != self._shape(field, batch):

@@ -55,6 +55,9 @@ class Batch:
     lengths: NDArray[np.int64]
     rows: NDArray[np.int64]
     """Each waveform's index into `Run.detectors`."""
+    workings: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+    """What earlier stages have kept to save later ones work, by the stage's name. Any of it may be
+    absent: it is dropped when a field is replaced, and when the batch is divided."""
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         values: NDArray[Any] = self.fields[name]
@@ -124,6 +127,7 @@ class Stage(ABC):
 
         So are those returned as `gate_flags` or `pulse_flags`, beside other fields of that kind.
         A stage that replaces a count returns as `cleared_flags` the bits that no longer hold.
+        Any object that is returned as `workings` goes into the next batch's `workings`.
 
         Args:
             batch: The waveforms, with the fields of the input and of all earlier stages.

@@ -1,9 +1,8 @@
 """When the fit cannot vouch for a count. A flag means harm: what cannot move a count sets none.
 
-`judge` is the entry point. Each rule judges spans of arrival time, which are whole traces, gates or
-pulses, and gives one answer for each span. `counted` holds the spans, and `evidence` what the fit
-has found in their traces. `FINDINGS` in `unfolding/findings.py` explains all fields of `found`.
-Those that the rules use most are:
+`judge` is the entry point. Each rule judges one `span` of arrival time, which is a whole trace, a
+gate or a pulse. `case` holds what the fit has found in its trace. `FINDINGS` in
+`unfolding/findings.py` explains all fields of `found`. Those that the rules use most are:
 
 - `bin_err_pe`: the error of an instant flash, which is the least that any count can have.
 - `lit_share`, `first_lit`: the share of the bins that are lit, and the first that is counted.
@@ -15,13 +14,20 @@ Those that the rules use most are:
 A trace's `sigmas` and `negative_sigmas` are its thresholds for positive and for negative light.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sipmreco._flags import Flag
-from sipmreco._physics.jit import Floats, Ints, Marks, Records
+from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
 from sipmreco._physics.thresholds import HINT_SIGMAS, SEEN_SIGMAS
+
+_NO_BASELINE = int(Flag.NO_BASELINE)
+_NOISY = int(Flag.NOISY)
+_TRUNCATED = int(Flag.TRUNCATED)
+_MISFIT = int(Flag.MISFIT)
+_BAD_SAMPLES = int(Flag.BAD_SAMPLES)
 
 HARMLESS_SHARE = 0.03
 """A doubt of less than this share of a count, or than its error, sets no flag."""
@@ -60,8 +66,8 @@ where the unfolding blurs an edge, and so rings), plus so much noise."""
 class Counted(NamedTuple):
     """Spans of the traces `owners`, from `start` to `stop` in samples, with their light."""
 
-    owners: Ints | slice
-    """The index of each span's trace, or `slice(None)` for one span in each trace."""
+    owners: Ints
+    """The index of each span's trace."""
     start: Floats
     stop: Floats
     n_pe: Floats
@@ -96,9 +102,35 @@ class Evidence(NamedTuple):
     """The light in each sample that the noise model may have taken for noise."""
 
 
+class _Case(NamedTuple):
+    """One row of `Evidence`."""
+
+    trace: Record
+    found: Record
+    model: Record
+    edges: Record
+    cells: float
+    noise_v: float
+    onset: float
+    steady_pe: float
+    hidden_pe: float
+
+
+class _Span(NamedTuple):
+    """One row of `Counted`. Its times start at the first fitted sample, as the findings' do."""
+
+    start: float
+    stop: float
+    n_pe: float
+    n_pe_err: float
+    tolerance_pe: float
+    """The largest doubt that sets no flag."""
+
+
 def whole_traces(lengths: Ints, n_pe: Floats, n_pe_err: Floats) -> Counted:
     """One span for each trace, which covers its `lengths` samples and holds its whole count."""
-    return Counted(slice(None), np.full(len(lengths), -1.0), lengths.astype(float), n_pe, n_pe_err)
+    count = len(lengths)
+    return Counted(np.arange(count), np.full(count, -1.0), lengths.astype(float), n_pe, n_pe_err)
 
 
 def is_moved_by_steady_light(
@@ -130,36 +162,63 @@ def is_unchecked(
 
 def judge(evidence: Evidence, counted: Counted) -> Ints:
     """The bits `NO_BASELINE`, `NOISY`, `TRUNCATED`, `MISFIT` and `BAD_SAMPLES` of each span."""
-    if not isinstance(counted.owners, slice):  # `take` copies records faster than indexing does
-        evidence = Evidence._make(values.take(counted.owners) for values in evidence)
-    flags = judge_baseline(evidence, counted)
-    counted = _from_first_sample(evidence, counted)
-    is_cut = _is_cut_at_start(evidence, counted) | _is_cut_at_end(evidence, counted)
-    flags |= is_cut * int(Flag.TRUNCATED)
-    flags |= _misfits(evidence, counted) * int(Flag.MISFIT)
-    flags |= _hangs_on_gap(evidence, counted) * int(Flag.BAD_SAMPLES)
+    flags = np.zeros(len(counted.owners), np.int64)
+    evidence = Evidence._make(map(np.ascontiguousarray, evidence))  # one layout is compiled
+    _judge_all(evidence, Counted._make(map(np.ascontiguousarray, counted)), flags)
     return flags
 
 
 def judge_baseline(evidence: Evidence, counted: Counted) -> Ints:
-    """The bits `NO_BASELINE` and `NOISY` of each span. `evidence` needs a row for each span."""
-    counted = _from_first_sample(evidence, counted)
-    has_moved = _has_moved_restlessly(evidence, counted)
-    # Light can only raise the level. One that has sunk lies in the troughs of unknown noise.
-    has_sunk = has_moved & (evidence.findings["level_shift_v"] < 0)
-    has_risen = has_moved & ~has_sunk
-    lacks_baseline = _lacks_baseline(evidence, counted) | has_risen
-    is_noisy = _is_noisy(evidence, counted) | has_sunk
-    return np.asarray(lacks_baseline * int(Flag.NO_BASELINE) | is_noisy * int(Flag.NOISY))
+    """The bits `NO_BASELINE` and `NOISY` of each span."""
+    return judge(evidence, counted) & (_NO_BASELINE | _NOISY)
 
 
-def _from_first_sample(evidence: Evidence, counted: Counted) -> Counted:
-    """The spans with their times counted from the first fitted sample, as the findings' are."""
-    first = evidence.traces["first"]
-    return counted._replace(start=counted.start - first, stop=counted.stop - first)
+@kernel
+def _judge_all(evidence: Evidence, counted: Counted, flags: Ints) -> None:
+    """Fill in the `flags` of each span."""
+    for index in range(len(flags)):
+        event = counted.owners[index]
+        case = _Case(
+            evidence.traces[event],
+            evidence.findings[event],
+            evidence.models[event],
+            evidence.edges[event],
+            evidence.cells[event],
+            evidence.noise_v[event],
+            evidence.onset[event],
+            evidence.steady_pe[event],
+            evidence.hidden_pe[event],
+        )
+        start = counted.start[index] - case.trace.first
+        stop = counted.stop[index] - case.trace.first
+        n_pe = counted.n_pe[index]
+        n_pe_err = counted.n_pe_err[index]
+        tolerance_pe = max(HARMLESS_SHARE * abs(n_pe), n_pe_err)
+        flags[index] = _flags_of(case, _Span(start, stop, n_pe, n_pe_err, tolerance_pe))
 
 
-def _lacks_baseline(evidence: Evidence, counted: Counted) -> Marks:
+@subroutine
+def _flags_of(case: _Case, span: _Span) -> int:
+    """The bits that the rules below set for one span."""
+    flags = 0
+    if _lacks_baseline(case, span):
+        flags |= _NO_BASELINE
+    if _has_moved_restlessly(case, span):
+        # Light can only raise the level. One that has sunk lies in the troughs of unknown noise.
+        flags |= _NOISY if case.found.level_shift_v < 0 else _NO_BASELINE
+    if _is_noisy(case, span):
+        flags |= _NOISY
+    if _is_cut_at_start(case, span) or _is_cut_at_end(case, span):
+        flags |= _TRUNCATED
+    if _misfits(case, span):
+        flags |= _MISFIT
+    if _hangs_on_gap(case, span):
+        flags |= _BAD_SAMPLES
+    return flags
+
+
+@subroutine
+def _lacks_baseline(case: _Case, span: _Span) -> bool:
     """Whether light fills so much of a trace that a span's count hangs on an unseen baseline.
 
     The level is unseen if its error is large, if light fills most of the window from its start, or
@@ -167,173 +226,181 @@ def _lacks_baseline(evidence: Evidence, counted: Counted) -> Marks:
     error is not harmless, and the user has not fixed the level. A trace that could not be fitted
     always lacks its baseline.
     """
-    found = evidence.findings
-    is_unseen = found["level_err_v"] > _UNKNOWN_LEVEL_SIGMAS * found["noise_v"]
-    is_unseen |= (found["lit_share"] > _CROWDED) & (found["first_lit"] <= 2)
-    loose_pe = np.maximum(_LOOSE_ERRORS * found["bin_err_pe"], _LOOSE_SHARE * found["n_pe"])
-    lit_samples = found["lit_share"] * (evidence.traces["stop"] - evidence.traces["first"])
-    of_level_pe = _light_of(evidence, found["level_err_v"]) * lit_samples
-    is_unseen |= np.minimum(found["n_pe_err"], 2 * of_level_pe) > loose_pe
-    is_unseen &= np.minimum(counted.n_pe_err, found["n_pe_err"]) > HARMLESS_SHARE * counted.n_pe
-    is_unseen &= ~evidence.traces["is_fixed"]
-    return np.asarray(is_unseen | ~found["is_fitted"])
+    found = case.found
+    if not found.is_fitted:
+        return True
+    is_unseen = found.level_err_v > _UNKNOWN_LEVEL_SIGMAS * found.noise_v
+    is_unseen |= (found.lit_share > _CROWDED) & (found.first_lit <= 2)
+    loose_pe = max(_LOOSE_ERRORS * found.bin_err_pe, _LOOSE_SHARE * found.n_pe)
+    lit_samples = found.lit_share * (case.trace.stop - case.trace.first)
+    of_level_pe = _light_of(case, found.level_err_v) * lit_samples
+    is_unseen |= min(found.n_pe_err, 2 * of_level_pe) > loose_pe
+    matters = min(span.n_pe_err, found.n_pe_err) > HARMLESS_SHARE * span.n_pe
+    return bool(is_unseen and matters and not case.trace.is_fixed)
 
 
-def _has_moved_restlessly(evidence: Evidence, counted: Counted) -> Marks:
+@subroutine
+def _has_moved_restlessly(case: _Case, span: _Span) -> bool:
     """Whether the baseline has left its prior in a trace with shot noise, so that it is no drift.
 
     It counts only if the light that would cause such a shift matters for the span.
     """
-    found = evidence.findings
-    traces = evidence.traces
-    level_moved = np.abs(found["level_shift_sigmas"]) > traces["negative_sigmas"]
-    slope_moved = np.isinf(traces["slope_spread_v"])  # the fit has dropped its prior
-    tilt_v = np.abs(found["shown_slope_v"] - traces["slope_v"]) * traces["length"] / 2
-    shift_v = np.maximum(level_moved * np.abs(found["level_shift_v"]), slope_moved * tilt_v)
-    doubt_pe = _light_of(evidence, shift_v) * _samples_in(evidence, counted)
-    is_restless = _shows_shot_noise(evidence, level_moved & slope_moved)
-    return np.asarray(is_restless & (doubt_pe > counted.tolerance_pe))
+    found = case.found
+    trace = case.trace
+    level_moved = abs(found.level_shift_sigmas) > trace.negative_sigmas
+    slope_moved = math.isinf(trace.slope_spread_v)  # the fit has dropped its prior
+    tilt_v = abs(found.shown_slope_v - trace.slope_v) * trace.length / 2
+    shift_v = max(level_moved * abs(found.level_shift_v), slope_moved * tilt_v)
+    doubt_pe = _light_of(case, shift_v) * _samples_in(case, span)
+    return bool(doubt_pe > span.tolerance_pe and _shows_shot_noise(case, level_moved & slope_moved))
 
 
-def _shows_shot_noise(evidence: Evidence, has_moved_and_tilted: Marks) -> Marks:
-    """Whether each trace is restless, as it would be in steady light.
+@subroutine
+def _shows_shot_noise(case: _Case, has_moved_and_tilted: bool) -> bool:
+    """Whether a trace is restless, as it would be in steady light.
 
     That takes two of five weak signs, or a clear excess of chi2 or of the negative side.
     """
-    found = evidence.findings
-    traces = evidence.traces
+    found = case.found
     # The lit side's figure is the worst of many boxes, so any long light gives a hint of it. That
     # counts only where the level has sunk, which no light explains.
-    lit_limit = np.where(found["level_shift_v"] < 0, HINT_SIGMAS, SEEN_SIGMAS)
-    weak_signs = [
-        (found["dark_excess_sigmas"] > HINT_SIGMAS) | (found["lit_excess_sigmas"] > lit_limit),
-        has_moved_and_tilted,
-        found["chi2_ndf"] > 1 + HINT_SIGMAS * np.sqrt(2 / np.maximum(found["ndf"], 1)),
-        found["lit_share"] > 0.5,
-        (found["n_stretches"] >= _RESTLESS_STRETCHES) | (found["first_lit"] == 0),
-    ]
-    has_large_chi2 = found["noise_v"] > traces["noise_v"]  # the fit has then raised the noise
-    excess_sigmas = np.maximum(found["dark_excess_sigmas"], found["lit_excess_sigmas"])
-    is_too_negative = excess_sigmas > traces["negative_sigmas"]
-    return np.asarray((np.sum(weak_signs, axis=0) >= 2) | has_large_chi2 | is_too_negative)
+    lit_limit = HINT_SIGMAS if found.level_shift_v < 0 else SEEN_SIGMAS
+    weak_signs = 0
+    weak_signs += (found.dark_excess_sigmas > HINT_SIGMAS) | (found.lit_excess_sigmas > lit_limit)
+    weak_signs += has_moved_and_tilted
+    weak_signs += found.chi2_ndf > 1 + HINT_SIGMAS * math.sqrt(2 / max(found.ndf, 1.0))
+    weak_signs += found.lit_share > 0.5
+    weak_signs += (found.n_stretches >= _RESTLESS_STRETCHES) | (found.first_lit == 0)
+    has_large_chi2 = found.noise_v > case.trace.noise_v  # the fit has then raised the noise
+    excess_sigmas = max(found.dark_excess_sigmas, found.lit_excess_sigmas)
+    is_too_negative = excess_sigmas > case.trace.negative_sigmas
+    return bool((weak_signs >= 2) | has_large_chi2 | is_too_negative)
 
 
-def _light_of(evidence: Evidence, level_v: Floats) -> Floats:
+@subroutine
+def _light_of(case: _Case, level_v: float) -> float:
     """The steady p.e. in each sample that would lift the baseline by `level_v` volts.
 
     That is `level_v` over the area of one p.e., taken as its height times its decay time.
     """
-    return np.asarray(level_v / (evidence.models["peak_v"] * evidence.models["tail"]))
+    return float(level_v / (case.model.peak_v * case.model.tail))
 
 
-def _samples_in(evidence: Evidence, counted: Counted) -> Floats:
-    """The length in samples of the part of each span that was fitted."""
-    fitted = evidence.traces["stop"] - evidence.traces["first"]
-    return np.asarray(np.minimum(counted.stop, fitted) - np.maximum(counted.start, 0))
+@subroutine
+def _samples_in(case: _Case, span: _Span) -> float:
+    """The length in samples of the part of a span that was fitted."""
+    return float(min(span.stop, case.trace.stop - case.trace.first) - max(span.start, 0.0))
 
 
-def _is_noisy(evidence: Evidence, counted: Counted) -> Marks:
+@subroutine
+def _touches(span: _Span, start: int, stop: int) -> bool:
+    """Whether a span overlaps the samples from `start` to `stop`."""
+    return (span.start < stop) & (span.stop > start)
+
+
+@subroutine
+def _is_noisy(case: _Case, span: _Span) -> bool:
     """Whether noise that the channel's model lacks may move a span's count beyond its tolerance.
 
     The doubt is the largest of three: twice the true error where the dark bins are too noisy, the
     negative light in lit bins that touch the span, and the light that may hide in the noise model.
     """
-    found = evidence.findings
-    threshold = evidence.traces["negative_sigmas"]
-    true_err_pe = found["dark_noise_ratio"] * counted.n_pe_err
-    doubt_pe = np.where(found["dark_excess_sigmas"] > threshold, 2 * true_err_pe, 0.0)
-
-    start = (found["noisy_first_bin"] - 1) * evidence.models["block"]
-    stop = found["noisy_stop_bin"] * evidence.models["block"]
-    is_touched = (found["lit_excess_sigmas"] > threshold) & (counted.start < stop)
-    is_touched &= counted.stop > start
-    negative_pe = found["noise_light_pe"] - evidence.steady_pe * (stop - start)
-    doubt_pe = np.maximum(doubt_pe, is_touched * negative_pe)
-    doubt_pe = np.maximum(doubt_pe, evidence.hidden_pe * _samples_in(evidence, counted))
-    return np.asarray(doubt_pe > counted.tolerance_pe)
+    found = case.found
+    threshold = case.trace.negative_sigmas
+    doubt_pe = case.hidden_pe * _samples_in(case, span)
+    if found.dark_excess_sigmas > threshold:
+        doubt_pe = max(doubt_pe, 2 * found.dark_noise_ratio * span.n_pe_err)
+    start = (found.noisy_first_bin - 1) * case.model.block
+    stop = found.noisy_stop_bin * case.model.block
+    if found.lit_excess_sigmas > threshold and _touches(span, start, stop):
+        doubt_pe = max(doubt_pe, found.noise_light_pe - case.steady_pe * (stop - start))
+    return doubt_pe > span.tolerance_pe
 
 
-def _hangs_on_gap(evidence: Evidence, counted: Counted) -> Marks:
+@subroutine
+def _hangs_on_gap(case: _Case, span: _Span) -> bool:
     """Whether a span touches missing samples in which more light may be lost than it tolerates."""
-    found = evidence.findings
-    start = (found["first_gap_bin"] - 1) * evidence.models["block"]
-    stop = found["stop_gap_bin"] * evidence.models["block"]
-    is_touched = (stop > 0) & (counted.start < stop) & (counted.stop > start)
-    return np.asarray(is_touched & (found["gap_pe"] > counted.tolerance_pe))
+    found = case.found
+    start = (found.first_gap_bin - 1) * case.model.block
+    stop = found.stop_gap_bin * case.model.block
+    return bool(stop > 0 and _touches(span, start, stop) and found.gap_pe > span.tolerance_pe)
 
 
-def _shown_pe(evidence: Evidence, volts: Floats, error: Floats | float) -> Floats:
+@subroutine
+def _shown_pe(case: _Case, volts: float, error: float) -> float:
     """The least p.e. that lift samples by `volts`, or zero if noise may have done that.
 
     `error` is that of `volts`, in units of a sample's noise.
     """
-    is_shown = volts > evidence.traces["negative_sigmas"] * error * evidence.noise_v
-    return np.where(is_shown, volts / evidence.models["peak_v"], 0.0)
+    is_shown = volts > case.trace.negative_sigmas * error * case.noise_v
+    return float(volts / case.model.peak_v) if is_shown else 0.0
 
 
-def _is_dark_count(evidence: Evidence, light_pe: Floats) -> Marks:
+@subroutine
+def _is_dark_count(case: _Case, light_pe: float) -> bool:
     """Whether `light_pe` at an edge of the window is small enough to be a dark count.
 
     The limit falls to zero with the light in the rest of the window: the only light of a trace is
     its signal, however small.
     """
-    return np.asarray(light_pe < np.minimum(1, evidence.findings["inner_pe"]) * _DARK_COUNT_PE)
+    return bool(light_pe < min(1.0, case.found.inner_pe) * _DARK_COUNT_PE)
 
 
-def _is_cut_at_start(evidence: Evidence, counted: Counted) -> Marks:
+@subroutine
+def _is_cut_at_start(case: _Case, span: _Span) -> bool:
     """Whether light before the window spoils a span's count.
 
     For a span that starts with the window, that is so if the light straddles the start, or if the
     window has missed its flash. For any span, it is so if that light has left too many cells empty.
     """
-    found = evidence.findings
-    edges = evidence.edges
-    earlier_pe = np.maximum(found["earlier_pe"], _shown_pe(evidence, edges["first_v"], 1.0))
+    found = case.found
+    earlier_pe = max(found.earlier_pe, _shown_pe(case, case.edges.first_v, 1.0))
+    if earlier_pe == 0:
+        return False
     # Light may straddle the start. And light in the first block may have passed for earlier light.
     # That light is already seen, so half the usual significance shows that it rises.
-    rising_pe = _shown_pe(evidence, edges["start_rise_v"], edges["start_rise_err"] / 2)
-    doubt_pe = np.where(found["opens_on_light"], earlier_pe, np.minimum(earlier_pe, rising_pe))
+    rising_pe = _shown_pe(case, case.edges.start_rise_v, case.edges.start_rise_err / 2)
+    doubt_pe = earlier_pe if found.opens_on_light else min(earlier_pe, rising_pe)
     # Such light also makes the error large, which must not excuse it.
-    hidden_pe = evidence.traces["sigmas"] * found["bin_err_pe"]
-    tolerance_pe = np.maximum(HARMLESS_SHARE * np.abs(counted.n_pe), hidden_pe)
-    is_cut = (doubt_pe > tolerance_pe) & ~_is_dark_count(evidence, doubt_pe)
-    is_cut |= earlier_pe > np.maximum(_DARK_COUNT_PE, _MISSED_FLASH * found["n_pe"])
-    is_cut &= counted.start < evidence.models["block"]
+    tolerance_pe = max(HARMLESS_SHARE * abs(span.n_pe), case.trace.sigmas * found.bin_err_pe)
+    is_cut = doubt_pe > tolerance_pe and not _is_dark_count(case, doubt_pe)
+    is_cut |= earlier_pe > max(_DARK_COUNT_PE, _MISSED_FLASH * found.n_pe)
+    is_cut &= span.start < case.model.block
     # The correction does not know which cells the earlier light has emptied.
-    waited = np.maximum(counted.start, evidence.onset - evidence.traces["first"]).clip(0)
-    emptied = earlier_pe / evidence.cells * np.exp(-waited / evidence.models["tail"])
-    return np.asarray(is_cut | (emptied > HARMLESS_SHARE))
+    waited = max(0.0, span.start, case.onset - case.trace.first)
+    emptied = earlier_pe / case.cells * math.exp(-waited / case.model.tail)
+    return bool(is_cut | (emptied > HARMLESS_SHARE))
 
 
-def _is_cut_at_end(evidence: Evidence, counted: Counted) -> Marks:
+@subroutine
+def _is_cut_at_end(case: _Case, span: _Span) -> bool:
     """Whether a span reaches the end of the window, where light that matters is cut off.
 
     That light is the fit's estimate, or what a rise in the last samples shows if that is more. It
     matters if it exceeds the span's tolerance, and is no dark count.
     """
-    found = evidence.findings
-    shown_pe = _shown_pe(evidence, evidence.edges["end_rise_v"], evidence.edges["end_rise_err"])
-    later_pe = np.maximum(found["later_pe"], shown_pe)
+    found = case.found
+    shown_pe = _shown_pe(case, case.edges.end_rise_v, case.edges.end_rise_err)
+    later_pe = max(found.later_pe, shown_pe)
     # In cells that have not recharged, both the gain and the PDE are low, so charge hides light.
-    fired = evidence.edges["last_v"] / evidence.models["peak_v"] / evidence.cells
-    later_pe = later_pe / np.clip(1 - fired, 0.01, 1) ** 2
-    reaches = counted.stop > (found["later_bin"] - 1) * evidence.models["block"]
-    matters = (later_pe > counted.tolerance_pe) & ~_is_dark_count(evidence, later_pe)
-    return np.asarray(reaches & matters)
+    fired = case.edges.last_v / case.model.peak_v / case.cells
+    later_pe = later_pe / min(1.0, max(0.01, 1 - fired)) ** 2
+    reaches = span.stop > (found.later_bin - 1) * case.model.block
+    return bool(reaches and later_pe > span.tolerance_pe and not _is_dark_count(case, later_pe))
 
 
-def _misfits(evidence: Evidence, counted: Counted) -> Marks:
+@subroutine
+def _misfits(case: _Case, span: _Span) -> bool:
     """Whether the declared pulse does not describe a span.
 
     That is so if the span touches much negative light, if the search for light did not end, or if
     the trace's chi2 is far too large.
     """
-    found = evidence.findings
-    error_pe = np.maximum(found["negative_err_pe"], found["bin_err_pe"])
-    limit_pe = np.maximum(_NEGATIVE_SIGMAS * error_pe, _NEGATIVE_SHARE * np.abs(counted.n_pe))
-    start = found["negative_first_bin"] * evidence.models["block"]
-    stop = found["negative_stop_bin"] * evidence.models["block"]
-    limit_pe += evidence.steady_pe * (stop - start)
-    is_negative = found["negative_pe"] > limit_pe
-    is_negative &= (counted.start < stop) & (counted.stop > start)
-    return np.asarray(is_negative | found["is_unfinished"] | (found["chi2_ndf"] > _WORST_CHI2_NDF))
+    found = case.found
+    error_pe = max(found.negative_err_pe, found.bin_err_pe)
+    limit_pe = max(_NEGATIVE_SIGMAS * error_pe, _NEGATIVE_SHARE * abs(span.n_pe))
+    start = found.negative_first_bin * case.model.block
+    stop = found.negative_stop_bin * case.model.block
+    limit_pe += case.steady_pe * (stop - start)
+    is_negative = found.negative_pe > limit_pe and _touches(span, start, stop)
+    return bool(is_negative | found.is_unfinished | (found.chi2_ndf > _WORST_CHI2_NDF))

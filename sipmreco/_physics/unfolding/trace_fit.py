@@ -160,12 +160,14 @@ def subtract_baselines(
 ) -> None:
     """Fill `signal_v` with the volts of `samples` above each trace's fitted level and slope.
 
-    Both are [trace, sample]. Outside the samples that were fitted, the signal is zero.
+    Both are [trace, sample]. Outside the samples that were fitted, the signal is zero. The
+    records `traces` and `findings` are changed to those of a fit of that signal.
     """
     for event in range(len(traces)):
         trace = traces[event]
-        slope_v = findings[event].slope_v
-        first_v = findings[event].level_v - slope_v * (trace.length - 1) / 2
+        found = findings[event]
+        slope_v = found.slope_v
+        first_v = found.level_v - slope_v * (trace.length - 1) / 2
         out = signal_v[event]
         for k in range(trace.first):
             out[np.uint64(k)] = 0.0
@@ -174,6 +176,13 @@ def subtract_baselines(
             store(out, k, trace.stop - k, volts - (first_v + slope_v * ramp(k, 1)))
         for k in range(trace.stop, len(out)):
             out[np.uint64(k)] = 0.0
+        trace.volts_per_unit = 1.0
+        trace.level_v -= found.level_v
+        trace.slope_v -= slope_v
+        found.shown_level_v -= found.level_v
+        found.shown_slope_v -= slope_v
+        found.level_v = 0.0
+        found.slope_v = 0.0
 
 
 @subroutine
