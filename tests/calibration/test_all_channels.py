@@ -1,10 +1,13 @@
 """Several channels in one calibration: pooled constants, borrowed pulses, and what is printed."""
 
+import threading
+
 import numpy as np
 import pytest
 from spe_support import low_light_run, true_area
 
 import sipmreco
+from sipmreco._calibration.by_channel import Workers
 from sipmreco._calibration.pooling import pool
 from sipmreco._calibration.printing import as_table, grouped_warnings
 from sipmreco._calibration.result import Calibration, Parameter
@@ -47,6 +50,45 @@ def test_a_channel_without_peaks_gets_the_pulse_of_the_others_in_its_size():
     area = 1e3 * readout["peak_v"] * sum(readout["values"])
     assert area == pytest.approx(true_area(7, **SHORT), rel=0.08)
     assert "dead" not in result.settings["channels"]["3"]["input"]
+
+
+@pytest.mark.long
+def test_pulse_gives_each_channel_its_gain_and_flags_an_unlit_one():
+    heights = [2.0, 3.0, 1.5]
+    keys = SHORT | {"noise": 2, "crosstalk": 0}
+    runs = [low_light_run(3000, 200, height=h, seed=n, **keys)[0] for n, h in enumerate(heights)]
+    waveforms = np.stack([*runs, low_light_run(3000, 0, **keys)[0]], axis=1)
+    settings = SETTINGS | {"sipm.type": "ideal"}
+    result = sipmreco.calibrate.pulse(waveforms, settings, jobs=3)
+    assert result.settings == sipmreco.calibrate.pulse(waveforms, settings, jobs=1).settings
+    counts = sipmreco.reconstruct(waveforms[:100], result)
+    assert np.mean(counts.n_pe.to_numpy()[:, :3], axis=0) == pytest.approx([200] * 3, rel=0.08)
+    assert np.all(counts.flags[:, 3] & int(sipmreco.Flag.UNCHECKED))
+
+
+@pytest.mark.long
+def test_pedestal_gives_each_channel_its_level_and_noise():
+    levels = np.array([100, 2000, 500])
+    noises = np.array([1.5, 3, 8])
+    waveforms = np.random.default_rng(1).normal(levels[:, None], noises[:, None], (200, 3, 200))
+    result = sipmreco.calibrate.pedestal(waveforms, SETTINGS, jobs=3)
+    assert result.settings == sipmreco.calibrate.pedestal(waveforms, SETTINGS, jobs=1).settings
+    for name, truth in (("level", levels), ("noise_rms", noises)):
+        found = [result.values[name][channel] for channel in range(3)]
+        assert found == pytest.approx(truth, rel=0.03)
+
+
+def test_channels_are_worked_on_side_by_side_and_counted():
+    both_are_running = threading.Barrier(2, timeout=30)
+    heard = []
+
+    def work(number, value):
+        both_are_running.wait()
+        return number * value
+
+    workers = Workers(2, lambda *progress: heard.append(progress))
+    assert workers.map(work, {3: 1, 5: 2, 7: 3, 9: 4}) == {3: 3, 5: 10, 7: 21, 9: 36}
+    assert heard == [(1, 4), (2, 4), (3, 4), (4, 4)]
 
 
 def test_many_channels_are_printed_as_a_summary_with_their_outliers():

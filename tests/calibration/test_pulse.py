@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import uproot
-from spe_support import low_light_run, true_area
+from spe_support import low_light_run, pulse_shape, true_area
 
 import sipmreco
+from sipmreco._calibration.templates.check import check_template
 
 SCALES = {"input.sample_ns": 1, "input.volts_per_count": 1e-3}
 SENSOR = {"sipm.type": "S13360-6025PE"}
@@ -91,3 +92,13 @@ def test_twenty_good_flashes_give_a_shape(laser):
     result = sipmreco.calibrate.pulse(laser[:20], SCALES, relative=True)
     values = result.settings["readout"]["values"]
     assert sum(values) == pytest.approx(true_area(1.0), rel=0.04)
+
+
+@pytest.mark.parametrize(("start", "is_cut"), [(30, False), (147, True)])
+def test_a_longer_window_is_advised_only_where_the_window_cuts_the_pulses(start, is_cut):
+    keys = {"height": HEIGHT, "noise": 2, "crosstalk": 0, "length": 150, "spread": 4}
+    run, pe = low_light_run(200, 200, start=start, **keys)
+    too_high = 1.06 * HEIGHT * pulse_shape(np.arange(200.0))
+    check = check_template(run.astype(float), 1.0, too_high, pe, pe > 0, (start - 10, 150))
+    assert check.ratio < 0.97
+    assert ("longer" in check.advice) == is_cut

@@ -154,6 +154,22 @@ def test_the_calibration_that_suits(tmp_path, flashes, sizes, kind):
     assert f"suits `calibrate {kind}`" in words
 
 
+@pytest.mark.parametrize("levels", [(2, 3), (1, 2), (511, 1274.5)])
+def test_gamma_lines_and_levels_of_an_led_are_not_called_pe_peaks(tmp_path, flashes, levels):
+    random = np.random.default_rng(1)
+    sizes = random.choice(levels, 2000, p=[0.75, 0.25]) * random.normal(1, 0.03, 2000)
+    words = report_on(tmp_path, w=flashes(600 / levels[0] * sizes)).replace("#", "").split()
+    assert "suits `calibrate spe`" not in " ".join(words)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("height", "mean_pe"), [(4, 2), (30, 0.3), (10, 6)])
+def test_pe_peaks_are_seen_when_low_rare_or_many(tmp_path, flashes, height, mean_pe):
+    sizes = 1.0 * height * np.random.default_rng(1).poisson(mean_pe, 2000)
+    words = report_on(tmp_path, w=flashes(sizes)).replace("#", "").split()
+    assert "suits `calibrate spe`" in " ".join(words)
+
+
 def test_no_scale_is_promised_for_flashes_that_photon_statistics_would_refuse(tmp_path, flashes):
     sizes = np.random.default_rng(1).uniform(300, 500, 1000)
     words = " ".join(report_on(tmp_path, w=flashes(sizes)).replace("#", "").split())
