@@ -143,7 +143,7 @@ def learn_lights(channels: Mapping[int, Recorded]) -> dict[int, EdgeLight]:
     while waiting:
         first, *waiting = waiting
         try:
-            light = _fit([channels[first]], _first_guess(channels[first]))
+            light = _fit([channels[first]], _first_guess(channels[first], _with_usual_rise))
             usual_chi2 = _sharing_chi2(channels[first], light)
             limit = 4 * N_STEPS + 2 * usual_chi2
             alike = [n for n in waiting if _sharing_chi2(channels[n], light) < limit]
@@ -163,8 +163,8 @@ def _sharing_chi2(recorded: Recorded, light: EdgeLight) -> float:
         return math.inf
 
 
-def _first_guess(recorded: Recorded) -> EdgeLight:
-    """The light with the usual rise whose flashes are as steep as the brightest edges."""
+def _first_guess(recorded: Recorded, of_length: Callable[[float], EdgeLight]) -> EdgeLight:
+    """The light of this family whose flashes are as steep as the brightest edges."""
     edges = recorded.read(WHOLE_PULSE_NS)
     is_whole = np.isfinite(rise_ns(edges))
     if not is_whole.any():
@@ -189,7 +189,7 @@ def _first_guess(recorded: Recorded) -> EdgeLight:
     low, high = np.log([0.02 * wanted_ns, (10 if are_free else 300) * wanted_ns])
     for _ in range(6):
         middle = (low + high) / 2
-        light = _with_usual_rise(math.exp(middle))
+        light = of_length(math.exp(middle))
         if is_too_quick(light):
             low = middle
         else:
@@ -207,13 +207,20 @@ def _with_usual_rise(decay_ns: float) -> EdgeLight:
     return EdgeLight(rise_ns=min(_USUAL_RISE_NS, _USUAL_RISE_SHARE * decay_ns), decay_ns=decay_ns)
 
 
+def _nearly_gaussian(length_ns: float) -> EdgeLight:
+    blur = {"blur_ns": min(0.8 * length_ns, 1e6)}
+    return _with_usual_rise(0.15 * length_ns).model_copy(update=blur)
+
+
 def _fit(channels: Sequence[Recorded], start: EdgeLight) -> EdgeLight:
     """The light with a rise and one decay time, or with a tail and a blur if that is needed."""
     light, chi2 = _gauss_newton(channels, start)
-    for richer in [] if start.blur_ns else _richer_starts(light):
+    blurred = light.model_copy(update={"blur_ns": 0.3 * light.rise_ns})
+    richer_starts = [lambda: _first_guess(channels[0], _nearly_gaussian), lambda: blurred]
+    for richer_start in [] if start.blur_ns else richer_starts:
         if chi2 > N_STEPS * len(channels) + _WORTH_MORE_TERMS:
             try:
-                fitted, richer_chi2 = _gauss_newton(channels, richer)
+                fitted, richer_chi2 = _gauss_newton(channels, richer_start())
             except _NoEdgesError:  # this start is too far from the edges
                 continue
             if richer_chi2 < 0.5 * (chi2 - _WORTH_MORE_TERMS):
@@ -221,13 +228,6 @@ def _fit(channels: Sequence[Recorded], start: EdgeLight) -> EdgeLight:
                 chi2 = richer_chi2
     # The last digits differ between processors, and the settings should not.
     return EdgeLight(**{key: float(f"{value:.3g}") for key, value in light.model_dump().items()})
-
-
-def _richer_starts(plain: EdgeLight) -> list[EdgeLight]:
-    """A nearly Gaussian light of the same width, and the same light with a little blur."""
-    width_ns = math.hypot(plain.rise_ns, plain.decay_ns)
-    gaussian = _with_usual_rise(0.15 * width_ns).model_copy(update={"blur_ns": 0.8 * width_ns})
-    return [gaussian, plain.model_copy(update={"blur_ns": 0.3 * plain.rise_ns})]
 
 
 def _gauss_newton(channels: Sequence[Recorded], light: EdgeLight) -> tuple[EdgeLight, float]:

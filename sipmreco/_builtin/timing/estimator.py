@@ -16,7 +16,9 @@ _N_HARMONICS = 3
 _N_TERMS = _N_POWERS + 2 * _N_HARMONICS + 3
 _FEWEST_FLASHES = 64
 _OUTLIER_SIGMAS = 8.0
-"""A low level that is crossed so much too early has met a dark count or a spike."""
+"""A low level that is so much too early, for its step and for the time that the levels above it
+give, has met a dark count or a spike. For its step alone, it has met a lone first photon."""
+_USUAL_SIGMAS = 3.0
 _USUAL_CHI2_NDF = 3.0
 _FOREIGN_CHI2_NDF = 16.0
 """Beyond the first, an edge gets a larger error. Beyond the second, it is of other light."""
@@ -107,14 +109,19 @@ def estimate(edges: Records, rules: Records) -> tuple[Floats, Floats, Marks]:
     is_used = ~np.isnan(residuals)
     innovations = (rules["whitening"] * np.nan_to_num(residuals)[:, None, :]).sum(axis=2)
     is_low = np.arange(N_STEPS) >= len(FRACTIONS) - 2
-    is_used &= ~(is_low & (innovations > _OUTLIER_SIGMAS))
+    is_early = is_low & (innovations > _OUTLIER_SIGMAS)
+    shifts_ns = np.abs(rules["gains_ns"] * innovations)
+    is_used &= ~(is_early & (shifts_ns > _OUTLIER_SIGMAS * rules["errors_ns"][:, :-1]))
     is_used = np.logical_and.accumulate(is_used, axis=1)
     n_used = is_used.sum(axis=1)
     innovations *= is_used
 
     delay_ns = (rules["mean_delay_ns"] * terms).sum(axis=1)
     delay_ns += (rules["gains_ns"] * innovations).sum(axis=1)
-    chi2_ndf = (innovations**2).sum(axis=1) / np.maximum(n_used, 1)
+    # The wait for the second photon has a long tail, so one long step says nothing of the shape.
+    longest = np.maximum(innovations[:, is_low].max(axis=1), _USUAL_SIGMAS)
+    chi2 = (innovations**2).sum(axis=1) - longest**2 + _USUAL_SIGMAS**2
+    chi2_ndf = chi2 / np.maximum(n_used, 1)
     error_ns = np.take_along_axis(rules["errors_ns"], n_used[:, None], axis=1)[:, 0]
     error_ns *= np.sqrt(np.maximum(1.0, chi2_ndf / _USUAL_CHI2_NDF))
     holds = rules["is_known"] & (chi2_ndf < _FOREIGN_CHI2_NDF)

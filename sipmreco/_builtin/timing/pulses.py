@@ -7,7 +7,7 @@ import numpy as np
 from sipmreco._builtin.recorded import Recorded, recorded_signal
 from sipmreco._builtin.spans import Spans, pulse_spans
 from sipmreco._io.columns import from_lists
-from sipmreco._physics.jit import Floats, Ints, Records
+from sipmreco._physics.jit import Floats, Ints, Marks, Records
 from sipmreco._physics.timing.crossings import read_edges
 from sipmreco.plugin import Batch
 
@@ -31,17 +31,31 @@ class Pulses(NamedTuple):
     """For each waveform; infinite unless it is clipped."""
     sample_ns: float
 
-    def leading(self) -> Ints:
-        """The index of the first pulse that matters, for each waveform that has any."""
+    def leading(self, is_eligible: Marks | bool = True) -> Ints:
+        """The index of the first pulse that matters, for each waveform that has any.
+
+        Pulses that are not eligible matter only in a waveform that has no others.
+        """
         counts = self.spans.counts[self.spans.counts > 0]
         firsts = np.cumsum(counts) - counts
-        largest_pe = np.repeat(np.maximum.reduceat(self.charge_pe, firsts), counts)
-        dark_pe = np.clip(_DARK_SHARE * largest_pe, *_DARK_PE)
-        least_pe = np.minimum(largest_pe, np.maximum(_LEAST_SHARE * largest_pe, dark_pe))
-        indices = np.arange(len(self.charge_pe))
-        return np.minimum.reduceat(
-            np.where(self.charge_pe < least_pe, indices[-1], indices), firsts
-        )
+
+        def largest(values: Floats) -> Floats:
+            return np.repeat(np.maximum.reduceat(values, firsts), counts)
+
+        dark_pe = np.clip(_DARK_SHARE * largest(self.charge_pe), *_DARK_PE)
+        least_pe = np.maximum(_LEAST_SHARE * largest(self.charge_pe), dark_pe)
+        matters = self.charge_pe >= np.minimum(least_pe, largest(self.charge_pe))
+        rank = matters * (1.0 + is_eligible)
+        indices = np.arange(len(rank))
+        return np.minimum.reduceat(np.where(rank < largest(rank), indices[-1], indices), firsts)
+
+    def whole(self, owners: Ints) -> "Pulses":
+        """In their place, each of these waveforms as one pulse of unknown charge."""
+        counts = np.bincount(owners, minlength=len(self.spans.counts))
+        start = np.full(len(owners), -1.0)
+        spans = Spans("pulse", counts, owners, start, np.full(len(owners), np.inf))
+        unknown_ns = np.full(len(owners), np.nan)
+        return self._replace(spans=spans, onset_ns=unknown_ns, charge_pe=np.zeros(len(owners)))
 
     def read(self, chosen: Ints, edges: Records) -> Records:
         """Complete the `EDGE` records of the chosen pulses, which hold their constants."""

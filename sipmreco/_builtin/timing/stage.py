@@ -20,6 +20,11 @@ from sipmreco._physics.jit import Floats, Ints, Records
 from sipmreco.plugin import Batch, Field, Run, Settings, Stage
 
 _NONE = "; -1 if none"
+_CLEAR_SIGMAS = 3.0
+_PLAIN_SIGMAS = 20.0
+_TOWERING = 3.0
+"""A top of so much noise, and so many times as high as any timed pulse, is a pulse in any case."""
+_TIMED = np.dtype([("arrival_ns", "f8"), ("error_ns", "f8"), ("height_v", "f8"), ("is_clear", "?")])
 
 
 class TimingSettings(Settings):
@@ -53,7 +58,7 @@ class Timing(Stage):
 
     Settings = TimingSettings
     channel_keys = ("threshold_v", "fraction", "offset_ns")
-    needs = (*recorded.NEEDS, *pulses.NEEDS, "channel", "roughness")
+    needs = (*recorded.NEEDS, *pulses.NEEDS, "channel", "roughness", "noise")
     gives = (
         Field("arrival_ns", "ns", f"When the light began, after the first sample{_NONE}"),
         Field("arrival_ns_err", "ns", f"Its statistical error{_NONE}", "float32"),
@@ -75,22 +80,25 @@ class Timing(Stage):
         self._timers = functools.lru_cache(maxsize=64)(self._make_timers)
 
     def process(self, batch: Batch) -> dict[str, Any]:
-        """Time each pulse that is wanted. A waveform has the time of its first that matters."""
+        """Time each pulse. A waveform has the time of its first that matters."""
         if not self.run.wanted & {field.name for field in self.gives}:  # as for the band
             return {}
         found = pulses.pulses_of(batch)
-        of_pulses = np.full((2, len(found.charge_pe)), recorded.NO_TIME)
-        of_waveforms = np.full((2, len(batch)), recorded.NO_TIME)
-        if len(found.charge_pe):
-            leading = found.leading()
-            wants_all = "pulse_arrival_ns" in self.run.wanted
-            chosen = np.arange(len(found.charge_pe)) if wants_all else leading
-            of_pulses[:, chosen] = self._time(batch, found, chosen)
-            of_waveforms[:, found.spans.owners[leading]] = of_pulses[:, leading]
+        of_pulses = self._time(batch, found)
+        of_waveforms = _untimed(len(batch))
+        leading = found.leading(of_pulses["is_clear"])
+        of_waveforms[found.spans.owners[leading]] = of_pulses[leading]
+
+        # Where the unfolding has failed, the edge may still be plain to see.
+        missed = _missed(batch, found.spans.owners, of_pulses["height_v"])
+        of_missed = self._time(batch, found.whole(missed))
+        of_waveforms[missed[of_missed["is_clear"]]] = of_missed[of_missed["is_clear"]]
         return {
-            "arrival_ns": of_waveforms[0],
-            "arrival_ns_err": of_waveforms[1],
-            **found.spans.fields(arrival_ns=of_pulses[0], arrival_ns_err=of_pulses[1]),
+            "arrival_ns": of_waveforms["arrival_ns"],
+            "arrival_ns_err": of_waveforms["error_ns"],
+            **found.spans.fields(
+                arrival_ns=of_pulses["arrival_ns"], arrival_ns_err=of_pulses["error_ns"]
+            ),
         }
 
     def learn(self, batches: Sequence[Batch]) -> Tables:
@@ -133,15 +141,23 @@ class Timing(Stage):
             read = functools.partial(_read, found, chosen, channel)
             yield number, Recorded(channel, read, found.charge_pe[chosen])
 
-    def _time(self, batch: Batch, found: pulses.Pulses, chosen: Ints) -> Floats:
-        """[time or error, pulse] for the chosen pulses."""
-        owners = found.spans.owners[chosen]
+    def _time(self, batch: Batch, found: pulses.Pulses) -> Records:
+        """The `_TIMED` of each pulse. It is clear if it has a whole edge that is no noise."""
+        owners = found.spans.owners
+        timed = _untimed(len(owners))
+        if not len(owners):
+            return timed
         timers = self._timers(batch.sample_ns)
         numbers, edges = timers.find(self._keys(batch, owners, found.rail_v))
-        found.read(chosen, edges)
-        start_ns, error_ns = timers.time(numbers, edges, found.charge_pe[chosen], batch.sample_ns)
+        found.read(np.arange(len(owners)), edges)
+        start_ns, error_ns = timers.time(numbers, edges, found.charge_pe, batch.sample_ns)
         start_ns -= self._offsets_ns[batch.rows[owners]]
-        return np.where(np.isfinite(start_ns + error_ns), [start_ns, error_ns], recorded.NO_TIME)
+        has_time = np.isfinite(start_ns + error_ns)
+        timed["arrival_ns"][has_time] = start_ns[has_time]
+        timed["error_ns"][has_time] = error_ns[has_time]
+        timed["height_v"][has_time] = edges["height_v"][has_time]
+        timed["is_clear"] = timed["height_v"] > _CLEAR_SIGMAS * edges["noise_v"]
+        return timed
 
     def _keys(self, batch: Batch, owners: Ints, rail_v: Floats) -> Records:
         """The `TIMER_KEY` of these waveforms. Each tells its own noise, if none was learnt."""
@@ -170,6 +186,19 @@ class Timing(Stage):
             return self._channel(key, sample_ns), light
 
         return Timers(describe)
+
+
+def _untimed(count: int) -> Records:
+    timed = np.zeros(count, _TIMED)
+    timed["arrival_ns"] = timed["error_ns"] = recorded.NO_TIME
+    return timed
+
+
+def _missed(batch: Batch, owners: Ints, heights_v: Floats) -> Ints:
+    """The waveforms whose top is not that of a timed pulse. `owners` are those of the pulses."""
+    least_v = _PLAIN_SIGMAS * batch["noise"] * batch["volts_per_count"]
+    np.maximum.at(least_v, owners, _TOWERING * heights_v)
+    return np.flatnonzero(batch["signal_v"].max(axis=1, initial=0.0) > least_v)
 
 
 def _read(found: pulses.Pulses, chosen: Ints, channel: Channel, reach_ns: float) -> Records:

@@ -3,11 +3,14 @@
 import math
 
 import numpy as np
+from scipy.signal import fftconvolve
 
 from sipmreco._builtin.timing.trial_flashes import pulses_of_bins
 from sipmreco._calibration.light.flashes import N_PHASES, Flashes, block_means
-from sipmreco._hooks.detector import bound_model, compression_of
+from sipmreco._hooks.detector import bound_model, compression_of, response_of
+from sipmreco._hooks.light import tail_error
 from sipmreco._physics.jit import Floats
+from sipmreco._physics.light.flashes import NO_TILT, pulse_v, tilts_of
 
 _BIN_GROWTH = 0.025
 _BINS_PER_SAMPLE = 8
@@ -36,6 +39,23 @@ class Expectation:
         """[bin, block]: what a p.e. in each bin adds to the mean of these flashes."""
         weights = np.bincount(flashes.phases, flashes.photons, N_PHASES)
         return np.tensordot(weights / weights.sum(), self._pulses_v, 1)
+
+    def tilted_v(self, flashes: Flashes, shares: Floats) -> list[Floats]:
+        """How the mean of these flashes changes with each error of the pulse's tail."""
+        sample_ns = flashes.sample_ns
+        response = response_of(flashes.detector, sample_ns)
+        n_samples = int(flashes.block_edges[-1])
+        places = flashes.first + np.arange(-1, n_samples) - flashes.delays.mean()
+        arrived = np.interp(places * sample_ns, self.edges_ns, np.append(0.0, np.cumsum(shares)))
+        charge_pe = self.faint_yield * flashes.photons.mean() * np.diff(arrived)
+        changes_v = []
+        for tilt in tilts_of(tail_error(flashes.detector) or 0.0):
+            tilted_v, plain_v = (
+                pulse_v(response, sample_ns, n_samples, t) for t in (tilt, NO_TILT)
+            )
+            change_v = fftconvolve(charge_pe, tilted_v - plain_v)[:n_samples]
+            changes_v.append(block_means(change_v, flashes.block_edges))
+        return changes_v
 
     def linear_v(self, flashes: Flashes, shares: Floats) -> Floats:
         """[flash, block] for a sensor that does not saturate and has no afterpulses."""

@@ -148,7 +148,9 @@ def best_formula(means: Sequence[MeanFlash], rough: Floats, start_err_ns: float)
 
 
 def _cost(fit: FormulaFit) -> float:
-    return fit.chi2 + _COST_OF_PARAMETER * len(fit.formula.values)
+    """Where nothing fits, the errors are too small, and only the ratio of two chi2 tells."""
+    chi2 = min(fit.chi2, fit.ndf * (1 + math.log(max(1.0, fit.chi2 / fit.ndf))))
+    return chi2 + _COST_OF_PARAMETER * len(fit.formula.values)
 
 
 def _fit(

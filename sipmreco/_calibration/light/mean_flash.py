@@ -1,14 +1,16 @@
 """The mean of a channel's dim flashes, as a linear problem with independent errors."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from sipmreco._calibration.light.expectation import Expectation
 from sipmreco._calibration.light.flashes import Flashes
+from sipmreco._hooks.detector import template_of
 from sipmreco._physics.jit import Floats, Marks
 
 _CORRECTION_ERROR = 0.1
@@ -16,7 +18,8 @@ _CORRECTION_ERROR = 0.1
 _ALIGNMENT_ERROR = 0.3
 """Aligning flashes by their own photons distorts their mean by this share of the time's error."""
 _BIN_ERROR = 0.02
-"""In steps: how well a pulse that is known in samples places anything between them."""
+_TEMPLATE_ERROR = 0.1
+"""The shares of a step of the samples, and of a measured pulse, to which an edge is in place."""
 _PILE_UP_SHARE = 0.1
 _PILE_UP_SIGMAS = 6.0
 """A flash that is off by this share of its height, and by so many sigmas, holds a second one."""
@@ -76,16 +79,27 @@ def mean_flash(flashes: Flashes, expectation: Expectation, shares: Floats) -> Me
     of_flash = _covariance_of_flashes(flashes, expectation, shares, expected_v)
 
     pulses_v = expectation.mean_pulses_v(flashes) * expectation.faint_yield * flashes.photons.mean()
-    half_ns = max(flashes.time_err_ns, flashes.sample_ns / 8)
-    later = expectation.moved(shares, delay_ns=half_ns) - expectation.moved(
-        shares, delay_ns=-half_ns
+    template = template_of(flashes.detector)
+    step_ns = template.sample_ns if template else 0.0
+    half_ns = max(flashes.time_err_ns, flashes.sample_ns / 8, step_ns / 2)
+    fitted_v = shares @ pulses_v
+    later_v, earlier_v = (
+        expectation.moved(shares, delay_ns=ns) @ pulses_v for ns in (half_ns, -half_ns)
     )
-    slope_v = later @ pulses_v / (2 * half_ns)
-    blur_ns = np.hypot(_ALIGNMENT_ERROR * flashes.time_err_ns, _BIN_ERROR * flashes.sample_ns)
-    # The tail is smooth, so only the edge can be distorted.
-    is_rising = np.arange(len(slope_v)) <= np.argmax(shares @ pulses_v) + 1
-    covariance = of_flash / len(flashes.volts) + np.diag((blur_ns * slope_v * is_rising) ** 2)
-    for doubt_v in (_CORRECTION_ERROR * correction_v, 2 * blur_ns * slope_v):
+    slope_v = (later_v - earlier_v) / (2 * half_ns)
+    blur_ns = math.hypot(
+        _ALIGNMENT_ERROR * flashes.time_err_ns,
+        _BIN_ERROR * flashes.sample_ns,
+        _TEMPLATE_ERROR * step_ns,
+    )
+    # The tail is smooth, so only the edge can be distorted. A template also misses its own bends.
+    is_rising = np.arange(len(slope_v)) <= np.argmax(fitted_v) + 1
+    bends_v = (later_v + earlier_v - 2 * fitted_v) * (step_ns / (2 * half_ns)) ** 2
+    bends_v = maximum_filter1d(np.abs(bends_v), 3)
+    covariance = of_flash / len(flashes.volts)
+    covariance += np.diag((blur_ns * slope_v * is_rising) ** 2 + bends_v**2)
+    doubts_v = [_CORRECTION_ERROR * correction_v, 2 * blur_ns * slope_v]
+    for doubt_v in (*doubts_v, *expectation.tilted_v(flashes, shares)):
         covariance += np.outer(doubt_v, doubt_v)
     return _whitened(flashes, expectation, flashes.volts.mean(axis=0) - correction_v, covariance)
 
