@@ -59,7 +59,7 @@ class Comparison:
         return np.concatenate([shapes.shares(p, self.knots_ns) for p in seen.profiles])
 
     def _covariance_of_means(self, shares: Floats) -> Floats:
-        """[group, knot, knot]: that of each group's mean shares, from the scatter of its flashes."""
+        """[group, knot, knot]: that of each group's mean shares, from its flashes' scatter."""
         of_one_flash = np.array([shares[group].var(axis=0, ddof=1) for group in self.groups])
         # A few flashes can agree by chance at one knot, but not at all of them.
         scales = self._error_scales
@@ -71,7 +71,7 @@ class Comparison:
         scatter = [shares[group] - shares[group].mean(axis=0) for group in self.groups]
         pulls = np.concatenate([part / (part.std(axis=0) + 1e-300) for part in scatter])
         n_flashes, n_knots = pulls.shape
-        # With few flashes the measured correlations are weakened, so that the matrix has an inverse.
+        # With few flashes the correlations are weakened, so that the matrix has an inverse.
         trust = n_flashes / (n_flashes + n_knots)
         correlation = trust * pulls.T @ pulls / n_flashes + (1 - trust) * np.eye(n_knots)
         return np.asarray(correlation * np.sqrt(variance[:, None] * variance[:, :, None]))
