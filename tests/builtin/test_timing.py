@@ -177,6 +177,7 @@ def test_missing_samples_and_cut_edges():
     found = sipmreco.reconstruct(ak.Array(rows), result.attrs["settings"])
     assert abs(found.arrival_ns[0] - starts_ns[0]) < 2 * found.arrival_ns_err[0]
     assert found.arrival_ns.to_list()[1:] == found.arrival_ns_err.to_list()[1:] == [-1] * 3
+    assert sipmreco.reconstruct(broken[1:2], result.attrs["settings"]).arrival_ns[0] == -1
 
 
 @pytest.mark.long

@@ -171,3 +171,36 @@ def test_a_learnt_pulse_and_a_learnt_shape_count_through_ten_times_the_rail():
     is_taken = counts.from_shape.to_numpy() & (counts.flags.to_numpy() == 0)
     assert is_taken.mean() >= 0.9
     assert np.allclose(counts.n_photons[is_taken], photons[is_taken], rtol=0.03)
+
+
+@pytest.mark.long
+def test_pickup_that_the_empty_waveforms_show_is_not_light():
+    waveforms = np.vstack([run(LYSO, 300, jitter_ns=0), run(LYSO, 0, seed=1)])
+    since = np.maximum(np.arange(400) - 50, 0)
+    pickup = 1.5 * np.sin(since / 12) * np.exp(-since / 200)
+    result = sipmreco.calibrate.light(waveforms + pickup, SET_UP)
+    assert result.verdict == "good"
+    assert_measured(result, "decay_ns", 40, within=0.03)
+    assert largest_difference(result.settings["light"], LYSO) < 0.02
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_slope_that_a_pedestal_run_shows_is_not_light(sign):
+    slope = np.linspace(0, 4, 400)
+    noise = sipmreco.calibrate.pedestal(sign * (run(LYSO, 0, 300, seed=1) + slope), SET_UP)
+    result = sipmreco.calibrate.light(sign * (run(LYSO, 500) + slope), [SET_UP, noise])
+    assert result.verdict == "good"
+    assert largest_difference(result.settings["light"], LYSO) < 0.02
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["umd_laser", "umd_low_light"])
+def test_a_real_laser_is_shorter_than_a_sample(real_data, name):
+    path = real_data(f"{name}.root")
+    pulse = sipmreco.calibrate.spe(path, {"input.sample_ns": 2, "input.volts_per_count": 7.874e-4})
+    result = sipmreco.calibrate.light(path, pulse)
+    shares = Light(**result.settings["light"]).arrived(np.arange(-20, 300, 0.1))
+    assert 0.1 * np.ptp(np.searchsorted(shares, [0.16, 0.84])) < 2
+    assert result.settings["calibration"]["changes_with_brightness"] == "cannot tell"
+    assert "have only" in result.warnings[0]

@@ -47,7 +47,7 @@ class Pulses(NamedTuple):
         matters = self.charge_pe >= np.minimum(least_pe, largest(self.charge_pe))
         rank = matters * (1.0 + is_eligible)
         indices = np.arange(len(rank))
-        return np.minimum.reduceat(np.where(rank < largest(rank), indices[-1], indices), firsts)
+        return np.minimum.reduceat(np.where(rank < largest(rank), len(rank), indices), firsts)
 
     def whole(self, owners: Ints) -> "Pulses":
         """In their place, each of these waveforms as one pulse of unknown charge."""

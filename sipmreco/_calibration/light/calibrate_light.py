@@ -9,6 +9,7 @@ import numpy as np
 
 from sipmreco._calibration.by_channel import Workers, sort_by_channel
 from sipmreco._calibration.light import changes
+from sipmreco._calibration.light.flashes import FEWEST_PHOTONS
 from sipmreco._calibration.light.measurement import Measured, measure_light
 from sipmreco._calibration.light.panels import change_panels, flash_panel, light_panel
 from sipmreco._calibration.light.shape import Shape, fit_shape
@@ -235,6 +236,17 @@ def _doubts(channels: Sequence[Measured], shape: Shape) -> list[str]:
     if odd_share > _MANY_ODD:
         doubts.append(
             f"{odd_share:.0%} of the dim flashes were left out: they have pile-up, or another shape"
+        )
+    photons = max(one.photons for one in channels)
+    if any(one.is_relative for one in channels):
+        doubts.append(
+            "the pulse is itself a mean flash (readout.relative), so the shape is only what the "
+            "light has beyond that; measure the pulse on single p.e. or with a laser"
+        )
+    elif photons < 2 * FEWEST_PHOTONS:
+        doubts.append(
+            f"the flashes have only {photons:.2g} photons, so dark counts pass for slow light, and "
+            "the start is blurred; record some of 100 or more"
         )
     if not all(one.is_dim for one in channels):
         doubts.append(

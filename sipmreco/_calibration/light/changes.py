@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._calibration.light.expectation import Expectation
-from sipmreco._calibration.light.flashes import Flashes
+from sipmreco._calibration.light.flashes import FEWEST_PHOTONS, Flashes
 from sipmreco._calibration.light.mean_flash import whitening, without
 from sipmreco._physics.jit import Floats
 
@@ -26,6 +26,8 @@ _HARMLESS = 0.02
 """A change counts if it has so many sigmas, and is more than this share."""
 _VARIANCE_ERROR = 0.1
 """The share to which the expected scatter is known."""
+_WIDEST_SCATTER = 0.5
+"""A linear fit cannot follow stretches that chance makes larger."""
 _BLINDEST = 0.25
 """With a larger error on a change, the light is too short or too faint to test it."""
 
@@ -56,15 +58,16 @@ class Change(NamedTuple):
 
 
 def stretch_groups(flashes: Flashes, expectation: Expectation, shares: Floats) -> list[Group]:
-    """The stretches of all flashes that have enough others of their brightness."""
+    """The stretches of all flashes that show theirs, and have enough others of their brightness."""
     typical = np.median(flashes.photons[flashes.is_dim])
     numbers = np.rint(np.log(flashes.photons / typical) / math.log(_GROUP_FACTOR))
     groups = [flashes.only(numbers == number) for number in np.unique(numbers)]
-    return [
+    fitted = [
         _followed(group, expectation, shares)
         for group in groups
-        if len(group.photons) >= _FEWEST_IN_GROUP
+        if len(group.photons) >= _FEWEST_IN_GROUP and np.median(group.photons) >= FEWEST_PHOTONS
     ]
+    return [group for group in fitted if group.expected_rms < _WIDEST_SCATTER]
 
 
 def with_brightness(channels: Sequence[Sequence[Group]]) -> Change | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from sipmreco._calibration.loading import Piece
 from sipmreco._calibration.result import NotMeasurableError
+from sipmreco._calibration.traces.fixed_pattern import has_pattern
 from sipmreco._calibration.traces.reading import thinned_pieces
 from sipmreco._calibration.trials import Channel
 from sipmreco._chain.links import part_of
@@ -20,6 +21,8 @@ from sipmreco._survey.batches import joined
 from sipmreco.plugin import Batch, Detector, Flag
 
 FEWEST_FLASHES = 20
+FEWEST_PHOTONS = 20
+"""In fainter flashes, one dark count or late photon changes count, time and shape together."""
 N_PHASES = 8
 DIM_LOSS = 0.15
 _MOST_LOSS = 0.5
@@ -28,6 +31,8 @@ serve that lose the second."""
 _DIMMEST_SHARE = 0.1
 """Flashes below this share of the bright end of the dim ones add little but noise."""
 _SPOILT = Flag.EMPTY | Flag.BAD_SAMPLES | Flag.CLIPPED | Flag.UNRESOLVED | Flag.OVERRANGE
+_FEWEST_EMPTY = 50
+_EMPTY_PE = 0.5
 _MOST_SAMPLES = 2**23
 _SURVEY_SAMPLES = 2**20
 _BLOCK_GROWTH = 0.07
@@ -53,6 +58,8 @@ class Flashes:
     photons: Floats
     is_dim: Marks
     noise_v: float
+    pattern_err_v: float
+    """That of each sample of the fixed pattern, if empty waveforms gave one."""
     time_err_ns: float
     """That of a typical dim flash; zero if they were not aligned."""
     start_err_ns: float
@@ -81,12 +88,13 @@ class _Reconstructed(NamedTuple):
     batch: Batch
     detector: Detector
     noise_v: float
+    pattern_err_v: float
     start_err_ns: float
 
 
 def gather_flashes(pieces: Sequence[Piece]) -> Flashes:
     """The flashes of one channel. Raises `NotMeasurableError` if too few of them are dim."""
-    batch, detector, noise_v, start_err_ns = _reconstructed(pieces)
+    batch, detector, noise_v, pattern_err_v, start_err_ns = _reconstructed(pieces)
     sample_ns = batch.sample_ns
     photons = batch["n_photons"]
     is_dim = _are_dim(photons, batch["n_pe"] / bound_model(detector).traits.faint_yield)
@@ -126,6 +134,7 @@ def gather_flashes(pieces: Sequence[Piece]) -> Flashes:
         photons=photons[is_used],
         is_dim=is_dim[is_used],
         noise_v=noise_v,
+        pattern_err_v=pattern_err_v,
         time_err_ns=time_err_ns,
         start_err_ns=start_err_ns,
     )
@@ -173,6 +182,10 @@ def _reconstructed(pieces: Sequence[Piece]) -> _Reconstructed:
     if is_sound.sum() < FEWEST_FLASHES <= np.count_nonzero(batch["flags"] & Flag.MISFIT):
         raise NotMeasurableError("misfit", "the flashes do not fit this pulse; check [readout]")
     require_flashes(is_sound, "are whole")
+    if tables.get("noise_models"):  # a slope that is learnt from the lit run may be slow light
+        places = np.arange(batch["samples"].shape[1])
+        batch = _less(batch, np.outer(batch["pedestal_slope"], places - places.mean()))
+    pattern, pattern_err_v = _pattern_of_empty(batch)
 
     learnt = channel.settings_of_giver("arrival_ns_err")
     noise = (learnt.noises or {}).get(channel.number)
@@ -184,7 +197,26 @@ def _reconstructed(pieces: Sequence[Piece]) -> _Reconstructed:
         start_err_ns = (
             0.3 * edge.rise_ns + 3 * edge.blur_ns + (edge.tolerance > 0.02) * edge.rise_ns
         )
-    return _Reconstructed(part_of(batch, is_sound), channel.detector, float(noise_v), start_err_ns)
+    sound = _less(part_of(batch, is_sound), pattern)
+    return _Reconstructed(sound, channel.detector, float(noise_v), pattern_err_v, start_err_ns)
+
+
+def _less(batch: Batch, counts: Floats) -> Batch:
+    return dataclasses.replace(batch, fields={**batch.fields, "samples": batch["samples"] - counts})
+
+
+def _pattern_of_empty(batch: Batch) -> tuple[Floats, float]:
+    """The counts that the waveforms without light have in common, and their error in volts.
+
+    That is the pickup of a pulser, which a pedestal run lacks.
+    """
+    is_empty = (batch["arrival_ns_err"] < 0) & (np.abs(batch["n_pe"]) < _EMPTY_PE)
+    is_empty &= (batch["flags"] & _SPOILT == 0) & (batch.lengths == batch["samples"].shape[1])
+    counts = batch["samples"][is_empty] - batch["pedestal"][is_empty, None]
+    if len(counts) < _FEWEST_EMPTY or not has_pattern(counts, np.ones(counts.shape, np.bool_)):
+        return np.zeros(1), 0.0
+    error_counts = math.sqrt(counts.var(axis=0).mean() / len(counts))
+    return counts.mean(axis=0), float(batch["volts_per_count"][0] * error_counts)
 
 
 def _without_workings(batch: Batch) -> Batch:

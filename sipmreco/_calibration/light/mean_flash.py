@@ -20,6 +20,8 @@ _ALIGNMENT_ERROR = 0.3
 _BIN_ERROR = 0.02
 _TEMPLATE_ERROR = 0.1
 """The shares of a step of the samples, and of a measured pulse, to which an edge is in place."""
+_TEMPLATE_RIPPLE = 0.005
+"""The share of its peak by which each step of a measured pulse may be off."""
 _PILE_UP_SHARE = 0.1
 _PILE_UP_SIGMAS = 6.0
 """A flash that is off by this share of its height, and by so many sigmas, holds a second one."""
@@ -63,6 +65,15 @@ class MeanFlash:
         weights = 1 / self.errors_v**2
         return volts, float(np.average(self.volts - volts, weights=weights))
 
+    def misfit_v(self, shares: Floats) -> float:
+        """How far a typical block is from this light, beyond its error."""
+        volts, level_v = self.fitted_v(shares)
+        squares = (self.volts - level_v - volts) ** 2
+        excess = np.average(
+            squares - self.errors_v**2, weights=1 / (self.errors_v**2 + squares.mean())
+        )
+        return math.sqrt(max(0.0, excess))
+
 
 def rough_mean(flashes: Flashes, expectation: Expectation) -> MeanFlash:
     """A first one, for light of which nothing is known. It ignores saturation and correlations."""
@@ -72,8 +83,13 @@ def rough_mean(flashes: Flashes, expectation: Expectation) -> MeanFlash:
     return _whitened(flashes, expectation, volts, covariance)
 
 
-def mean_flash(flashes: Flashes, expectation: Expectation, shares: Floats) -> MeanFlash:
-    """The mean of dim `flashes`, with the corrections and errors that hold for these `shares`."""
+def mean_flash(
+    flashes: Flashes, expectation: Expectation, shares: Floats, misfit_v: float
+) -> MeanFlash:
+    """The mean of dim `flashes`, with the corrections and errors that hold for these `shares`.
+
+    Each block may also be off by `misfit_v`, for no known reason.
+    """
     expected_v = expectation.volts(flashes, shares)
     correction_v = (expected_v - expectation.linear_v(flashes, shares)).mean(axis=0)
     of_flash = _covariance_of_flashes(flashes, expectation, shares, expected_v)
@@ -98,10 +114,18 @@ def mean_flash(flashes: Flashes, expectation: Expectation, shares: Floats) -> Me
     bends_v = maximum_filter1d(np.abs(bends_v), 3)
     covariance = of_flash / len(flashes.volts)
     covariance += np.diag((blur_ns * slope_v * is_rising) ** 2 + bends_v**2)
+    covariance += np.diag(flashes.pattern_err_v**2 / np.diff(flashes.block_edges))
+    if template:  # more flashes do not average its ripple out, but longer light does
+        steps = np.floor((expectation.edges_ns[:-1] - expectation.start_ns(shares)) / step_ns)
+        widths = np.maximum(1.0, np.diff(expectation.edges_ns) / step_ns)
+        in_steps = np.bincount((steps - steps[0]).astype(np.int64), shares / np.sqrt(widths))
+        ripple_v = _TEMPLATE_RIPPLE * pulses_v.max() * np.linalg.norm(in_steps)
+        covariance += ripple_v**2 * np.eye(len(covariance))
     doubts_v = [_CORRECTION_ERROR * correction_v, 2 * blur_ns * slope_v]
     for doubt_v in (*doubts_v, *expectation.tilted_v(flashes, shares)):
         covariance += np.outer(doubt_v, doubt_v)
-    return _whitened(flashes, expectation, flashes.volts.mean(axis=0) - correction_v, covariance)
+    volts = flashes.volts.mean(axis=0) - correction_v
+    return _whitened(flashes, expectation, volts, covariance, misfit_v)
 
 
 def are_single(flashes: Flashes, expectation: Expectation, shares: Floats) -> Marks:
@@ -154,9 +178,13 @@ def _covariance_of_flashes(
 
 
 def _whitened(
-    flashes: Flashes, expectation: Expectation, volts: Floats, covariance: Floats
+    flashes: Flashes,
+    expectation: Expectation,
+    volts: Floats,
+    covariance: Floats,
+    misfit_v: float = 0.0,
 ) -> MeanFlash:
-    matrix = whitening(covariance)
+    matrix = whitening(covariance + misfit_v**2 * np.eye(len(volts)))
     level = [matrix.sum(axis=1)]
     pulses_v = expectation.mean_pulses_v(flashes) * expectation.faint_yield * flashes.photons.mean()
     return MeanFlash(

@@ -10,8 +10,9 @@ from sipmreco._calibration.light.expectation import Expectation
 from sipmreco._calibration.light.flashes import DIM_LOSS, gather_flashes, require_flashes
 from sipmreco._calibration.light.free_shape import fit_pieces
 from sipmreco._calibration.light.mean_flash import MeanFlash, are_single, mean_flash, rough_mean
-from sipmreco._calibration.light.shape import Shape, fit_shape
+from sipmreco._calibration.light.shape import Shape, fit_shape, fits
 from sipmreco._calibration.loading import Piece
+from sipmreco._hooks.detector import template_of
 from sipmreco._physics.jit import Floats
 
 _MOST_ROUNDS = 6
@@ -34,6 +35,8 @@ class Measured(NamedTuple):
     """That of the dim flashes which were left out, for pile-up or for quite another shape."""
     loss: float
     """The share of their height that saturation takes."""
+    is_relative: bool
+    """Whether the pulse is that of some flash, and not of one p.e."""
 
     @property
     def is_dim(self) -> bool:
@@ -57,9 +60,15 @@ def measure_light(pieces: Sequence[Piece]) -> Measured:
     dim = flashes.only(flashes.is_dim)
 
     # Saturation and the errors depend on the light, so each round takes them from the one before.
+    misfit_v = 0.0
     for _ in range(_MOST_ROUNDS):
-        mean = mean_flash(dim, expectation, shares)
+        mean = mean_flash(dim, expectation, shares, misfit_v)
         shape = fit_shape([mean], shares, flashes.start_err_ns)
+        # Where no light fits, as under pickup, the blocks with the least errors must not rule.
+        if not misfit_v and not fits(shape.fit):
+            misfit_v = mean.misfit_v(shape.fit.shares(mean.edges_ns))
+            if misfit_v:
+                continue
         before = shares
         shares = _within_window(shape.fit.shares(mean.edges_ns))
         if np.abs(np.cumsum(shares - before)).max() < _SETTLED:
@@ -68,6 +77,7 @@ def measure_light(pieces: Sequence[Piece]) -> Measured:
         volts.max(axis=1).mean()
         for volts in (expectation.volts(dim, shares), expectation.linear_v(dim, shares))
     ]
+    template = template_of(flashes.detector)
     return Measured(
         mean=mean,
         shape=shape,
@@ -78,6 +88,7 @@ def measure_light(pieces: Sequence[Piece]) -> Measured:
         photons=float(dim.photons.mean()),
         odd_share=odd_share,
         loss=1 - heights_v[0] / heights_v[1],
+        is_relative=bool(template and template.is_relative),
     )
 
 

@@ -8,8 +8,6 @@ from sipmreco._calibration.result import Panel, Series
 
 _FAINTEST = 1e-4
 """Of the highest point, on the logarithmic axes."""
-_WIDEST_DRAWN = 1.0
-"""Flashes whose stretch scatters more by chance are too short or too faint to show it."""
 
 
 def flash_panel(measured: Measured, shape: Shape) -> Panel:
@@ -50,7 +48,7 @@ def light_panel(shape: Shape, sample_ns: float) -> Panel:
 
 def change_panels(measured: Measured) -> list[Panel]:
     """The stretch against the brightness, and its scatter at the commonest brightness."""
-    groups = [group for group in measured.groups if group.expected_rms < _WIDEST_DRAWN]
+    groups = measured.groups
     if not groups:
         return []
     label = "light longer than the shape by / %"

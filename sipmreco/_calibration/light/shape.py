@@ -83,7 +83,8 @@ class Shape:
         of_formula = [
             one for one in _of_formula(self.by_formula) if one.determined or not self.free
         ]
-        return [Parameter("mean_ns", means_ns[0], error_ns, "ns"), *of_formula]
+        is_determined = bool(error_ns < max(_ROUGHEST_LOG * means_ns[0], sample_ns))
+        return [Parameter("mean_ns", means_ns[0], error_ns, "ns", is_determined), *of_formula]
 
     def record(self) -> Tables:
         """What describes the light, and how well."""
@@ -96,10 +97,15 @@ class Shape:
         }
 
 
+def fits(fit: FormulaFit | FreeFit) -> bool:
+    """Whether chance may give its chi2."""
+    return fit.chi2 < fit.ndf + _MISFIT_SIGMAS * math.sqrt(2 * fit.ndf)
+
+
 def fit_shape(means: Sequence[MeanFlash], rough: Floats, start_err_ns: float) -> Shape:
     """The shape of these `means`. `rough` is some light that fits the first of them."""
     by_formula = best_formula(means, rough, start_err_ns)
-    if by_formula.chi2 < by_formula.ndf + _MISFIT_SIGMAS * math.sqrt(2 * by_formula.ndf):
+    if fits(by_formula):
         return Shape(by_formula, None)
     brightnesses = [mean.brightness(by_formula.shares(mean.edges_ns)) for mean in means]
     # The end of the light is where the pieces stop, so its decay is at most a part of the window.

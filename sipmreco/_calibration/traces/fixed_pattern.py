@@ -27,7 +27,7 @@ def measure_pattern(batch: Batch, channel: Channel) -> Floats | None:
     the mean residual then shows is pattern too.
     """
     is_there = samples_there(batch)
-    if not _has_pattern(batch["samples"], is_there):
+    if not has_pattern(batch["samples"], is_there):
         return None
     pattern = _mean_of_middle_half(batch["samples"], is_there)
     learnt = learn(channel_data(subtracted(batch, pattern), channel), MOST_STORED_TERMS)
@@ -58,7 +58,7 @@ def without_lines(values: Floats, is_there: Marks) -> Floats:
     return np.asarray(centred - slopes[:, None] * times)
 
 
-def _has_pattern(values: Floats, is_there: Marks) -> bool:
+def has_pattern(values: Floats, is_there: Marks) -> bool:
     """Whether the mean of the rows differs from a line: in a sample, at a frequency, or overall."""
     centred = without_lines(values, is_there)
     by_sample = _chances_of_means(centred)

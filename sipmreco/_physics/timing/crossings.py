@@ -195,6 +195,8 @@ def _read_edge(
 
     # What the tail has beyond the noise moves the edge as noise does.
     ns_per_share = (pulse.crossing_ns[1] - pulse.crossing_ns[3]) / (FRACTIONS[1] - FRACTIONS[3])
+    if math.isnan(ns_per_share):  # pickup may keep the signal above the lower levels
+        ns_per_share = (pulse.crossing_ns[0] - pulse.crossing_ns[2]) / (FRACTIONS[0] - FRACTIONS[2])
     excess_v = math.sqrt(max(0.0, tail_noise_v**2 - pulse.noise_v**2))
     gap_ns = _gap_doubt_ns(times_ns, missing, max(0, above - 1), upper + 1)
     pulse.doubt_ns = math.hypot(gap_ns, ns_per_share * excess_v / pulse.height_v)
