@@ -11,6 +11,7 @@ import matplotlib.style
 import mplhep
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from sipmreco._errors import SettingsError
 from sipmreco._io.output import check_output, whole_file
@@ -28,6 +29,8 @@ _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _TITLE_MARKS = {"png": "tEXtTitle\0", "pdf": "/Title (", "svg": "<dc:title>"}
 """What stands before the title in a file of each format."""
 _LARGEST_BYTES = 2**26
+_SHORT_LOG_RANGES = (3.0, 300.0)
+"""Between these ratios of an axis' ends, matplotlib's own labels overlap or are too few."""
 _STYLE_CHANGES = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "font.size": 13,
@@ -94,10 +97,22 @@ def picture(
         with _style():
             figure = _StyledFigure(figsize=size_inches, layout="constrained")
             yield figure
+            _label_short_log_axes(figure)
         if output is not None:
             stores_title = title and file_format in _TITLE_MARKS
             options = {"metadata": {"Title": title}} if stores_title else {}
             figure.savefig(partial, format=file_format, **options)
+
+
+def _label_short_log_axes(figure: Figure) -> None:
+    """Label a logarithmic axis of one or two decades at 1, 2, 5, 10 and so on."""
+    shortest, longest = _SHORT_LOG_RANGES
+    for axes in figure.axes:
+        for axis, ends in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
+            if axis.get_scale() == "log" and shortest < max(ends) / min(ends) < longest:
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(NullFormatter())
 
 
 def has_title(path: str | None, title: str) -> bool:
