@@ -74,6 +74,16 @@ def test_what_no_setting_describes_lowers_the_limit(tmp_path, name):
 
 
 @pytest.mark.long
+def test_a_constant_that_makes_up_for_an_echo_is_told_and_lowers_the_limit():
+    effect, set_up = scans.with_undescribed_effect(22)
+    result, counts = set_up.scanned()
+    assert effect == "echo"
+    assert any("moved overvoltage_v by over three times" in text for text in result.warnings)
+    assert scans.worst_unflagged(counts) < 0.05
+    assert not np.any(counts["flags"][:3])
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 3, 9, 15])
 def test_no_hot_spot_passes_unflagged(seed):
     effect, set_up = scans.with_undescribed_effect(seed)

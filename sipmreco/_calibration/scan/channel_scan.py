@@ -35,8 +35,6 @@ class Pooled(NamedTuple):
     """If they may have any effect. This is for the limits."""
     effects: Marks
     """Those that the channels of its type have demanded."""
-    has_beam: bool
-    """Whether a beam has confirmed the sum of the channels."""
 
 
 @dataclasses.dataclass

@@ -1,7 +1,8 @@
 """Up to which brightness a scan vouches for a channel's count."""
 
 import itertools
-from collections.abc import Container, Mapping, Sequence
+import math
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,8 @@ from sipmreco._physics.jit import Floats
 _BEYOND_CHECKED = 1.1
 """The limits lie this far above the brightest flash that was checked, so that its like pass."""
 _EXCLUDED_SHIFT = 0.05
-_EXCLUDING_CHI2 = 4.0
-"""A count is checked if a shift by that share, up or down, is excluded by two sigmas."""
-_EXCLUDING_CHI2_IN_A_SUM = 2.71
-"""95 % confidence is enough where a beam has shown the sum of the channels to be right."""
+_EXCLUDING_CHI2 = 2.71
+"""A count is checked if a shift by that share, up or down, is excluded with 95 % confidence."""
 _STEPS = 4
 """The limit is sought in so many steps from one group of brightness to the next."""
 
@@ -54,7 +53,22 @@ def measured_limit(scan: ChannelScan) -> Limit | None:
     if not ((finding.is_whole and finding.is_exact) or finding.has_reference):
         # The model is known to fail next, and may have been bent to reach that far.
         top = max(1, top - 1)
-    return _limit_at(finding, _checked_place(finding.linear, scan, top, finding.rivals))
+    rivals = [*finding.rivals, *_unbent_rival(finding, scan)]
+    return _limit_at(finding, _checked_place(finding.linear, scan, top, rivals))
+
+
+def _unbent_rival(finding: Finding, scan: ChannelScan) -> Iterator[Rival]:
+    """The fit that leaves the bent constants as the settings have them, if any are bent.
+
+    Either the settings are wrong, or the fit has made up for an effect that it lacks, such as an
+    echo. No chi2 of the shapes can tell which, so only a reference can rule this rival out.
+    """
+    linear = finding.linear
+    is_bent = np.isin(scan.space.names, scan.space.bent(linear.point))
+    if is_bent.any() and not finding.has_reference:
+        others = np.where(is_bent, scan.space.start, linear.point)
+        unbent = linear.best(finding.free & ~is_bent, scan.prior, others).point
+        yield Rival(cost=-math.inf, shifts=linear.moves @ (unbent - linear.point))
 
 
 def lenders_by_kind(
@@ -87,19 +101,18 @@ def _checked_place(
     too_small = [spot_name(share) for share in HOT_SHARES if share < SMALLEST_UNSEEN]
     free = ~np.isin(scan.space.names, too_small) | (linear.point > 0)
     prior = scan.cautious_prior
-    is_in_a_sum = scan.pooled is not None and scan.pooled.has_beam
-    least_chi2 = _EXCLUDING_CHI2_IN_A_SUM if is_in_a_sum else _EXCLUDING_CHI2
     # A rival has to stand up to the best of all constants, and not only to the fitted ones.
     at_fit = np.sum(linear.data.joined(prior).pulls(linear.point) ** 2)
     gain = at_fit - linear.best(free, prior).chi2
-    serious = [rival for rival in rivals if rival.cost + gain < least_chi2]
+    serious = [rival for rival in rivals if rival.cost + gain < _EXCLUDING_CHI2]
 
     def is_checked(place: float) -> bool:
         if any(abs(_between(rival.shifts, place)) > _EXCLUDED_SHIFT for rival in serious):
             return False
         slopes = _between(linear.moves, place)
         shifts = (-_EXCLUDED_SHIFT, _EXCLUDED_SHIFT)
-        return all(linear.cost_of_shift(slopes, one, free, prior) >= least_chi2 for one in shifts)
+        costs = (linear.cost_of_shift(slopes, shift, free, prior) for shift in shifts)
+        return all(cost >= _EXCLUDING_CHI2 for cost in costs)
 
     places = np.arange(1, _STEPS * top + 1) / _STEPS
     return float(max(itertools.takewhile(is_checked, places), default=0.0))

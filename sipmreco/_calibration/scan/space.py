@@ -93,7 +93,7 @@ class Space:
 
     def bent(self, point: Floats) -> list[str]:
         """The constants that lie so far beyond their errors that they may stand for an effect."""
-        is_bent = self.having(Role.UNCERTAIN) & (np.abs(self.prior.pulls(point)) > _BENT_SIGMAS)
+        is_bent = self.always_free & (np.abs(self.prior.pulls(point)) > _BENT_SIGMAS)
         return [self.names[index] for index in np.flatnonzero(is_bent)]
 
     def generous_move(self) -> Floats:

@@ -85,7 +85,7 @@ def pool_channels(scans: Mapping[int, ChannelScan], beam: Beam | None) -> Poolin
     cautious = _Model(scans, sharing, beam, frees_all=True)
     uses_beam = beam is not None
     of_channels = {
-        n: Pooled(model.prior_for(n), cautious.prior_for(n), model.effects(n), uses_beam)
+        n: Pooled(model.prior_for(n), cautious.prior_for(n), model.effects(n))
         for n in scans
         if model.informs(n)
     }

@@ -119,8 +119,8 @@ def _warnings(scan: ChannelScan, limit: Limit | None, reference: str | None) -> 
     if finding.fits and (bent := scan.space.bent(finding.linear.point)):
         warnings.append(
             f"the fit has moved {' and '.join(bent)} by over three times the error in the "
-            "settings, perhaps to make up for uneven light. The scale of all counts may then be "
-            "off; `calibrate spe` would tell"
+            "settings, perhaps to make up for uneven light or an echo. The scale of all counts "
+            "may then be off; `calibrate spe` would tell"
         )
     if scan.reference_fault:
         warnings.append(Message(scan.reference_fault, ", so only the pulse shapes were used"))
