@@ -45,6 +45,7 @@ _SHARING_TOLERANCE = 0.03
 """Channels whose steps agree to this share have one light."""
 _WORTH_MORE_TERMS = 30.0
 """In chi2."""
+_SHORTER = np.geomspace(1, 1 / 16, 9)
 _USUAL_RISE_NS = 0.5
 _USUAL_RISE_SHARE = 0.3
 _RISE_LOG_SIGMA = 1.5
@@ -194,7 +195,11 @@ def _first_guess(recorded: Recorded, of_length: Callable[[float], EdgeLight]) ->
             low = middle
         else:
             high = middle
-    return light
+    if not TrialFlashes(recorded.channel, light).is_coarse:
+        return light
+    # Straight lines between few samples make an edge look slower than it is.
+    shorter = [of_length(math.exp(middle) * share) for share in _SHORTER]
+    return min(shorter, key=lambda one: _sharing_chi2(recorded, one))
 
 
 def _enough(is_whole: Marks) -> int:

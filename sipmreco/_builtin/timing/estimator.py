@@ -16,8 +16,10 @@ _N_HARMONICS = 3
 _N_TERMS = _N_POWERS + 2 * _N_HARMONICS + 3
 _FEWEST_FLASHES = 64
 _OUTLIER_SIGMAS = 8.0
-"""A low level that is so much too early, for its step and for the time that the levels above it
-give, has met a dark count or a spike. For its step alone, it has met a lone first photon."""
+"""A low level that is crossed so much too early has met a dark count, a spike or a tail."""
+_PHOTON_WEIGHT = 0.5
+"""Or else a lone first photon: if the time follows that level by this share, and stays within as
+many sigmas of what the levels above it give."""
 _USUAL_SIGMAS = 3.0
 _USUAL_CHI2_NDF = 3.0
 _FOREIGN_CHI2_NDF = 16.0
@@ -111,7 +113,9 @@ def estimate(edges: Records, rules: Records) -> tuple[Floats, Floats, Marks]:
     is_low = np.arange(N_STEPS) >= len(FRACTIONS) - 2
     is_early = is_low & (innovations > _OUTLIER_SIGMAS)
     shifts_ns = np.abs(rules["gains_ns"] * innovations)
-    is_used &= ~(is_early & (shifts_ns > _OUTLIER_SIGMAS * rules["errors_ns"][:, :-1]))
+    is_photon = shifts_ns > _PHOTON_WEIGHT * residuals
+    is_photon &= shifts_ns < _OUTLIER_SIGMAS * rules["errors_ns"][:, :-1]
+    is_used &= ~is_early | is_photon
     is_used = np.logical_and.accumulate(is_used, axis=1)
     n_used = is_used.sum(axis=1)
     innovations *= is_used
