@@ -26,15 +26,20 @@ def timed_flashes(settings, photons, light, events, start_ns=60.0, seed=0, **key
     return simulated.waveform.to_numpy(), starts_ns
 
 
-def crossing_ns(signal, levels, sample_ns):
-    """When each row first rises through its level, by a straight line between two samples.
+def crossing_ns(signal, levels, sample_ns, last=False):
+    """When each row first rises through its level, or `last` before its top, by a straight line.
 
     For uneven samples, `sample_ns` is their times as [event, sample].
     """
     times_ns = sample_ns if np.ndim(sample_ns) else sample_ns * np.arange(signal.shape[1])
-    times_ns = np.broadcast_to(times_ns, signal.shape)
+    times_ns = np.broadcast_to(times_ns[..., : signal.shape[1]], signal.shape)
     levels = np.broadcast_to(levels, len(signal))
-    above = np.maximum(np.argmax(signal >= levels[:, None], axis=1), 1)
+    is_above = signal >= levels[:, None]
+    above = np.argmax(is_above, axis=1)
+    if last:
+        is_below = ~is_above & (np.arange(signal.shape[1]) < np.argmax(signal, axis=1)[:, None])
+        above = signal.shape[1] - np.argmax(is_below[:, ::-1], axis=1)
+    above = np.clip(above, 1, signal.shape[1] - 1)
     rows = np.arange(len(signal))
     upper, lower = signal[rows, above], signal[rows, above - 1]
     step_ns = times_ns[rows, above] - times_ns[rows, above - 1]
@@ -42,9 +47,22 @@ def crossing_ns(signal, levels, sample_ns):
 
 
 def best_plain_scatter_ns(waveforms, starts_ns, sample_ns, baseline=1000):
-    """The least RMS of 60 thresholds and 40 constant fractions, chosen with the truth in hand."""
-    signal = waveforms - float(baseline)
-    peaks = signal.max(axis=1)
-    levels = [*np.geomspace(2, 0.9 * peaks.min(), 60)]
-    levels += [fraction * peaks for fraction in np.geomspace(0.002, 0.9, 40)]
-    return min(np.std(crossing_ns(signal, level, sample_ns) - starts_ns) for level in levels)
+    """The least RMS of 60 thresholds and 40 constant fractions, chosen with the truth in hand.
+
+    So are the baseline, which is the true one or the mean before the flash, and the crossing,
+    which is the first one or the last before the top.
+    """
+    n_before = int(
+        starts_ns.min() / np.mean(np.diff(sample_ns) if np.ndim(sample_ns) else sample_ns)
+    )
+    scatters_ns = []
+    for level in (float(baseline), waveforms[:, : n_before - 2].mean(axis=1, keepdims=True)):
+        signal = waveforms - level
+        peaks = signal.max(axis=1)
+        levels = [*np.geomspace(2, 0.9 * peaks.min(), 60)]
+        levels += [fraction * peaks for fraction in np.geomspace(0.002, 0.9, 40)]
+        signal = signal[:, : np.argmax(signal, axis=1).max() + 1]
+        for last in (False, True):
+            found_ns = [crossing_ns(signal, one, sample_ns, last) for one in levels]
+            scatters_ns.append(np.std(found_ns - starts_ns, axis=1).min())
+    return min(scatters_ns)
