@@ -17,7 +17,7 @@ from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.correction import limits, variance
 from sipmreco._physics.correction.time_steps import share_among_samples, step_doublings, summed_at
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
-from sipmreco._physics.sensor import cohorts
+from sipmreco._physics.sensor import cohorts, traps
 from sipmreco._physics.sensor.cohorts import FEW_CELLS, POPULATION, Exposed, PopulationTable
 from sipmreco._physics.sums import decaying_sum, nonzero_range
 
@@ -169,21 +169,6 @@ def _ideal_step(sensor: Record, released_pe: float) -> _Solved:
 
 
 @subroutine
-def _free_carriers(
-    sensor: Record, step: Record, trapped: float, released_pe: float
-) -> tuple[float, float]:
-    """The carriers that the traps set free in a step, and those that they hold after it.
-
-    They hold `trapped` before it, and the step's `released_pe` add more.
-    """
-    fresh = sensor.afterpulse * released_pe
-    freed_share = step.trap_release
-    fresh_freed_share = 1 - freed_share * sensor.afterpulse_ns / step.duration_ns
-    freed = trapped * freed_share + fresh * fresh_freed_share
-    return freed, trapped + (fresh - freed)
-
-
-@subroutine
 def _invert_one(
     population: Record,
     sensor: Record,
@@ -208,7 +193,6 @@ def _invert_one(
     steady_pe_per_ns = sensor.steady_pe_per_ns
     total = 0.0
     total_variance = 0.0
-    trapped = sensor.steady_trapped
     solved = _Solved(0.0, 0.0, 1.0, 1 / sensor.crowding, 1.0)
     while position < end:
         stock = max(solved.exposed_stock, 0.02 / sensor.crowding)
@@ -234,9 +218,9 @@ def _invert_one(
             per_cell = solved.photons
         afterpulses = 0.0
         if sensor.afterpulse > 0:
-            carriers, trapped = _free_carriers(sensor, step, trapped, released)
+            freed = traps.free_carriers(population, sensor, step, released)
             afterpulses = cohorts.afterpulse_photons(
-                population, sensor, carriers, solved.per_photon
+                population, sensor, curve, freed, solved.per_photon
             )
         photons = per_cell * sensor.lit_cells - afterpulses
         photons -= sensor.background_per_ns * step.duration_ns

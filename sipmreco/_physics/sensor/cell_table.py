@@ -13,13 +13,14 @@ from sipmreco._physics.sensor.circuit import common_voltage
 from sipmreco._physics.sensor.light_pattern import MAX_ZONES, zones_of
 from sipmreco._physics.sensor.steady import steady_state
 from sipmreco._physics.sensor.transfer import modes
+from sipmreco._physics.sensor.traps import N_POOLS, pool_charges_pe, pool_times_ns
 
 MAX_MODES = 6
 PDE_POINTS_PER_V = 200.0
 
 _COPIED = (
     *("saturates", "lit_cells", "ganged", "overvoltage_v", "crosstalk", "gain_spread"),
-    *("afterpulse", "afterpulse_ns", "afterpulse_pe", "background_per_ns"),
+    *("afterpulse", "afterpulse_ns", "background_per_ns"),
 )
 _RECORD = np.dtype(
     [
@@ -34,7 +35,7 @@ _RECORD = np.dtype(
         ("crosstalk", "f8"),
         ("afterpulse", "f8"),
         ("afterpulse_ns", "f8"),
-        ("afterpulse_pe", "f8"),  # the mean charge that one carrier releases where it was trapped
+        *((name, "f8", (N_POOLS,)) for name in ("pool_ns", "pool_pe")),  # see `traps`
         ("gain_spread", "f8"),
         ("curve", "i8"),  # its row of `CellTable.pde`
         ("pde_norm", "f8"),  # 1 over that curve at the operating overvoltage
@@ -48,7 +49,8 @@ _RECORD = np.dtype(
         ("background_per_ns", "f8"),
         # The state in that background: the current, the trapped carriers, each cohort's share of
         # the cells and its missing voltage, and each mode of the common voltage.
-        *((name, "f8") for name in ("steady_pe_per_ns", "steady_trapped")),
+        ("steady_pe_per_ns", "f8"),
+        ("steady_trapped", "f8", (N_POOLS,)),
         *((name, "f8", (WIDTH,)) for name in ("steady_weight", "steady_dip")),
         ("steady_common", "c16", (MAX_MODES,)),
     ],
@@ -99,7 +101,9 @@ def _fill_record(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> N
     record["steady_pe_per_ns"] = steady.pe_per_ns
     record["steady_weight"] = steady.weight
     record["steady_dip"] = steady.dip
-    record["steady_trapped"] = sensor.afterpulse * sensor.afterpulse_ns * steady.pe_per_ns
+    record["pool_ns"] = pool_times_ns(sensor)
+    record["pool_pe"] = pool_charges_pe(sensor)
+    record["steady_trapped"] = sensor.afterpulse * record["pool_ns"] * steady.pe_per_ns
     if sensor.saturates:
         # Each mode decays as exp(pole * time). Its residue is for an avalanche of one volt.
         poles, residues_per_nc, _ = modes(common_voltage(sensor.circuit))

@@ -33,9 +33,15 @@ from sipmreco._physics.lanes import (
     store,
     total,
 )
-from sipmreco._physics.sensor.cell_table import MAX_MODES, PDE_POINTS_PER_V, cell_table
+from sipmreco._physics.sensor.cell_table import (
+    MAX_MODES,
+    PDE_POINTS_PER_V,
+    cell_table,
+    relative_pde,
+)
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.light_pattern import MAX_ZONES
+from sipmreco._physics.sensor.traps import N_POOLS
 
 N_STEP_LENGTHS = 12
 """Time steps last 1, 2, 4, ... times the shortest."""
@@ -60,6 +66,7 @@ POPULATION = np.dtype(
         ("fired_squares", "f8"),  # and by the share that fires
         ("arrived", "f8"),  # its photons for each cell, with crosstalk
         ("outside", "f8"),  # and without
+        ("trapped", "f8", (N_POOLS,)),  # see `traps`
     ],
     align=True,
 )
@@ -69,7 +76,7 @@ _STEP = np.dtype(
         ("duration_ns", "f8"),
         ("dip_decay", "f8"),  # the share of a dip that is left after the step
         ("dip_mean", "f8"),  # and on average during it
-        ("trap_release", "f8"),  # the share of the trapped carriers that it frees
+        ("trap_release", "f8", (N_POOLS,)),  # the share of each pool of carriers that leaves it
         ("self_drop", "f8"),  # the mean common voltage that a p.e. of the step causes within it
         ("spread", "f8"),  # the variance that a step gives the cells which fire in it
         # For each mode of the common voltage:
@@ -119,7 +126,7 @@ def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTa
     recovery = duration_ns / records["tau_q_ns"][:, None]
     steps["dip_decay"] = np.exp(-recovery)
     steps["dip_mean"] = -np.expm1(-recovery) / recovery
-    steps["trap_release"] = -np.expm1(-duration_ns / records["afterpulse_ns"][:, None])
+    steps["trap_release"] = -np.expm1(-duration_ns[..., None] / records["pool_ns"][:, None])
     poles = np.where(records["pole"] == 0, -1.0, records["pole"])
     exponent = poles[:, None] * duration_ns[..., None]
     residue = records["residue"][:, None]
@@ -155,6 +162,8 @@ def rest(population: Record, sensor: Record) -> None:
     population.shared = 1.0
     for mode in range(sensor.n_modes):
         population.common[mode] = sensor.steady_common[mode]
+    for pool in range(N_POOLS):
+        population.trapped[pool] = sensor.steady_trapped[pool]
 
 
 @subroutine
@@ -387,12 +396,18 @@ def _moved_apart(weight: Lanes, dip: Lanes, lane: float, variance: float) -> Lan
 
 @subroutine
 def afterpulse_photons(
-    population: Record, sensor: Record, carriers: float, charge_per_photon: float
+    population: Record,
+    sensor: Record,
+    curve: Floats,
+    freed: tuple[float, float],
+    charge_per_photon: float,
 ) -> float:
-    """The number of photons that would release as much charge as so many freed `carriers` do.
+    """The photons that would release as much charge as what `traps.free_carriers` has `freed`.
 
     A photon releases `charge_per_photon` p.e. In dim light the cell that trapped a carrier is
     emptier than the rest; in bright light all are alike.
     """
-    in_same_cell = sensor.afterpulse_pe * population.shared**2
-    return float(carriers * min(1.0, in_same_cell / (charge_per_photon + 1e-300)))
+    carriers, undisturbed_pe = freed
+    of_sag = population.shared * relative_pde(sensor, curve, population.shared)
+    in_same_cell = undisturbed_pe * of_sag / (charge_per_photon + 1e-300)
+    return float(in_same_cell if abs(in_same_cell) < abs(carriers) else carriers)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Record, Records, kernel, subroutine
-from sipmreco._physics.sensor import cohorts
+from sipmreco._physics.sensor import cohorts, traps
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.cohorts import POPULATION, PopulationTable
 
@@ -40,10 +40,10 @@ def _released(
     curve: Floats,
     step: Record,
     photons: float,
-    carriers: float,
+    freed: tuple[float, float],
     released: float,
 ) -> float:
-    """The p.e. that `photons` and freed `carriers` release in one time step (equation 12).
+    """The p.e. that `photons` and the `freed` carriers release in one time step (equation 12).
 
     That charge changes the common voltage and the crosstalk, which change the charge. So it is
     iterated, starting from the guess `released`. The `population` of cells is then moved on to the
@@ -54,7 +54,7 @@ def _released(
         before = released
         exposed = cohorts.expose(population, sensor, curve, step, released)
         per_photon = exposed.first / crosstalk_gain
-        as_photons = cohorts.afterpulse_photons(population, sensor, carriers, per_photon)
+        as_photons = cohorts.afterpulse_photons(population, sensor, curve, freed, per_photon)
         per_cell = (photons + as_photons) * sensor.per_cell
         released = cohorts.fire(population, sensor, per_cell)[0] * sensor.lit_cells
         if released > 0:
@@ -87,18 +87,17 @@ def _forward(
     curve = table.pde[0]
     for event in range(len(light)):
         cohorts.rest(population, sensor)
-        trapped = sensor.steady_trapped
         released = 0.0
         for index in range(light.shape[1] * parts):
             photons = max(0.0, light[event, index // parts]) / parts
-            carriers = trapped * step.trap_release
+            freed = traps.free_carriers(population, sensor, step, 0.0)
             if sensor.saturates:
-                released = _released(population, sensor, curve, step, photons, carriers, released)
+                released = _released(population, sensor, curve, step, photons, freed, released)
                 squares = population.squares * sensor.lit_cells if released > 0 else 0.0
             else:
                 photons += sensor.background_per_ns * step.duration_ns
-                released = (photons + carriers) / cohorts.ideal_light_share(sensor)
+                released = (photons + freed[0]) / cohorts.ideal_light_share(sensor)
                 squares = released
-            trapped += sensor.afterpulse * released - carriers
+            traps.trap_carriers(population, sensor, released)
             charge_pe[event, index // parts] += released
             squared_pe[event, index // parts] += squares

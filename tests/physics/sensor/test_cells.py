@@ -57,6 +57,18 @@ def test_population_follows_the_monte_carlo_both_ways(name, photons_per_cell):
     assert found.watches["flag_bits"][0] == 0
 
 
+@pytest.mark.parametrize("photons_per_cell", [0.05, 5])
+def test_afterpulses_come_when_the_monte_carlo_has_them(photons_per_cell):
+    cells = paper_cells(afterpulse=0.1)
+    photons = photons_per_cell * cells.lit_cells
+    light = np.zeros(1024)
+    light[10:12] = photons / 2
+    after_flash = [12, 22, 42, 82]
+    simulated = np.add.reduceat(mean_monte_carlo(cells, photons, 2, total=4e6), after_flash)
+    expected = np.add.reduceat(expected_charge(cells, light, 1.0), after_flash)
+    assert expected / simulated.sum() == pytest.approx(simulated / simulated.sum(), abs=0.03)
+
+
 def test_an_instant_flash_follows_the_static_formula():
     cells = paper_cells(crosstalk=0.0, cq_ff=0, load_ohm=1e-3)  # no cell feels another
     released = mean_monte_carlo(cells, 1e5, 0).sum()
