@@ -142,9 +142,9 @@ def _doubt(poissonian: bool, misfits: bool, chi2_ndf: float) -> str:
     """The warning about a fitted spectrum, or an empty text if there is none."""
     if not poissonian:
         return (
-            "the peaks' areas are not those of a steady pulsed source (particles, or a trigger on "
-            "the signal?), so crosstalk and light level are not measured; the template does not "
-            "need them"
+            "the peaks' areas do not show a steady pulsed source (particles, an unsteady pulser, "
+            "or a trigger on the signal?), so crosstalk and light level are not measured; the "
+            "template does not need them"
         )
     if misfits:
         return (

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.special import chdtri
 
 from sipmreco._calibration.result import NotMeasurableError
 from sipmreco._calibration.templates.averaging import Pulses
@@ -25,7 +26,8 @@ _MOST_WINDOWS = 4
 _MUCH_EXTRAPOLATED = 0.1
 _MOST_EXTRAPOLATED = 0.5
 """With these shares of its area beyond the window, a pulse draws a warning, and a refusal."""
-_GOOD_CHI2_NDF = 2.5
+_LEAST_PROBABILITY = 0.05
+"""Of a tail's chi2. A poorer fit begins later, which only keeps more of the measured samples."""
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,7 @@ def _earliest_tail(
     tails = {}
     for joint in joints.tolist():
         tails[joint] = _fit_tail(pulses, mean, joint, level, level_error)
-        if tails[joint].chi2 < _GOOD_CHI2_NDF * tails[joint].ndf:
+        if tails[joint].chi2 < chdtri(tails[joint].ndf, _LEAST_PROBABILITY):
             break
     return min(tails.items(), key=lambda item: item[1].chi2 / item[1].ndf)
 
