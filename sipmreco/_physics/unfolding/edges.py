@@ -1,4 +1,8 @@
-"""What the single samples at the ends of a trace show, and its blocks do not."""
+"""Light that rises within the first or last few samples of a trace.
+
+The fit works on the means of blocks, which hide such a rise. `quality.py` needs it to tell whether
+the window has cut a flash.
+"""
 
 import math
 
@@ -26,17 +30,18 @@ def look_at_edges(signal_v: Floats, traces: Records, blocks: Ints) -> Records:
     `traces` give the range of samples that were fitted, and `blocks` the samples in a block.
     """
     edges = np.zeros(len(traces), EDGES)
-    _look_at_all(signal_v, traces, np.ascontiguousarray(blocks), edges)
+    _measure_rises(signal_v, traces, np.ascontiguousarray(blocks), edges)
     return edges
 
 
 @kernel
-def _look_at_all(signal_v: Floats, traces: Records, blocks: Ints, edges: Records) -> None:
+def _measure_rises(signal_v: Floats, traces: Records, blocks: Ints, edges: Records) -> None:
     """Fill in `edges`: each trace's first and last sample, and the clearest rise at each end.
 
-    At the start, the second block is compared with the mean of the first 1, 2, ... samples. At the
-    end, the mean of the last 1, 2, ... samples that fill no block is compared with the last whole
-    one.
+    At the start, the mean of the first 1, 2, ... samples is compared with the second block, which
+    is the first that lies wholly after them. At the end, the mean of the last 1, 2, ... samples
+    that fill no block is compared with the last whole block. Where the signal falls, or a block is
+    one sample and hides nothing, the rise stays zero, with an error of 1.
     """
     for event in range(len(traces)):
         volts = signal_v[event, traces[event].first : traces[event].stop]
@@ -51,17 +56,17 @@ def _look_at_all(signal_v: Floats, traces: Records, blocks: Ints, edges: Records
         left_over = len(volts) % block
         last_block_v = plain_sum(volts, len(volts) - left_over - block, block) / block
         second_block_v = plain_sum(volts, block, block) / block
-        early_v = 0.0
-        late_v = 0.0
+        early_sum_v = 0.0
+        late_sum_v = 0.0
         for count in range(1, block):
             error = math.sqrt(1 / count + 1 / block)
-            early_v += volts[count - 1]
-            rise_v = second_block_v - early_v / count
+            early_sum_v += volts[count - 1]
+            rise_v = second_block_v - early_sum_v / count
             if rise_v / error > edge.start_rise_v / edge.start_rise_err:
                 edge.start_rise_v = rise_v
                 edge.start_rise_err = error
-            late_v += volts[len(volts) - count]
-            rise_v = late_v / count - last_block_v
+            late_sum_v += volts[len(volts) - count]
+            rise_v = late_sum_v / count - last_block_v
             if count <= left_over and rise_v / error > edge.end_rise_v / edge.end_rise_err:
                 edge.end_rise_v = rise_v
                 edge.end_rise_err = error

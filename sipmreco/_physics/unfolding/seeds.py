@@ -8,8 +8,9 @@ pulse's squared norm. Its *rank* is score² / energy, which is (significance * n
 pulse: a head of `n_head` blocks, a tail that falls by `decay` in each block, and a width of `lobe`
 blocks.
 
-`load(values, j, n)` takes up to `WIDTH` = 8 values at once, from the index j on. `ramp(0, 0)` is
-eight zeros, and `if_above(a, b, c, d)` is `c if a > b else d` for each of the eight.
+`load(values, j, n)` takes up to `WIDTH` = 8 values at once, from the index j on, with zeros
+after the first n. `ramp(0, 0)` is eight zeros, `if_above(a, b, c, d)` is `c if a > b else d` for
+each of the eight, and `highest` is the largest of them.
 """
 
 import math
@@ -150,8 +151,9 @@ def _any_significant(
     """Whether any candidate of `_rank_boxes` has a rank above `least`. Mostly none has.
 
     This quick test takes eight candidates at a time. `summed` is from `sum_scores`. The first loop
-    tries the pulse without its tail, whose energy is `head_energy`. The second tries the boxes of
-    1, 2, 4, ... bins, whose `energies` are [doublings of the width, first bin].
+    tries a spike, as a pulse without its tail: a bin's score less `decay` times the next bin's,
+    with the energy `head_energy`. The second tries the boxes of 1, 2, 4, ... bins. Their `energies`
+    are [doublings of the width, first bin] for the longest trace, so a shorter one takes the last.
     """
     blocks = len(summed) - 1
     most = ramp(0, 0)
