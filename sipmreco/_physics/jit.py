@@ -8,11 +8,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
+from numba.core.types import unliteral
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from sipmreco._physics import kernel_cache
+from sipmreco._physics.code_generator import generating_kernels
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -25,16 +26,12 @@ Record = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-# Inlining leaves one copy of each subroutine, so fresh and cached code round alike.
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
-    "forceinline": True,
+    "no_cfunc_wrapper": True,
 }
-
-
-kernel_cache.choose_processor()
 
 
 def kernel(function: _Function) -> _Function:
@@ -42,21 +39,15 @@ def kernel(function: _Function) -> _Function:
     folder = kernel_cache.cache_folder()
     if numba.config.DISABLE_JIT:
         return cast(_Function, _as_plain_python(function))
-    if folder is None:
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
-    users_locators = numba.config.CACHE_LOCATOR_CLASSES  # numba reads this while it decorates
-    numba.config.CACHE_LOCATOR_CLASSES = f"{kernel_cache.__name__}.Locator"
-    try:
-        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_LOCATOR_CLASSES = users_locators
+    dispatcher = _cached_dispatcher(function) if folder else numba.njit(**_OPTIONS)(function)
     compile_alone = dispatcher.compile
     module = function.__module__.rpartition(".")[2]
-    entry = kernel_cache.Entry(folder, f"{module}.{function.__name__}")
+    name = f"{module}.{function.__name__}"
+    made_sound = kernel_cache.Entry(folder, name).made_sound if folder else contextlib.nullcontext
 
     def compile_in_turn(signature: Any) -> Any:
         """Load or compile the kernel, while other threads and jobs wait for it."""
-        with global_compiler_lock, entry.made_sound(), _no_garbage_collection():
+        with generating_kernels(), made_sound(), _no_garbage_collection():
             try:
                 return compile_alone(signature)
             except OSError:  # the cache is full or gone; by now the code is in memory
@@ -64,6 +55,16 @@ def kernel(function: _Function) -> _Function:
 
     dispatcher.compile = compile_in_turn
     return cast(_Function, dispatcher)
+
+
+def _cached_dispatcher(function: Callable[..., Any]) -> Any:
+    """numba's wrapper of a function, with its files where `kernel_cache` says."""
+    users_locators = numba.config.CACHE_LOCATOR_CLASSES  # numba reads this while it decorates
+    numba.config.CACHE_LOCATOR_CLASSES = f"{kernel_cache.__name__}.Locator"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_LOCATOR_CLASSES = users_locators
 
 
 def _as_plain_python(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -108,10 +109,24 @@ def subroutine(function: _Function, *, reorder: bool = True) -> _Function:
     It has no reference counting, so passing arrays to it costs nothing. With `reorder`, the
     compiler may change the order of its sums and products.
     """
-    options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
     if not reorder:
         options["fastmath"] = {"contract"}
-    return cast(_Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(**options)(function)
+    if not numba.config.DISABLE_JIT:
+        _ignore_constants(dispatcher)
+    return cast(_Function, dispatcher)
+
+
+def _ignore_constants(dispatcher: Any) -> None:
+    """Keep numba from compiling a copy of a subroutine for each constant that a caller passes."""
+    template_for = dispatcher.get_call_template
+
+    def template_for_any_value(types: Any, named_types: Any) -> Any:
+        plain_named = {name: unliteral(kind) for name, kind in named_types.items()}
+        return template_for(tuple(map(unliteral, types)), plain_named)
+
+    dispatcher.get_call_template = template_for_any_value
 
 
 ordered_subroutine = functools.partial(subroutine, reorder=False)

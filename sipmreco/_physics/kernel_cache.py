@@ -20,31 +20,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding
+import llvmlite
 import numba
 import numpy as np
 
-COMMON_CPU = "x86-64-v3"
-"""Servers have had these instructions since about 2015."""
-_COMMON_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
+from sipmreco._physics.code_generator import processor_name
+
 INSTALLED_ARCHIVE = Path(__file__).with_name("kernels.zip")
 _LONGEST_WAIT_S = 120
 
 _offered_archives: list[Path] = []
-
-
-def choose_processor() -> None:
-    """Tell numba to compile for `COMMON_CPU`, so that the kernels also run on other machines.
-
-    Nothing changes if this machine lacks those instructions, or if the user has named a processor.
-    This sets no environment variable, because batch systems would pass that on to older nodes.
-    """
-    if numba.config.CPU_NAME is None and numba.config.CPU_FEATURES is None:
-        with contextlib.suppress(RuntimeError):  # LLVM does not know this machine's features
-            features = llvmlite.binding.get_host_cpu_features()
-            if numba.config.ENABLE_AVX and all(map(features.get, _COMMON_FEATURES)):
-                numba.config.CPU_NAME = COMMON_CPU
-                numba.config.CPU_FEATURES = ""
 
 
 def offer_archive(path: Path) -> None:
@@ -225,9 +210,8 @@ def _fingerprint() -> str:
     numba by itself would miss a change to a subroutine in another file.
     """
     here = Path(__file__).parent
-    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     versions = numba.__version__, llvmlite.__version__, np.__version__, sys.version_info[:2]
-    digest = hashlib.sha256(f"{versions} {platform.machine()} {processor}".encode())
+    digest = hashlib.sha256(f"{versions} {platform.machine()} {processor_name()}".encode())
     for path in (here.parent / "_flags.py", *sorted(here.rglob("*.py"))):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

@@ -22,6 +22,7 @@ from production_support import (
 )
 
 import sipmreco
+from sipmreco._physics.kernel_cache import cache_folder
 
 pytestmark = [pytest.mark.external, pytest.mark.long]
 
@@ -124,3 +125,36 @@ def test_work_from_another_processor_merges_and_resumes(long_run):
         counts, expected = (read(path).n_photons.to_numpy() for path in (name, plain))
         assert counts == pytest.approx(expected, rel=1e-9)
     assert {"numpy", "numba", "uproot"} <= tomllib.loads(read("a.root", "meta").versions[0]).keys()
+
+
+_USERS_NUMBA = """
+import numba
+
+def users_sum():
+    total = numba.njit(lambda n: max(sum(range(n)), 0))
+    assert total(5) == 10
+    print(*total.overloads[total.signatures[0]].library.codegen.magic_tuple())
+"""
+_COUNTING = """
+def count():
+    import logging, sipmreco
+    logging.basicConfig(level=logging.INFO)
+    print(sipmreco.reconstruct(sipmreco.simulate(photons=1e4, events=20)).n_photons[0])
+"""
+
+
+def test_the_users_numba_code_and_the_kernels_do_not_disturb_each_other():
+    def python(calls):
+        command = [sys.executable, "-c", _USERS_NUMBA + _COUNTING + calls]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        return done.stdout.splitlines(), done.stderr
+
+    def cached_code():
+        return {file.name: file.stat().st_mtime_ns for file in cache_folder().glob("*.nb[ic]")}
+
+    (users_target,), _ = python("users_sum()")
+    (count,), _ = python("count()")
+    before = cached_code()
+    assert python("users_sum(); count()")[0] == [users_target, count]
+    assert python("count(); users_sum()")[0] == [count, users_target]
+    assert before.items() <= cached_code().items()
