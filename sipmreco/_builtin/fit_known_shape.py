@@ -121,11 +121,7 @@ class FitKnownShape(Stage):
             return {}
         fits = np.concatenate([self._fitted(batch, batch.lengths > 0) for batch in batches])
         channels = np.concatenate([batch["channel"] for batch in batches])
-        doubted = [
-            number
-            for number in np.unique(channels).tolist()
-            if shape_verdict.refute_shape(fits[channels == number])
-        ]
+        doubted = shape_verdict.doubted_channels(fits, channels)
         if doubted:
             logging.getLogger("sipmreco").warning(
                 "warning: many flashes of the channels %s do not have the shape in [light], so a "

@@ -4,6 +4,7 @@ import awkward as ak
 import numpy as np
 import pytest
 from integrated import charges_pe
+from light_set_ups import SET_UPS
 
 import sipmreco
 from sipmreco import Flag, correct_charge
@@ -59,6 +60,19 @@ def test_a_gated_scintillation_on_other_set_ups(keys, photons):
     if "readout.cable_ns" in keys:  # 1.6 us of the pulse make the unit
         keys = keys | {"light.pe_gate_ns": 1600}
     assert_right(correct_charge(n_pe, SCINTILLATOR | keys | {"light.gate_ns": 200}), photons)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [name for name in SET_UPS if "NaI" not in name])
+@pytest.mark.parametrize(("light", "gate_ns"), [(None, 80), ("box:30", 60), ("gaussian:0.05", 30)])
+def test_scintillator_led_and_laser_on_other_sensors_and_readouts(name, light, gate_ns):
+    set_up = SET_UPS[name]
+    light = light or set_up.light()
+    photons = 1.5 * set_up.cells
+    charges = charges_pe(set_up.settings, light, photons, 200, (None, gate_ns))
+    for n_pe, gate in zip(charges, (None, gate_ns), strict=True):
+        settings = [set_up.settings, {"light.shape": light, "light.gate_ns": gate}]
+        assert_right(correct_charge(n_pe, settings), photons)
 
 
 @pytest.mark.external

@@ -23,6 +23,7 @@ from sipmreco._physics.light.shape_covariance import (
 )
 from sipmreco._physics.light.stretches import Edge, cut_stretches, find_edge
 from sipmreco._physics.light.waveform_table import (
+    CABLE,
     CHARGE,
     LONGER,
     VOLTS,
@@ -67,6 +68,10 @@ FIT = np.dtype(
         ("longer", "f8"),
         ("longer_err", "f8"),
         ("photons_per_longer", "f8"),
+        # The same, if some of the shape's slow light could be the tail of a cable.
+        ("cable", "f8"),
+        ("cable_err", "f8"),
+        ("photons_per_cable", "f8"),
         # If the samples before the clipped top could be higher by some share: that share.
         ("steeper", "f8"),
         ("steeper_err", "f8"),
@@ -365,7 +370,7 @@ def _test_shape(
     work: Workspace,
     fit: Record,
 ) -> None:
-    """Write into `fit` what speaks for light of another length, or for a second flash.
+    """Write into `fit` what speaks for light of another length, a cable, or a second flash.
 
     A second flash that hides under the clipped top leaves the rise too slow for the count.
     """
@@ -375,6 +380,8 @@ def _test_shape(
     change_v = work.columns[_SCRATCH, : len(sound)]
     expected_volts(table, LONGER, flash, start, sound, change_v)
     fit.longer, fit.longer_err, fit.photons_per_longer = _freed(change_v, normal, work)
+    expected_volts(table, CABLE, flash, start, sound, change_v)
+    fit.cable, fit.cable_err, fit.photons_per_cable = _freed(change_v, normal, work)
     if math.isinf(trace.ceiling_v):
         return
     peak_time = time_of_level(table, flash, np.inf)

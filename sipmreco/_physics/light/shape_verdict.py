@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Marks, Records
+from sipmreco._physics.jit import Floats, Ints, Marks, Records
 from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._physics.thresholds import HINT_SIGMAS, SEEN_SIGMAS
 
@@ -24,15 +24,21 @@ _PROVING_RISE_ERROR = 0.05
 """With these errors instead, other light that moves the count by a tenth is seen."""
 _HARMLESS_MISFITS = 0.05
 """If a larger share of a channel's flashes has another shape, some of those would pass unseen."""
+_ENOUGH_FLASHES = 100
+_CLEAR_MISFITS = 5
+"""A channel with so many flashes, or so many misfits, is judged by itself alone."""
+_BRIGHT_QUANTILE = 0.9
 
 
 def is_trusted(fits: Records, is_doubted: Marks) -> Marks:
     """Whether each fit gives a count. One of a doubted channel must prove its shape by itself."""
     photons = fits["photons"]
     free_err = fits["longer_err"] * np.abs(fits["photons_per_longer"])
+    of_cable = fits["cable_err"] * np.abs(fits["photons_per_cable"])
     is_seen = (free_err < _SEEN_ERROR * photons) & (fits["steeper_err"] < _SEEN_RISE_ERROR)
     is_tested = is_seen | (fits["over_ceiling"] < _MOST_OVER_CEILING)
-    is_proven = (free_err < _PROVING_ERROR * photons) & (fits["steeper_err"] < _PROVING_RISE_ERROR)
+    is_proven = np.maximum(free_err, of_cable) < _PROVING_ERROR * photons
+    is_proven &= fits["steeper_err"] < _PROVING_RISE_ERROR
     is_tested &= is_proven | ~is_doubted
     is_refuted = has_other_shape(fits, np.where(is_doubted, HINT_SIGMAS, SEEN_SIGMAS))
     return np.asarray(fits["is_enclosed"] & is_precise(fits) & is_tested & ~is_refuted)
@@ -46,34 +52,67 @@ def is_precise(fits: Records) -> Marks:
 def has_other_shape(fits: Records, sigmas: Floats | float = SEEN_SIGMAS) -> Marks:
     """Whether each trace refutes the shape.
 
-    Chi2 and the worst residual test for any other one. Light of another length and a hidden second
-    flash have sharper tests, which count from so many `sigmas`, unless they find no harm.
+    Chi2 and the worst residual test for any other one. Light of another length, a cable and a
+    hidden second flash have sharper tests, which count from so many `sigmas`, unless they find no
+    harm.
     """
-    moved = np.abs(fits["longer"] * fits["photons_per_longer"])
-    is_longer = np.abs(fits["longer"]) > sigmas * fits["longer_err"]
-    is_longer &= moved > HARMLESS_SHARE * fits["photons"]
+    is_changed = _shows(fits, "longer", sigmas) | _shows(fits, "cable", sigmas)
     is_steeper = np.abs(fits["steeper"]) > sigmas * fits["steeper_err"]
     is_steeper &= np.abs(fits["steeper"]) > HARMLESS_SHARE
     is_off = (_chi2_sigmas(fits) > SEEN_SIGMAS) | (fits["worst_sigmas"] > _WORST_SIGMAS)
-    return np.asarray(is_longer | is_steeper | is_off)
+    return np.asarray(is_changed | is_steeper | is_off)
 
 
-def refute_shape(fits: Records) -> bool:
-    """Whether a sample of one channel's flashes shows that it has light of other shapes.
+def doubted_channels(fits: Records, channels: Ints) -> list[int]:
+    """The channels in which a sample of flashes shows light of other shapes.
 
-    It does if too many refute the shape singly, or if the clipped ones together show a length
-    that would move their counts too far.
+    Those with too few flashes to tell are also judged together.
     """
-    fits = fits[is_precise(fits)]
+    is_usable = is_precise(fits)
+    doubted = []
+    undecided = []
+    for number in np.unique(channels).tolist():
+        of_channel = fits[is_usable & (channels == number)]
+        is_refuted = _refute_shape(of_channel)
+        if is_refuted:
+            doubted.append(number)
+        is_clear = is_refuted and np.count_nonzero(has_other_shape(of_channel)) >= _CLEAR_MISFITS
+        if len(of_channel) < _ENOUGH_FLASHES and not is_clear:
+            undecided.append(number)
+    if _refute_shape(fits[is_usable & np.isin(channels, undecided)]):
+        doubted += undecided
+    return sorted(set(doubted))
+
+
+def _refute_shape(fits: Records) -> bool:
+    """Whether too many flashes refute the shape singly, or all together show a harmful change."""
     allowed = _HARMLESS_MISFITS * len(fits)
     if np.count_nonzero(has_other_shape(fits)) > allowed + HINT_SIGMAS * math.sqrt(allowed):
         return True
     clipped = fits[fits["over_ceiling"] > 0]
-    pulls = np.clip(clipped["longer"] / clipped["longer_err"], -SEEN_SIGMAS, SEEN_SIGMAS)
-    if abs(pulls.sum()) <= SEEN_SIGMAS * math.sqrt(len(clipped)):
+    if _show_together(clipped, "longer"):
+        moves = clipped["longer"] * clipped["photons_per_longer"] / clipped["photons"]
+        if abs(np.median(moves)) > LARGEST_ERROR:
+            return True
+    if not (len(clipped) and _show_together(fits, "cable")):
         return False
-    moves = clipped["longer"] * clipped["photons_per_longer"] / clipped["photons"]
-    return bool(abs(np.median(moves)) > LARGEST_ERROR)
+    # All flashes pass the same cable, and it moves the brightest most.
+    cable = np.average(fits["cable"], weights=fits["cable_err"] ** -2)
+    moves = np.abs(cable * clipped["photons_per_cable"] / clipped["photons"])
+    return bool(np.quantile(moves, _BRIGHT_QUANTILE) > HARMLESS_SHARE)
+
+
+def _shows(fits: Records, change: str, sigmas: Floats | float) -> Marks:
+    """Whether each trace shows the `change` by so many `sigmas`, and that would harm its count."""
+    moved = np.abs(fits[change] * fits[f"photons_per_{change}"])
+    is_seen = np.abs(fits[change]) > sigmas * fits[f"{change}_err"]
+    return np.asarray(is_seen & (moved > HARMLESS_SHARE * fits["photons"]))
+
+
+def _show_together(fits: Records, change: str) -> bool:
+    """Whether these traces together show the `change`. No single one can decide that."""
+    pulls = np.clip(fits[change] / fits[f"{change}_err"], -SEEN_SIGMAS, SEEN_SIGMAS)
+    return bool(abs(pulls.sum()) > SEEN_SIGMAS * math.sqrt(len(fits)))
 
 
 def _chi2_sigmas(fits: Records) -> Floats:

@@ -19,6 +19,7 @@ from sipmreco._physics.light.flashes import (
     convolved,
     flash_charge,
     pulse_v,
+    tail_ns,
     tilts_of,
     whole_span_ns,
 )
@@ -29,10 +30,11 @@ VOLTS = 0
 CHARGE = 1
 SCATTER = 2
 LONGER = 3
-FIRST_ERROR = 4
-"""The layers of a table: the waveform, the released charge, the variance of that charge, and how
-the waveform changes as the light lasts longer. The rest are its changes by one sigma of each error
-of the shape and of the pulse."""
+CABLE = 4
+FIRST_ERROR = 5
+"""The layers of a table: the waveform, the released charge, the variance of that charge, how the
+waveform changes as the light lasts longer, and how as a cable takes over from slow light. The rest
+are its changes by one sigma of each error of the shape and of the pulse."""
 
 _BRIGHTNESS_STEP = 0.35
 _LONGEST_BIN_NS = 0.2
@@ -42,6 +44,8 @@ _NODES_PER_E_FOLD = 96
 """Nodes lie a bin apart near the light's onset, and further apart in proportion to the time."""
 _ONSET_SHARE = 1e-3
 _TRIED_STRETCH = 0.02
+_TRIED_CABLE = 0.02
+"""A cable is measured by the share of a pulse that it delays by more than the decay time."""
 
 
 class WaveformTable(NamedTuple):
@@ -103,6 +107,13 @@ def waveform_table(
         padded = np.pad(per_bin, ((0, 0), (1, 1)))
         return summed((padded[:, 1:] + padded[:, :-1]) / 2)
 
+    def cable_for_light(charge_pe: Floats) -> Floats:
+        """What changes if a cable delays the charge, and not the light. Dim flashes do not."""
+        delays = _cable_delays(tail_ns(response), bin_ns, n_bins)
+        delayed_light = photons * np.maximum(convolved(shares[None], delays), 0.0)
+        of_delayed_light = flash_charge(model, delayed_light, bin_ns) / photons
+        return summed_volts(convolved(charge_pe, delays) - of_delayed_light) / _TRIED_CABLE
+
     charge_pe = released(source.shape)
     volts = summed_volts(charge_pe)
     layers = [
@@ -110,6 +121,7 @@ def waveform_table(
         summed_charge(charge_pe),
         summed_charge(_charge_variance(source, photons * shares, bin_ns) / photons),
         (summed_volts(released(longer)) - volts) / _TRIED_STRETCH,
+        cable_for_light(charge_pe),
         *(summed_volts(released(shape)) - volts for shape in source.varied_shapes),
         *(summed_volts(charge_pe, tilt) - volts for tilt in tilts_of(tail_err)),
     ]
@@ -131,6 +143,14 @@ def _kept_bins(n_bins: int, onset: int) -> Ints:
     n_steps = _NODES_PER_E_FOLD * math.ceil(math.log(n_bins) + 1)
     distances = np.append(0, np.exp(np.arange(n_steps) / _NODES_PER_E_FOLD)).astype(np.int64)
     return np.unique(np.clip(np.append(onset - distances, onset + distances), 0, n_bins))
+
+
+def _cable_delays(decay_ns: float, bin_ns: float, n_bins: int) -> Floats:
+    """The share of a signal that the tried cable's skin effect delays by 0, 1, 2, ... bins."""
+    from scipy.special import erfc  # slow to import, and seldom needed
+
+    cable_ns = math.pi * decay_ns * (_TRIED_CABLE / 2) ** 2
+    return np.diff(erfc(np.sqrt(cable_ns / (bin_ns * (np.arange(n_bins) + 0.5)))), prepend=0.0)
 
 
 def _charge_variance(source: Source, light: Floats, bin_ns: float) -> Floats:
