@@ -7,6 +7,7 @@ import numpy as np
 
 from sipmreco._flags import Flag
 from sipmreco._physics.jit import Floats, Ints, Marks
+from sipmreco._physics.thresholds import SEEN_SIGMAS
 from sipmreco._report import findings as say
 from sipmreco._report.channel_sums import ChannelSums, ratio
 from sipmreco._report.constants import Constants
@@ -220,13 +221,14 @@ class Judge:
         """Flashes leave too little of a waveform to measure them well."""
         is_dark = self._sums.n_lit < 0.5 * self._sums.n_counted
         has_peers = len(self._channels) >= FEWEST_CHANNELS
-        may_hide_them = self._constants.dark_pe_per_ns_err > _HOT_FACTOR * self._usual_dark_rate()
+        least_seen = SEEN_SIGMAS * self._constants.dark_pe_per_ns_err
+        may_hide_them = least_seen > _HOT_FACTOR * self._usual_dark_rate()
         return (self._constants.has_pedestal_run | is_dark) & has_peers & ~may_hide_them
 
     def _usual_dark_rate(self) -> float:
         """In p.e. for each ns; an upper limit where the rates are too low to measure."""
         constants = self._constants
-        rates = np.fmax(constants.dark_pe_per_ns, constants.dark_pe_per_ns_err)
+        rates = np.fmax(constants.dark_pe_per_ns, SEEN_SIGMAS * constants.dark_pe_per_ns_err)
         return float(median_of_known(rates))
 
     def _hot(self) -> Iterator[Finding]:
@@ -304,6 +306,8 @@ class Judge:
                 # Bright light draws flags in a good channel, but then also in the brighter ones.
                 is_brighter = sums.light > sums.light[place]
                 if is_brighter.sum() < FEWEST_CHANNELS - 1:
+                    continue
+                if np.mean(shares[is_brighter, bit] > OFTEN) > OFTEN:
                     continue
                 usual = np.median(shares[is_brighter, bit])
                 peers = "brighter channels"

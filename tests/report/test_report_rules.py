@@ -153,6 +153,24 @@ def test_a_flag_that_all_channels_have_must_stand_out_from_their_scatter(
     assert any("over a tenth in the channels 30" in line for line in report.remarks) != is_named
 
 
+@pytest.mark.parametrize("also_flagged", [[], [20]])
+def test_a_flag_that_a_brighter_channel_has_too_names_none(report_on, also_flagged):
+    branches = counted(spot())
+    for name in ("n_photons", "n_pe"):
+        branches[name][:, [11, 12, 19, 20]] = [2000, 2100, 2200, 2300]
+    branches["flags"][:, [11, *also_flagged]] = Flag.MISFIT
+    assert named(report_on(branches)) == ([] if also_flagged else [(11, "often flagged")])
+
+
+def test_a_dark_rate_that_is_just_seen_is_not_hot_beside_those_that_are_just_not(report_on):
+    rates = {4: 7e-4, 9: 1e-2}
+    models = {
+        str(n): {"is_calibrated": True, "shot_noise": rates.get(n, 0.0), "shot_noise_err": 1e-4}
+        for n in range(32)
+    }
+    assert named(report_on(counted(even()), PLACED | {"noise_models": models})) == [(9, "hot")]
+
+
 def test_a_flag_that_several_channels_have_nearly_as_often_names_none(report_on):
     branches = counted(even())
     for channel, every in {2: 8, 4: 20, 5: 20, 26: 18, 28: 15}.items():
