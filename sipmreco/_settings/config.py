@@ -112,6 +112,7 @@ class Config:
         pedestals = [row.stages.get("pedestal") for row in self.rows]
         self.noise_models = noise_models.with_stored_models(self._given_noise, pedestals)
         """Each channel's noise; None where the settings bring none."""
+        self._lacks_timing_switch = _lacks_timing_switch(tables, self.stages)
         self.remarks: list[str] = []
         """What the survey has found that the summary of the run should say."""
         self._given_sipm = tables.get("sipm", {})
@@ -229,6 +230,8 @@ class Config:
         notes += template_notes(self.detectors)
         if "from_shape" in given:
             notes += light.notes_on_pulses([(row.detector, row.light) for row in live_rows])
+        if self._lacks_timing_switch:
+            notes.append("warning: [timing] has no effect without output.timing = true")
         unscaled = [
             number
             for number, channel in self.channels.items()
@@ -240,6 +243,13 @@ class Config:
                 "energy.per_photon; their energies are zero, with the flag UNCOVERED"
             )
         return notes
+
+
+def _lacks_timing_switch(tables: Tables, stages: Collection[str]) -> bool:
+    """Whether a level or an offset is given for times that are neither asked for nor declined."""
+    parts = (tables, *tables.get("channels", {}).values())
+    has_keys = any(part.get("timing") for part in parts)
+    return has_keys and "timing" not in stages and "timing" not in tables.get("output", {})
 
 
 def _common_values(name: str, stage: type[Stage], tables: Tables) -> Tables:

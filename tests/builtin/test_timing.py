@@ -5,6 +5,8 @@ import functools
 import awkward as ak
 import numpy as np
 import pytest
+import uproot
+from timing_set_ups import SET_UPS, figures
 from timing_support import (
     LYSO,
     PLASTIC,
@@ -33,11 +35,11 @@ def off_and_error(result, starts_ns):
     return result.arrival_ns.to_numpy() - starts_ns, result.arrival_ns_err.to_numpy()
 
 
-def check_figures(waveforms, starts_ns, result, sample_ns):
-    """The first half of the events is dim, and the second 30 times as bright."""
+def test_plastic_at_1_gs_per_s():
+    waveforms, starts_ns, result = plastic()
     off_ns, error_ns = np.reshape(off_and_error(result, starts_ns), (2, 2, -1))
     halves = zip(np.split(waveforms, 2), np.split(starts_ns, 2), strict=True)
-    best_ns = np.array([best_plain_scatter_ns(*half, sample_ns) for half in halves])
+    best_ns = np.array([best_plain_scatter_ns(*half, 1) for half in halves])
     assert np.all(off_ns.std(axis=1) < 1.05 * best_ns)
     pulls = np.std((off_ns - off_ns.mean(axis=1, keepdims=True)) / error_ns, axis=1)
     assert np.all((pulls > 0.8) & (pulls < 1.25))
@@ -45,24 +47,53 @@ def check_figures(waveforms, starts_ns, result, sample_ns):
     assert abs(off_ns[0].mean()) < off_ns[0].std()
 
 
-def test_plastic_at_1_gs_per_s():
-    check_figures(*plastic(), sample_ns=1)
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("lyso", "lyso-dark-counts", "lyso-clipped"),
+        *(name for name in SET_UPS if "lyso" not in name and name != "plastic-4ns-ringing"),
+    ],
+)
+def test_other_sensors_readouts_and_noises(name):
+    found = figures(SET_UPS[name].settings, SET_UPS[name].flashes(600, seed=1))
+    assert np.all(found.over_best < 1.05)
+    assert np.all((found.pull_width > 0.8) & (found.pull_width < 1.25))
+    assert found.walk < 1
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("settings", "light", "dimmest", "samples"),
-    [
-        (set_up(0.2, 1000, 20), "scintillator:0.07:40", 400, 800),
-        (set_up(4, 60, 2, "S13360-6025PE"), PLASTIC, 1000, 200),
-    ],
-)
-def test_lyso_at_5_gs_per_s_and_plastic_at_250_ms_per_s(settings, light, dimmest, samples):
-    ladder = (dimmest, 30 * dimmest)
-    runs = [timed_flashes(settings, n, light, 400, seed=n, samples=samples) for n in ladder]
-    waveforms, starts_ns = map(np.concatenate, zip(*runs, strict=True))
-    result = sipmreco.reconstruct(waveforms, [settings, TIMING])
-    check_figures(waveforms, starts_ns, result, settings["input"]["sample_ns"])
+def test_an_edge_is_timed_where_the_unfolding_fails():
+    settings, light, *_ = SET_UPS["lyso-high-pass"]  # its undershoot clips at the lower rail
+    waveforms, starts_ns = timed_flashes(settings, 15_000, light, 100, samples=1024)
+    result = sipmreco.reconstruct(waveforms, [settings, TIMING, {"input.polarity": "positive"}])
+    assert np.all(np.abs(off_and_error(result, starts_ns)[0]) < 0.3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["umd_laser", "umd_low_light"])
+def test_a_real_laser_does_not_walk(real_data, name):
+    path = real_data(f"{name}.root")
+    pulse = sipmreco.calibrate.spe(path, {"input.sample_ns": 2, "input.volts_per_count": 7.874e-4})
+    branch = "events/waveform" if name == "umd_laser" else "DataTree/waveforms"
+    with uproot.open(path) as file:
+        waveforms = file[branch].array(entry_stop=20_000).to_numpy()
+    result = sipmreco.reconstruct(waveforms, [pulse, TIMING])
+    n_pe = np.rint(result.n_pe.to_numpy())
+    arrival_ns = result.arrival_ns.to_numpy()
+    assert np.mean(arrival_ns[n_pe > 0] > 0) > 0.99
+    is_laser = (arrival_ns > 0) & (arrival_ns < 20)
+    means_ns = [arrival_ns[is_laser & (n_pe == n)].mean() for n in range(1, 5)]
+    assert np.ptp(means_ns) < np.median(result.arrival_ns_err[n_pe == 1])
+
+
+def test_settings_that_give_no_times_draw_a_warning(caplog):
+    waveforms, _, result = plastic()
+    sipmreco.reconstruct(waveforms[:3], [FAST, {"timing.fraction": 0.2}])
+    assert "no effect without output.timing" in caplog.text
+    edges = {"timing.edges": result.attrs["settings"]["timing"]["edges"]}
+    sipmreco.reconstruct(waveforms[:3], [FAST, TIMING, edges, {"timing.threshold_v": 30}])
+    assert "reaches timing.threshold_v" in caplog.text
 
 
 def test_a_time_depends_only_on_its_waveform_and_the_stored_settings():

@@ -1,6 +1,7 @@
 """The stage behind `output.timing`."""
 
 import functools
+import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
@@ -110,6 +111,7 @@ class Timing(Stage):
                     channels[number].charge_pe
                 ):
                     channels[number] = of_batch
+        _warn_of_high_thresholds(channels)
         noises = {number: one.channel.noise for number, one in channels.items()} | self._noises
         unknown = {number: one for number, one in channels.items() if number not in self._lights}
         learnt: dict[str, Mapping[int, Settings]] = {
@@ -186,6 +188,20 @@ class Timing(Stage):
             return self._channel(key, sample_ns), light
 
         return Timers(describe)
+
+
+def _warn_of_high_thresholds(channels: Mapping[int, Recorded]) -> None:
+    too_high = [
+        number
+        for number, one in sorted(channels.items())
+        if one.channel.set_v and one.channel.set_v > one.read(WHOLE_PULSE_NS)["height_v"].max()
+    ]
+    if too_high:
+        logging.getLogger("sipmreco").warning(
+            "warning: in the channels %s, no pulse of the survey reaches timing.threshold_v, "
+            "which is in volts; such pulses get no time",
+            too_high[:8],
+        )
 
 
 def _untimed(count: int) -> Records:
