@@ -51,15 +51,24 @@ def test_plastic_at_1_gs_per_s():
 @pytest.mark.parametrize(
     "name",
     [
-        *("lyso", "lyso-dark-counts", "lyso-clipped"),
-        *(name for name in SET_UPS if "lyso" not in name and name != "plastic-4ns-ringing"),
+        *("lyso", "lyso-dark-counts", "lyso-clipped", "lyso-compressed"),
+        *("plastic-1ns-dim", "plastic-1ns-few-cells", "plastic-1ns-pickup"),
+        *("plastic-4ns", "plastic-4ns-large", "plastic-4ns-shaper"),
     ],
 )
 def test_other_sensors_readouts_and_noises(name):
-    found = figures(SET_UPS[name].settings, SET_UPS[name].flashes(600, seed=1))
+    found = figures(SET_UPS[name].settings, SET_UPS[name].flashes(1000, seed=1))
     assert np.all(found.over_best < 1.05)
     assert np.all((found.pull_width > 0.8) & (found.pull_width < 1.25))
     assert found.walk < 1
+
+
+@pytest.mark.long
+def test_a_gaussian_flash_is_learnt_from_an_edge_of_one_sample():
+    settings = SET_UPS["led-4ns-ringing"].settings
+    waveforms = np.vstack([one for one, _ in SET_UPS["led-4ns-ringing"].flashes(300)])
+    learnt = sipmreco.reconstruct(waveforms, [settings, TIMING]).attrs["settings"]["timing"]
+    assert learnt["edges"]["0"]["blur_ns"] == pytest.approx(1.5, rel=0.1)
 
 
 @pytest.mark.long

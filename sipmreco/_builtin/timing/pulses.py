@@ -8,7 +8,7 @@ from sipmreco._builtin.recorded import Recorded, recorded_signal
 from sipmreco._builtin.spans import Spans, pulse_spans
 from sipmreco._io.columns import from_lists
 from sipmreco._physics.jit import Floats, Ints, Marks, Records
-from sipmreco._physics.timing.crossings import read_edges
+from sipmreco._physics.timing.crossings import FRACTIONS, read_edges
 from sipmreco.plugin import Batch
 
 NEEDS = ("pulse_start", "pulse_time_ns", "pulse_n_pe", "rail")
@@ -18,6 +18,7 @@ _DARK_SHARE = 0.25
 _DARK_PE = (3.5, 20.0)
 """Nor does one that may be dark counts: below this share of the largest, kept within these p.e."""
 _NEAR_RAIL = 0.99
+_QUARTER = FRACTIONS.index(0.25)
 
 
 class Pulses(NamedTuple):
@@ -66,9 +67,28 @@ class Pulses(NamedTuple):
         edges["stop_ns"] = (self.spans.stop[chosen] + 0.5) * self.sample_ns
         edges["onset_ns"] = self.onset_ns[chosen]
         edges["rail_v"] = self.rail_v[owners]
+        self._fill(edges)
+
+        # A late onset makes the flash's own beginning pass for the tail of earlier light.
+        is_first = np.diff(self.spans.owners, prepend=-1)[chosen] > 0
+        doubted = np.flatnonzero(is_first & self._is_lit_at_onset(edges))
+        plain = edges[doubted]
+        plain["onset_ns"] = np.nan
+        self._fill(plain)
+        plain["onset_ns"] = edges["onset_ns"][doubted]
+        is_whole = np.isfinite(plain["crossing_ns"][:, -1])
+        is_late = is_whole & (plain["crossing_ns"][:, _QUARTER] < plain["onset_ns"])
+        edges[doubted[is_late]] = plain[is_late]
+        return edges
+
+    def _fill(self, edges: Records) -> None:
         room = np.zeros(edges["length"].max(initial=0))
         read_edges(self.signal.volts, self.signal.times_ns, self.signal.missing, edges, room)
-        return edges
+
+    def _is_lit_at_onset(self, edges: Records) -> Marks:
+        places = np.nan_to_num(edges["onset_ns"] / self.sample_ns).astype(np.int64)
+        indices = edges["first_sample"] + np.clip(places, 0, edges["length"] - 1)
+        return np.asarray(self.signal.volts[indices] > edges["bottom_v"])
 
 
 def pulses_of(batch: Batch) -> Pulses:

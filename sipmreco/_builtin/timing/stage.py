@@ -91,7 +91,7 @@ class Timing(Stage):
         of_waveforms[found.spans.owners[leading]] = of_pulses[leading]
 
         # Where the unfolding has failed, the edge may still be plain to see.
-        missed = _missed(batch, found.spans.owners, of_pulses["height_v"])
+        missed = self._missed(batch, found.spans.owners, of_pulses["height_v"])
         of_missed = self._time(batch, found.whole(missed))
         of_waveforms[missed[of_missed["is_clear"]]] = of_missed[of_missed["is_clear"]]
         return {
@@ -161,6 +161,16 @@ class Timing(Stage):
         timed["is_clear"] = timed["height_v"] > _CLEAR_SIGMAS * edges["noise_v"]
         return timed
 
+    def _missed(self, batch: Batch, owners: Ints, heights_v: Floats) -> Ints:
+        """The waveforms whose top is no timed pulse's. `owners` are those of the pulses."""
+        numbers, places = np.unique(batch["channel"], return_inverse=True)
+        learnt_v = [self._noises[n].rms_v if n in self._noises else np.inf for n in numbers]
+        # A fit that has failed overstates the noise.
+        noise_v = np.minimum(batch["noise"] * batch["volts_per_count"], np.take(learnt_v, places))
+        least_v = _PLAIN_SIGMAS * noise_v
+        np.maximum.at(least_v, owners, _TOWERING * heights_v)
+        return np.flatnonzero(batch["signal_v"].max(axis=1, initial=0.0) > least_v)
+
     def _keys(self, batch: Batch, owners: Ints, rail_v: Floats) -> Records:
         """The `TIMER_KEY` of these waveforms. Each tells its own noise, if none was learnt."""
         keys = np.zeros(len(owners), TIMER_KEY)
@@ -208,13 +218,6 @@ def _untimed(count: int) -> Records:
     timed = np.zeros(count, _TIMED)
     timed["arrival_ns"] = timed["error_ns"] = recorded.NO_TIME
     return timed
-
-
-def _missed(batch: Batch, owners: Ints, heights_v: Floats) -> Ints:
-    """The waveforms whose top is not that of a timed pulse. `owners` are those of the pulses."""
-    least_v = _PLAIN_SIGMAS * batch["noise"] * batch["volts_per_count"]
-    np.maximum.at(least_v, owners, _TOWERING * heights_v)
-    return np.flatnonzero(batch["signal_v"].max(axis=1, initial=0.0) > least_v)
 
 
 def _read(found: pulses.Pulses, chosen: Ints, channel: Channel, reach_ns: float) -> Records:
