@@ -11,6 +11,8 @@ from sipmreco._physics.jit import Floats, ordered_subroutine, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp, store, total
 
 _ZEROS_AT_ONCE = 64
+SPARE_ROOM = 4 * WIDTH
+"""So many values beyond the last may be overwritten, where a function says so."""
 
 
 @ordered_subroutine
@@ -70,7 +72,7 @@ def block_sums(values: Floats, block: int, scale: float, out: Floats) -> None:
         four[3] = d * scale
 
 
-@subroutine
+@ordered_subroutine
 def dot(one: Floats, start: int, other: Floats, other_start: int, count: int) -> float:
     """The sum of `one[start + k] * other[other_start + k]` over `count` values of k."""
     result = 0.0
@@ -127,37 +129,29 @@ def add_scaled(
 
 
 @subroutine
-def correlate(values: Floats, taps: Floats, out: Floats) -> None:
-    """Fill in `out[k] = sum over j of taps[j] * values[k + j]`. Values beyond the last are zero.
+def correlate(values: Floats, n_values: int, taps: Floats, out: Floats, n_out: int) -> None:
+    """Fill in `out[k] = sum over j of taps[j] * values[k + j]`, for `n_out` values of k.
 
-    32 results are summed at a time, eight each in a, b, c and d.
+    Values beyond the first `n_values` count as zero. Both arrays need `SPARE_ROOM`, since 32
+    results are summed at a time, eight each in a, b, c and d.
     """
-    for k in range(0, len(out), 4 * WIDTH):
+    for k in range(0, SPARE_ROOM, WIDTH):
+        store(values, n_values + k, WIDTH, ramp(0, 0))
+    for k in range(0, n_out, SPARE_ROOM):
         a = ramp(0, 0)
         b = ramp(0, 0)
         c = ramp(0, 0)
         d = ramp(0, 0)
-        n_values_left = len(values) - k
-        taps_inside = max(0, min(len(taps), n_values_left - 4 * WIDTH + 1))
-        for j in range(taps_inside):
+        for j in range(min(len(taps), n_values - k)):
             tap = taps[np.uint64(j)]
-            at = k + j
-            a = a + tap * load(values, at, WIDTH)
-            b = b + tap * load(values, at + 8, WIDTH)
-            c = c + tap * load(values, at + 16, WIDTH)
-            d = d + tap * load(values, at + 24, WIDTH)
-        for j in range(taps_inside, min(len(taps), n_values_left)):
-            tap = taps[np.uint64(j)]
-            at = k + j
-            rest = n_values_left - j
-            a = a + tap * load(values, at, rest)
-            b = b + tap * load(values, at + 8, rest - 8)
-            c += tap * load(values, at + 16, rest - 16)
-            d += tap * load(values, at + 24, rest - 24)
-        store(out, k, len(out) - k, a)
-        store(out, k + 8, len(out) - k - 8, b)
-        store(out, k + 16, len(out) - k - 16, c)
-        store(out, k + 24, len(out) - k - 24, d)
+            a = a + tap * load(values, k + j, WIDTH)
+            b = b + tap * load(values, k + j + 8, WIDTH)
+            c = c + tap * load(values, k + j + 16, WIDTH)
+            d = d + tap * load(values, k + j + 24, WIDTH)
+        store(out, k, WIDTH, a)
+        store(out, k + 8, WIDTH, b)
+        store(out, k + 16, WIDTH, c)
+        store(out, k + 24, WIDTH, d)
 
 
 @subroutine

@@ -25,8 +25,8 @@ def hidden_light(data: ChannelData, fitted: Fitted) -> float:
     if cubes.sum() <= threshold * np.linalg.norm(cubes):
         return 0.0
     third_moment = cubes.sum() / (weights @ fitted.findings["ndf"])
-    squared_pulse_v = data.models.energy[0, 0].max()  # the squared norm of one whitened p.e.
-    pe_sigmas = np.sqrt(squared_pulse_v) / data.noise_v
+    norm_v = data.channel.response.scale * np.sqrt(data.models.energy[0, 0].max())  # of one p.e.
+    pe_sigmas = norm_v / data.noise_v
     flash_sigmas = max(pe_sigmas, _TYPICAL_SIGMAS)
     # A flash also raises the scores of the bins beside it.
     products = [np.sum(scores[:, lag:] * scores[:, :-lag]) for lag in range(1, 16)]

@@ -128,4 +128,5 @@ def _mirror_thresholds(data: ChannelData, lit: Marks | None) -> tuple[float, flo
 
 def _box_errors_pe(data: ChannelData) -> Floats:
     """The noise, as the error in p.e. of each bin's light in a box of 1, 2, 4, ... bins."""
-    return np.asarray(data.noise_v / np.sqrt(data.models.energy[0].max(axis=1) + 1e-300))
+    norms_v = data.channel.response.scale * np.sqrt(data.models.energy[0].max(axis=1) + 1e-300)
+    return np.asarray(data.noise_v / norms_v)

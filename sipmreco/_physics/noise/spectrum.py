@@ -82,7 +82,9 @@ def _spectrum_ratio(data: ChannelData, fitted: Fitted, weights: Floats, blocks: 
     unseen = np.maximum(0, _LEAST_KEPT - kept)
     ratio = (shown + unseen * assumed) / (kept + unseen)
     # The noise of declared steady light is there, even where the fit has taken it for light.
-    of_one_bin = _spectrum(data.models.pulse[0, 0], blocks) * whitening
+    of_one_bin = (
+        _spectrum(data.channel.response.scale * data.models.pulse[0, 0], blocks) * whitening
+    )
     return np.asarray(np.maximum(ratio, data.channel.shot_noise * data.channel.block * of_one_bin))
 
 

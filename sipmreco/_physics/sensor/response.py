@@ -5,7 +5,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ class Template:
 
 @dataclass(frozen=True)
 class _Filtered:
-    """A response known from the circuit, for 1 nC."""
+    """A response known from the circuit, for about 1 nC."""
 
     transfer: Transfer
     tail_ns: float
@@ -73,8 +73,12 @@ def single_pe_response(
     times_ns = -1 / poles.real
     # The recharge is the slowest part that carries a fair share of the charge.
     charges = np.abs(residues / poles)
-    shape = _Filtered(current * electronics, float(times_ns[charges > 0.2 * charges.max()].max()))
-    return Response(shape, circuit.avalanche_nc(overvoltage_v))
+    tail_ns = float(times_ns[charges > 0.2 * charges.max()].max())
+    # The shape keeps only the gain's sign and power of two, so that similar channels share it.
+    fraction, exponent = math.frexp(electronics.gain)
+    coarse = replace(electronics, gain=math.ldexp(np.sign(fraction), exponent))
+    scale = circuit.avalanche_nc(overvoltage_v) * (abs(fraction) or 1.0)
+    return Response(_Filtered(current * coarse, tail_ns), scale)
 
 
 def smeared(response: Response, cable_ns: float, integration_ns: float) -> Response:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Record, Records, kernel, subroutine
+from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
+from sipmreco._physics.lanes import WIDTH
 from sipmreco._physics.sensor.response import Response, outline
-from sipmreco._physics.sums import correlate, decaying_sum, dot
+from sipmreco._physics.sums import SPARE_ROOM, correlate, decaying_sum, dot
 from sipmreco._physics.unfolding.inverse_filter import Inverse, inverse_filter
 from sipmreco._physics.unfolding.pulse_shape import BlockPulse, block_pulse
 
@@ -23,6 +24,9 @@ EARLIER = len(EARLIER_BINS)
 
 _MODEL = np.dtype(
     [
+        ("table", "i8"),  # its row in the tables that channels share
+        ("pe_per_unit", "f8"),  # the p.e. that give the pulse in those tables
+        ("peak", "f8"),  # the height of that pulse
         ("block", "i8"),  # the samples in a block
         ("order", "i8"),  # the terms of the noise model
         ("n_head", "i8"),  # the blocks of the pulse before it is one exponential
@@ -37,7 +41,7 @@ _MODEL = np.dtype(
         ("peak_v", "f8"),  # the height of one p.e.
         ("tail", "f8"),  # its decay time, in samples
         ("aliasing", "f8"),  # the relative RMS of its sampled area, over its arrival time
-        ("head_energy", "f8"),  # the squared norm of the whitened head
+        ("per_head_energy", "f8"),  # 1 over the squared norm of the whitened head
         ("score_overlap", "f8"),  # so many bins in a row have much the same noise in their scores
     ],
     align=True,
@@ -60,9 +64,14 @@ class Channel:
 
 
 class Models(NamedTuple):
-    """One row for each channel. Pulses are block means, in volts for one p.e."""
+    """The tables of the fit. Pulses are block means.
+
+    Channels that differ only in their gain and in the size of their noise share a `table`: one row
+    of all from `whitener` to `per_energy`. Its pulses are in volts for one *unit* of light.
+    """
 
     records: Records
+    """One for each channel."""
     whitener: Floats
     """[k, :k + 1] makes a block white from the k blocks before it and itself."""
     backward: Floats
@@ -75,8 +84,10 @@ class Models(NamedTuple):
     """The same, whitened as in the middle of a trace without gaps."""
     energy: Floats
     """[s, -t]: the squared norm of the pulse of 2**s lit bins, t blocks before the end."""
+    per_energy: Floats
+    """1 over that, and zero for a box that reaches beyond the end. `WIDTH` more zeros follow."""
     expected: Floats
-    """[range, start or stop], in samples. Unused ranges end before they start."""
+    """[channel, range, start or stop], in samples. Unused ranges end before they start."""
     taps: Floats
     """Of `inverse_filter`, in p.e. per volt."""
     missed: Floats
@@ -84,37 +95,53 @@ class Models(NamedTuple):
 
 
 def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Models:
-    """The fit's tables, with a row for each channel, for waveforms of up to `width` samples."""
+    """The fit's tables for the `channels`, for waveforms of up to `width` samples."""
     shapes = [(channel.response.shape, sample_ns, channel.block) for channel in channels]
     pulses = [block_pulse(*key, width) for key in shapes]
     inverses = [inverse_filter(*key, width) for key in shapes]
+    tables, first_rows = _shared_tables(channels)
     rows = len(channels)
+    n_tables = len(first_rows)
     blocks = width // min(channel.block for channel in channels)
+    n_widths = max(1, blocks.bit_length() - 1)
     order = max(len(channel.reflections) for channel in channels)
     n_ranges = max(len(channel.expected) for channel in channels)
     models = Models(
         records=np.zeros(rows, _MODEL),
-        whitener=np.zeros((rows, order + 1, order + 1)),
-        backward=np.zeros((rows, order + 1)),
-        head=np.zeros((rows, max(len(pulse.head) for pulse in pulses))),
-        pulse=np.zeros((rows, 2, 2 * blocks + order)),
-        white_pulse=np.zeros((rows, 2, 2 * blocks + order)),
-        energy=np.zeros((rows, max(1, blocks.bit_length() - 1), blocks)),
+        whitener=np.zeros((n_tables, order + 1, order + 1)),
+        backward=np.zeros((n_tables, order + 1)),
+        head=np.zeros((n_tables, max(len(pulse.head) for pulse in pulses))),
+        pulse=np.zeros((n_tables, 2, 2 * blocks + order)),
+        white_pulse=np.zeros((n_tables, 2, 2 * blocks + order + SPARE_ROOM)),
+        energy=np.zeros((n_tables, n_widths, blocks)),
+        per_energy=np.zeros((n_tables, n_widths, blocks + WIDTH)),
         expected=np.full((rows, n_ranges, 2), [1.0, 0.0]),
         taps=np.zeros((rows, max(len(inverse.taps) for inverse in inverses))),
         missed=np.zeros((rows, max(len(inverse.missed) for inverse in inverses))),
     )
-    reflections = np.zeros((rows, order))
     for row, (channel, pulse, inverse) in enumerate(zip(channels, pulses, inverses, strict=True)):
-        scale = channel.response.scale
         _fill_record(models.records[row], channel, pulse, inverse, sample_ns)
-        models.head[row, : len(pulse.head)] = pulse.head * scale
-        models.taps[row, : len(inverse.taps)] = inverse.taps / scale
+        models.taps[row, : len(inverse.taps)] = inverse.taps / channel.response.scale
         models.missed[row, : len(inverse.missed)] = inverse.missed[::-1]
         models.expected[row, : len(channel.expected)] = np.reshape(channel.expected, (-1, 2))
-        reflections[row, : len(channel.reflections)] = channel.reflections
-    _fill_tables(models, reflections, width, np.zeros(2 * blocks + 2 * order))
+    reflections = np.zeros((n_tables, order))
+    for table, row in enumerate(first_rows):
+        models.head[table, : len(pulses[row].head)] = pulses[row].head
+        reflections[table, : len(channels[row].reflections)] = channels[row].reflections
+    padded = np.zeros(2 * blocks + 2 * order + SPARE_ROOM)
+    _fill_tables(models, first_rows, reflections, width, padded)
+    models.records["table"] = tables
+    for name in ("per_head_energy", "score_overlap"):
+        models.records[name] = models.records[name][first_rows[tables]]
     return models
+
+
+def _shared_tables(channels: Sequence[Channel]) -> tuple[Ints, Ints]:
+    """The table of each channel, and the first channel of each table."""
+    numbers: dict[object, int] = {}
+    keys = [(one.response.shape, one.block, tuple(one.reflections)) for one in channels]
+    tables = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    return tables, np.unique(tables, return_index=True)[1]
 
 
 def _fill_record(
@@ -123,6 +150,8 @@ def _fill_record(
     """Copy the single numbers that describe a channel into its record `model`."""
     shape, scale = channel.response
     form = outline(shape, sample_ns)
+    model["pe_per_unit"] = 1 / scale
+    model["peak"] = form.peak
     model["block"] = channel.block
     model["order"] = len(channel.reflections)
     model["n_head"] = len(pulse.head)
@@ -157,29 +186,33 @@ def fill_whitener(reflections: Floats, whitener: Floats) -> None:
 
 
 @kernel
-def _fill_tables(models: Models, reflections: Floats, width: int, padded: Floats) -> None:
-    """Compute the rest of `models` from each channel's head and its `reflections` [channel, term].
+def _fill_tables(
+    models: Models, first_rows: Ints, reflections: Floats, width: int, padded: Floats
+) -> None:
+    """Compute the rest of each table from its head and its `reflections` [table, term].
 
-    That is the whitener, the pulse with and without whitening, `head_energy`, `score_overlap` and
-    the `energy` of each box. `width` is in samples, and `padded` is scratch memory.
+    That is the whitener, the pulse with and without whitening, and the `energy` of each box. The
+    record of its channel in `first_rows` gets `per_head_energy` and `score_overlap`. `width` is in
+    samples, and `padded` is scratch memory.
     """
-    for row in range(len(reflections)):
-        model = models.records[row]
+    for table in range(len(first_rows)):
+        model = models.records[first_rows[table]]
         order = model.order
-        fill_whitener(reflections[row, :order], models.whitener[row])
-        full_whitener = models.whitener[row, order, : order + 1]
+        fill_whitener(reflections[table, :order], models.whitener[table])
+        full_whitener = models.whitener[table, order, : order + 1]
         for k in range(order + 1):
-            models.backward[row, k] = full_whitener[order - k]
+            models.backward[table, k] = full_whitener[order - k]
 
-        pulse = models.pulse[row]
-        white = models.white_pulse[row]
+        pulse = models.pulse[table]
+        white = models.white_pulse[table]
+        length = pulse.shape[1]
         for t in range(len(padded)):  # the head, after as many zeros as the whitener looks back
-            padded[t] = models.head[row, t - order] if 0 <= t - order < model.n_head else 0.0
-        correlate(padded, full_whitener, white[0])
-        model.head_energy = dot(white[0], 0, white[0], 0, white.shape[1])
+            padded[t] = models.head[table, t - order] if 0 <= t - order < model.n_head else 0.0
+        correlate(padded, length + order, full_whitener, white[0], length)
+        model.per_head_energy = 1 / dot(white[0], 0, white[0], 0, length)
         decaying_sum(white[0], model.decay, white[0])
         decaying_sum(white[0], 1.0, white[1])
-        decaying_sum(padded[order : order + pulse.shape[1]], model.decay, pulse[0])
+        decaying_sum(padded[order : order + length], model.decay, pulse[0])
         decaying_sum(pulse[0], 1.0, pulse[1])
 
         blocks = width // model.block
@@ -189,7 +222,7 @@ def _fill_tables(models: Models, reflections: Floats, width: int, padded: Floats
             model.score_overlap += 2 * (dot(white[0], 0, white[0], lag, blocks - lag) / norm) ** 2
 
         for doublings in range(models.energy.shape[1]):
-            energy = models.energy[row, doublings]
+            energy = models.energy[table, doublings]
             bins = 1 << doublings
             total = 0.0
             for t in range(blocks):
@@ -197,3 +230,5 @@ def _fill_tables(models: Models, reflections: Floats, width: int, padded: Floats
                 box = white[1, t] - (white[1, t - bins] if t >= bins else 0.0)
                 total += box * box
                 energy[len(energy) - 1 - t] = total
+                if t + 1 >= bins and total > 1e-300:
+                    models.per_energy[table, doublings, len(energy) - 1 - t] = 1 / total

@@ -13,8 +13,8 @@ import numpy as np
 from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
-from sipmreco._physics.unfolding.least_squares import light_between, light_within_ramps
-from sipmreco._physics.unfolding.workspace import IN_A_GAP, Fit
+from sipmreco._physics.unfolding.least_squares import Ramps, light_between, light_within_ramps
+from sipmreco._physics.unfolding.workspace import IN_A_GAP, Fit, flash_err_pe
 
 FINDINGS = np.dtype(
     [
@@ -34,7 +34,7 @@ FINDINGS = np.dtype(
         ("chi2_ndf", "f8"),
         ("ndf", "f8"),
         ("lit_share", "f8"),  # of the window's bins
-        ("ridge", "f8"),  # the weight of the prior on a bin's light
+        ("prior_doublings", "i8"),  # the width of the prior on a bin's light
         ("covariance", "f8"),  # of level and slope, in units of the noise's variance
         ("n_stretches", "i8"),  # of lit bins, with dark ones between
         ("first_gap_bin", "i8"),  # the range of the missing blocks that light follows
@@ -195,7 +195,7 @@ def _note_negative_light(fit: Fit, found: Record) -> None:
         # The smoothing spreads both ends of the fall over about three bins.
         ends = (fall_bin - 0.5, found.negative_stop_bin - 0.5)
         sharp_err_pe = light_between(fit, ends[0], ends[1])[1]
-        smooth_err_pe = light_within_ramps(fit, ends[0], ends[1], 3.0, 3.0)[1]
+        smooth_err_pe = light_within_ramps(fit, Ramps(ends[0], ends[1], 3.0, 3.0))[1]
         found.negative_err_pe = max(sharp_err_pe, smooth_err_pe)
 
 
@@ -227,7 +227,7 @@ def note_findings(fit: Fit, models: Models, found: Record) -> None:
     the edges, beside gaps, or below zero.
     """
     state = fit.states[0]
-    found.bin_err_pe = state.noise_v / math.sqrt(models.energy[state.row, 0, -state.blocks])
+    found.bin_err_pe = flash_err_pe(fit, models)
     found.first_bin = 0
     found.stop_bin = state.blocks
     found.later_bin = state.blocks
@@ -252,4 +252,5 @@ def note_findings(fit: Fit, models: Models, found: Record) -> None:
                 found.first_lit = j
             found.stop_lit = j + 1
             found.inner_pe += light_pe if 2 <= j < found.later_bin else 0.0
-    _note_negative_light(fit, found)
+    if found.stop_lit:
+        _note_negative_light(fit, found)

@@ -7,89 +7,15 @@ whitened pulse with its tail cancelled. The record `trace` holds the thresholds.
 
 import math
 
-import numpy as np
-
-from sipmreco._physics.jit import Floats, Record, subroutine, subroutine_or_python
-from sipmreco._physics.sums import dot
+from sipmreco._physics.jit import Record, subroutine, subroutine_or_python
 from sipmreco._physics.thresholds import DOUBT_SIGMAS, FALSE_GROWTH, MARGIN, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
-from sipmreco._physics.unfolding.least_squares import (
-    baseline_variance,
-    column_at,
-    light_between,
-    reach_of,
-    substitute,
-)
-from sipmreco._physics.unfolding.workspace import ALL_LATER_BINS, ONE_BIN, Fit, add_pulse
+from sipmreco._physics.unfolding.least_squares import column_at, light_between
+from sipmreco._physics.unfolding.scores import box_sigmas
+from sipmreco._physics.unfolding.workspace import Fit, flash_err_pe
 
 Bins = tuple[int, int]
 """The first, and the one after the last."""
-
-
-@subroutine
-def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple[float, float]:
-    """The signed significance of a box of light (equation 7), and that light's error in p.e.
-
-    The box covers the dark bins from `first_bin` up to `stop_bin`. Both results allow for all that
-    the lit bins and the baseline would take up of it. Its whitened pulse is left in `fit.spare`.
-    """
-    state = fit.states[0]
-    box = fit.spare
-    following = column_at(fit, stop_bin)
-    following_bin = fit.columns[following].bin if following < state.count else state.blocks
-    start, stop = _fill_box(fit, models, (first_bin, stop_bin), following_bin, box)
-
-    # The columns from `begin` up to `after` overlap the box, and can take up a part of it.
-    begin = following
-    while begin > 0 and fit.columns[begin - 1].stop > start:
-        begin -= 1
-    after = column_at(fit, stop)
-    for i in range(begin, after):
-        column = fit.columns[i]
-        low = max(start, column.start)
-        overlap = min(stop, column.stop) - low
-        fit.scratch[i] = dot(fit.values, column.values_at + low, box, low, overlap)
-    taken, level_taken, slope_taken = substitute(fit, fit.scratch, begin, after)
-    on_level = dot(box, start, fit.level, start, stop - start) - level_taken
-    on_slope = dot(box, start, fit.slope, start, stop - start) - slope_taken
-    # The energy is the squared norm of what neither they nor the baseline can take up.
-    whole = dot(box, start, box, start, stop - start)
-    energy = whole - taken - baseline_variance(state, on_level, on_slope)
-    energy = max(energy, 1e-9 * whole) + state.ridge * (stop_bin - first_bin)
-    score = dot(box, start, fit.residual, start, stop - start)
-    err_pe = (stop_bin - first_bin) * state.noise_v / math.sqrt(energy)
-    return float(score / math.sqrt(energy) / state.noise_v), err_pe
-
-
-@subroutine
-def _fill_box(
-    fit: Fit, models: Models, bins: Bins, following_bin: int, box: Floats
-) -> tuple[int, int]:
-    """Write to `box` the whitened pulse of one p.e. in each of the `bins`, without its tail.
-
-    The next lit bin, `following_bin`, is free anyway, so its pulse may cancel that tail. Returns
-    the first block that is not zero, and the one after the last.
-    """
-    state = fit.states[0]
-    model = models.records[state.row]
-    first_bin, stop_bin = bins
-    start = max(0, first_bin)
-    stop = min(state.blocks, reach_of(model, stop_bin - 1, following_bin))
-    for t in range(start, min(state.blocks, max(stop, following_bin))):
-        box[np.uint64(t)] = 0.0
-    blocks = (start, stop, 0)
-    tail_pe = 0.0  # the light in `following_bin` whose tail equals that of the box
-    for _ in range(first_bin, stop_bin):
-        tail_pe = (tail_pe + 1) * model.decay
-    tail_pe *= model.decay ** (following_bin - stop_bin)
-    # The box is light from its first bin on, less light from its end on.
-    for kind, pulse_bin, size_pe in (
-        (ALL_LATER_BINS, first_bin, 1.0),
-        (ALL_LATER_BINS, stop_bin, -1.0),
-        (ONE_BIN, following_bin, -tail_pe),
-    ):
-        add_pulse(fit, models, kind, pulse_bin, size_pe, blocks, box)
-    return start, stop
 
 
 @subroutine_or_python
@@ -123,7 +49,7 @@ def _grown(
     """
     state = fit.states[0]
     model = models.records[state.row]
-    flash_err_pe = state.noise_v / math.sqrt(models.energy[state.row, 0, -state.blocks])
+    blurring_per_pe2 = MARGIN / (flash_err_pe(fit, models) * stretch_err_pe)
     grown = stretch
     doubt_pe = 0.0
     best_excess = 0.0
@@ -140,7 +66,7 @@ def _grown(
             if is_after:
                 stop = stop_with_margin(model, state.blocks, first_bin, bins, MARGIN)
                 # Equation 25: the more a box would blur the count, the more it must show.
-                blurring = MARGIN * err_pe**2 / (flash_err_pe * stretch_err_pe)
+                blurring = blurring_per_pe2 * err_pe**2
                 excess = sigmas - math.sqrt(2 * math.log(1 / FALSE_GROWTH + blurring))
                 doubt_pe = max(doubt_pe, sigmas * err_pe * max(0, 1 + excess / DOUBT_SIGMAS))
                 # Negative light follows a flash that takes steady light away, or does not fit.

@@ -7,9 +7,8 @@ results go into the record `found`.
 
 import math
 
-import numpy as np
-
-from sipmreco._physics.jit import Floats, Record, subroutine
+from sipmreco._physics.jit import Record, subroutine
+from sipmreco._physics.lanes import WIDTH, load, ramp, smaller, total
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE
 from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.least_squares import column_at, light_between
@@ -29,19 +28,20 @@ def _excess_sigmas(squares: float, count: float) -> float:
 
 
 @subroutine
-def judge_dark_bins(fit: Fit, models: Models, summed_scores: Floats, found: Record) -> None:
+def judge_dark_bins(fit: Fit, models: Models, found: Record) -> None:
     """Test whether the residual has more negative noise than the model allows.
 
-    `summed_scores[j]` is the overlap of each bin's pulse with the residual, summed from bin j on.
+    `fit.scores[j]` is the overlap of each bin's pulse with the residual, summed from bin j on.
     Divided by its error, each bin's overlap should be a unit Gaussian. Sets `dark_excess_sigmas`,
     and `dark_noise_ratio`, which is the RMS that the negative side shows over the model's.
     """
     state = fit.states[0]
-    energies = models.energy[state.row, 0, models.energy.shape[2] - state.blocks :]
-    squares = 0.0
-    for j in range(state.blocks):
-        score = min(0.0, summed_scores[np.uint64(j)] - summed_scores[np.uint64(j + 1)])
-        squares += score * score / (energies[np.uint64(j)] + 1e-300)
+    per_energy = models.per_energy[state.table, 0, models.energy.shape[2] - state.blocks :]
+    of_lanes = ramp(0, 0)
+    for j in range(0, state.blocks, WIDTH):
+        score = smaller(load(fit.scores, j, WIDTH) - load(fit.scores, j + 1, WIDTH), 0)
+        of_lanes += score * score * load(per_energy, j, WIDTH)
+    squares = total(of_lanes)
     dark = max(1, state.seen_blocks - state.count)
     # Pulses overlap, so this many bins in a row count as one independent value.
     shared = models.records[state.row].score_overlap
@@ -68,7 +68,7 @@ def _negative_light_in(fit: Fit, first: int, last: int, least_pe: float) -> tupl
     for i in range(max(1, first - _RINGING_BINS), min(fit.states[0].count, last + _RINGING_BINS)):
         brightest = max(brightest, columns[i - 1].light_pe + columns[i].light_pe)
     error = light_between(fit, columns[first].bin, columns[last].bin)[1]
-    return -light, -light / math.hypot(error, 2 * RINGING_SHARE * brightest)
+    return -light, -light / math.sqrt(error**2 + (2 * RINGING_SHARE * brightest) ** 2)
 
 
 @subroutine

@@ -6,9 +6,10 @@ import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, kernel
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
-from sipmreco._physics.unfolding.least_squares import factorise, light_within_ramps
+from sipmreco._physics.unfolding.columns import set_columns
+from sipmreco._physics.unfolding.least_squares import Ramps, light_within_ramps
 from sipmreco._physics.unfolding.trace_fit import Fitted
-from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up
+from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_light_prior, set_up
 
 
 class Ranges(NamedTuple):
@@ -37,7 +38,7 @@ def range_light(models: Models, fitted: Fitted, missing: Marks, ranges: Ranges) 
     They follow from the finished fit, so no sample is read again. `missing` is [trace, sample].
     """
     out = RangeLight(np.zeros(len(ranges.start)), np.zeros(len(ranges.start)))
-    _find_all(models, make_fit(models), fitted, missing, ranges, out)
+    _find_all(models, make_fit(models, len(missing)), fitted, missing, ranges, out)
     return out
 
 
@@ -61,11 +62,11 @@ def _find_all(
         for index in range(EARLIER + state.blocks):
             fit.lit[index] = fitted.lit[event, index]
         state.noise_v = found.noise_v
-        state.ridge = found.ridge
+        set_light_prior(fit, models, found.prior_doublings)
         state.covariance = found.covariance
         state.level_variance = (found.level_err_v / found.noise_v) ** 2
         state.slope_variance = (found.slope_err_v / found.noise_v) ** 2
-        factorise(fit, models)
+        set_columns(fit, models)
         for column in fit.columns[: state.count]:
             column.light_pe = fitted.light_pe[event, column.bin] if column.bin >= 0 else 0.0
         block = models.records[trace.row].block
@@ -74,6 +75,6 @@ def _find_all(
             start = max(found.first_bin - 0.5, (ranges.start[index] - trace.first) / block)
             stop = min(counted_until, (ranges.stop[index] - trace.first) / block)
             start_bins, stop_bins = ranges.ramp_bins[index]
-            light_pe, err_pe = light_within_ramps(fit, start, stop, start_bins, stop_bins)
+            light_pe, err_pe = light_within_ramps(fit, Ramps(start, stop, start_bins, stop_bins))
             out.light_pe[index] = light_pe
             out.err_pe[index] = max(err_pe, found.bin_err_pe)

@@ -14,7 +14,7 @@ import numpy as np
 from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, larger, load, ramp, smaller, store, total
-from sipmreco._physics.sums import correlate, dot, largest, plain_sum
+from sipmreco._physics.sums import SPARE_ROOM, correlate, dot, largest, plain_sum
 from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.trace_fit import Fitted
 
@@ -65,7 +65,7 @@ def sampled_charge(
         brightest_pe=np.zeros(n_traces),
         extents=np.zeros((n_traces, 2), np.int64),
     )
-    work = _Work(*np.zeros((5, width + models.taps.shape[1] + 2 * WIDTH)))
+    work = _Work(*np.zeros((5, width + models.taps.shape[1] + SPARE_ROOM)))
     _share_out(models, signal_v, fitted, noise_pe, whole, work, charge)
     return charge
 
@@ -165,7 +165,7 @@ def _share_stretch(
     padded = work.padded[: stop - start + len(taps)]
     inverse = work.inverse[: stop - start]
     _copy_padded(volts, start - model.behind, padded)
-    correlate(padded, taps, inverse)
+    correlate(work.padded, len(padded), taps, work.inverse, len(inverse))
     charge = out[start:stop]
     faint = work.faint[: stop - start]
     brightest_pe = _spread_bins(models, row, light_pe, first, start, len(charge), work)

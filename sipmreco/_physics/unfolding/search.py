@@ -13,8 +13,10 @@ import numpy as np
 from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.thresholds import HINT_SIGMAS
 from sipmreco._physics.unfolding.channel_model import Models
+from sipmreco._physics.unfolding.columns import set_columns
 from sipmreco._physics.unfolding.growth import grow
 from sipmreco._physics.unfolding.least_squares import solve
+from sipmreco._physics.unfolding.scores import sum_scores
 from sipmreco._physics.unfolding.seeds import seed
 from sipmreco._physics.unfolding.workspace import Fit
 
@@ -48,7 +50,10 @@ def search_light(fit: Fit, models: Models, trace: Record, found: Record) -> bool
     while True:  # one call of `solve`, since each would be compiled anew
         state.level_weight = _prior_weight(state.noise_v, trace.level_spread_v, trace.is_fixed)
         state.slope_weight = _prior_weight(state.noise_v, trace.slope_spread_v, trace.is_fixed)
-        if not solve(fit, models):
+        has_room = set_columns(fit, models)
+        solve(fit)
+        sum_scores(fit, models)
+        if not has_room:
             return False
         if is_settled:
             break
@@ -143,10 +148,10 @@ def _settle_priors(fit: Fit, trace: Record, found: Record, spreads_v: tuple[floa
     if trace.is_fixed or trace.keeps_priors:
         return False
     found.level_shift_v = level_v
-    found.level_shift_sigmas = level_v / math.hypot(level_err_v, spreads_v[0])
+    found.level_shift_sigmas = level_v / math.sqrt(level_err_v**2 + spreads_v[0] ** 2)
     before = (trace.level_spread_v, trace.slope_spread_v)
     trace.level_spread_v = _widened_spread(spreads_v[0], level_v, level_err_v, HINT_SIGMAS)
-    if abs(slope_v) <= trace.negative_sigmas * math.hypot(slope_err_v, spreads_v[1]):
+    if slope_v**2 <= trace.negative_sigmas**2 * (slope_err_v**2 + spreads_v[1] ** 2):
         trace.slope_spread_v = spreads_v[1]
     is_same = trace.level_spread_v == before[0] and trace.slope_spread_v == before[1]
     return not is_same

@@ -15,16 +15,15 @@ each of the eight, and `highest` is the largest of them.
 
 import math
 
-import numpy as np
-
-from sipmreco._physics.jit import Floats, Record, subroutine
-from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp
-from sipmreco._physics.sums import correlate, dot
+from sipmreco._physics.jit import Record, subroutine
+from sipmreco._physics.lanes import WIDTH, Lanes, highest, if_above, larger, load, ramp, store
+from sipmreco._physics.sums import dot
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE
 from sipmreco._physics.unfolding.channel_model import EARLIER, EARLIER_BINS, Models
-from sipmreco._physics.unfolding.growth import box_sigmas, stop_with_margin
+from sipmreco._physics.unfolding.growth import stop_with_margin
 from sipmreco._physics.unfolding.least_squares import column_at
-from sipmreco._physics.unfolding.workspace import Fit, whiten_transposed
+from sipmreco._physics.unfolding.scores import box_sigmas, fill_box
+from sipmreco._physics.unfolding.workspace import Fit
 
 _AT_ONCE = 0.25
 """Candidates far apart are lit in one round, with the best one's sign and this share of it."""
@@ -36,38 +35,6 @@ _EARLIER_STRIDE = 5
 
 Least = tuple[float, float]
 """The ranks that positive and negative light must exceed."""
-
-
-@subroutine
-def sum_scores(fit: Fit, models: Models, scores: Floats) -> None:
-    """Fill `scores[j]` with the sum of the scores of all single bins from bin j to the last.
-
-    The score of the box from bin i up to bin j is then `scores[i] - scores[j]`.
-    """
-    state = fit.states[0]
-    model = models.records[state.row]
-    blocks = state.blocks
-    whiten_transposed(fit, models, fit.residual, fit.spare)
-    head = models.head[state.row, : min(blocks, model.n_head)]
-    correlate(fit.spare[:blocks], head, scores[:blocks])
-    # So far these are the scores of the pulse's head. Going backwards adds those of its tail.
-    score = 0.0
-    summed = 0.0
-    decay = model.decay
-    scores[blocks] = 0.0
-    for j in range(blocks - 1, -1, -1):
-        score = score * decay + scores[np.uint64(j)]
-        summed += score
-        scores[np.uint64(j)] = summed
-
-
-@subroutine
-def _rank(score: float, energy: float, least: Least) -> float:
-    """A candidate's score² / energy, less for negative light; or zero if it is not significant."""
-    least_square = (least[0] if score > 0 else least[1]) * energy
-    if not score * score > least_square > 0:
-        return 0.0
-    return score * score / energy * (1.0 if score > 0 else _NEGATIVE_ODDS)
 
 
 @subroutine
@@ -97,16 +64,18 @@ def _opens_on_tail(fit: Fit) -> bool:
 
 
 @subroutine
-def _shows_at_opening(fit: Fit, block: int, pulse: Floats) -> bool:
-    """Whether the blocks before the first lit bin show the whitened `pulse` of earlier light.
+def _shows_at_opening(fit: Fit, models: Models, earlier_bin: int) -> bool:
+    """Whether the blocks before the first lit bin show the pulse of light in an `earlier_bin`.
 
     Else that pulse might only mend the fit of a later flash. The answer is no if the trace rises
-    within its first `block` samples, since the light then arrived there.
+    within its first block, since the light then arrived there.
     """
     state = fit.states[0]
-    sample_noise_v = state.noise_v * math.sqrt(block)
+    sample_noise_v = state.noise_v * math.sqrt(models.records[state.row].block)
     if state.opening_rise_v > min(abs(fit.residual[0]) / 2, HINT_SIGMAS * sample_noise_v):
         return False
+    pulse = fit.spare
+    fill_box(fit, models, earlier_bin, earlier_bin + 1, pulse)
     first = column_at(fit, 0)
     dark_blocks = max(1, fit.columns[first].bin if first < state.count else state.blocks)
     dark_blocks = min(dark_blocks, state.blocks)
@@ -117,12 +86,13 @@ def _shows_at_opening(fit: Fit, block: int, pulse: Floats) -> bool:
 
 
 @subroutine
-def _best_earlier(fit: Fit, models: Models, least: Least) -> tuple[float, int]:
+def _best_earlier(fit: Fit, models: Models, least: float, to_beat: float) -> tuple[float, int]:
     """The rank of the best dark bin before the window, and its index in `EARLIER_BINS`.
 
     Only positive light counts, and only if the blocks before the first lit bin show it. Both
-    results are zero if no bin passes the rank `least`. The search goes back from the window's
-    start, and skips some bins after one that is far from passing.
+    results are zero if no bin is significant, which takes the rank `least`, and passes `to_beat`.
+    The search goes back from the window's start, and skips some bins after one that is far from
+    significant.
     """
     state = fit.states[0]
     best = 0.0
@@ -132,12 +102,11 @@ def _best_earlier(fit: Fit, models: Models, least: Least) -> tuple[float, int]:
     while index >= 0 and _is_distinct(model, state.blocks, index):
         is_promising = True
         if not fit.lit[index]:
-            score = box_sigmas(fit, models, EARLIER_BINS[index], EARLIER_BINS[index] + 1)[0]
-            score *= state.noise_v
-            is_promising = 2 * score * score > least[0]
-            rank = _rank(max(0.0, score), 1.0, least) * _EARLIER_ODDS
-            # `box_sigmas` has left the candidate's whitened pulse in `fit.spare`.
-            if rank > best and _shows_at_opening(fit, model.block, fit.spare):
+            earlier_bin = EARLIER_BINS[index]
+            score = box_sigmas(fit, models, earlier_bin, earlier_bin + 1)[0] * state.noise_v
+            is_promising = 2 * score * score > least
+            rank = _EARLIER_ODDS * score * score if score * abs(score) > least else 0.0
+            if rank > max(best, to_beat) and _shows_at_opening(fit, models, earlier_bin):
                 best = rank
                 chosen = index
         index -= 1 if is_promising else _EARLIER_STRIDE
@@ -145,77 +114,81 @@ def _best_earlier(fit: Fit, models: Models, least: Least) -> tuple[float, int]:
 
 
 @subroutine
-def _any_significant(
-    summed: Floats, decay: float, head_energy: float, energies: Floats, least: float
-) -> bool:
-    """Whether any candidate of `_rank_boxes` has a rank above `least`. Mostly none has.
-
-    This quick test takes eight candidates at a time. `summed` is from `sum_scores`. The first loop
-    tries a spike, as a pulse without its tail: a bin's score less `decay` times the next bin's,
-    with the energy `head_energy`. The second tries the boxes of 1, 2, 4, ... bins. Their `energies`
-    are [doublings of the width, first bin] for the longest trace, so a shorter one takes the last.
-    """
-    blocks = len(summed) - 1
-    most = ramp(0, 0)
-    for j in range(0, blocks - 1, WIDTH):
-        left = blocks - 1 - j
-        following = load(summed, j + 1, left)
-        score = load(summed, j, left) - following - decay * (following - load(summed, j + 2, left))
-        excess = score * score - least * head_energy
-        most = if_above(excess, most, excess, most)
-    for doublings in range(len(energies)):
-        width = 1 << doublings
-        energy = energies[doublings, energies.shape[1] - blocks :]
-        for j in range(0, blocks - width + 1, WIDTH):
-            left = blocks - width + 1 - j
-            score = load(summed, j, left) - load(summed, j + width, left)
-            excess = score * score - least * load(energy, j, left)
-            most = if_above(excess, most, excess, most)
-    return highest(most) > 0
+def _spike_ranks(fit: Fit, model: Record, j: int) -> Lanes:
+    """The rank of the pulse without its tail, in the eight bins from j on."""
+    following = load(fit.scores, j + 1, WIDTH)
+    of_tail = model.decay * (following - load(fit.scores, j + 2, WIDTH))
+    score = load(fit.scores, j, WIDTH) - following - of_tail
+    return if_above(fit.states[0].blocks - 1, ramp(j, 1), score * score * model.per_head_energy, 0)
 
 
 @subroutine
-def _rank_boxes(fit: Fit, models: Models, least: Least, ranks: Floats) -> float:
+def _box_scores(fit: Fit, j: int, width: int) -> Lanes:
+    """The scores of the boxes of `width` bins that start in the eight bins from j on."""
+    return load(fit.scores, j, WIDTH) - load(fit.scores, j + width, WIDTH)
+
+
+@subroutine
+def _highest_rank(fit: Fit, models: Models) -> float:
+    """The highest rank among the candidates of `_rank_boxes`, whatever their sign."""
+    state = fit.states[0]
+    first = models.energy.shape[2] - state.blocks
+    most = ramp(0, 0)
+    for j in range(0, state.blocks, WIDTH):
+        most = larger(_spike_ranks(fit, models.records[state.row], j), most)
+    for doublings in range(models.energy.shape[1]):
+        width = 1 << doublings
+        per_energy = models.per_energy[state.table, doublings]
+        for j in range(0, state.blocks - width + 1, WIDTH):
+            score = _box_scores(fit, j, width)
+            most = larger(score * score * load(per_energy, first + j, WIDTH), most)
+    return highest(most)
+
+
+@subroutine
+def _rank_boxes(fit: Fit, models: Models, least: Least) -> float:
     """Rank the boxes of 1, 2, 4, ... bins. Returns the best rank, or zero if none is significant.
 
-    For each bin, `ranks` gets the rank of the best box that starts there, and `fit.widths` its
-    width. All ranks have the sign of the light. A spike that is shorter than any pulse counts as a
-    negative box of two bins.
+    For each bin, `fit.ranks` gets the rank of the best box that starts there, and `fit.widths` its
+    width. All ranks have the sign of the light, and negative ones count less. A spike that is
+    shorter than any pulse needs negative light after it, and counts as a negative box of two bins.
     """
     state = fit.states[0]
-    model = models.records[state.row]
-    blocks = state.blocks
-    summed = fit.scratch
-    energies = models.energy[state.row]
-    first = energies.shape[1] - blocks
-    sum_scores(fit, models, summed)
-    if not _any_significant(
-        summed[: blocks + 1], model.decay, model.head_energy, energies, min(least[0], least[1])
-    ):
+    if not _highest_rank(fit, models) > min(least[0], least[1]):  # the usual case, and quick
         return 0.0
-    best = 0.0
-    for j in range(blocks - 1):  # what is shorter than any pulse needs negative light after it
-        score = summed[j] - summed[j + 1] - model.decay * (summed[j + 1] - summed[j + 2])
-        ranks[j] = -_rank(-abs(score), model.head_energy, least)
-        fit.widths[j] = 2
-        best = min(best, ranks[j])
-    ranks[blocks - 1] = 0.0
-    for doublings in range(len(energies)):
-        width = 1 << doublings
-        for j in range(blocks - width + 1):
-            score = summed[np.uint64(j)] - summed[np.uint64(j + width)]
-            rank = _rank(score, energies[doublings, np.uint64(first + j)], least)
-            if rank > 0 and rank > abs(ranks[j]):
-                ranks[j] = math.copysign(rank, score)
-                fit.widths[j] = width
-                if rank > abs(best):
-                    best = ranks[j]
-    return best
+    first = models.energy.shape[2] - state.blocks
+    most_positive = ramp(0, 0)
+    most_negative = ramp(0, 0)
+    for j in range(0, state.blocks, WIDTH):
+        spike = _spike_ranks(fit, models.records[state.row], j)
+        size = if_above(spike, least[1], _NEGATIVE_ODDS * spike, 0)
+        ranks = 0 - size
+        widths = ramp(2, 0)
+        for doublings in range(models.energy.shape[1]):
+            width = 1 << doublings
+            if j + width > state.blocks:
+                break
+            score = _box_scores(fit, j, width)
+            rank = score * score * load(models.per_energy[state.table, doublings], first + j, WIDTH)
+            positive = if_above(rank, least[0], rank, 0)
+            negative = if_above(rank, least[1], -_NEGATIVE_ODDS * rank, 0)
+            rank = if_above(score, 0, positive, negative)
+            box_size = larger(rank, 0 - rank)
+            ranks = if_above(box_size, size, rank, ranks)
+            widths = if_above(box_size, size, width, widths)
+            size = larger(box_size, size)
+        store(fit.ranks, j, WIDTH, ranks)
+        store(fit.widths, j, WIDTH, widths)
+        most_positive = larger(ranks, most_positive)
+        most_negative = larger(0 - ranks, most_negative)
+    best_positive = highest(most_positive)
+    best_negative = highest(most_negative)
+    return best_positive if best_positive > best_negative else -best_negative
 
 
 @subroutine
-def _light_boxes(fit: Fit, models: Models, ranks: Floats, best: float) -> bool:
-    """Light the boxes whose `ranks` come near the `best`. Returns whether any bin was dark.
+def _light_boxes(fit: Fit, models: Models, best: float) -> bool:
+    """Light the boxes whose ranks come near the `best`. Returns whether any bin was dark.
 
     Each is lit at twice its length, and with a bin on each side.
     """
@@ -223,6 +196,7 @@ def _light_boxes(fit: Fit, models: Models, ranks: Floats, best: float) -> bool:
     model = models.records[state.row]
     blocks = state.blocks
     lit = fit.lit[EARLIER:]
+    ranks = fit.ranks
     # One pulse overlaps many boxes. Of those within its reach, only the best is taken.
     reach = 2 * model.lobe
     is_new = False
@@ -232,7 +206,7 @@ def _light_boxes(fit: Fit, models: Models, ranks: Floats, best: float) -> bool:
         if j < blocks and ranks[j] * best < _AT_ONCE * best * best:
             continue
         if chosen >= 0 and (j == blocks or j > group_reaches):
-            width = fit.widths[chosen]
+            width = int(fit.widths[chosen])
             end = max(chosen + width + 1, stop_with_margin(model, blocks, chosen, width, 2))
             # Light between two bins needs both, so the neighbours are lit too.
             for index in range(max(0, chosen - 1), min(blocks, end)):
@@ -240,7 +214,7 @@ def _light_boxes(fit: Fit, models: Models, ranks: Floats, best: float) -> bool:
                 lit[index] = True
             chosen = -1
         if j < blocks:
-            group_reaches = max(group_reaches, j + fit.widths[j] + reach)
+            group_reaches = max(group_reaches, j + int(fit.widths[j]) + reach)
             if chosen < 0 or abs(ranks[j]) > abs(ranks[chosen]):
                 chosen = j
     return is_new
@@ -266,8 +240,8 @@ def seed(fit: Fit, models: Models, trace: Record, rival_sigmas: float) -> bool:
             fit.lit[index] = _is_distinct(model, state.blocks, index)
         if is_new:
             return True
-    best_earlier, earlier = _best_earlier(fit, models, least)
-    best_box = _rank_boxes(fit, models, least, fit.spare)
+    best_box = _rank_boxes(fit, models, least)
+    best_earlier, earlier = _best_earlier(fit, models, least[0], abs(best_box))
     best = max(best_earlier, abs(best_box))
     if best == 0 or math.sqrt(best) < rival_sigmas * state.noise_v:
         return False
@@ -275,7 +249,7 @@ def seed(fit: Fit, models: Models, trace: Record, rival_sigmas: float) -> bool:
     if state.has_negative_seed and not state.is_grown:
         return False  # light that has not yet grown lifts the level, and so makes the rest negative
     if best > best_earlier:
-        return _light_boxes(fit, models, fit.spare, best_box)
+        return _light_boxes(fit, models, best_box)
     for index in range(max(0, earlier - 1), min(EARLIER, earlier + 2)):
         fit.lit[index] |= _is_distinct(model, state.blocks, index)
     return True

@@ -23,8 +23,14 @@ from sipmreco._physics.unfolding.findings import FINDINGS, note_findings
 from sipmreco._physics.unfolding.least_squares import solve
 from sipmreco._physics.unfolding.negative_side import judge_dark_bins, judge_lit_bins
 from sipmreco._physics.unfolding.search import FREE_WEIGHT, FULL_SEARCH_ROUNDS, search_light
-from sipmreco._physics.unfolding.seeds import sum_scores
-from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up, unwhiten, whiten
+from sipmreco._physics.unfolding.workspace import (
+    Fit,
+    make_fit,
+    set_light_prior,
+    set_up,
+    unwhiten,
+    whiten,
+)
 
 MOST_ROUNDS = FULL_SEARCH_ROUNDS
 FEWEST_BLOCKS_TO_FIT = 4
@@ -142,15 +148,18 @@ def fit_traces(
     """
     count = len(traces)
     blocks = models.energy.shape[2]
+    bins = min(blocks, samples.values.shape[1]) if lit is None else lit.shape[1] - EARLIER
     fitted = Fitted(
         traces=traces.copy(),
         findings=np.zeros(count, FINDINGS),
-        lit=np.zeros((count, EARLIER + blocks), np.bool_) if lit is None else lit.copy(),
-        light_pe=np.zeros((count, blocks)),
+        lit=np.zeros((count, EARLIER + bins), np.bool_) if lit is None else lit.copy(),
+        light_pe=np.zeros((count, bins)),
         residuals_v=np.zeros((count, 0 if draws is None else 4, blocks + 1)),
     )
     draws = np.zeros((count, 0)) if draws is None else draws
-    _fit_all(models, make_fit(models), samples, draws, fitted)
+    # Traces with the same table follow each other, since they can share their patterns.
+    order = np.argsort(models.records["table"][traces["row"]], kind="stable")
+    _fit_all(models, make_fit(models, count), samples, draws, order, fitted)
     return fitted
 
 
@@ -214,14 +223,14 @@ def _load_trace(fit: Fit, models: Models, samples: Floats, trace: Record) -> Non
     first_v = trace.level_v + trace.slope_v * (trace.first + (model.block - trace.length) / 2)
     step_v = trace.slope_v * model.block
     for t in range(0, blocks, WIDTH):
-        store(means, t, blocks - t, load(means, t, blocks - t) - (first_v + step_v * ramp(t, 1)))
+        store(fit.scratch, t, WIDTH, load(fit.scratch, t, WIDTH) - (first_v + step_v * ramp(t, 1)))
     span_v = _peak_to_peak(means)
-    whiten(fit, models, means, fit.trace)
-    finest_v = _FINEST_NOISE * span_v * models.whitener[trace.row, model.order, model.order]
+    whiten(fit, models, fit.scratch, fit.trace)
+    finest_v = _FINEST_NOISE * span_v * models.whitener[state.table, model.order, model.order]
     state.noise_v = max(trace.noise_v, finest_v, 1e-150)
-    height_v = max(span_v, 3 * state.noise_v)
-    # The prior's weight is the noise over the prior's width in p.e., squared.
-    state.ridge = (state.noise_v * model.peak_v / (_LIGHT_PRIOR * height_v)) ** 2
+    width = _LIGHT_PRIOR * max(span_v / state.noise_v, 3.0)
+    doublings = math.frexp(width * math.sqrt(0.5))[1]  # of the nearest power of two
+    set_light_prior(fit, models, min(max(doublings, 0), 62))
 
 
 @subroutine
@@ -261,14 +270,13 @@ def _keep_residuals(fit: Fit, models: Models, noise_v: float, draws: Floats, out
     """
     state = fit.states[0]
     unwhiten(fit, models, fit.residual, out[PLAIN])
-    sum_scores(fit, models, out[SCORES])
     for t in range(state.blocks):
-        out[SCORES, t] /= noise_v
+        out[SCORES, t] = fit.scores[t] / noise_v
     # The priors describe how level and slope scatter, so that must not pass for noise too.
     state.level_weight = FREE_WEIGHT
     state.slope_weight = FREE_WEIGHT
     for kind in range(WHITE, SIMULATED + 1):  # first the trace is fitted, and then the draws
-        solve(fit, models)
+        solve(fit)
         for t in range(state.blocks):
             out[kind, t] = fit.residual[t]
             fit.trace[t] = draws[t] * (fit.terms[t] >= 0)
@@ -279,8 +287,7 @@ def _note_results(fit: Fit, models: Models, trace: Record, found: Record) -> Non
     """Write the finished fit into `found`: chi2, noise, baseline, light and the noise tests."""
     state = fit.states[0]
     found.chi2_ndf, found.ndf = _chi2_ndf(fit)
-    sum_scores(fit, models, fit.scratch)
-    judge_dark_bins(fit, models, fit.scratch, found)
+    judge_dark_bins(fit, models, found)
     # The errors follow from the channel's noise, unless the residual shows more.
     shown_v = state.noise_v * math.sqrt(found.chi2_ndf)
     is_noisier = shown_v**2 > trace.noise_v**2 * (1 + SEEN_SIGMAS * math.sqrt(2 / found.ndf))
@@ -292,7 +299,7 @@ def _note_results(fit: Fit, models: Models, trace: Record, found: Record) -> Non
     found.slope_v = trace.slope_v + state.slope_v
     found.level_err_v = state.noise_v * math.sqrt(state.level_variance)
     found.slope_err_v = state.noise_v * math.sqrt(state.slope_variance)
-    found.ridge = state.ridge
+    found.prior_doublings = state.prior_doublings
     found.covariance = state.covariance
     note_findings(fit, models, found)
     judge_lit_bins(fit, found)
@@ -301,9 +308,9 @@ def _note_results(fit: Fit, models: Models, trace: Record, found: Record) -> Non
 
 
 @kernel
-def _fit_all(models: Models, fit: Fit, samples: Samples, draws: Floats, out: Fitted) -> None:
-    """Fit one trace after another in the workspace `fit`, and fill in their rows of `out`."""
-    for event in range(len(out.traces)):
+def _fit_all(models: Models, fit: Fit, samples: Samples, draws: Floats, order: Ints, out: Fitted) -> None:
+    """Fit the traces in that `order` in the workspace `fit`, and fill in their rows of `out`."""
+    for event in order:
         _fit_one(models, fit, samples, draws, out, event)
 
 

@@ -4,15 +4,20 @@ The whitener predicts each block from those before it. At the start of a trace, 
 has fewer blocks to go by. Blocks in a gap are zero in every whitened vector, so they take no part.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, subroutine
-from sipmreco._physics.sums import add_scaled, correlate, dot
+from sipmreco._physics.sums import SPARE_ROOM, add_scaled, correlate, dot
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
+from sipmreco._physics.unfolding.memo import FORM, PATTERN, Key, empty_slots, key_with
 
 _MOST_VALUES = 2**26
+_SHELVED_COLUMNS = 2**13
+_SHELVED_VALUES = 2**19
+"""The memory for the patterns of earlier fits."""
 IN_A_GAP = -1
 ONE_BIN = 0
 ALL_LATER_BINS = 1
@@ -28,12 +33,12 @@ _COLUMN = np.dtype(
         ("start", "i8"),  # the blocks in which it is not zero
         ("stop", "i8"),
         ("values_at", "i8"),  # block t is at `values[values_at + t]`
+        ("is_copy", "?"),  # it is the column before it, one block later
         ("first", "i8"),  # the first column that it overlaps
         ("row_at", "i8"),  # column j of its row of the Cholesky factor is at `factor[row_at + j]`
         ("carry", "f8"),  # how much of the next lit bin's pulse is subtracted
-        ("norm", "f8"),  # its products with itself, the level and the slope
-        ("on_level", "f8"),
-        ("on_slope", "f8"),
+        ("level_along", "f8"),  # the level's component along it, once it is orthonormalised
+        ("slope_along", "f8"),
         ("pivot", "f8"),  # 1 over its diagonal element of the factor
         ("light_pe", "f8"),  # the result
     ],
@@ -41,18 +46,25 @@ _COLUMN = np.dtype(
 )
 _STATE = np.dtype(
     [
-        ("row", "i8"),  # this and the next four say what the workspace is set up for
+        ("row", "i8"),  # of the trace's channel
+        ("pe_per_unit", "f8"),  # of the light in its table
+        ("table", "i8"),  # this and the next four say what the workspace is set up for
         ("length", "i8"),
         ("first", "i8"),
         ("stop", "i8"),
         ("has_gaps", "?"),
+        ("blocks_key", "u8"),  # the key of all that, and of where the gaps are
+        ("prior_key", "u8"),  # the same with the prior on the light
+        ("pattern_key", "u8"),  # the same with the lit bins that the columns stand for
+        ("columns_key", "u8"),  # the `prior_key` for which these were made
+        *((name, "i8") for name in ("shelf_used", "values_used", "factor_used")),
         ("blocks", "i8"),  # the length of the trace
         ("seen_blocks", "i8"),  # those that lie in no gap
         ("steady_from", "i8"),  # from this block on, the whitener is the same for all
         ("count", "i8"),  # of the columns
         ("noise_v", "f8"),  # the RMS of a block mean
-        ("ridge", "f8"),  # the weight of the prior on a bin's light
-        ("factored_ridge", "f8"),  # that for which the Cholesky factor holds
+        ("prior_doublings", "i8"),  # see `set_light_prior`
+        ("ridge", "f8"),  # the weight of that prior
         # The baseline is measured from its prior's mean. Weights and variances are in units of the
         # noise's, and a pull says by how many standard deviations the trace contradicts the prior.
         *((name, "f8") for name in ("level_v", "level_weight", "level_variance", "level_pull")),
@@ -83,49 +95,53 @@ class Fit(NamedTuple):
     slope: Floats
     """What a slope of 1 V for each sample adds to it."""
     residual: Floats
+    weighted: Floats
+    """The residual through the transposed whitener."""
+    scores: Floats
+    """See `sum_scores`."""
     columns: Records
+    patterns: Records
+    forms: Records
+    """These two are the slots of `memo`."""
+    shelf: Records
+    """The columns of the patterns, end to end."""
     values: Floats
-    """The blocks of all columns, end to end."""
-    gram: Floats
-    """The products of the columns, laid out as their Cholesky factor is."""
+    """The blocks of all those columns."""
     factor: Floats
-    trace_along: Floats
-    """The trace along each orthonormalised column; likewise the level and the slope."""
-    level_along: Floats
-    slope_along: Floats
+    """Their rows of the Cholesky factor."""
     scratch: Floats
     """This and `spare` are for any function to overwrite."""
     spare: Floats
-    widths: Ints
-    """For each bin, the width of the best seed that starts there."""
+    ranks: Floats
+    """For each bin, the rank of the best seed that starts there, and in `widths` its width."""
+    widths: Floats
 
 
-def make_fit(models: Models) -> Fit:
-    """An empty workspace for the longest trace of these `models`.
+_VECTORS = (
+    *("trace", "level", "slope", "residual", "weighted", "scores"),
+    *("scratch", "spare", "ranks", "widths"),
+)
+
+
+def make_fit(models: Models, n_traces: int) -> Fit:
+    """An empty workspace for so many traces, each as long as these `models` allow.
 
     It has room for every bin to be lit. Memory that is never touched costs nothing.
     """
     bins = (models.energy.shape[2] + EARLIER + 8) // 8 * 8
     band = models.head.shape[1] + models.backward.shape[1]
-    room = min(_MOST_VALUES, bins * (min(bins, band) + EARLIER + 3))
+    room = min(_MOST_VALUES, bins * (min(bins, band) + EARLIER + 3)) + _SHELVED_VALUES
     return Fit(
         states=np.zeros(1, _STATE),
         lit=np.zeros(bins, np.bool_),
         terms=np.zeros(bins, np.int64),
-        trace=np.zeros(bins),
-        level=np.zeros(bins),
-        slope=np.zeros(bins),
-        residual=np.zeros(bins),
         columns=np.zeros(bins, _COLUMN),
+        patterns=empty_slots(PATTERN, min(n_traces, 2**9)),
+        forms=empty_slots(FORM, 4 * n_traces),
+        shelf=np.empty(bins + _SHELVED_COLUMNS, _COLUMN),
         values=np.empty(room),
-        gram=np.empty(room),
         factor=np.empty(room),
-        trace_along=np.zeros(bins),
-        level_along=np.zeros(bins),
-        slope_along=np.zeros(bins),
-        scratch=np.zeros(bins),
-        spare=np.zeros(bins),
-        widths=np.zeros(bins, np.int64),
+        **{name: np.zeros(bins + SPARE_ROOM) for name in _VECTORS},
     )
 
 
@@ -134,24 +150,28 @@ def set_up(fit: Fit, models: Models, trace: Record, missing: Marks) -> None:
     """Prepare the workspace for a trace: fill in its state, `terms`, `level` and `slope`.
 
     `trace` gives the channel's row in `models` and the range of samples, and `missing` marks the
-    samples that are no signal. Nothing is done if the last trace had the same row and range, and
+    samples that are no signal. Little is done if the last trace had the same table and range, and
     neither has gaps.
     """
     state = fit.states[0]
     model = models.records[trace.row]
-    is_alike = state.row == trace.row and state.length == trace.length
+    state.row = trace.row
+    state.pe_per_unit = model.pe_per_unit
+    is_alike = state.table == model.table and state.length == trace.length
     is_alike &= state.first == trace.first and state.stop == trace.stop
     if is_alike and not (state.has_gaps or trace.has_gaps):
         return
-    state.row = trace.row
+    state.table = model.table
     state.length = trace.length
     state.first = trace.first
     state.stop = trace.stop
     state.has_gaps = trace.has_gaps
     state.blocks = (trace.stop - trace.first) // model.block
-    state.count = 0
     state.seen_blocks = 0
     state.steady_from = 0
+    state.blocks_key = Key(0)
+    for number in (model.table, trace.length, trace.first, trace.stop):
+        state.blocks_key = key_with(state.blocks_key, number)
 
     terms = IN_A_GAP
     for t in range(state.blocks):
@@ -164,6 +184,8 @@ def set_up(fit: Fit, models: Models, trace: Record, missing: Marks) -> None:
         terms = IN_A_GAP if 2 * n_missing >= model.block else min(model.order, terms + 1)
         fit.terms[t] = terms
         state.seen_blocks += terms != IN_A_GAP
+        if terms == IN_A_GAP:
+            state.blocks_key = key_with(state.blocks_key, t)
         if terms != model.order:
             state.steady_from = t + 1
         fit.scratch[t] = 1.0
@@ -173,13 +195,34 @@ def set_up(fit: Fit, models: Models, trace: Record, missing: Marks) -> None:
 
 
 @subroutine
+def set_light_prior(fit: Fit, models: Models, doublings: int) -> None:
+    """Make the prior on each bin's light as wide as a pulse of 2**`doublings` times the noise.
+
+    Whole doublings suffice for so wide a prior, and let traces share their patterns.
+    """
+    state = fit.states[0]
+    state.prior_doublings = doublings
+    state.prior_key = key_with(state.blocks_key, -np.int64(doublings))
+    state.ridge = (models.records[state.row].peak / (1 << doublings)) ** 2
+
+
+@subroutine
+def flash_err_pe(fit: Fit, models: Models) -> float:
+    """The error of an instant flash whose time is known."""
+    state = fit.states[0]
+    energy = models.energy[state.table, 0, -state.blocks]
+    return float(state.noise_v * state.pe_per_unit / math.sqrt(energy))
+
+
+@subroutine
 def whiten(fit: Fit, models: Models, values: Floats, out: Floats) -> None:
     """Write the block means `values` to `out`, with their noise made independent (equation 3)."""
     state = fit.states[0]
     order = models.records[state.row].order
-    whitener = models.whitener[state.row]
+    whitener = models.whitener[state.table]
     if state.blocks > order:
-        correlate(values[: state.blocks], whitener[order, : order + 1], out[order : state.blocks])
+        taps = whitener[order, : order + 1]
+        correlate(values, state.blocks, taps, out[order:], state.blocks - order)
     for t in range(state.steady_from):
         terms = fit.terms[t]
         if terms == IN_A_GAP:
@@ -192,7 +235,7 @@ def whiten(fit: Fit, models: Models, values: Floats, out: Floats) -> None:
 def unwhiten(fit: Fit, models: Models, white: Floats, out: Floats) -> None:
     """Undo `whiten`: write to `out` the block means whose whitened form is `white`; NaN in gaps."""
     state = fit.states[0]
-    whitener = models.whitener[state.row]
+    whitener = models.whitener[state.table]
     for t in range(state.blocks):
         terms = fit.terms[t]
         if terms == IN_A_GAP:
@@ -211,8 +254,8 @@ def whiten_transposed(fit: Fit, models: Models, white: Floats, out: Floats) -> N
     """
     state = fit.states[0]
     order = models.records[state.row].order
-    whitener = models.whitener[state.row]
-    correlate(white[: state.blocks], models.backward[state.row, : order + 1], out[: state.blocks])
+    whitener = models.whitener[state.table]
+    correlate(white, state.blocks, models.backward[state.table, : order + 1], out, state.blocks)
     for t in range(state.steady_from):
         terms = fit.terms[t]
         if 0 <= terms < order:  # swap the full whitener's part for that of the shorter one
@@ -223,9 +266,9 @@ def whiten_transposed(fit: Fit, models: Models, white: Floats, out: Floats) -> N
 
 @subroutine
 def add_pulse(
-    fit: Fit, models: Models, kind: int, first_bin: int, size_pe: float, blocks: Blocks, out: Floats
+    fit: Fit, models: Models, kind: int, first_bin: int, size: float, blocks: Blocks, out: Floats
 ) -> None:
-    """Add to `out` the whitened pulse of `size_pe` p.e. in the bin `first_bin`.
+    """Add to `out` the whitened pulse of `size` units of light in the bin `first_bin`.
 
     `kind` is `ONE_BIN`, or `ALL_LATER_BINS` if every bin from there on has that light. `blocks`
     holds the first block to fill in, the one after the last, and the index of block 0 in `out`. The
@@ -236,18 +279,16 @@ def add_pulse(
     start = max(blocks[0], first_bin)
     stop = blocks[1]
     offset = blocks[2]
-    white = models.white_pulse[state.row, kind]
+    white = models.white_pulse[state.table, kind]
     steady_from = max(start, state.steady_from)
-    add_scaled(
-        out, offset + steady_from, size_pe, white, steady_from - first_bin, stop - steady_from
-    )
+    add_scaled(out, offset + steady_from, size, white, steady_from - first_bin, stop - steady_from)
     for t in range(start, min(stop, steady_from)):
         terms = fit.terms[t]
         if terms == order:
-            out[np.uint64(offset + t)] += size_pe * white[np.uint64(t - first_bin)]
+            out[np.uint64(offset + t)] += size * white[np.uint64(t - first_bin)]
         elif terms != IN_A_GAP:
             reach = min(terms, t - first_bin)
-            weights = models.whitener[state.row, terms]
-            pulse = models.pulse[state.row, kind]
+            weights = models.whitener[state.table, terms]
+            pulse = models.pulse[state.table, kind]
             value = dot(weights, terms - reach, pulse, t - first_bin - reach, reach + 1)
-            out[np.uint64(offset + t)] += size_pe * value
+            out[np.uint64(offset + t)] += size * value

@@ -81,7 +81,8 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections, 
     weights = np.zeros_like(noises)
     for piece in (slice(gap[0]), slice(gap[-1] + 1, None)) if gap else [slice(None)]:
         weights[piece, piece] = np.linalg.inv(noises[piece, piece])
-    priors = np.array([2 * np.ptp(means) / models.records["peak_v"][0]] * 6 + [3.0, 0.01])
+    prior_v = 2 ** np.rint(np.log2(2 * np.ptp(means)))
+    priors = np.array([prior_v / models.records["peak_v"][0]] * 6 + [3.0, 0.01])
     errors = np.linalg.inv(design.T @ weights @ design + np.diag(priors**-2))
     expected = errors @ design.T @ weights @ means
 
@@ -224,6 +225,7 @@ def test_the_sums(random, length):
     assert out == pytest.approx(scipy.signal.lfilter([1], [1, -0.8], values[:length]))
     callable_from_python(sums.block_sums)(values, 3, 0.5, out)
     assert out == pytest.approx(values.reshape(-1, 3).sum(axis=1) / 2)
-    callable_from_python(sums.correlate)(values[:length], taps, out)
-    assert out == pytest.approx(np.correlate(np.pad(values[:length], (0, 6)), taps))
+    roomy, out = np.pad(values, (0, sums.SPARE_ROOM)), np.zeros(length + sums.SPARE_ROOM)
+    callable_from_python(sums.correlate)(roomy, length, taps, out, length)
+    assert out[:length] == pytest.approx(np.correlate(np.pad(values[:length], (0, 6)), taps))
     assert callable_from_python(sums.largest)(values) == values.max()
