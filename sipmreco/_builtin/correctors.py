@@ -13,6 +13,7 @@ from sipmreco._physics.correction.model_iteration import inverted, row_sums
 from sipmreco._physics.correction.paper_iteration import ratio_iteration
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.cell_table import CellTable
+from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.cohorts import population_table
 from sipmreco.plugin import Batch, Detector, Flag
 
@@ -27,7 +28,10 @@ class CircuitCorrector:
     """The circuit's population model, inverted in one pass for all channels."""
 
     def __init__(self, detectors: Sequence[Detector]) -> None:
-        self._cells = [cells_of(detector) for detector in detectors]
+        # Channels with equal cells share a row of the table.
+        rows: dict[Cells, int] = {}
+        self._rows = np.array([rows.setdefault(cells_of(one), len(rows)) for one in detectors])
+        self._cells = list(rows)
         table = functools.partial(population_table, self._cells)
         self._table = functools.lru_cache(maxsize=64)(table)
 
@@ -39,7 +43,7 @@ class CircuitCorrector:
         """
         return corrected_light(
             self._table(batch.sample_ns),
-            batch.rows,
+            self._rows[batch.rows],
             batch["charge_pe"],
             extents,
             batch["resolution"],
@@ -57,7 +61,7 @@ class CircuitCorrector:
         extents = np.tile([0, _FAINT_SAMPLES], (len(rows), 1))
         ones = np.ones(len(rows))
         light = corrected_light(self._table(sample_ns), rows, charge_pe, extents, ones, ones, ones)
-        return np.asarray(light.photons[1::2] - light.photons[::2])
+        return np.asarray((light.photons[1::2] - light.photons[::2])[self._rows])
 
     def iterate_monte_carlo(self, batch: Batch, light: Corrected, among: Ints, seed: int) -> None:
         """Count the waveforms with the indices `among` again as the paper does, and update `light`.
@@ -68,18 +72,19 @@ class CircuitCorrector:
         """
         table = self._table(batch.sample_ns)
         chosen = among[light.watches["flag_bits"][among] & _HOPELESS == 0]
+        rows = self._rows[batch.rows[chosen]]
         seeds = np.column_stack([np.full(len(batch), seed), batch["entry"], batch["channel"]])
         profile, converged = ratio_iteration(
             CellTable(table.sensors, table.pde),
             self._cells,
-            batch.rows[chosen],
+            rows,
             batch["charge_pe"][chosen],
             batch.lengths[chosen],
             batch.sample_ns,
             seeds[chosen],
         )
         # Negative charge is noise, which no photon can stand for: it stays as the model has it.
-        sensors = table.sensors[batch.rows[chosen], None]
+        sensors = table.sensors[rows, None]
         is_negative = batch["charge_pe"][chosen] < -sensors["steady_pe_per_ns"] * batch.sample_ns
         profile = np.where(is_negative, light.profile[chosen], profile)
         light.profile[chosen[converged]] = profile[converged]

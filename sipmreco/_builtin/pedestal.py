@@ -77,11 +77,11 @@ class Pedestal(Stage):
         super().__init__(settings, run)
         self._fixed = np.array([s.value for s in run.settings], dtype=np.float64)
         self._compresses = np.array([bool(compression_of(d)) for d in run.detectors])
-        self._front_end = FrontEnd(run, [s.light_window_ns for s in run.settings])
+        self.front_end = FrontEnd(run, [s.light_window_ns for s in run.settings])
 
     def process(self, batch: Batch) -> dict[str, Any]:
         """Fit each waveform's baseline together with its light, subtract it, and judge it."""
-        prepared = self._front_end.prepare(batch, self._least_white_v(batch))
+        prepared = self.front_end.prepare(batch, self._least_white_v(batch))
         has_stored_level = self._use_stored_levels(batch, prepared)
         lacks_window = self._fix_levels(batch, prepared)
         models, traces, known, sample_rms, white_v = prepared
@@ -95,7 +95,7 @@ class Pedestal(Stage):
         lit, lit_before = as_samples(models, fitted, signal_v.shape[1])
 
         noise_v = sample_rms * batch["volts_per_count"]
-        evidence = self._front_end.evidence(batch, prepared, fitted, signal_v, noise_v)
+        evidence = self.front_end.evidence(batch, prepared, fitted, signal_v, noise_v)
         counted = quality.whole_traces(batch.lengths, found["n_pe"], found["n_pe_err"])
         # A clipped or compressed pulse misfits until the unfolding has restored it.
         is_linear = np.isnan(batch["rail"]) & ~self._compresses[batch.rows]

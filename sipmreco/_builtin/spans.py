@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._io.columns import as_lists, from_lists
 from sipmreco._physics.jit import Floats, Ints, Marks
-from sipmreco._physics.unfolding.span_sums import find_extents, sum_spans
+from sipmreco._physics.unfolding.span_sums import narrow_extents, sum_spans
 from sipmreco.plugin import Batch, Run
 
 
@@ -51,6 +51,13 @@ class Spans(NamedTuple):
         return field.ravel() if self.per == "gate" else from_lists(field)[0]
 
 
+class ChargeExtents(NamedTuple):
+    """The workings of the unfolding stage: outside its `extents`, this charge is zero."""
+
+    charge_pe: Floats
+    extents: Ints
+
+
 def whole_extents(batch: Batch) -> Ints:
     """[waveform, start or stop]: the range of all of each waveform's samples."""
     return np.column_stack([0 * batch.lengths, batch.lengths])
@@ -58,8 +65,10 @@ def whole_extents(batch: Batch) -> Ints:
 
 def charge_extents(batch: Batch) -> Ints:
     """[waveform, start or stop]: the range of the samples in which `charge_pe` is not zero."""
-    extents = np.zeros((len(batch), 2), np.int64)
-    find_extents(batch["charge_pe"], batch.lengths, extents)
+    known = batch.workings.get("unfold")
+    is_known = isinstance(known, ChargeExtents) and known.charge_pe is batch["charge_pe"]
+    extents = known.extents.copy() if known and is_known else whole_extents(batch)
+    narrow_extents(batch["charge_pe"], extents)
     return extents
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sipmreco._builtin import refitting, span_charges
 from sipmreco._builtin.span_charges import PulseSettings, Unfolded, count_spans, find_pulses
-from sipmreco._builtin.spans import whole_extents
+from sipmreco._builtin.spans import ChargeExtents, whole_extents
 from sipmreco._physics import quality
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.unfolding.arrival_profile import Unfolding, arrivals
@@ -77,6 +77,7 @@ class Unfold(Stage):
         flags |= (refit.undone["flat_stop"] > 0) * int(Flag.CLIPPED)
         has_time = (n_pe > _TIME_SIGMAS * n_pe_err) & (pulses.first_onset >= 0)
         fields = {
+            "workings": ChargeExtents(charge_pe, extents),
             "n_pe": n_pe,
             "n_pe_err": n_pe_err,
             "time_ns": np.where(has_time, pulses.first_onset * batch.sample_ns, NO_TIME),
@@ -112,8 +113,12 @@ def _opening_variance(refit: refitting.Refit) -> Floats:
     What passes for earlier light may belong to it, up to the height of the first sample.
     """
     evidence = refit.evidence
-    is_unclear = evidence.findings["opens_on_light"] & refit.fitted.lit[:, :EARLIER].any(axis=1)
-    return np.asarray((is_unclear * evidence.edges["first_v"] / evidence.models["peak_v"]) ** 2)
+    opening = np.flatnonzero(evidence.findings["opens_on_light"])
+    unclear = opening[refit.fitted.lit[opening, :EARLIER].any(axis=1)]
+    height_pe = evidence.edges["first_v"][unclear] / evidence.models["peak_v"][unclear]
+    variance = np.zeros(len(evidence.edges))
+    variance[unclear] = height_pe**2
+    return variance
 
 
 def _dark_variance(batch: Batch, refit: refitting.Refit) -> Floats:

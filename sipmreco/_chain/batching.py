@@ -118,41 +118,39 @@ class Batcher:
 
         If `among` is given, only the waveforms at those positions are taken.
         """
-        channels = channel_numbers(waveforms)
-        lengths = np.diff(waveforms.offsets)
+        if among is None:
+            among = np.arange(len(waveforms))
+        starts = waveforms.offsets[among]
+        lengths = waveforms.offsets[among + 1] - starts
         if lengths.max(initial=0) > MAX_SAMPLES_PER_WAVEFORM:
             raise InputError(
                 f"a waveform has {lengths.max()} samples; the limit is {MAX_SAMPLES_PER_WAVEFORM}"
             )
-        entries = entry_numbers(waveforms, first_entry)
-        if among is None:
-            among = np.arange(len(channels))
-        rows = np.zeros_like(channels)
-        rows[among] = self._rows(channels[among])
-        steps_ns, counts, uneven = even_steps(waveforms, self._sample_ns[rows])
-        size_class = width_class(counts)
-        order = among[np.lexsort((size_class[among], steps_ns[among], uneven[among]))]
-        keys = np.column_stack([size_class, steps_ns, uneven])[order]
-        for group in np.split(order, np.flatnonzero(np.diff(keys, axis=0).any(axis=1)) + 1):
+        channels = channel_numbers(waveforms)[among]
+        entries = entry_numbers(waveforms, first_entry)[among]
+        rows = self._rows(channels)
+        steps_ns, counts, uneven = even_steps(waveforms, among, self._sample_ns[rows])
+        for group in _groups_of_equals(width_class(counts), steps_ns, uneven):
             longest = max(1, lengths[group].max(initial=0), counts[group].max(initial=0))
             for chosen in _cut_to_size(group, longest):
                 known = {"entry": entries[chosen], "channel": channels[chosen]}
                 step_ns = float(steps_ns[chosen[0]])
                 bad_times = (counts[chosen] == 0) & (lengths[chosen] > 0)
                 usable = np.where(bad_times | self._dead[rows[chosen]], 0, lengths[chosen])
-                batch = self._mended(waveforms, chosen, usable, rows[chosen], step_ns, known)
+                raw = padded(waveforms.samples, starts[chosen], usable)
+                batch = self._mended(raw, usable, rows[chosen], step_ns, known)
                 batch["flags"][bad_times] |= np.uint32(Flag.BAD_SAMPLES)
                 keeps_recorded = bool(self._needs & raw_samples.RECORDED)
                 times_ns = None
                 if waveforms.times_ns is not None and (uneven[chosen[0]] or keeps_recorded):
-                    times_ns = padded(waveforms.times_ns, waveforms.offsets[chosen], usable)
+                    times_ns = padded(waveforms.times_ns, starts[chosen], usable)
                 even = batch
                 if times_ns is not None and uneven[chosen[0]]:
                     even = resampled(batch, times_ns, counts[chosen])
                 if keeps_recorded:
                     even = self._with_recorded(even, batch, times_ns)
                 self._patterns.subtract(even)
-                yield chosen, even
+                yield among[chosen], even
 
     def _with_recorded(self, even: Batch, mended: Batch, times_ns: Floats | None) -> Batch:
         """The `even` batch, with the samples and times from before it was resampled."""
@@ -162,15 +160,13 @@ class Batcher:
 
     def _mended(
         self,
-        waveforms: Waveforms,
-        chosen: Ints,
+        raw: NDArray[Any],
         lengths: Ints,
         rows: Ints,
         sample_ns: float,
         known: dict[str, Ints],
     ) -> Batch:
-        """The `chosen` waveforms as a batch, with their bad and missing samples replaced."""
-        raw = padded(waveforms.samples, waveforms.offsets[chosen], lengths)
+        """The `raw` waveforms as a batch, with their bad and missing samples replaced."""
         waves = self._digitizers.describe(raw, lengths, rows)
         waves["compresses"] = self._compresses[rows]
         waves["steepest_fall"], waves["pulse_width"] = self._falls_and_widths(sample_ns)[rows].T
@@ -197,6 +193,15 @@ class Batcher:
         return Batch(fields | known, sample_ns, lengths, rows)
 
 
+def _groups_of_equals(*keys: NDArray[Any]) -> list[Ints]:
+    """The indices, in groups within which all `keys` are equal."""
+    if all((key == key[:1]).all() for key in keys):
+        return [np.arange(len(keys[0]))]
+    order = np.lexsort(keys)
+    differs = np.diff(np.column_stack(keys)[order], axis=0).any(axis=1)
+    return np.split(order, np.flatnonzero(differs) + 1)
+
+
 def _cut_to_size(positions: Ints, longest: int) -> list[Ints]:
     """Cut waveforms of up to `longest` samples into equal batches of about `BATCH_SAMPLES`."""
     n_samples = len(positions) * max(longest, _OVERHEAD_SAMPLES)
@@ -209,6 +214,8 @@ def padded(flat: NDArray[Any], starts: Ints, lengths: Ints) -> NDArray[Any]:
     width = max(1, int(lengths.max()))
     if lengths.min() == width and (np.diff(starts) == width).all():
         return flat[starts[0] : starts[0] + width * len(starts)].reshape(-1, width)
+    if lengths.min() == width:
+        return np.lib.stride_tricks.sliding_window_view(flat, width)[starts]
     if len(flat) == 0:
         return np.zeros((len(starts), width), flat.dtype)
     within = np.minimum(np.arange(width), lengths[:, None] - 1)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sipmreco._chain.band import LIGHT_ERROR, Band, band_fields
 from sipmreco._chain.charges import make_batcher
+from sipmreco._chain.dark_waveforms import DarkScreen, can_screen, nothing_dark
 from sipmreco._chain.doubts import DOUBT_ENERGY, DOUBT_PHOTONS, Doubts
 from sipmreco._chain.energies import Energies
 from sipmreco._chain.gains import CHARGE_FIELDS, GainPairs
@@ -17,6 +18,7 @@ from sipmreco._chain.records import Collector, Contents
 from sipmreco._chain.sums import Outages, Sums
 from sipmreco._hooks.stage import PER_GATE
 from sipmreco._physics.jit import Ints
+from sipmreco._physics.unfolding.dark_screen import Dark
 from sipmreco._settings.config import Config
 from sipmreco._settings.dead_channels import DeadChannels
 from sipmreco._settings.stage_order import CHANNEL, CHARGE_INPUT_FIELDS, FLAGS, INPUT_FIELDS
@@ -35,6 +37,7 @@ class Chain:
         self.branches = config.output.copy_branches
         """The input's branches that must be read beside the waveforms."""
         self._pairs = GainPairs(config.low_gain_of) if config.low_gain_of else None
+        also = tuple(also)
         extra = {*also, *(["profile"] if config.output.profile else [])}
         given = [field for stage in config.stages.values() for field in stage.gives]
         given = [*CHARGE_INPUT_FIELDS, *given] if config.takes_charges else given
@@ -64,19 +67,48 @@ class Chain:
         wanted += [LIGHT_ERROR] if config.varied else []
         self._chain = make_links(config, config.stages, wanted)
         self._band = Band(config) if config.varied else None
+        screens = can_screen(config) and not also
+        self._screen = DarkScreen(config, self._chain[0]) if screens else None
 
     def process(self, waveforms: Waveforms, first_entry: int) -> ak.Array:
         """One record for each entry, with the stages' fields and the copied branches."""
-        collector = Collector(self._contents, waveforms)
-        for positions, batch in self.reconstructed(waveforms, first_entry):
+        dark = nothing_dark(len(waveforms))
+        collector = Collector(self._contents, waveforms, dark)
+        for positions, batch in self.reconstructed(waveforms, first_entry, dark=dark):
             collector.add(positions, batch)
         outages = self._outages(waveforms) if self._contents.sums else []
         return collector.records(self._config.output.copy_branches, outages)
 
     def reconstructed(
-        self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
+        self,
+        waveforms: Waveforms,
+        first_entry: int,
+        among: Ints | None = None,
+        dark: Dark | None = None,
     ) -> Iterator[tuple[Ints, Batch]]:
-        """Each batch after the last stage, with the positions of its waveforms."""
+        """Each batch after the last stage, with the positions of its waveforms.
+
+        If `dark` is given, it is filled in, and waveforms that have a stand-in there are left out.
+        """
+        if dark is None or self._screen is None:
+            yield from self._staged(waveforms, first_entry, among)
+            return
+        among = np.arange(len(waveforms)) if among is None else among
+        self._screen.mark(waveforms, among, dark)
+        flagged: list[int] = []
+        standing = among[dark.stand_ins[among] == among]
+        for positions, batch in self._staged(waveforms, first_entry, standing):
+            flagged.extend(positions[dark.is_dark[positions] & (batch["flags"] != 0)])
+            yield positions, batch
+        if flagged:  # how far a flagged count is in doubt depends on its samples
+            others = np.setdiff1d(np.flatnonzero(np.isin(dark.stand_ins, flagged)), flagged)
+            dark.stand_ins[others] = others
+            yield from self._staged(waveforms, first_entry, others)
+
+    def _staged(
+        self, waveforms: Waveforms, first_entry: int, among: Ints | None
+    ) -> Iterator[tuple[Ints, Batch]]:
+        """The waveforms `among`, batch by batch through all stages."""
         for positions, batch in self._batcher.batches(waveforms, first_entry, among):
             batch = self._through_stages(batch)
             batch = self._energies.add(batch) if self._energies else batch

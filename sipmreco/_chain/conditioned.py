@@ -14,6 +14,7 @@ from sipmreco._chain.sums import Outages
 from sipmreco._errors import SettingsError
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.jit import Ints
+from sipmreco._physics.unfolding.dark_screen import Dark
 from sipmreco._settings.conditions.conditioned_config import ConditionedConfig, Conditions, State
 from sipmreco._settings.config import Config
 from sipmreco._settings.dead_channels import DeadChannels
@@ -64,14 +65,18 @@ class ConditionedChain(Chain):
         self._most_chains = min(max(affordable, _FEWEST_CHAINS), _MOST_CHAINS)
 
     def reconstructed(
-        self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
+        self,
+        waveforms: Waveforms,
+        first_entry: int,
+        among: Ints | None = None,
+        dark: Dark | None = None,
     ) -> Iterator[tuple[Ints, Batch]]:
         channels = channel_numbers(waveforms)
         for state, value, members in self._conditions.states(waveforms.branches, waveforms.counts):
             chain, uncovered = self._prepared(state, value)
             is_covered = ~np.isin(channels[members], uncovered) & (chain is not None)
             if chain is not None:
-                yield from chain.reconstructed(waveforms, first_entry, members[is_covered])
+                yield from chain.reconstructed(waveforms, first_entry, members[is_covered], dark)
             left = members[~is_covered]
             if len(left):
                 if self._conditions.settings.uncovered == "refuse":

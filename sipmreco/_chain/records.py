@@ -16,8 +16,12 @@ from sipmreco._hooks.stage import PER_GATE, is_list
 from sipmreco._io.columns import as_lists, from_lists, layout_of, list_layouts
 from sipmreco._io.schema import copied_name, name_is_taken
 from sipmreco._physics.jit import Ints
+from sipmreco._physics.unfolding.dark_screen import Dark
 from sipmreco._settings.stage_order import CHANNEL, FLAGS
 from sipmreco.plugin import Batch, Field, Flag, Waveforms
+
+_OF_DARK_ONES = {"pedestal", "chi2_ndf"}
+"""The fields in which a dark waveform differs from its stand-in."""
 
 
 class Contents:
@@ -69,7 +73,8 @@ def _gate_name(field: Field, gate: str) -> str:
 class Collector:
     """Puts the fields of finished batches back into the order of the input."""
 
-    def __init__(self, contents: Contents, waveforms: Waveforms) -> None:
+    def __init__(self, contents: Contents, waveforms: Waveforms, dark: Dark) -> None:
+        self._dark = dark
         self._contents = contents
         self._gates = contents.gates
         self._waveforms = waveforms
@@ -109,13 +114,16 @@ class Collector:
     def records(self, copied: Sequence[str], outages: Outages) -> ak.Array:
         """Where entries hold several waveforms, each field is a list with one item for each."""
         contents = self._contents
-        order = np.argsort(np.concatenate(self._positions))
+        order = self._order()
         per_entry = self._waveforms.per_entry
         found = {
-            field.name: self._joined(field)[order]
+            field.name: self._joined(field).take(order)
             for field in (*contents.of_waveforms, *contents.unwritten)
             if not (field.per or field.per_sample)
         }
+        if self._dark.is_dark.any():
+            for name in found.keys() & _OF_DARK_ONES:
+                np.copyto(found[name], getattr(self._dark, name), where=self._dark.is_dark)
         columns: dict[str, Any] = {}
         misfits = None
         if contents.pairs:
@@ -147,6 +155,13 @@ class Collector:
             columns[copied_name(name)] = self._waveforms.branches[name]
         layouts = [layout_of(column) for column in columns.values()]
         return ak.Array(ak.contents.RecordArray(layouts, list(columns)))
+
+    def _order(self) -> Ints:
+        """For each waveform, where its results stand among those that were added."""
+        positions = np.concatenate(self._positions)
+        places = np.empty(len(self._waveforms), np.int64)
+        places[positions] = np.arange(len(positions))
+        return places.take(self._dark.stand_ins)
 
     def _of_sensors(self, found: dict[str, Any], choice: Choice, misfits: Any) -> dict[str, Any]:
         """The fields of the chosen gains, under the numbers of the high gains."""

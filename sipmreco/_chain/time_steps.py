@@ -16,24 +16,27 @@ _SHORTEST_NS = 1e-3
 _LONGEST_NS = 1e6
 
 
-def even_steps(waveforms: Waveforms, set_ns: Floats) -> tuple[Floats, Ints, NDArray[np.bool_]]:
-    """Each waveform's step, its number of such steps, and whether it needs resampling.
+def even_steps(
+    waveforms: Waveforms, among: Ints, set_ns: Floats
+) -> tuple[Floats, Ints, NDArray[np.bool_]]:
+    """For the waveforms `among`: the step, the number of such steps, and whether to resample.
 
     Steps from the file are rounded, so that waveforms share their filters. A waveform whose times
     make no sense gets no steps.
     """
-    counts = np.diff(waveforms.offsets)
-    uneven = np.zeros(len(waveforms), bool)
+    counts = waveforms.offsets[among + 1] - waveforms.offsets[among]
+    uneven = np.zeros(len(among), bool)
     if waveforms.times_ns is not None:
         mean_ns = np.zeros(len(waveforms))
         deviation = np.zeros(len(waveforms))
         times_ns = np.require(waveforms.times_ns, np.float64, ["C", "W"])
         measure_times(times_ns, np.array(waveforms.offsets, np.int64), mean_ns, deviation)
-        uneven = deviation > 0.02
+        mean_ns = mean_ns[among]
+        uneven = deviation[among] > 0.02
         steps_ns = np.where(uneven, _rounded(mean_ns, 2), _rounded(mean_ns, 6))
         counts = np.where(uneven, np.rint(counts * mean_ns / np.maximum(steps_ns, 1e-300)), counts)
     elif waveforms.sample_ns is not None:
-        steps_ns = _rounded(np.asarray(waveforms.sample_ns, np.float64), 6)
+        steps_ns = _rounded(np.asarray(waveforms.sample_ns, np.float64)[among], 6)
     elif np.isnan(set_ns).any():
         raise SettingsError(
             Message(

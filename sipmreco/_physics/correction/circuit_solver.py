@@ -3,9 +3,7 @@
 This is the fixed point R = 1 of the paper's ratio iteration (section 5.1.2), found in one pass and
 with no random numbers. `corrected_light` is the entry point.
 
-The record `population` holds the state of the cells (see `sensor/cohorts.py`), `sensor` their
-constants, and `step` those of one length of time step. `curve` is the sensor's table of the PDE.
-The *stock* is the charge for each cell that is there to be released, in p.e.
+A few waveforms are solved side by side, each as a *job*. `circuit_steps.py` has their time steps.
 """
 
 import math
@@ -14,22 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.buffers import reused_array
-from sipmreco._physics.correction import limits, variance
-from sipmreco._physics.correction.time_steps import share_among_samples, step_doublings, summed_at
+from sipmreco._physics.correction import circuit_steps, limits, variance
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
-from sipmreco._physics.sensor import cohorts, traps
-from sipmreco._physics.sensor.cohorts import FEW_CELLS, POPULATION, Exposed, PopulationTable
+from sipmreco._physics.sensor.cohorts import POPULATION, PopulationTable
 from sipmreco._physics.sums import decaying_sum, nonzero_range
 
-_STEP_TOLERANCE = 0.01
-"""A step is short enough if the share of the stock that it releases, times its length in
-recharge times, is below this."""
-_MOST_RELEASED = 0.95
-"""A step that empties more of the cells than this tells nothing of the light."""
-_LEAST_CHARGE_PER_PHOTON = 2e-3
-_MOST_NEWTON_STEPS = 8
-_LAST_NEWTON_STEP = 1e-2
-"""A step of this share leaves an error of about its square."""
+_SIDE_BY_SIDE = 4
 _EMPTIER_SIGMAS = 8.0
 """By so many errors of the total charge, the cells may be emptier than they look."""
 
@@ -44,6 +32,25 @@ class Corrected(NamedTuple):
     profile: Floats
     """Photons in each sample, or no columns where that was not asked for."""
     variance_profile: Floats
+
+
+class _Given(NamedTuple):
+    """The arguments of `corrected_light`."""
+
+    rows: Ints
+    charge_pe: Floats
+    extents: Ints
+    resolution: Floats
+    noise_pe: Floats
+
+
+class _Work(NamedTuple):
+    """One row for each job."""
+
+    jobs: Records
+    populations: Records
+    summed: Floats
+    """The running sum of its charge, from zero on."""
 
 
 def corrected_light(
@@ -76,230 +83,108 @@ def corrected_light(
     profiles = [allocate((count, width if profile else 0)) for _ in range(2)]
     result = Corrected(np.zeros(count), np.zeros(count), np.zeros(count, limits.WATCH), *profiles)
     result.watches["margin"] = 1 + np.minimum(1.0, _EMPTIER_SIGMAS * relative_err)
-    populations = np.zeros(1, POPULATION)
-    summed = np.zeros(width + 1)
-    _invert_all(table, rows, charge_pe, extents, resolution, noise_pe, populations, summed, result)
+    work = _Work(
+        jobs=np.zeros(_SIDE_BY_SIDE, circuit_steps.JOB),
+        populations=np.zeros(_SIDE_BY_SIDE, POPULATION),
+        summed=np.zeros((_SIDE_BY_SIDE, width + 1)),
+    )
+    _invert_all(table, _Given(rows, charge_pe, extents, resolution, noise_pe), work, result)
     return result
 
 
-@subroutine
-def _solve(
-    population: Record, sensor: Record, target: float, exposed: Exposed
-) -> tuple[float, float, float]:
-    """Find the photons for each cell that release `target` p.e. for each cell, by Newton's method.
-
-    `exposed` says how the cells answer to faint light, which gives the first guess. Returns those
-    photons, the last number that was tried, and the charge's derivative there.
-    """
-    # Start from the one cohort that has the same two moments.
-    linear = (target - exposed.steady) / exposed.first
-    used = max(-0.5, min(0.9, linear * exposed.second / exposed.first))
-    per_cell = linear * (6 - used) / (6 - 4 * used)  # as in `limits.e_folds`
-    tried = per_cell
-    slope = exposed.first
-    for _ in range(_MOST_NEWTON_STEPS):
-        charge, slope = cohorts.fire(population, sensor, per_cell)
-        size = abs(per_cell) + population.background
-        slope = max(slope, 1e-9)
-        tried = per_cell
-        change = max(-0.5 * size, min((target - charge) / slope, 2 * size))
-        per_cell += change
-        if abs(change) < _LAST_NEWTON_STEP * size:
-            break
-    return per_cell, tried, slope
-
-
-class _Solved(NamedTuple):
-    """The result of one time step. The first three are for each cell, with the background."""
-
-    photons: float
-    """Those that came from outside."""
-    variance: float
-    stock: float
-    exposed_stock: float
-    """The stock as the flash meets it: less where it is crowded into a few cells."""
-    per_photon: float
-    """The charge that one more photon would release, without its crosstalk."""
-
-
-@subroutine
-def _invert_step(
-    population: Record, sensor: Record, curve: Floats, step: Record, released_pe: float
-) -> _Solved:
-    """The light that releases `released_pe` in one time step (equation 12). Moves the cells on.
-
-    Where enough cells fire to form a cohort, the equation is solved. For less charge, or for
-    negative noise, the photons are taken as proportional to it. The photons that have `arrived`
-    include crosstalk, and those that are `unfired` are not in the new cohort.
-    """
-    target = released_pe * sensor.per_cell
-    crosstalk_gain = population.crosstalk_gain[0]
-    exposed = cohorts.expose(population, sensor, curve, step, released_pe)
-    per_photon = max(exposed.first / crosstalk_gain, _LEAST_CHARGE_PER_PHOTON)
-    fired = target * sensor.crowding > FEW_CELLS * exposed.stock and exposed.first > 1e-6
-    if fired:
-        per_cell, tried, slope = _solve(
-            population, sensor, min(target, _MOST_RELEASED * exposed.stock), exposed
-        )
-        cohorts.tally(population, sensor, per_cell, tried)
-        step_variance = variance.of_many_photons(population, sensor, slope / crosstalk_gain)
-        arrived = population.arrived
-        photons = population.outside
-        unfired = per_cell - tried
-    else:
-        unfired = (target - exposed.steady) / (per_photon * crosstalk_gain)
-        arrived = (unfired + population.background) * crosstalk_gain
-        level = exposed.stock / sensor.covered
-        photons = arrived * cohorts.light_share(sensor, per_photon, level)
-        step_variance = variance.of_few_photons(sensor, arrived, level, per_photon)
-    cohorts.commit(population, sensor, step, released_pe, fired, unfired)
-    step_variance += variance.of_crosstalk(arrived, photons / (arrived or 1.0))
-    is_even = sensor.n_zones == 1
-    exposed_stock = exposed.stock if is_even else exposed.first**2 / (exposed.second + 1e-300)
-    return _Solved(photons, step_variance, exposed.stock, exposed_stock, per_photon)
-
-
-@subroutine
-def _ideal_step(sensor: Record, released_pe: float) -> _Solved:
-    """The light that releases `released_pe` in a sensor that never saturates, but has crosstalk."""
-    arrived = released_pe * sensor.per_cell
-    share = cohorts.ideal_light_share(sensor)
-    step_variance = sensor.gain_spread**2 * arrived + variance.of_crosstalk(arrived, share)
-    return _Solved(arrived * share, step_variance, 1.0, 1.0, 1.0)
-
-
-@subroutine
-def _invert_one(
-    population: Record,
-    sensor: Record,
-    curve: Floats,
-    steps: Records,
-    split: int,
-    summed: Floats,
-    watch: Record,
-    profile: Floats,
-    variances: Floats,
-) -> tuple[float, float]:
-    """One waveform's photons and their variance, by solving one time step after another.
-
-    `summed` is the running sum of its charge, from zero on. A sample holds 2**`split` of the
-    shortest steps, which the positions count, and `steps[n]` describes 2**n of them. Afterpulses
-    and the background are taken out of each step's photons. Flags go into `watch`, and each
-    sample's share into `profile` and `variances`, unless these are empty.
-    """
-    cohorts.rest(population, sensor)
-    end = (len(summed) - 1) << split
-    position = 0
-    steady_pe_per_ns = sensor.steady_pe_per_ns
-    total = 0.0
-    total_variance = 0.0
-    solved = _Solved(0.0, 0.0, 1.0, 1 / sensor.crowding, 1.0)
-    while position < end:
-        stock = max(solved.exposed_stock, 0.02 / sensor.crowding)
-        allowed_pe_ns = _STEP_TOLERANCE * sensor.tau_q_ns * sensor.lit_cells * stock
-        rested = solved.per_photon > 0.99
-        doublings = step_doublings(
-            summed, position, split, steps, allowed_pe_ns, rested, steady_pe_per_ns
-        )
-        step = steps[doublings]
-        stop = min(end, position + (1 << doublings))
-        flash_pe = summed_at(summed, stop, split) - summed_at(summed, position, split)
-        released = flash_pe + steady_pe_per_ns * step.duration_ns
-        if sensor.saturates:
-            solved = _invert_step(population, sensor, curve, step, released)
-            target = released * sensor.per_cell
-            stock = solved.stock
-            limits.watch_step(watch, sensor, step, target, stock, position >> split)
-            per_cell = limits.lower_bound(
-                watch, step, solved.photons, target, stock, solved.per_photon
-            )
-        else:
-            solved = _ideal_step(sensor, released)
-            per_cell = solved.photons
-        afterpulses = 0.0
-        if sensor.afterpulse > 0:
-            freed = traps.free_carriers(population, sensor, step, released)
-            afterpulses = cohorts.afterpulse_photons(
-                population, sensor, curve, freed, solved.per_photon
-            )
-        photons = per_cell * sensor.lit_cells - afterpulses
-        photons -= sensor.background_per_ns * step.duration_ns
-        step_variance = solved.variance * sensor.lit_cells + afterpulses
-        if steady_pe_per_ns and flash_pe == 0:  # the fit has found only the background here
-            photons = 0.0
-            step_variance = 0.0
-        total = total + photons
-        total_variance = total_variance + step_variance
-        if len(profile):
-            first = position >> split
-            after = ((stop - 1) >> split) + 1
-            usual_per_pe = 1 / (solved.per_photon * population.crosstalk_gain[0])
-            step_summed = summed[first : after + 1]
-            share_among_samples(
-                photons,
-                step_variance,
-                usual_per_pe,
-                step_summed,
-                profile[first:],
-                variances[first:],
-            )
-        position = stop
-    return total, max(0.0, total_variance)
-
-
 @kernel
-def _invert_all(
-    table: PopulationTable,
-    rows: Ints,
-    charge_pe: Floats,
-    extents: Ints,
-    resolution: Floats,
-    noise_pe: Floats,
-    populations: Records,
-    summed: Floats,
-    out: Corrected,
-) -> None:
-    """Fill in `out` for `corrected_light`, one waveform after another.
+def _invert_all(table: PopulationTable, given: _Given, work: _Work, out: Corrected) -> None:
+    """Fill in `out` for `corrected_light`. A job that is done takes on the next waveform."""
+    next_event = 0
+    while True:
+        n_busy = 0
+        for slot in range(len(work.jobs)):
+            job = work.jobs[slot]
+            if job.is_busy and job.position == job.n_samples << job.split:
+                _finish(table, given, job, out)
+            while not job.is_busy and next_event < len(given.rows):
+                _take_on(table, given, next_event, work, slot, out)
+                next_event += 1
+            n_busy += job.is_busy
+        if not n_busy:
+            return
+        _step_all(table, work, out)
 
-    Only the samples from the first charge to the last are solved, and a waveform whose charge is
-    not finite is skipped. The variance from the unknown timing is added to its brightest sample.
-    `populations` and `summed` are scratch memory.
+
+@subroutine
+def _take_on(
+    table: PopulationTable, given: _Given, event: int, work: _Work, slot: int, out: Corrected
+) -> None:
+    """Give the waveform `event` to the job in a `slot`, unless its charge is zero or not finite.
+
+    Only the samples from the first charge to the last are solved.
     """
-    has_profile = out.profile.shape[1] > 0
-    for event in range(len(rows)):
-        row = rows[event]
-        watch = out.watches[event]
-        charge = charge_pe[event]
-        sensor = table.sensors[row]
-        steps = table.steps[row]
-        split = table.splits[row]
-        start, stop = nonzero_range(charge, extents[event, 0], extents[event, 1])
-        if has_profile:
-            for k in range(extents[event, 0], extents[event, 1]):
-                out.profile[event, np.uint64(k)] = 0.0
-                out.variance_profile[event, np.uint64(k)] = 0.0
-        decaying_sum(charge[start:stop], 1.0, summed[1:])
-        if not math.isfinite(summed[stop - start]):
-            continue
-        limits.begin_watch(
-            watch, sensor, steps[split].duration_ns, resolution[event], noise_pe[event]
-        )
-        profile = out.profile[event, start:stop]
-        variances = out.variance_profile[event, start:stop]
-        out.photons[event], count_variance = _invert_one(
-            populations[0],
-            sensor,
-            table.pde[sensor.curve],
-            steps,
-            split,
-            summed[: stop - start + 1],
-            watch,
-            profile,
-            variances,
-        )
-        timing = variance.of_timing(watch, sensor)
-        out.variance[event] = count_variance + timing
-        watch.first_sample = start + watch.first_sample
-        watch.stop_sample = start + watch.stop_sample
-        if len(variances):
-            variances[np.argmax(charge[start:stop])] += timing
+    first = given.extents[event, 0]
+    after = given.extents[event, 1]
+    if out.profile.shape[1]:
+        for k in range(first, after):
+            out.profile[event, np.uint64(k)] = 0.0
+            out.variance_profile[event, np.uint64(k)] = 0.0
+    start, stop = nonzero_range(given.charge_pe[event], first, after)
+    decaying_sum(given.charge_pe[event, start:stop], 1.0, work.summed[slot, 1:])
+    if start == stop or not math.isfinite(work.summed[slot, stop - start]):
+        return
+    job = work.jobs[slot]
+    job.is_busy = True
+    job.event = event
+    job.row = given.rows[event]
+    job.start = start
+    job.n_samples = stop - start
+    job.split = table.splits[job.row]
+    sensor = table.sensors[job.row]
+    sample_ns = table.steps[job.row, job.split].duration_ns
+    watch = out.watches[event]
+    limits.begin_watch(watch, sensor, sample_ns, given.resolution[event], given.noise_pe[event])
+    circuit_steps.begin(job, work.populations[slot], sensor)
+
+
+@subroutine
+def _step_all(table: PopulationTable, work: _Work, out: Corrected) -> None:
+    """Take one time step in each job. Each part is done for all jobs before the next part."""
+    for part in range(5):
+        for slot in range(len(work.jobs)):
+            job = work.jobs[slot]
+            if not job.is_busy:
+                continue
+            population = work.populations[slot]
+            sensor = table.sensors[job.row]
+            curve = table.pde[sensor.curve]
+            step = table.steps[job.row, job.doublings]
+            summed = work.summed[slot, : job.n_samples + 1]
+            if part == 0:
+                circuit_steps.choose(job, sensor, table.steps[job.row], summed)
+            elif part == 4:
+                profile = out.profile[job.event]
+                variances = out.variance_profile[job.event]
+                circuit_steps.count(
+                    job, population, sensor, curve, step, summed, profile, variances
+                )
+            elif not sensor.saturates:
+                circuit_steps.solve_ideal(job, sensor)
+            elif part == 1:
+                circuit_steps.expose(job, population, sensor, curve, step)
+            elif part == 2:
+                circuit_steps.solve(job, population, sensor)
+            else:
+                circuit_steps.commit(job, population, sensor, step, out.watches[job.event])
+
+
+@subroutine
+def _finish(table: PopulationTable, given: _Given, job: Record, out: Corrected) -> None:
+    """Write a job's results to `out`. The variance of the timing goes to its brightest sample."""
+    event = job.event
+    watch = out.watches[event]
+    timing = variance.of_timing(watch, table.sensors[job.row])
+    out.photons[event] = job.total
+    out.variance[event] = max(0.0, job.total_variance) + timing
+    watch.first_sample += job.start
+    watch.stop_sample += job.start
+    if out.profile.shape[1]:
+        brightest = np.argmax(given.charge_pe[event, job.start : job.start + job.n_samples])
+        out.variance_profile[event, job.start + brightest] += timing
+    job.is_busy = False

@@ -4,6 +4,8 @@ A sample holds 2**`split` of the shortest steps, and a `position` counts these. 
 running sum of the charge in p.e., with the value before the first sample at index 0.
 """
 
+import numpy as np
+
 from sipmreco._physics.jit import Floats, Records, subroutine
 from sipmreco._physics.sensor.cohorts import N_STEP_LENGTHS
 
@@ -48,11 +50,12 @@ def step_doublings(
 @subroutine
 def summed_at(summed: Floats, position: int, split: int) -> float:
     """The charge up to `position`; within a sample it is released evenly."""
-    sample = position >> split
+    sample = np.uint64(position >> split)
     within = position & ((1 << split) - 1)
     if within == 0:
         return float(summed[sample])
-    return float(summed[sample] + (summed[sample + 1] - summed[sample]) * within / (1 << split))
+    rise = summed[sample + np.uint64(1)] - summed[sample]
+    return float(summed[sample] + rise * (within * (1 / (1 << split))))
 
 
 @subroutine

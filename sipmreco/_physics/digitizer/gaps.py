@@ -13,15 +13,16 @@ import numpy as np
 from sipmreco._flags import Flag
 from sipmreco._physics.digitizer.wave_records import LARGEST, set_extremes, spoil
 from sipmreco._physics.jit import Floats, Marks, Record, subroutine
+from sipmreco._physics.lanes import WIDTH, load, total
 from sipmreco._physics.quality import HARMLESS_SHARE
 
 _BAD_SAMPLES = int(Flag.BAD_SAMPLES)
-_SPIKE_SIGMAS = 10.0
-_EDGE_SIGMAS = 5.0
+SPIKE_SIGMAS = 10.0
+EDGE_SIGMAS = 5.0
 """Digitizers often spoil the first or the last sample, so less evidence suffices there."""
 _PULSE_SIGMAS = 8.0
 """A step of more than this is more than noise."""
-_RUN = 8
+FILLER_RUN = 8
 """So many equal samples, right after as many noisy ones, were filled in."""
 
 
@@ -112,20 +113,35 @@ def flag_cut_pulses(values: Floats, missing: Marks, wave: Record) -> None:
 
 @subroutine
 def _is_noisy_away_from(values: Floats, start: int, filler: float, quantum: float) -> bool:
-    """Whether the `_RUN` samples from `start` on jitter as noise does, and differ from `filler`.
+    """Whether `FILLER_RUN` samples from `start` on jitter as noise does, away from `filler`.
 
     They must turn up and down, or else lie much closer to each other than to the filler.
     """
     turns = 0
     away = 0
     spread = 0.0
-    for k in range(start, start + _RUN):
+    for k in range(start, start + FILLER_RUN):
         spread = max(spread, abs(values[k] - values[start]))
         away += abs(values[k] - filler) > 2.5 * quantum
-    for k in range(start + 1, start + _RUN - 1):
+    for k in range(start + 1, start + FILLER_RUN - 1):
         turns += (values[k] - values[k - 1]) * (values[k + 1] - values[k]) < 0
     stands_apart = 0 < 3 * spread < abs(values[start] - filler)
-    return bool(away >= _RUN - 1 and (turns >= 2 or stands_apart))
+    return bool(away >= FILLER_RUN - 1 and (turns >= 2 or stands_apart))
+
+
+@subroutine
+def _may_have_filler(values: Floats, wave: Record) -> bool:
+    """Whether the last eight samples are equal, or any eight that start at a multiple of eight.
+
+    Each run that `find_filler` takes holds such a group. This test is quick, and mostly says no.
+    """
+    last = wave.stop - WIDTH
+    n_constant = 0
+    for k in range(wave.first + WIDTH, wave.stop, WIDTH):
+        start = min(k, last)
+        changes = load(values, start, WIDTH) - values[np.uint64(start)]
+        n_constant += total(changes * changes) == 0
+    return n_constant > 0
 
 
 @subroutine
@@ -135,12 +151,14 @@ def find_filler(values: Floats, wave: Record) -> float:
     It shows as a long run of equal samples right after noisy ones. Noise does not stop, so that
     happens otherwise only where a pulse rises to a rail.
     """
+    if not _may_have_filler(values, wave):
+        return np.nan
     top = wave.highest if wave.polarity > 0 else wave.lowest
     # Four equal samples, after a different one four earlier, may start such a run.
-    for k in range(wave.first + _RUN, wave.stop - _RUN + 1, _RUN // 2):
+    for k in range(wave.first + FILLER_RUN, wave.stop - FILLER_RUN + 1, FILLER_RUN // 2):
         filler = values[k]
         is_constant = (values[k + 1] == filler) & (values[k + 2] == filler)
-        if not (is_constant & (values[k + 3] == filler) & (values[k - _RUN // 2] != filler)):
+        if not (is_constant & (values[k + 3] == filler) & (values[k - FILLER_RUN // 2] != filler)):
             continue
         start = k
         stop = k
@@ -148,8 +166,8 @@ def find_filler(values: Floats, wave: Record) -> float:
             start -= 1
         while stop < wave.stop and values[stop] == filler:
             stop += 1
-        before = start - _RUN
-        shortest_run = _RUN if stop == wave.stop else 2 * _RUN
+        before = start - FILLER_RUN
+        shortest_run = FILLER_RUN if stop == wave.stop else 2 * FILLER_RUN
         if stop - start >= shortest_run and before >= wave.first:
             drift = abs(values[start - 1] - values[before])
             is_clipped = filler == top and abs(filler - values[start - 1]) < 5 * drift
@@ -165,7 +183,7 @@ def leave_out_filler(values: Floats, missing: Marks, wave: Record) -> None:
     start = wave.first
     for k in range(wave.first, wave.stop + 1):
         if k == wave.stop or values[k] != wave.filler:
-            if k - start >= _RUN:
+            if k - start >= FILLER_RUN:
                 _bridge(values, missing, start, k, wave)
             start = k + 1
     spoil(wave, _BAD_SAMPLES, 0, wave.length)
@@ -177,7 +195,7 @@ def _leave_out_edges(values: Floats, missing: Marks, wave: Record) -> bool:
 
     Returns whether either did.
     """
-    limit = _EDGE_SIGMAS * wave.roughness
+    limit = EDGE_SIGMAS * wave.roughness
     last = wave.stop - 1
     is_found = False
     for edge, far, inward in ((wave.first, last - 1, 1), (last, wave.first + 1, -1)):
@@ -205,7 +223,7 @@ def leave_out_spikes(values: Floats, missing: Marks, wave: Record) -> None:
     left = values[wave.first : wave.stop - 2]
     middle = values[wave.first + 1 :]
     right = values[wave.first + 2 :]
-    limit = _SPIKE_SIGMAS * wave.roughness
+    limit = SPIKE_SIGMAS * wave.roughness
     candidates = 0  # counting them first is quick, and mostly there are none
     for k in range(len(left)):
         height = abs(middle[k] - 0.5 * (left[k] + right[k]))

@@ -17,12 +17,14 @@ from sipmreco._physics.digitizer import gaps, rails
 from sipmreco._physics.digitizer.wave_records import DIGITIZED, LARGEST, set_extremes
 from sipmreco._physics.digitizer.wrapping import unwrap_copies
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
+from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, total
 
 _EMPTY = int(Flag.EMPTY)
+_COMPILED_TYPES = (np.int16, np.uint16, np.int32, np.float32)
 FEWEST_SAMPLES = 8
 _FEWEST_LEFT = 4
 """Of a waveform with missing samples."""
-_RMS_PER_BEND = 0.51
+RMS_PER_BEND = 0.51
 """White noise of 1 has second differences of a mean size of sqrt(6 * 2 / pi) = 1 / 0.51."""
 
 
@@ -51,31 +53,37 @@ def _unwrap(values: Floats, wave: Record) -> None:
 
 
 @subroutine
-def _roughness(values: Floats) -> float:
-    """The RMS of the white noise, from the second differences in the calmest quarter (equation 21).
+def quarters(length: int) -> tuple[int, int]:
+    """The parts into which `length` samples are cut, and the second differences in each.
 
-    A short waveform is cut into fewer than four parts.
+    A short waveform has fewer than four.
     """
-    n_parts = min(4, len(values) // 8 + 1)
-    part = (len(values) - 2) // n_parts
-    calmest = np.inf
-    for start in range(0, len(values) - 1 - part, part):
-        left = values[start:]
-        middle = values[start + 1 :]
-        right = values[start + 2 :]
-        total = 0.0
-        for k in range(part):
-            total += abs(left[k] - 2 * middle[k] + right[k])
-        calmest = min(calmest, total / part)
-    return _RMS_PER_BEND * calmest
+    part = (length - 2) // min(4, length // 8 + 1)
+    return (length - 2) // part, part
 
 
 @subroutine
-def _smallest_step(values: Floats) -> float:
+def _roughness(values: Floats) -> float:
+    """The RMS of the white noise, from the calmest quarter's second differences (equation 21)."""
+    n_parts, part = quarters(len(values))
+    calmest = np.inf
+    for start in range(0, n_parts * part, part):
+        left = values[start:]
+        middle = values[start + 1 :]
+        right = values[start + 2 :]
+        bends = 0.0
+        for k in range(part):
+            bends += abs(left[k] - 2 * middle[k] + right[k])
+        calmest = min(calmest, bends / part)
+    return RMS_PER_BEND * calmest
+
+
+@subroutine
+def _smallest_step(values: Floats, known: float) -> float:
     """The smallest change from one sample to the next, or zero if there are hardly any changes.
 
     That is the digitizer's step, which stays when its counts are stored as volts or scaled. The
-    first 48 changes suffice.
+    first 48 changes suffice, and so does one as small as the step that is `known`.
     """
     smallest = np.inf
     changes = 0
@@ -84,7 +92,7 @@ def _smallest_step(values: Floats) -> float:
             step = abs(values[at + 1] - values[at])
             smallest = min(smallest, step if step > 0 else np.inf)
             changes = changes + (step > 0)
-        if changes >= 48:
+        if changes >= 48 or smallest <= known:
             break
     return smallest if changes >= 2 else 0.0
 
@@ -104,7 +112,7 @@ def _measure_noise(values: Floats, missing: Marks, wave: Record, room: Floats) -
             count += not missing[k]
         recorded = room[:count]
     roughness = _roughness(recorded)
-    step = _smallest_step(recorded)
+    step = _smallest_step(recorded, wave.quantum)
     span = wave.highest - wave.lowest
     # In a square pulse without noise, the smallest step is the pulse itself.
     if step < 30 * (roughness + 1e-300) or 4 * step <= span:
@@ -145,6 +153,29 @@ def _mend_one(values: Floats, missing: Marks, wave: Record, room: Floats) -> Non
 
 
 @kernel
+def _convert(raw: NDArray[Any], samples: Floats, waves: Records) -> None:
+    """Copy `raw` into the floats `samples`, and note each row's extremes in `waves`.
+
+    Both extremes are NaN if any sample is not finite.
+    """
+    for event in range(len(raw)):
+        values = samples[event]
+        for k in range(len(values)):
+            values[k] = raw[event, k]
+        up = ramp(values[0], 0)
+        down = 0 - up
+        zero_or_nan = ramp(0, 0)
+        for k in range(0, len(values), WIDTH):
+            left = len(values) - k
+            lanes = if_above(left, ramp(0, 1), load(values, k, left), up)
+            up = larger(lanes, up)
+            down = larger(0 - lanes, down)
+            zero_or_nan += 0 * lanes
+        waves[event].lowest = total(zero_or_nan) - highest(down)
+        waves[event].highest = total(zero_or_nan) + highest(up)
+
+
+@kernel
 def _mend_values(samples: Floats, missing: Marks, waves: Records, chosen: Ints) -> None:
     """Unwrap the `chosen` rows of `samples` in place, and bridge what is no number in them."""
     for event in chosen:
@@ -162,6 +193,15 @@ def _mend_shapes(samples: Floats, missing: Marks, waves: Records, room: Floats) 
     """Apply `_mend_one` to each row of `samples` [waveform, sample], in place."""
     for event in range(len(samples)):
         _mend_one(samples[event, : waves[event].length], missing[event], waves[event], room)
+
+
+def as_compiled_type(raw: NDArray[Any]) -> NDArray[Any]:
+    """The same numbers as a kernel can read them, in one of few types, since each is compiled."""
+    native = raw.dtype.newbyteorder("=")
+    with np.errstate(invalid="ignore", over="ignore"):
+        view = np.ascontiguousarray(raw, native if native in _COMPILED_TYPES else np.float64).view()
+    view.flags.writeable = False
+    return view
 
 
 def describe_raw(raw: NDArray[Any], lengths: Ints, adc_ranges: Floats | None = None) -> Records:
@@ -183,8 +223,6 @@ def describe_raw(raw: NDArray[Any], lengths: Ints, adc_ranges: Floats | None = N
     waves["opposite_rail"] = np.nan
     waves["missing_value"] = np.nan
     waves["filler"] = np.nan
-    waves["lowest"] = raw.min(axis=1)
-    waves["highest"] = raw.max(axis=1)
     waves["rails_known"] = ~np.isnan(given[:, 0])
     if raw.dtype.kind in "iu":
         type_range = (np.iinfo(raw.dtype).min, np.iinfo(raw.dtype).max)
@@ -211,8 +249,7 @@ def mend_values(raw: NDArray[Any], waves: Records) -> tuple[Floats, Marks]:
     Returns the samples unwrapped and with their gaps bridged, and which of them are missing.
     """
     samples = reused_array(raw.shape)
-    with np.errstate(invalid="ignore"):
-        samples[...] = raw
+    _convert(as_compiled_type(raw), samples, waves)
     missing = _declared_missing(raw, waves)
     is_declared = waves["n_missing"] > 0
     if is_declared.any():

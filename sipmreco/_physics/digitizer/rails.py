@@ -18,7 +18,10 @@ _BAD_SAMPLES = int(Flag.BAD_SAMPLES)
 _CLIPPED = int(Flag.CLIPPED)
 _FLAT_SIGMAS = 6.0
 """The samples of a flat top lie within this of the highest."""
-_FEWEST_CODES = 256
+FEWEST_CODES = 256
+PULSE_SIGMAS = 30.0
+PULSE_QUANTA = 50.0
+"""A waveform that spans less than either has no pulse that could show a rail."""
 
 
 @subroutine
@@ -36,6 +39,8 @@ def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float
     after = values[min(len(values) - 1, last + run // 2)]
     has_kink = abs(top - values[max(0, first - 1 - run // 8)]) > 2.5 * band
     is_flat = run >= 4 and has_kink and min(abs(top - before), abs(top - after)) > 10 * band
+    if not is_flat:
+        return np.nan
     # The plateau of a saturated sensor drifts through the band, where a limit stays level.
     third = max(1, run // 3)
     early = values[first : first + third].mean()
@@ -77,12 +82,12 @@ def _has_flat_top(values: Floats, top: float, wave: Record, noise: float) -> boo
     matches = 0
     for k in range(len(values)):
         matches += values[k] == top
+    if matches < 2:
+        return False
     code = abs(top) + 1
     usual_rail = wave.quantum == 1 and (
         top == 0 or (code >= 128 and min(_off_power_of_two(code), _off_power_of_two(code - 1)) == 0)
     )
-    if matches < 2:
-        return False
     chance = max(1e-3, 0.4 * wave.quantum / (noise + 1e-300))  # that the next sample is the same
     run = 0
     steep = 16 * (wave.quantum + 3 * noise)
@@ -134,16 +139,18 @@ def flag_jumps(values: Floats, wave: Record) -> None:
     settings give no range, whole numbers are taken to reach up to the next power of two.
     """
     codes = wave.rail_high - wave.rail_low
-    are_codes = wave.lowest >= 0 and wave.lowest % 1 == 0 and wave.highest % 1 == 0
+    are_codes = 0 <= wave.lowest == np.floor(wave.lowest) and wave.highest == np.floor(wave.highest)
     if are_codes and not wave.rails_known:
-        codes = max(_FEWEST_CODES, 2.0 ** math.ceil(math.log2(wave.highest + 1)))
+        codes = max(FEWEST_CODES, math.ldexp(1.0, math.frexp(wave.highest)[1]))
     if 2 * (wave.highest - wave.lowest) <= codes:
         return
     rises = 0
     falls = 0
-    for k in range(wave.first + 1, wave.stop):
-        rises += 2 * (values[k] - values[k - 1]) > codes
-        falls += 2 * (values[k - 1] - values[k]) > codes
+    earlier = values[wave.first : wave.stop - 1]
+    later = values[wave.first + 1 :]
+    for k in range(len(earlier)):
+        rises += later[k] - earlier[k] > codes / 2
+        falls += later[k] - earlier[k] < -codes / 2
     if min(rises, falls) >= 1 and rises + falls >= max(3, (wave.stop - wave.first) // 16):
         spoil(wave, _BAD_SAMPLES, 0, wave.length)
 
@@ -164,7 +171,7 @@ def flag_clipping(values: Floats, wave: Record, roughness: float, cuts_baseline:
     bottom = wave.lowest if points_up else wave.highest
     at_low = wave.lowest <= wave.rail_low
     at_high = wave.highest >= wave.rail_high
-    has_pulse = wave.highest - wave.lowest > max(30 * noise, 50 * wave.quantum)
+    has_pulse = wave.highest - wave.lowest > max(PULSE_SIGMAS * noise, PULSE_QUANTA * wave.quantum)
     seeks_rails = has_pulse and not wave.rails_known
     top_is_at_rail = at_high if points_up else at_low
     bottom_is_at_rail = at_low if points_up else at_high

@@ -8,6 +8,7 @@ _FEWEST_CODES = 2**12
 _MOST_CODES = 2**32
 _NEAR = 0.9
 """A wrap is a jump by more than this share of all codes."""
+SMALLEST_WRAP = _NEAR * _FEWEST_CODES
 _SMOOTH = 4.0
 """Once undone, it is at most so many times the largest of the other steps."""
 
@@ -47,7 +48,7 @@ def _suspects(samples: Floats, waves: Records) -> tuple[Ints, Floats]:
     """
     with np.errstate(invalid="ignore"):
         spans = waves["highest"] - waves["lowest"]
-    chosen = np.flatnonzero((spans > _NEAR * _FEWEST_CODES) & (spans < _MOST_CODES))
+    chosen = np.flatnonzero((spans > SMALLEST_WRAP) & (spans < _MOST_CODES))
     codes = 2.0 ** np.ceil(np.log2(spans[chosen] + 1))
     is_near = (spans[chosen] > _NEAR * codes) & (codes != waves["wrap"][chosen])
     if is_near.any():  # most of these merely fill the range, and have no jump

@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Record, Records, ordered_subroutine, shared_subroutine, subroutine
+from sipmreco._physics.jit import (
+    Floats,
+    Record,
+    Records,
+    ordered_subroutine,
+    shared_subroutine,
+    subroutine,
+)
 from sipmreco._physics.lanes import WIDTH, load, store
 from sipmreco._physics.sums import add_scaled, dot
 from sipmreco._physics.unfolding.memo import RANGE, form_key, slot_of
@@ -128,7 +135,9 @@ def column_at(fit: Fit | _Factored, time: float) -> int:
 
 
 @ordered_subroutine
-def substitute(fit: Fit | _Factored, weights: Floats, begin: int, after: int) -> tuple[float, float, float]:
+def substitute(
+    fit: Fit | _Factored, weights: Floats, begin: int, after: int
+) -> tuple[float, float, float]:
     """Solve L x = `weights` in place by forward substitution, where L is the Cholesky factor.
 
     `weights` has a value for each column, and counts as zero outside `begin:after`. The work stops

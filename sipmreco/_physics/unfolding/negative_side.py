@@ -28,6 +28,12 @@ def _excess_sigmas(squares: float, count: float) -> float:
 
 
 @subroutine
+def squares_at(sigmas: float, count: float) -> float:
+    """The `squares` at which `_excess_sigmas` is `sigmas`."""
+    return (0.8 * sigmas + math.sqrt(0.5 * count)) ** 2
+
+
+@subroutine
 def judge_dark_bins(fit: Fit, models: Models, found: Record) -> None:
     """Test whether the residual has more negative noise than the model allows.
 

@@ -24,7 +24,7 @@ FULL_SEARCH_ROUNDS = 60
 FREE_WEIGHT = 1e-12
 _FIXED_WEIGHT = 1e30
 """The weights of priors that say nothing, and everything."""
-_NARROWEST_PRIOR = 0.1
+NARROWEST_PRIOR = 0.1
 """In errors of an empty trace's level."""
 
 
@@ -39,7 +39,7 @@ def search_light(fit: Fit, models: Models, trace: Record, found: Record) -> bool
     state = fit.states[0]
     if not trace.is_fixed:  # without any width, a prior could not be told from the trace
         length = state.blocks * models.records[trace.row].block
-        least_v = _NARROWEST_PRIOR * state.noise_v / math.sqrt(state.blocks)
+        least_v = NARROWEST_PRIOR * state.noise_v / math.sqrt(state.blocks)
         trace.level_spread_v = max(trace.level_spread_v, least_v)
         trace.slope_spread_v = max(trace.slope_spread_v, least_v / length)
     spreads_v = (trace.level_spread_v, trace.slope_spread_v)

@@ -38,7 +38,7 @@ Least = tuple[float, float]
 
 
 @subroutine
-def _is_distinct(model: Record, blocks: int, index: int) -> bool:
+def is_distinct(model: Record, blocks: int, index: int) -> bool:
     """Whether the bin `EARLIER_BINS[index]`, before the window, is near enough to be worth fitting.
 
     Of light that came longer ago than the pulse's head lasts, only the exponential tail is seen,
@@ -99,7 +99,7 @@ def _best_earlier(fit: Fit, models: Models, least: float, to_beat: float) -> tup
     chosen = 0
     model = models.records[state.row]
     index = EARLIER - 1
-    while index >= 0 and _is_distinct(model, state.blocks, index):
+    while index >= 0 and is_distinct(model, state.blocks, index):
         is_promising = True
         if not fit.lit[index]:
             earlier_bin = EARLIER_BINS[index]
@@ -236,8 +236,8 @@ def seed(fit: Fit, models: Models, trace: Record, rival_sigmas: float) -> bool:
     if _opens_on_tail(fit):
         is_new = False
         for index in range(EARLIER):
-            is_new |= _is_distinct(model, state.blocks, index) and not fit.lit[index]
-            fit.lit[index] = _is_distinct(model, state.blocks, index)
+            is_new |= is_distinct(model, state.blocks, index) and not fit.lit[index]
+            fit.lit[index] = is_distinct(model, state.blocks, index)
         if is_new:
             return True
     best_box = _rank_boxes(fit, models, least)
@@ -251,5 +251,5 @@ def seed(fit: Fit, models: Models, trace: Record, rival_sigmas: float) -> bool:
     if best > best_earlier:
         return _light_boxes(fit, models, best_box)
     for index in range(max(0, earlier - 1), min(EARLIER, earlier + 2)):
-        fit.lit[index] |= _is_distinct(model, state.blocks, index)
+        fit.lit[index] |= is_distinct(model, state.blocks, index)
     return True

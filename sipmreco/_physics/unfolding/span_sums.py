@@ -7,15 +7,15 @@ from sipmreco._physics.sums import nonzero_range, plain_sum
 
 
 @kernel
-def find_extents(per_sample: Floats, lengths: Ints, extents: Ints) -> None:
-    """Fill `extents` [row, start or stop] with the range of each row's samples that are not zero.
+def narrow_extents(per_sample: Floats, extents: Ints) -> None:
+    """Narrow `extents` [row, start or stop] to the samples that are not zero, in place.
 
-    `per_sample` is [row, sample], and only the first `lengths` samples of each row are read.
+    `per_sample` is [row, sample]. A row of zeros gets an empty range at 0.
     """
-    for event in range(len(lengths)):
-        start, stop = nonzero_range(per_sample[event], 0, lengths[event])
-        extents[event, 0] = start
-        extents[event, 1] = stop
+    for event in range(len(extents)):
+        start, stop = nonzero_range(per_sample[event], extents[event, 0], extents[event, 1])
+        extents[event, 0] = start if start < stop else 0
+        extents[event, 1] = stop if start < stop else 0
 
 
 @kernel

@@ -308,7 +308,9 @@ def _note_results(fit: Fit, models: Models, trace: Record, found: Record) -> Non
 
 
 @kernel
-def _fit_all(models: Models, fit: Fit, samples: Samples, draws: Floats, order: Ints, out: Fitted) -> None:
+def _fit_all(
+    models: Models, fit: Fit, samples: Samples, draws: Floats, order: Ints, out: Fitted
+) -> None:
     """Fit the traces in that `order` in the workspace `fit`, and fill in their rows of `out`."""
     for event in order:
         _fit_one(models, fit, samples, draws, out, event)
