@@ -9,37 +9,18 @@ import numpy as np
 
 from sipmreco._hooks.detector import cells_of, response_of
 from sipmreco._physics import quality
-from sipmreco._physics.jit import Floats, Ints, Records
+from sipmreco._physics.jit import Floats, Records
 from sipmreco._physics.noise.autoregression import of_means
 from sipmreco._physics.sensor.steady import steady_state
 from sipmreco._physics.unfolding.channel_model import Channel, Models, make_models
 from sipmreco._physics.unfolding.edges import look_at_edges
+from sipmreco._physics.unfolding.priors import KNOWN, Recorded, set_priors
 from sipmreco._physics.unfolding.pulse_shape import block_size, width_class
 from sipmreco._physics.unfolding.trace_fit import Fitted, new_traces
 from sipmreco.plugin import Batch, Noise, Run
 
-FEWEST_FOR_ROUGHNESS = 64
-"""In fewer samples, the roughness of a waveform is mostly that of its light."""
-_NOISIER_SIGMAS = 6.0
-"""A waveform this much rougher than its channel is fitted with more noise."""
 _BLOCKS_IN_A_SHORT_WAVEFORM = 16
 """Short waveforms of a run that also has long ones cannot afford the blocks of those."""
-
-_KNOWN = np.dtype(
-    [
-        ("is_unseen", "?"),  # the run has noise models, but none for this channel
-        ("block_rms", "f8"),  # in counts; this and the next three are NaN without a model
-        ("sample_rms", "f8"),
-        ("roughness", "f8"),  # the white part of a sample's noise
-        ("level", "f8"),
-        ("level_spread", "f8"),
-        ("slope", "f8"),  # in counts for each sample
-        ("slope_spread", "f8"),
-        ("shot_noise", "f8"),  # in p.e. squared for each ns
-        ("shot_noise_err", "f8"),
-        ("hidden_pe", "f8"),  # the light in each sample that passes for noise
-    ]
-)
 
 
 class Prepared(NamedTuple):
@@ -94,12 +75,12 @@ class FrontEnd:
         noise = (self._run.noise or {}).get(number)
         if noise is None:
             return channel
-        return _with_noise(channel, noise, batch.sample_ns, width, np.zeros(1, _KNOWN)[0])
+        return _with_noise(channel, noise, batch.sample_ns, width, np.zeros(1, KNOWN)[0])
 
     def _make_tables(self, sample_ns: float, width: int) -> tuple[Models, Records]:
-        """The fit's tables for `width` samples, and a `_KNOWN` record for each channel."""
+        """The fit's tables for `width` samples, and a `KNOWN` record for each channel."""
         channels = []
-        known = np.zeros(len(self._rows), _KNOWN)
+        known = np.zeros(len(self._rows), KNOWN)
         for name in ("block_rms", "sample_rms", "roughness", "level"):
             known[name] = np.nan
         for record, (number, row) in zip(known, self._rows, strict=True):
@@ -121,22 +102,20 @@ class FrontEnd:
         rows = np.minimum(np.searchsorted(self._numbers, batch["channel"]), len(known) - 1)
         rows[self._numbers[rows] != batch["channel"]] = len(known) - 1
         known = known.take(rows)
-        scale = batch["volts_per_count"]
         blocks = models.records["block"][rows]
-        sample_rms, white_rms = _noise_of(batch, known, blocks)
-        white_v = np.maximum(white_rms * scale, least_white_v)
-
+        recorded = Recorded(
+            rows=rows,
+            blocks=blocks,
+            n_samples=batch.lengths - batch["n_missing"],
+            volts_per_count=_as_floats(batch["volts_per_count"]),
+            polarity=_as_floats(batch["polarity"]),
+            roughness=_as_floats(batch["roughness"]),
+            first_sample=_as_floats(batch["samples"][:, 0]),
+            least_white_v=np.zeros(len(batch)) + least_white_v,
+        )
         traces = new_traces(batch.lengths, batch["missing"], batch["n_missing"], blocks)
-        traces["row"] = rows
-        signed_scale = batch["polarity"] * scale
-        traces["volts_per_unit"] = signed_scale
-        traces["noise_v"] = white_v / np.sqrt(blocks)
-        has_level = ~np.isnan(known["level"])
-        level = np.where(has_level, known["level"], batch["samples"][:, 0])
-        traces["level_v"] = level * signed_scale
-        traces["level_spread_v"] = np.where(has_level, known["level_spread"] * scale, np.inf)
-        traces["slope_v"] = known["slope"] * signed_scale
-        traces["slope_spread_v"] = known["slope_spread"] * scale
+        sample_rms, white_v = np.empty((2, len(batch)))
+        set_priors(known, recorded, traces, sample_rms, white_v)
         return Prepared(models, traces, known, sample_rms, white_v)
 
     def evidence(
@@ -192,34 +171,11 @@ def _with_noise(
     )
 
 
-def _noise_of(batch: Batch, known: Records, blocks: Ints) -> tuple[Floats, Floats]:
-    """Each waveform's RMS, and the white noise that would disturb its blocks as much, in counts.
-
-    Both come from its channel's record `known`, scaled by how rough the waveform is. Without a
-    noise model, both are its roughness.
-    """
-    roughness = batch["roughness"]
-    n_samples = np.maximum(batch.lengths - batch["n_missing"], 1)
-    ratio = np.where(n_samples >= FEWEST_FOR_ROUGHNESS, roughness / known["roughness"], 1.0)
-    excess = np.maximum(1.0, ratio / (1 + _NOISIER_SIGMAS / np.sqrt(n_samples)))
-    has_model = ~np.isnan(known["roughness"])
-    return (
-        np.where(has_model, known["sample_rms"] * ratio, roughness),
-        np.where(has_model, known["block_rms"] * np.sqrt(blocks) * excess, roughness),
-    )
+def _as_floats(values: Floats) -> Floats:
+    """In the one layout that is compiled."""
+    return np.array(values, np.float64)
 
 
 def width_of(batch: Batch) -> int:
     """The number of samples for which the tables of a batch are made: a power of two."""
     return int(width_class(np.array(batch["samples"].shape[1])))
-
-
-def light_range(traces: Records, findings: Records, blocks: Ints) -> tuple[Ints, Ints]:
-    """Each trace's first sample with a share in a counted lit bin, and the one after the last.
-
-    Both are zero without light. `blocks` is the number of samples in each trace's blocks.
-    """
-    has_light = findings["stop_lit"] > 0
-    start = traces["first"] + np.maximum(0, (findings["first_lit"] - 1) * blocks + 1)
-    stop = np.minimum(traces["stop"], traces["first"] + findings["stop_lit"] * blocks)
-    return start * has_light, stop * has_light

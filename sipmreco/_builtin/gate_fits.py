@@ -6,6 +6,7 @@ import numpy as np
 
 from sipmreco._builtin.refitting import Refit
 from sipmreco._builtin.spans import Spans
+from sipmreco._physics.buffers import copy_of
 from sipmreco._physics.jit import Floats, Ints, Marks, Records
 from sipmreco._physics.quality import HARMLESS_SHARE
 from sipmreco._physics.thresholds import HINT_SIGMAS, SEEN_SIGMAS
@@ -119,7 +120,7 @@ def _without_search(searched: Fitted, in_gate: Marks, blocks: Ints) -> Records:
 
     Their baseline is held to that of the search, the more tightly the more dark bins lie `in_gate`.
     """
-    traces = searched.traces.copy()
+    traces = copy_of(searched.traces)
     traces["rounds"] = 0
     traces["keeps_priors"] = True
     n_bins = (traces["stop"] - traces["first"]) // blocks

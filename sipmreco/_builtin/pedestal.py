@@ -5,15 +5,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 import pydantic
 
-from sipmreco._builtin.front_end import FrontEnd, Prepared, light_range
+from sipmreco._builtin.front_end import FrontEnd, Prepared
 from sipmreco._builtin.refitting import PedestalFit
 from sipmreco._hooks.detector import compression_of
 from sipmreco._hooks.noise import Spread, Window
 from sipmreco._physics import quality
 from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.jit import Floats, Marks
+from sipmreco._physics.unfolding.baselines import take_out_baselines
 from sipmreco._physics.unfolding.lit_samples import as_samples
-from sipmreco._physics.unfolding.trace_fit import Samples, fit_traces, subtract_baselines
+from sipmreco._physics.unfolding.trace_fit import Samples, fit_traces
 from sipmreco.plugin import Batch, Field, Flag, Noise, Run, Settings, Stage
 
 _Factors = Annotated[tuple[pydantic.PositiveFloat, ...], pydantic.Field(min_length=5, max_length=5)]
@@ -85,18 +86,15 @@ class Pedestal(Stage):
         has_stored_level = self._use_stored_levels(batch, prepared)
         lacks_window = self._fix_levels(batch, prepared)
         models, traces, known, sample_rms, white_v = prepared
-        fitted = fit_traces(models, Samples(batch["samples"], batch["missing"]), traces)
-        found = fitted.findings
-        start, stop = light_range(traces, found, models.records["block"][traces["row"]])
+        samples = Samples(batch["samples"], batch["missing"])
         signal_v = reused_array(batch["samples"].shape)
-        pedestal = found["level_v"] / traces["volts_per_unit"]
-        slope = found["slope_v"] / traces["volts_per_unit"]
-        subtract_baselines(batch["samples"], fitted.traces, found, signal_v)
+        fitted = fit_traces(models, samples, traces, signal_v=signal_v)
+        found = take_out_baselines(fitted)
         lit, lit_before = as_samples(models, fitted, signal_v.shape[1])
 
         noise_v = sample_rms * batch["volts_per_count"]
         evidence = self.front_end.evidence(batch, prepared, fitted, signal_v, noise_v)
-        counted = quality.whole_traces(batch.lengths, found["n_pe"], found["n_pe_err"])
+        counted = quality.whole_traces(batch.lengths, found.n_pe, found.n_pe_err)
         # A clipped or compressed pulse misfits until the unfolding has restored it.
         is_linear = np.isnan(batch["rail"]) & ~self._compresses[batch.rows]
         doubts = quality.judge_baseline(evidence, counted) * is_linear
@@ -107,17 +105,17 @@ class Pedestal(Stage):
         workings = PedestalFit(self.run.detectors, prepared, fitted, evidence) if is_final else None
         return {
             "workings": workings,
-            "pedestal": pedestal,
+            "pedestal": found.level,
             "noise": np.minimum(sample_rms, 1e30) * (batch.lengths > 0),
             "signal_v": signal_v,
-            "pedestal_slope": slope,
-            "pedestal_err_v": found["level_err_v"],
-            "pedestal_is_fixed": traces["is_fixed"] | has_stored_level,
+            "pedestal_slope": found.slope,
+            "pedestal_err_v": found.level_err_v,
+            "pedestal_is_fixed": found.is_fixed | has_stored_level,
             "slow_noise_v": white_v,
             "shot_noise": known["shot_noise"],
             "shot_noise_err": known["shot_noise_err"],
-            "light_start": start,
-            "light_stop": stop,
+            "light_start": found.light_start,
+            "light_stop": found.light_stop,
             "lit": lit,
             "lit_before": lit_before,
             "flags": doubts * (batch.lengths > 0),
@@ -164,8 +162,8 @@ class Pedestal(Stage):
             error_v = prepared.white_v / np.sqrt(counts)
         traces = prepared.traces
         is_fixed = ~np.isnan(level)
-        traces["is_fixed"] = is_fixed
         if is_fixed.any():
+            traces["is_fixed"] = is_fixed
             traces["level_v"][is_fixed] = (level * traces["volts_per_unit"])[is_fixed]
             traces["level_spread_v"][is_fixed] = error_v[is_fixed]
             traces["slope_v"][is_fixed] = 0.0

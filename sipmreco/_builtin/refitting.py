@@ -8,6 +8,7 @@ import numpy as np
 from sipmreco._builtin.front_end import FrontEnd, Prepared
 from sipmreco._hooks.detector import compression_of, response_of
 from sipmreco._physics import quality
+from sipmreco._physics.buffers import copy_of
 from sipmreco._physics.digitizer.compression import (
     UNDONE,
     Amplifiers,
@@ -118,9 +119,12 @@ class Refitter:
         self, batch: Batch, signal_v: Floats, model: Records, error_v: Floats
     ) -> None:
         """Put a guess at what was clipped into `signal_v`, and its error into `error_v`."""
-        at_rail = (batch["samples"] - batch["rail"][:, None]) * batch["polarity"][:, None] >= 0
-        at_rail &= (np.arange(signal_v.shape[1]) < batch.lengths[:, None]) & ~batch["missing"]
-        rail_v = signal_v.min(axis=1, where=at_rail, initial=np.inf)
+        rows = np.flatnonzero(~np.isnan(batch["rail"]))
+        beyond = batch["samples"][rows] - batch["rail"][rows, None]
+        at_rail = (beyond * batch["polarity"][rows, None] >= 0) & ~batch["missing"][rows]
+        at_rail &= np.arange(signal_v.shape[1]) < batch.lengths[rows, None]
+        rail_v = np.full(len(batch), np.inf)
+        rail_v[rows] = signal_v[rows].min(axis=1, where=at_rail, initial=np.inf)
         most_v = _MOST_CELLS_RESTORED * self._front_end.cells[batch.rows] * model["peak_v"]
         decays = np.exp(-1 / model["tail"])
         restore_clipped(signal_v, batch.lengths, rail_v, decays, most_v, error_v)
@@ -133,7 +137,7 @@ def _referred_to_signal(batch: Batch, traces: Records) -> Records:
     error, and does not say otherwise, has the last word on it.
     """
     fields = batch.fields
-    traces = traces.copy()
+    traces = copy_of(traces)
     signed_scale = traces["volts_per_unit"].copy()
     traces["volts_per_unit"] = 1.0
     traces["is_fixed"] = fields.get("pedestal_is_fixed", "pedestal_err_v" in fields)
@@ -175,7 +179,7 @@ def _amplifiers(detectors: Sequence[Detector], steady_pe_per_ns: Floats) -> Ampl
 
 def _with_rows(fitted: Fitted, chosen: Ints, again: Fitted) -> Fitted:
     """A copy of `fitted` whose rows `chosen` come from the fit `again`, which has only those."""
-    fitted = Fitted._make(map(np.copy, fitted))
+    fitted = Fitted._make(map(copy_of, fitted))
     for whole, part in zip(fitted, again, strict=True):
         whole[chosen] = part
     return fitted

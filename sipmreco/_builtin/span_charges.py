@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pydantic
 
-from sipmreco._builtin.front_end import light_range
 from sipmreco._builtin.gate_fits import fit_gates
 from sipmreco._builtin.refitting import Refit
 from sipmreco._builtin.spans import Spans, gate_spans, pulse_spans
@@ -66,9 +65,8 @@ def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pu
     """Divide each waveform's charge where no light arrives for a while."""
     evidence = unfolded.refit.evidence
     searches = np.zeros(len(batch), pulse_finding.SEARCH)
-    searches["start"], searches["stop"] = light_range(
-        evidence.traces, evidence.findings, evidence.models["block"]
-    )
+    searches["start"] = evidence.findings["light_start"]
+    searches["stop"] = evidence.findings["light_stop"]
     gap = max(1, round((settings.pulse_gap_ns or _USUAL_GAP_NS) / batch.sample_ns))
     searches["gap"] = gap if settings.pulse_gap_ns else max(gap, _SHORTEST_GAP_SAMPLES)
     searches["joins_tails"] = settings.pulse_gap_ns is None

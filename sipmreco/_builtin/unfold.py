@@ -50,13 +50,14 @@ class Unfold(Stage):
         refit = self._refitter.fit(batch)
         found = refit.fitted.findings
         model = refit.evidence.models
+        resolution = model["resolution"].copy()
         gain = model["noise_gain"] * np.maximum(1, refit.undone["steepest"])
         noise_pe = np.maximum(refit.evidence.noise_v * gain, 1e-3)
         is_paper = self.run.preset == "paper"
         charge_pe, edge_noise_pe, brightest_pe, extents = sampled_charge(
             refit.models, refit.signal_v, refit.fitted, noise_pe, whole=is_paper
         )
-        n_pe = found["n_pe"]
+        n_pe = found["n_pe"].copy()
         extra_variance = refit.restoring_variance
         if is_paper:
             decays = np.exp(-1 / model["tail"])
@@ -65,7 +66,7 @@ class Unfold(Stage):
             extents = whole_extents(batch)
             extra_variance = extra_variance + _dark_variance(batch, refit)
         # The area of a pulse that is too fast for the digitizer depends on when it arrives.
-        flash_pe = np.minimum(brightest_pe * model["resolution"], np.abs(n_pe))
+        flash_pe = np.minimum(brightest_pe * resolution, np.abs(n_pe))
         extra_variance = extra_variance + (model["aliasing"] * flash_pe) ** 2
         extra_variance += _opening_variance(refit)
         n_pe_err = np.sqrt(found["n_pe_err"] ** 2 + extra_variance)
@@ -84,7 +85,7 @@ class Unfold(Stage):
             "chi2_ndf": np.minimum(found["chi2_ndf"], 1e30),
             "charge_pe": charge_pe,
             "noise_pe": noise_pe,
-            "resolution": model["resolution"],
+            "resolution": resolution,
             "flags": flags * (batch.lengths > 0),
             **count_spans(self.run, batch, unfolded, pulses),
         }

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from sipmreco._builtin.correct import Correct
-from sipmreco._builtin.front_end import FEWEST_FOR_ROUGHNESS
 from sipmreco._builtin.pedestal import Pedestal
 from sipmreco._builtin.unfold import Unfold
 from sipmreco._chain.batching import SettingsRows, channel_numbers
@@ -22,13 +21,15 @@ from sipmreco._physics.digitizer.mending import FEWEST_SAMPLES, as_compiled_type
 from sipmreco._physics.jit import Ints
 from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.dark_screen import Channels, Dark, Raw, describe_channels, screen
+from sipmreco._physics.unfolding.priors import FEWEST_FOR_ROUGHNESS
 from sipmreco._settings.config import Config
 from sipmreco.plugin import Batch, Waveforms
 
 
 def nothing_dark(count: int) -> Dark:
     """The marks for so many waveforms before they are screened."""
-    return Dark(np.zeros(count, np.bool_), np.arange(count), np.zeros(count), np.zeros(count))
+    is_dark = np.zeros(count, np.bool_)
+    return Dark(is_dark, np.arange(count), np.empty(count), np.empty(count, np.float32))
 
 
 def can_screen(config: Config) -> bool:

@@ -114,16 +114,14 @@ class Collector:
     def records(self, copied: Sequence[str], outages: Outages) -> ak.Array:
         """Where entries hold several waveforms, each field is a list with one item for each."""
         contents = self._contents
-        order = self._order()
+        positions = np.concatenate(self._positions)
+        order = self._order(positions)
         per_entry = self._waveforms.per_entry
         found = {
-            field.name: self._joined(field).take(order)
+            field.name: self._in_order(field, positions, order)
             for field in (*contents.of_waveforms, *contents.unwritten)
             if not (field.per or field.per_sample)
         }
-        if self._dark.is_dark.any():
-            for name in found.keys() & _OF_DARK_ONES:
-                np.copyto(found[name], getattr(self._dark, name), where=self._dark.is_dark)
         columns: dict[str, Any] = {}
         misfits = None
         if contents.pairs:
@@ -156,12 +154,21 @@ class Collector:
         layouts = [layout_of(column) for column in columns.values()]
         return ak.Array(ak.contents.RecordArray(layouts, list(columns)))
 
-    def _order(self) -> Ints:
-        """For each waveform, where its results stand among those that were added."""
-        positions = np.concatenate(self._positions)
+    def _order(self, positions: Ints) -> Ints:
+        """For each waveform, where its results stand among those that were added at `positions`."""
         places = np.empty(len(self._waveforms), np.int64)
         places[positions] = np.arange(len(positions))
         return places.take(self._dark.stand_ins)
+
+    def _in_order(self, field: Field, positions: Ints, order: Ints) -> Any:
+        """A field with one value for each waveform."""
+        added = self._joined(field)
+        if field.name not in _OF_DARK_ONES or not self._dark.is_dark.any():
+            return added.take(order)
+        values = getattr(self._dark, field.name)
+        is_staged = ~self._dark.is_dark[positions]
+        values[positions[is_staged]] = added[is_staged]
+        return values
 
     def _of_sensors(self, found: dict[str, Any], choice: Choice, misfits: Any) -> dict[str, Any]:
         """The fields of the chosen gains, under the numbers of the high gains."""

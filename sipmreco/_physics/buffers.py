@@ -3,8 +3,10 @@
 import math
 import weakref
 from collections import deque
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sipmreco._physics.jit import Floats
 
@@ -30,3 +32,9 @@ def reused_array(shape: tuple[int, ...]) -> Floats:
     give_back = weakref.finalize(array, _idle.append, memory)
     give_back.atexit = False
     return array.reshape(shape)
+
+
+def copy_of(values: NDArray[Any]) -> NDArray[Any]:
+    """`values.copy()`. For records this is several times as fast, since numpy copies by field."""
+    as_bytes = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+    return as_bytes.copy().view(values.dtype).reshape(values.shape)

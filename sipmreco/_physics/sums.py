@@ -93,6 +93,25 @@ def dot(one: Floats, start: int, other: Floats, other_start: int, count: int) ->
     return result
 
 
+@ordered_subroutine
+def running_dot(one: Floats, start: int, fresh: Floats, fresh_start: int, count: int) -> float:
+    """The same as `dot`, for a recursion that has only just written the last of `fresh`.
+
+    A load of eight would have to wait for those, so the last four are taken one by one.
+    """
+    result = 0.0
+    early = count - 4 if count >= 2 * WIDTH else 0
+    if early:
+        odd = early & (WIDTH - 1)
+        sums = load(one, start, odd) * load(fresh, fresh_start, odd)
+        for k in range(odd, early, WIDTH):
+            sums += load(one, start + k, WIDTH) * load(fresh, fresh_start + k, WIDTH)
+        result = total(sums)
+    for k in range(early, count):
+        result += one[np.uint64(start + k)] * fresh[np.uint64(fresh_start + k)]
+    return result
+
+
 @subroutine
 def plain_sum(values: Floats, start: int, count: int) -> float:
     """The sum of `count` values from `start` on."""

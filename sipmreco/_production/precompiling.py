@@ -11,6 +11,7 @@ from sipmreco._io.arrays import ArraySource, InMemory
 from sipmreco._io.output import whole_file
 from sipmreco._io.root.nested import gather
 from sipmreco._physics import kernel_cache
+from sipmreco._physics.digitizer.mending import COMPILED_TYPES
 from sipmreco._production.bare_charges import ChargeCounter
 from sipmreco._production.in_memory import reconstruct_array
 from sipmreco._settings.loading import load_tables
@@ -24,6 +25,7 @@ _EVERY_FEATURE = {
     "light": {"shape": "box:1"},
     "output": {"pulses": True},
 }
+_SHORT = {"input": {"sample_ns": 4.0, "volts_per_count": 1e-4}, "sipm.type": "S13360-6025PE"}
 _CHARGES = {"sipm.type": "S13360-6025PE", "light.shape": "box:1"}
 
 
@@ -59,6 +61,7 @@ def _call_every_kernel(preset: str) -> None:
     try:
         tables = load_tables([_EVERY_FEATURE, {"reco.preset": preset}])
         _, _, chain = reconstruct_array(InMemory(samples), tables)
+        _read_every_type()
     finally:
         log.removeFilter(quiet)
     uneven_ns = np.tile(since_flash_ns + 0.3 * np.sin(since_flash_ns), len(samples))
@@ -66,3 +69,12 @@ def _call_every_kernel(preset: str) -> None:
     chain.process(unevenly_sampled, 0)
     ChargeCounter(load_tables([_CHARGES]))(np.ones(1), np.zeros(1, np.int64), {})
     gather(samples.ravel(), np.array([5, 0]), np.array([3, 2]))
+
+
+def _read_every_type() -> None:
+    """Reconstruct short dark waveforms in each type of samples that has kernels of its own."""
+    noise = np.random.default_rng(0).normal(100, 2, (32, 24))
+    noise[0, 10:] += 3900  # this looks like a wrap
+    tables = load_tables([_SHORT])
+    for dtype in COMPILED_TYPES:
+        reconstruct_array(InMemory(noise.astype(dtype)), tables)

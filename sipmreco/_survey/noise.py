@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._builtin.front_end import FEWEST_FOR_ROUGHNESS, FrontEnd, width_of
+from sipmreco._builtin.front_end import FrontEnd, width_of
 from sipmreco._chain.links import make_run, part_of
 from sipmreco._hooks.settings_base import Tables
 from sipmreco._physics import quality
@@ -15,6 +15,7 @@ from sipmreco._physics.noise.learner import Learnt, learn
 from sipmreco._physics.noise.lost_light import find_window
 from sipmreco._physics.steady_light import shot_noise, since_flashes
 from sipmreco._physics.unfolding.channel_model import Channel
+from sipmreco._physics.unfolding.priors import FEWEST_FOR_ROUGHNESS
 from sipmreco._physics.unfolding.trace_fit import Samples, new_traces
 from sipmreco._settings.config import Config
 from sipmreco._settings.noise_models import TABLE, dump_model

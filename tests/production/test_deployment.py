@@ -93,7 +93,7 @@ def test_a_job_folder_brings_its_kernels_and_a_damaged_cache_heals(install, long
             file.write_bytes(content)
         assert "compiling" not in run("jobs", "run", "jobs", part, env=variables).stderr
     Path("jobs/kernels.zip").write_bytes(Path("jobs/kernels.zip").read_bytes()[:5000])
-    next(Path(variables["TMPDIR"]).rglob("trace_fit.subtract_baselines*.nbc")).write_bytes(b"")
+    next(Path(variables["TMPDIR"]).rglob("baselines._take_out_all*.nbc")).write_bytes(b"")
     assert "compiling" in run("jobs", "run", "jobs", 3, env=variables).stderr
     run("merge", "jobs", "-o", "out.root")
     assert_same_counts("out.root", plain)

@@ -17,7 +17,7 @@ from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subrout
 from sipmreco._physics.sensor.cohorts import POPULATION, PopulationTable
 from sipmreco._physics.sums import decaying_sum, nonzero_range
 
-_SIDE_BY_SIDE = 4
+_SIDE_BY_SIDE = 2
 _EMPTIER_SIGMAS = 8.0
 """By so many errors of the total charge, the cells may be emptier than they look."""
 

@@ -20,7 +20,7 @@ from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, 
 from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, total
 
 _EMPTY = int(Flag.EMPTY)
-_COMPILED_TYPES = (np.int16, np.uint16, np.int32, np.float32)
+COMPILED_TYPES = (np.int16, np.uint16, np.int32, np.float32, np.float64)
 FEWEST_SAMPLES = 8
 _FEWEST_LEFT = 4
 """Of a waveform with missing samples."""
@@ -199,7 +199,7 @@ def as_compiled_type(raw: NDArray[Any]) -> NDArray[Any]:
     """The same numbers as a kernel can read them, in one of few types, since each is compiled."""
     native = raw.dtype.newbyteorder("=")
     with np.errstate(invalid="ignore", over="ignore"):
-        view = np.ascontiguousarray(raw, native if native in _COMPILED_TYPES else np.float64).view()
+        view = np.ascontiguousarray(raw, native if native in COMPILED_TYPES else np.float64).view()
     view.flags.writeable = False
     return view
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Ints, Marks, Records
+from sipmreco._physics.jit import Floats, Ints, Marks, Records, kernel
+from sipmreco._physics.lanes import WIDTH, highest, larger, load, ramp
 
 _FEWEST_CODES = 2**12
 _MOST_CODES = 2**32
@@ -52,9 +53,22 @@ def _suspects(samples: Floats, waves: Records) -> tuple[Ints, Floats]:
     codes = 2.0 ** np.ceil(np.log2(spans[chosen] + 1))
     is_near = (spans[chosen] > _NEAR * codes) & (codes != waves["wrap"][chosen])
     if is_near.any():  # most of these merely fill the range, and have no jump
-        jumps = np.abs(np.diff(samples[chosen[is_near]])).max(axis=1)
+        jumps = np.zeros(is_near.sum())
+        _find_largest_steps(samples, chosen[is_near], jumps)
         is_near[is_near] = jumps >= _NEAR * codes[is_near] - 1
     return chosen[is_near], codes[is_near]
+
+
+@kernel
+def _find_largest_steps(samples: Floats, chosen: Ints, steps: Floats) -> None:
+    """Fill `steps` with the largest change from one sample to the next in each `chosen` row."""
+    for index in range(len(chosen)):
+        values = samples[chosen[index]]
+        most = ramp(0, 0)
+        for k in range(1, len(values), WIDTH):
+            step = load(values, k, len(values) - k) - load(values, k - 1, len(values) - k)
+            most = larger(larger(step, 0 - step), most)
+        steps[index] = highest(most)
 
 
 def _is_smooth(lowered: Floats, is_high: Marks, is_inside: Marks, codes: Floats) -> Marks:

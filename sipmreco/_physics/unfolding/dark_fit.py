@@ -101,8 +101,8 @@ def _whiten(fit: Fit, models: Models, tiles: Tiles) -> tuple[Lanes, Lanes]:
     on_slope = ramp(0, 0)
     for t in range(fit.states[0].blocks):
         terms = np.uint64(fit.terms[t])
-        white = ramp(0, 0)
-        for k in range(fit.terms[t] + 1):
+        white = whitener[terms, terms] * row(tiles.samples, t)
+        for k in range(fit.terms[t]):
             white += whitener[terms, k] * row(tiles.samples, t - fit.terms[t] + k)
         set_row(tiles.trace, t, white)
         on_level += white * fit.level[t]
@@ -169,7 +169,7 @@ def _sum_scores(fit: Fit, models: Models, tiles: Tiles, baseline: _Baseline) -> 
     for j in range(state.blocks - 1, -1, -1):
         of_head = ramp(0, 0)
         for k in range(min(model.n_head, state.blocks - j)):
-            of_head += head[k] * row(tiles.weighted, j + k)
+            of_head += head[np.uint64(k)] * row(tiles.weighted, j + k)
         score = score * model.decay + of_head
         summed += score
         set_row(tiles.scores, j, summed)
@@ -192,7 +192,7 @@ def _highest_rank(fit: Fit, models: Models, scores: Floats) -> Lanes:
         per_energy = models.per_energy[state.table, doublings, first:]
         for j in range(state.blocks - width + 1):
             score = row(scores, j) - row(scores, j + width)
-            most = larger(score * score * per_energy[j], most)
+            most = larger(score * score * per_energy[np.uint64(j)], most)
     return most
 
 
@@ -227,6 +227,6 @@ def _is_too_negative(fit: Fit, models: Models, scores: Floats, sigmas: float) ->
     squares = ramp(0, 0)
     for j in range(state.blocks):
         score = smaller(row(scores, j) - row(scores, j + 1), 0)
-        squares += score * score * per_energy[j]
+        squares += score * score * per_energy[np.uint64(j)]
     shared = models.records[state.row].score_overlap
     return exceeds(squares, shared * squares_at(sigmas, max(1.0, state.blocks / shared)))

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from sipmreco._physics.digitizer.plain_samples import mending_objections
 from sipmreco._physics.jit import Floats, Ints, Marks, Records, kernel, subroutine
-from sipmreco._physics.lanes import WIDTH
+from sipmreco._physics.lanes import WIDTH, highest
 from sipmreco._physics.tiles import exceeds, gathered, row, set_row
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.dark_fit import Tiles, describe_earlier_bins, fit_baselines
 from sipmreco._physics.unfolding.search import FREE_WEIGHT, NARROWEST_PRIOR
-from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_up
+from sipmreco._physics.unfolding.workspace import Fit, set_up, workspace_for
 
 
 class Channels(NamedTuple):
@@ -58,7 +58,7 @@ class Dark(NamedTuple):
     """The index of its channel's first dark waveform if it is dark, and else its own."""
     pedestal: Floats
     """In counts."""
-    chi2_ndf: Floats
+    chi2_ndf: NDArray[np.float32]
 
 
 class _Work(NamedTuple):
@@ -67,6 +67,8 @@ class _Work(NamedTuple):
     waiting_rows: Ints
     """The same for their rows of `Channels`."""
     n_waiting: Ints
+    last_table: Ints
+    """One value: the table for which the workspace is set up."""
     starts: Ints
     """For each lane, where its samples start."""
     first_dark: Ints
@@ -113,6 +115,7 @@ def screen(models: Models, channels: Channels, raw: Raw, among: Ints, out: Dark)
         waiting=np.zeros((n_tables, WIDTH), np.int64),
         waiting_rows=np.zeros((n_tables, WIDTH), np.int64),
         n_waiting=np.zeros(n_tables, np.int64),
+        last_table=np.full(1, -1),
         starts=np.zeros(WIDTH, np.int64),
         first_dark=np.full(len(channels.numbers), -1),
         raw=np.zeros(length * WIDTH),
@@ -121,7 +124,8 @@ def screen(models: Models, channels: Channels, raw: Raw, among: Ints, out: Dark)
     )
     samples, trace, weighted, scores = np.zeros((4, (length + 1) * WIDTH))
     tiles = Tiles(samples, trace, weighted, scores, earlier=np.zeros((EARLIER, 3)))
-    _screen_all(models, make_fit(models, 0), channels, raw, among, tiles, work, out)
+    with workspace_for(_screen_all, models) as fit:
+        _screen_all(models, fit, channels, raw, among, tiles, work, out)
 
 
 @subroutine
@@ -184,7 +188,8 @@ def _test_waiting(
     rows = work.waiting_rows[table]
     trace = channels.traces[rows[0]]
     length = trace.length
-    if fit.states[0].table != table or fit.states[0].length != length:
+    if work.last_table[0] != table:
+        work.last_table[0] = table
         set_up(fit, models, trace, work.missing)
         describe_earlier_bins(fit, models, tiles.earlier)
     for lane in range(WIDTH):  # spare lanes repeat the last waveform
@@ -200,15 +205,18 @@ def _test_waiting(
 
     rail_low = gathered(channels.rail_low, rows, 0)
     rail_high = gathered(channels.rail_high, rows, 0)
+    of_mending = mending_objections(work.raw, length, channels.quantum, rail_low, rail_high)
+    set_row(work.results, 0, of_mending)
+    if not highest(exceeds(1, of_mending)):  # as where all eight have a pulse
+        return
     level_weight = gathered(channels.level_weight, rows, 0)
     slope_weight = gathered(channels.slope_weight, rows, 0)
     objections, level_shift, slope_shift, chi2_ndf = fit_baselines(
         fit, models, tiles, level_weight, slope_weight, trace.sigmas
     )
-    objections += mending_objections(work.raw, length, channels.quantum, rail_low, rail_high)
     first = row(tiles.samples, 0) - level_shift - slope_shift * first_time
     objections += exceeds(first, gathered(channels.highest_first, rows, 0))
-    set_row(work.results, 0, objections)
+    set_row(work.results, 0, objections + of_mending)
     set_row(work.results, 1, (level + level_shift) / per_count)
     set_row(work.results, 2, chi2_ndf)
 

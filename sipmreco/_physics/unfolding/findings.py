@@ -48,6 +48,8 @@ FINDINGS = np.dtype(
         ("last_share", "f8"),  # the share of the last of them that counts
         ("first_lit", "i8"),  # those of them that span the light; both are zero without any
         ("stop_lit", "i8"),
+        ("light_start", "i8"),  # the samples that have a share in those; likewise zero
+        ("light_stop", "i8"),
         ("n_pe", "f8"),
         ("n_pe_err", "f8"),
         ("tail_variance", "f8"),  # the part of that error's square that is for an unseen tail
@@ -253,4 +255,7 @@ def note_findings(fit: Fit, models: Models, found: Record) -> None:
             found.stop_lit = j + 1
             found.inner_pe += light_pe if 2 <= j < found.later_bin else 0.0
     if found.stop_lit:
+        block = models.records[state.row].block
+        found.light_start = state.first + max(0, (found.first_lit - 1) * block + 1)
+        found.light_stop = min(state.stop, state.first + found.stop_lit * block)
         _note_negative_light(fit, found)

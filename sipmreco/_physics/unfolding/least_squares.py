@@ -20,7 +20,7 @@ from sipmreco._physics.jit import (
     subroutine,
 )
 from sipmreco._physics.lanes import WIDTH, load, store
-from sipmreco._physics.sums import add_scaled, dot
+from sipmreco._physics.sums import add_scaled, dot, running_dot
 from sipmreco._physics.unfolding.memo import RANGE, form_key, slot_of
 from sipmreco._physics.unfolding.workspace import Fit
 
@@ -79,7 +79,7 @@ def _project_trace(fit: Fit, trace_along: Floats) -> tuple[float, float]:
         start = column.start
         first = column.first
         product = dot(fit.values, column.values_at + start, fit.trace, start, column.stop - start)
-        product -= dot(fit.factor, column.row_at + first, trace_along, first, i - first)
+        product -= running_dot(fit.factor, column.row_at + first, trace_along, first, i - first)
         trace_along[i] = product * column.pivot
         on_level -= trace_along[i] * column.level_along
         on_slope -= trace_along[i] * column.slope_along
@@ -153,7 +153,7 @@ def substitute(
         at = np.uint64(i)
         column = fit.columns[at]
         low = max(begin, column.first)
-        earlier = dot(fit.factor, column.row_at + low, weights, low, i - low)
+        earlier = running_dot(fit.factor, column.row_at + low, weights, low, i - low)
         weight = ((weights[at] if i < after else 0.0) - earlier) * column.pivot
         weights[at] = weight
         norm += weight * weight

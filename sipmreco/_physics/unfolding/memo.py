@@ -2,7 +2,7 @@
 
 The traces of a run come to the same few *patterns* of lit bins again and again. For each, the
 Cholesky factor and every error are fixed, and the fit is a linear filter on the samples. So these
-are worked out once for a batch, and then looked up. A result is the same to the last bit either
+are worked out once, and then looked up. A result is the same to the last bit either
 way, so it does not depend on the traces before it.
 
 A *key* is a hash of 64 bits of all that an entry depends on. Its low bits choose the entry's slot,
@@ -42,12 +42,9 @@ FORM = np.dtype(
 """What a pattern says of one range of lit bins, or of one box of dark bins."""
 RANGE = 0
 BOX = 1
-_MOST_SLOTS = 2**13
-
-
-def empty_slots(kind: np.dtype[np.void], n_entries: int) -> Records:
-    """Slots for about so many entries. Their number is a power of two."""
-    return np.zeros(min(_MOST_SLOTS, 1 << n_entries.bit_length()), kind)
+PATTERN_SLOTS = 2**10
+FORM_SLOTS = 2**13
+"""Both are powers of two."""
 
 
 @subroutine

@@ -9,7 +9,7 @@ from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.columns import set_columns
 from sipmreco._physics.unfolding.least_squares import Ramps, light_within_ramps
 from sipmreco._physics.unfolding.trace_fit import Fitted
-from sipmreco._physics.unfolding.workspace import Fit, make_fit, set_light_prior, set_up
+from sipmreco._physics.unfolding.workspace import Fit, set_light_prior, set_up, workspace_for
 
 
 class Ranges(NamedTuple):
@@ -38,7 +38,8 @@ def range_light(models: Models, fitted: Fitted, missing: Marks, ranges: Ranges) 
     They follow from the finished fit, so no sample is read again. `missing` is [trace, sample].
     """
     out = RangeLight(np.zeros(len(ranges.start)), np.zeros(len(ranges.start)))
-    _find_all(models, make_fit(models, len(missing)), fitted, missing, ranges, out)
+    with workspace_for(_find_all, models) as fit:
+        _find_all(models, fit, fitted, missing, ranges, out)
     return out
 
 

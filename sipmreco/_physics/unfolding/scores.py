@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Record, subroutine
+from sipmreco._physics.jit import Floats, Record, ordered_subroutine, subroutine
 from sipmreco._physics.lanes import WIDTH, ramp, store
 from sipmreco._physics.sums import correlate, dot
 from sipmreco._physics.unfolding.channel_model import Models
@@ -24,7 +24,7 @@ from sipmreco._physics.unfolding.workspace import (
 )
 
 
-@subroutine
+@ordered_subroutine
 def sum_scores(fit: Fit, models: Models) -> None:
     """Fill `fit.scores[j]` with the sum of the scores of all single bins from bin j to the last.
 
@@ -41,9 +41,14 @@ def sum_scores(fit: Fit, models: Models) -> None:
     summed = 0.0
     decay = model.decay
     store(scores, blocks, WIDTH, ramp(0, 0))
-    for j in range(blocks - 1, -1, -1):
-        score = score * decay + scores[np.uint64(j)]
-        summed += score
+    # Two bins are done at a time, which halves the wait. An odd one out pairs with a zero.
+    for j in range((blocks - 1) & -2, -1, -2):
+        of_head = scores[np.uint64(j)]
+        of_next_head = scores[np.uint64(j + 1)]
+        following = score * decay + of_next_head
+        score = score * (decay * decay) + (of_next_head * decay + of_head)
+        scores[np.uint64(j + 1)] = summed + following
+        summed += following + score
         scores[np.uint64(j)] = summed
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sipmreco._physics.buffers import copy_of
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, store
 from sipmreco._physics.sums import block_sums, dot
@@ -25,11 +26,11 @@ from sipmreco._physics.unfolding.negative_side import judge_dark_bins, judge_lit
 from sipmreco._physics.unfolding.search import FREE_WEIGHT, FULL_SEARCH_ROUNDS, search_light
 from sipmreco._physics.unfolding.workspace import (
     Fit,
-    make_fit,
     set_light_prior,
     set_up,
     unwhiten,
     whiten,
+    workspace_for,
 )
 
 MOST_ROUNDS = FULL_SEARCH_ROUNDS
@@ -124,8 +125,9 @@ def new_traces(lengths: Ints, missing: Marks, n_missing: Ints, blocks: Ints) -> 
         traces["first"][chosen] = first
         traces["stop"][chosen] = stop
         traces["has_gaps"][chosen] = is_there.sum(axis=1) < stop - first
-    traces["sigmas"] = threshold_sigmas(lengths // blocks)
-    traces["negative_sigmas"] = traces["sigmas"]
+    sigmas = threshold_sigmas(lengths // blocks)
+    traces["sigmas"] = sigmas
+    traces["negative_sigmas"] = sigmas
     return traces
 
 
@@ -136,21 +138,25 @@ def fit_traces(
     *,
     lit: Marks | None = None,
     draws: Floats | None = None,
+    signal_v: Floats | None = None,
 ) -> Fitted:
-    """Find the light in each trace, and fit it together with the baseline. No input is changed.
+    """Find the light in each trace, and fit it together with the baseline.
 
     Args:
         models: The tables of the channels, from `make_models`.
         samples: The waveforms, in units that `volts_per_unit` turns into volts.
         traces: A `TRACE` record for each waveform.
         lit: [trace, bin]: the bins that are lit from the start; by default none.
-        draws: [trace, block]: Gaussian numbers of unit width. With them, the residuals are kept.
+        draws: [trace, block]: Gaussian numbers of unit width. With them, the residuals are kept,
+            and the lit bins are not judged.
+        signal_v: [trace, sample], to be filled with the volts above the fitted baseline. They are
+            zero outside the samples that were fitted.
     """
     count = len(traces)
     blocks = models.energy.shape[2]
     bins = min(blocks, samples.values.shape[1]) if lit is None else lit.shape[1] - EARLIER
     fitted = Fitted(
-        traces=traces.copy(),
+        traces=copy_of(traces),
         findings=np.zeros(count, FINDINGS),
         lit=np.zeros((count, EARLIER + bins), np.bool_) if lit is None else lit.copy(),
         light_pe=np.zeros((count, bins)),
@@ -159,39 +165,26 @@ def fit_traces(
     draws = np.zeros((count, 0)) if draws is None else draws
     # Traces with the same table follow each other, since they can share their patterns.
     order = np.argsort(models.records["table"][traces["row"]], kind="stable")
-    _fit_all(models, make_fit(models, count), samples, draws, order, fitted)
+    signal_v = np.zeros((count, 0)) if signal_v is None else signal_v
+    with workspace_for(_fit_all, models) as fit:
+        _fit_all(models, fit, samples, draws, order, fitted, signal_v)
     return fitted
 
 
-@kernel
-def subtract_baselines(
-    samples: Floats, traces: Records, findings: Records, signal_v: Floats
-) -> None:
-    """Fill `signal_v` with the volts of `samples` above each trace's fitted level and slope.
-
-    Both are [trace, sample]. Outside the samples that were fitted, the signal is zero. The
-    records `traces` and `findings` are changed to those of a fit of that signal.
-    """
-    for event in range(len(traces)):
-        trace = traces[event]
-        found = findings[event]
-        slope_v = found.slope_v
-        first_v = found.level_v - slope_v * (trace.length - 1) / 2
-        out = signal_v[event]
-        for k in range(trace.first):
-            out[np.uint64(k)] = 0.0
-        for k in range(trace.first, trace.stop, WIDTH):
-            volts = load(samples[event], k, trace.stop - k) * trace.volts_per_unit
-            store(out, k, trace.stop - k, volts - (first_v + slope_v * ramp(k, 1)))
-        for k in range(trace.stop, len(out)):
-            out[np.uint64(k)] = 0.0
-        trace.volts_per_unit = 1.0
-        trace.level_v -= found.level_v
-        trace.slope_v -= slope_v
-        found.shown_level_v -= found.level_v
-        found.shown_slope_v -= slope_v
-        found.level_v = 0.0
-        found.slope_v = 0.0
+@subroutine
+def _subtract_baseline(samples: Floats, trace: Record, found: Record, signal_v: Floats) -> None:
+    """Fill `signal_v` with the volts of one trace's `samples` above its fitted level and slope."""
+    slope_v = found.slope_v
+    first_v = found.level_v - slope_v * (trace.length - 1) / 2
+    scale = trace.volts_per_unit
+    stop = trace.stop
+    for k in range(trace.first):
+        signal_v[np.uint64(k)] = 0.0
+    for k in range(trace.first, stop, WIDTH):
+        volts = load(samples, k, stop - k) * scale
+        store(signal_v, k, stop - k, volts - (first_v + slope_v * ramp(k, 1)))
+    for k in range(stop, len(signal_v)):
+        signal_v[np.uint64(k)] = 0.0
 
 
 @subroutine
@@ -302,18 +295,26 @@ def _note_results(fit: Fit, models: Models, trace: Record, found: Record) -> Non
     found.prior_doublings = state.prior_doublings
     found.covariance = state.covariance
     note_findings(fit, models, found)
-    judge_lit_bins(fit, found)
     if not found.stop_lit:  # where no light was found, this much may hide
         found.n_pe_err = trace.sigmas * found.bin_err_pe
 
 
 @kernel
 def _fit_all(
-    models: Models, fit: Fit, samples: Samples, draws: Floats, order: Ints, out: Fitted
+    models: Models,
+    fit: Fit,
+    samples: Samples,
+    draws: Floats,
+    order: Ints,
+    out: Fitted,
+    signal_v: Floats,
 ) -> None:
     """Fit the traces in that `order` in the workspace `fit`, and fill in their rows of `out`."""
     for event in order:
         _fit_one(models, fit, samples, draws, out, event)
+        if signal_v.shape[1]:  # now, while the samples are in the processor's cache
+            trace = out.traces[event]
+            _subtract_baseline(samples.values[event], trace, out.findings[event], signal_v[event])
 
 
 @subroutine
@@ -350,3 +351,5 @@ def _fit_one(
     out.light_pe[event, found.stop_bin - 1] *= found.last_share
     if draws.shape[1]:
         _keep_residuals(fit, models, assumed_v, draws[event], out.residuals_v[event])
+    else:
+        judge_lit_bins(fit, found)

@@ -4,15 +4,18 @@ The whitener predicts each block from those before it. At the start of a trace, 
 has fewer blocks to go by. Blocks in a gap are zero in every whitened vector, so they take no part.
 """
 
+import contextlib
 import math
+from collections import defaultdict, deque
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, subroutine
-from sipmreco._physics.sums import SPARE_ROOM, add_scaled, correlate, dot
+from sipmreco._physics.sums import SPARE_ROOM, add_scaled, correlate, dot, running_dot
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
-from sipmreco._physics.unfolding.memo import FORM, PATTERN, Key, empty_slots, key_with
+from sipmreco._physics.unfolding.memo import FORM, FORM_SLOTS, PATTERN, PATTERN_SLOTS, Key, key_with
 
 _MOST_VALUES = 2**26
 _SHELVED_COLUMNS = 2**13
@@ -123,8 +126,29 @@ _VECTORS = (
 )
 
 
-def make_fit(models: Models, n_traces: int) -> Fit:
-    """An empty workspace for so many traces, each as long as these `models` allow.
+_idle: dict[object, deque[tuple[Models, Fit]]] = defaultdict(lambda: deque(maxlen=8))
+
+
+@contextlib.contextmanager
+def workspace_for(user: object, models: Models) -> Iterator[Fit]:
+    """A workspace for the length of a `with` block, which no other thread has meanwhile.
+
+    If the last one of the kernel `user` served the same `models`, it is taken again with the
+    patterns that it knows. Kernels share none, since each may round in its own way.
+    """
+    try:
+        its_models, fit = _idle[user].pop()
+    except IndexError:
+        its_models = None
+    if its_models is not models:
+        fit = _make_fit(models)
+    yield fit
+    if len(fit.values) <= 2 * _SHELVED_VALUES:  # a large one is not kept
+        _idle[user].append((models, fit))
+
+
+def _make_fit(models: Models) -> Fit:
+    """An empty workspace for the longest trace of these `models`.
 
     It has room for every bin to be lit. Memory that is never touched costs nothing.
     """
@@ -136,8 +160,8 @@ def make_fit(models: Models, n_traces: int) -> Fit:
         lit=np.zeros(bins, np.bool_),
         terms=np.zeros(bins, np.int64),
         columns=np.zeros(bins, _COLUMN),
-        patterns=empty_slots(PATTERN, min(n_traces, 2**9)),
-        forms=empty_slots(FORM, 4 * n_traces),
+        patterns=np.zeros(PATTERN_SLOTS, PATTERN),
+        forms=np.zeros(FORM_SLOTS, FORM),
         shelf=np.empty(bins + _SHELVED_COLUMNS, _COLUMN),
         values=np.empty(room),
         factor=np.empty(room),
@@ -241,7 +265,7 @@ def unwhiten(fit: Fit, models: Models, white: Floats, out: Floats) -> None:
         if terms == IN_A_GAP:
             out[t] = np.nan
         else:
-            predicted = dot(whitener[terms], 0, out, t - terms, terms)
+            predicted = running_dot(whitener[terms], 0, out, t - terms, terms)
             out[t] = (white[t] - predicted) / whitener[terms, terms]
 
 

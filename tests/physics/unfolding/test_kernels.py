@@ -108,6 +108,27 @@ def test_the_fit_is_generalised_least_squares(random, name, block, reflections, 
 
 
 @pytest.mark.parametrize("reflections", [(), REFLECTIONS], ids=["white", "coloured"])
+@pytest.mark.parametrize("name", SHAPES)
+def test_long_stretches_are_fitted_alike_up_to_the_end_of_the_window(random, name, reflections):
+    models, response = set_up(name, 1, reflections)
+    cells = np.r_[1:60, 70:130, 170:LENGTH]
+    design = np.c_[response[:, cells], np.ones(LENGTH), np.arange(LENGTH) - (LENGTH - 1) / 2]
+    means = response[:, cells] @ random.uniform(0, 30, len(cells)) + random.normal(size=LENGTH)
+    weights = np.linalg.inv(covariance(reflections, LENGTH))
+    prior_pe = 2 ** np.rint(np.log2(2 * np.ptp(means))) / models.records["peak_v"][0]
+    priors = np.array([prior_pe] * len(cells) + [3.0, 0.01])
+    normal = design.T @ weights @ design + np.diag(priors**-2)
+    expected = np.linalg.solve(normal, design.T @ weights @ means)
+
+    lit = np.zeros((1, EARLIER + 256), bool)
+    lit[0, EARLIER + cells] = True
+    given = traces(1, 0)
+    given["keeps_priors"] = True
+    fitted = trace_fit.fit_traces(models, whole(means[None]), given, lit=lit)
+    assert fitted.light_pe[0, cells[:-9]] == pytest.approx(expected[:-11], abs=0.02)
+
+
+@pytest.mark.parametrize("reflections", [(), REFLECTIONS], ids=["white", "coloured"])
 @pytest.mark.parametrize(("sigmas", "is_found"), [(3.0, False), (4.6, True)])
 def test_light_is_found_from_its_likelihood_ratio(reflections, sigmas, is_found):
     models, response = set_up("tail", 1, reflections)
@@ -128,14 +149,11 @@ def test_noise_alone_seldom_gets_light(random):
 
 
 def test_the_baseline_is_subtracted(random):
-    samples, given, found = (
-        random.normal(size=(1, 256)),
-        traces(1, 0),
-        np.zeros(1, trace_fit.FINDINGS),
-    )
-    found["level_v"], found["slope_v"], signal_v = 2.0, 0.1, np.ones((1, 256))
-    trace_fit.subtract_baselines(samples, given, found, signal_v)
-    expected = samples[0, :LENGTH] - 2 - 0.1 * (np.arange(LENGTH) - (LENGTH - 1) / 2)
+    samples, signal_v = 2 + random.normal(size=(1, 256)), np.ones((1, 256))
+    models = set_up("tail", 1)[0]
+    found = trace_fit.fit_traces(models, whole(samples), traces(1, 0), signal_v=signal_v).findings
+    times = np.arange(LENGTH) - (LENGTH - 1) / 2
+    expected = samples[0, :LENGTH] - found["level_v"] - found["slope_v"] * times
     assert signal_v[0] == pytest.approx(np.pad(expected, (0, 256 - LENGTH)))
 
 
