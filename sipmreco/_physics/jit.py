@@ -130,7 +130,7 @@ def _ignore_constants(dispatcher: Any) -> None:
 
 
 ordered_subroutine = functools.partial(subroutine, reorder=False)
-"""For arithmetic that is grouped by hand."""
+"""For arithmetic that is grouped by hand, or must round alike wherever it is called."""
 
 
 def subroutine_or_python(function: _Function) -> _Function:

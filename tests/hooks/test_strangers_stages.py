@@ -41,9 +41,18 @@ class PoleZero(Stage):
         errors = {"n_pe_err": 1.5 * noise, "noise_pe": noise, "resolution": 0 * noise + 3}
         return {"charge_pe": charge, "n_pe": charge.sum(axis=1), **errors}
 
+class Louder(Stage):
+    """Raises the signal by a tenth."""
+
+    needs = ("signal_v",)
+    gives = Median.gives
+
+    def process(self, batch):
+        return {"signal_v": 1.1 * batch["signal_v"]}
+
 @hookimpl
 def sipmreco_stages():
-    return {"median": Median, "pole_zero": PoleZero}
+    return {"median": Median, "pole_zero": PoleZero, "louder": Louder}
 '''
 
 
@@ -79,3 +88,11 @@ def test_an_unfolding_of_ones_own_keeps_gates_and_pulses():
     assert ak.mean(counts.pulse_n_photons, axis=0).tolist() == pytest.approx([2000, 1000], rel=0.01)
     assert not ak.any(counts.first_flags)
     assert ak.all(counts.beyond_flags & Flag.TRUNCATED)
+
+
+def test_a_signal_that_a_stage_has_changed_is_fitted_again():
+    events = sipmreco.simulate(photons=3000, events=40, samples=400)
+    plain = sipmreco.reconstruct(events)
+    stages = {"reco.stages": ["pedestal", "louder", "unfold", "correct"]}
+    louder = sipmreco.reconstruct(events, stages)
+    assert np.median(louder.n_pe / plain.n_pe) == pytest.approx(1.1, rel=1e-3)

@@ -14,24 +14,13 @@ import numpy as np
 from sipmreco._physics.jit import (
     Floats,
     Record,
-    Records,
     ordered_subroutine,
-    shared_subroutine,
     subroutine,
 )
 from sipmreco._physics.lanes import WIDTH, load, store
 from sipmreco._physics.sums import add_scaled, dot, running_dot
 from sipmreco._physics.unfolding.memo import RANGE, form_key, slot_of
 from sipmreco._physics.unfolding.workspace import Fit
-
-
-class _Factored(NamedTuple):
-    """The part of the workspace that an error needs. It is quicker to pass than the whole."""
-
-    states: Records
-    columns: Records
-    factor: Floats
-    scratch: Floats
 
 
 @subroutine
@@ -121,7 +110,7 @@ def _pull(shift: float, weight: float, variance: float) -> float:
 
 
 @subroutine
-def column_at(fit: Fit | _Factored, time: float) -> int:
+def column_at(fit: Fit, time: float) -> int:
     """The index of the first column whose bin is not before `time`, in bins; else their number."""
     low = 0
     high = fit.states[0].count
@@ -135,9 +124,7 @@ def column_at(fit: Fit | _Factored, time: float) -> int:
 
 
 @ordered_subroutine
-def substitute(
-    fit: Fit | _Factored, weights: Floats, begin: int, after: int
-) -> tuple[float, float, float]:
+def substitute(fit: Fit, weights: Floats, begin: int, after: int) -> tuple[float, float, float]:
     """Solve L x = `weights` in place by forward substitution, where L is the Cholesky factor.
 
     `weights` has a value for each column, and counts as zero outside `begin:after`. The work stops
@@ -195,7 +182,7 @@ def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
     key = form_key(fit.states[0].pattern_key, RANGE, int(2 * start), int(2 * stop))
     form = slot_of(fit.forms, key)
     if form.key != key:
-        form.norm, form.on_level, form.on_slope = _variance_form(_factored(fit), ramps)
+        form.norm, form.on_level, form.on_slope = _variance_form(fit, ramps)
         form.key = key
     return _light_within(fit, ramps), _error_pe(fit, form.norm, form.on_level, form.on_slope)
 
@@ -203,7 +190,7 @@ def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
 @subroutine
 def light_within_ramps(fit: Fit, ramps: Ramps) -> tuple[float, float]:
     """The fitted p.e. in a range with soft edges, and their error (equation 6)."""
-    norm, on_level, on_slope = _variance_form(_factored(fit), ramps)
+    norm, on_level, on_slope = _variance_form(fit, ramps)
     return _light_within(fit, ramps), _error_pe(fit, norm, on_level, on_slope)
 
 
@@ -227,13 +214,8 @@ def _light_within(fit: Fit, ramps: Ramps) -> float:
     return light_pe
 
 
-@subroutine
-def _factored(fit: Fit) -> _Factored:
-    return _Factored(fit.states, fit.columns, fit.factor, fit.scratch)
-
-
-@shared_subroutine
-def _variance_form(fit: _Factored, ramps: Ramps) -> tuple[float, float, float]:
+@ordered_subroutine
+def _variance_form(fit: Fit, ramps: Ramps) -> tuple[float, float, float]:
     """The variance of a range's light for a known baseline, and what level and slope take of it."""
     weights = fit.scratch
     first = column_at(fit, ramps.start - ramps.start_bins / 2 + 1e-9)
