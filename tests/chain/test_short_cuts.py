@@ -19,8 +19,9 @@ def troubled(length, dtype, correlation, entries=1500):
     noise = scipy.signal.lfilter([1], [1, -correlation], random.normal(size=shape))
     quiet = 100 + noise * np.array([0.6, 2, 2, 3, 8, 40])[:, None] + 1000 * (dtype != np.uint16)
     noise_rms = quiet.std(axis=(0, 2))[:, None]
+    each = entries, CHANNELS, 1
     times = np.arange(length)
-    since = times - random.integers(-6, length, (*shape[:2], 1))
+    since = times - random.integers(-6, length, each)
     troubles = [
         np.exp(-since / 19) * (since >= 0),
         since == 0,
@@ -32,7 +33,7 @@ def troubled(length, dtype, correlation, entries=1500):
     ]
     waveforms = quiet.copy()
     for trouble in troubles:
-        size = random.normal(0, 4, since.shape) * (random.random(since.shape) < 0.05)
+        size = random.normal(0, 4, each) * (random.random(each) < 0.05)
         waveforms += size * noise_rms * trouble
     kind = random.integers(0, 50, shape[:2])
     waveforms[kind == 0] = np.maximum(waveforms, np.median(quiet))[kind == 0]
