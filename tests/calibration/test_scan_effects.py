@@ -84,6 +84,14 @@ def test_a_constant_that_makes_up_for_an_echo_is_told_and_lowers_the_limit():
 
 
 @pytest.mark.long
+def test_a_wrong_pde_curve_is_seen_although_the_chi2_could_be_chance():
+    effect, set_up = scans.with_undescribed_effect(16)
+    result, counts = set_up.scanned()
+    assert (effect, result.verdict) == ("pde curve", "doubtful")
+    assert scans.worst_unflagged(counts) < 0.05
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 3, 9, 15])
 def test_no_hot_spot_passes_unflagged(seed):
     effect, set_up = scans.with_undescribed_effect(seed)

@@ -51,6 +51,8 @@ class Constant(NamedTuple):
 
 PDE_TILT = "pde_tilt"
 """By this share, the PDE near breakdown is higher than its curve says."""
+PDE_BOW = "pde_bow"
+"""By this share, it is higher halfway between breakdown and the operating voltage."""
 _SPOT_SCALE = math.sqrt(360)
 """A wide spot gives the cells a relative variance of 1 / (360 sigma**4)."""
 _UNITS = {"ns": "ns", "v": "V", "kohm": "kohm", "ohm": "ohm", "ff": "fF", "pf": "pF"}
@@ -76,7 +78,7 @@ def constants_of(detector: Detector, tables: Tables, highest_v: float) -> list[C
         *_model_constants(detector, model_name(tables["sipm"])),
         *_capacitances(detector, errors),
         *_other_uncertain(tables["sipm"], errors),
-        Constant(PDE_TILT, "", Role.DOUBT, float, 0.03, -0.5, 0.5, 0.1, spread=0.01),
+        *_pde_shapes(tables["sipm"]),
     ]
 
 
@@ -196,6 +198,18 @@ def _capacitances(detector: Detector, errors: Tables) -> Iterator[Constant]:
     width = errors.get("cd_ff", 0.015 * sensor.cd_ff) / cell_ff
     limits = min(0.3, share / 2), max(0.995, share)
     yield Constant("cd_ff", "fF", role, cell_ff.__mul__, 0.004, *limits, width, 0.003, start=share)
+
+
+def _pde_shapes(sipm: Tables) -> Iterator[Constant]:
+    """How the PDE curve may be wrong. One that was borrowed from another sensor may be far off.
+
+    The widths for such a curve span those of 1 - exp(-V / V0), with V0 from 1.5 to 6 V.
+    """
+    is_borrowed = "pde_curve" not in sipm or "pde_curve" in sipm.get("estimated", ())
+    width = 0.3 if is_borrowed else 0.1
+    yield Constant(PDE_TILT, "", Role.DOUBT, float, 0.03, -0.9, 0.9, width, spread=0.01)
+    if is_borrowed:
+        yield Constant(PDE_BOW, "", Role.DOUBT, float, 0.02, -0.45, 0.45, 0.15, spread=0.01)
 
 
 def _other_uncertain(sipm: Tables, errors: Tables) -> Iterator[Constant]:

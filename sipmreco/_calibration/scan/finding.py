@@ -12,7 +12,7 @@ from sipmreco._calibration.scan.evidence import Problem, described
 from sipmreco._calibration.scan.hypotheses import (
     Outcome,
     has_two_sources,
-    is_plausible,
+    is_exact,
     shapes_agree,
 )
 from sipmreco._calibration.scan.linear_model import LinearModel
@@ -99,7 +99,7 @@ def finding_of(outcome: Outcome) -> Finding:
         free=fit.free,
         linear=outcome.linear,
         fits=outcome.fits,
-        is_exact=is_plausible(fit.chi2, fit.ndf),
+        is_exact=is_exact(outcome),
         has_reference=evidence.levels is not None,
         uses_shapes=evidence.uses_shapes,
         positions=evidence.positions,

@@ -50,6 +50,20 @@ def is_plausible(chi2: float, ndf: int) -> bool:
     return bool(chdtrc(max(ndf, 1), chi2) > _RARE)
 
 
+def is_exact(outcome: Outcome) -> bool:
+    """Whether a fit describes its flashes within their errors.
+
+    A chi2 of many terms hides a fault that only a few of them show. So the constants that no fit
+    may free, such as the shape of the PDE curve, must not be demanded either.
+    """
+    fit = outcome.fit
+    with_doubts = fit.free | fit.problem.space.having(Role.DOUBT)
+    chi2, freer_chi2 = (
+        outcome.linear.best(free, fit.prior).chi2 for free in (fit.free, with_doubts)
+    )
+    return is_plausible(fit.chi2, fit.ndf) and chi2 - freer_chi2 < DEMANDED_CHI2
+
+
 def shapes_agree(fit: Fit) -> bool:
     """Whether all brightnesses show one shape, but for what no count would notice."""
     comparison = fit.evidence.comparison
@@ -139,8 +153,8 @@ def _with_demanded_effects(problem: Problem) -> Outcome:
     # A spot's true size may lie between two of those that are tried.
     sizes = binary_dilation(best.free & is_hot_spot) & is_hot_spot
     hot = _richer(simple, [*simple_effects, sizes], best.point)
-    is_exact = chdtrc(max(hot.fit.ndf, 1), hot.fit.chi2) > _HINTING_CHANCE
-    return (hot if is_exact else simple)._replace(rivals=rivals)
+    fits_well = chdtrc(max(hot.fit.ndf, 1), hot.fit.chi2) > _HINTING_CHANCE
+    return (hot if fits_well else simple)._replace(rivals=rivals)
 
 
 def _is_acceptable(outcome: Outcome) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from sipmreco._calibration.scan.constants import PDE_TILT, Constant, Role, constants_of
+from sipmreco._calibration.scan.constants import PDE_BOW, PDE_TILT, Constant, Role, constants_of
 from sipmreco._calibration.scan.hot_spots import light_map
 from sipmreco._calibration.scan.linear_model import Prior
 from sipmreco._errors import SettingsError
@@ -144,7 +144,8 @@ class Space:
         is_written = self.always_free | (point != self.start)
         is_hot_spot = self.having(Role.HOT_SPOT)
         tables: Tables = {"sipm": {}, "readout": {}}
-        for index in np.flatnonzero(is_written & ~is_hot_spot & ~self.named(PDE_TILT)):
+        has_no_key = is_hot_spot | self.named(PDE_TILT) | self.named(PDE_BOW)
+        for index in np.flatnonzero(is_written & ~has_no_key):
             constant = self.constants[index]
             table, key = place_of(tables[constant.table], constant.name)
             table[key] = values[constant.name]
@@ -168,15 +169,17 @@ class Space:
         """The detector that `reco` would make of the constants at `point`."""
         detector = make_detector(merge(self.given, self.tables(point)))[0]
         tilt = float(point[self.named(PDE_TILT)].sum())
-        if not tilt:
+        bow = float(point[self.named(PDE_BOW)].sum())
+        if not (tilt or bow):
             return detector
         sensor = detector.sensor
 
-        def tilted(volts: Floats) -> Floats:
+        def reshaped(volts: Floats) -> Floats:
             below = np.clip(1 - volts / sensor.overvoltage_v, 0, 1)
-            return np.asarray(sensor.pde_curve(volts) * (1 + tilt * below))
+            factor = 1 + tilt * below + 4 * bow * below * (1 - below)
+            return np.asarray(sensor.pde_curve(volts) * factor)
 
-        return Detector(dataclasses.replace(sensor, pde_curve=tilted), detector.readout)
+        return Detector(dataclasses.replace(sensor, pde_curve=reshaped), detector.readout)
 
 
 def place_of(table: Tables, name: str) -> tuple[Tables, str]:
