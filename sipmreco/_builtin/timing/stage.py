@@ -91,7 +91,8 @@ class Timing(Stage):
         of_waveforms[found.spans.owners[leading]] = of_pulses[leading]
 
         # Where the unfolding has failed, the edge may still be plain to see.
-        missed = self._missed(batch, found.spans.owners, of_pulses["height_v"])
+        counted_v = of_pulses["height_v"] * (found.charge_pe > 0)
+        missed = self._missed(batch, found.spans.owners, counted_v)
         of_missed = self._time(batch, found.whole(missed))
         of_waveforms[missed[of_missed["is_clear"]]] = of_missed[of_missed["is_clear"]]
         return {
