@@ -221,7 +221,10 @@ def _fit(channels: Sequence[Recorded], start: EdgeLight) -> EdgeLight:
     """The light with a rise and one decay time, or with a tail and a blur if that is needed."""
     light, chi2 = _gauss_newton(channels, start)
     blurred = light.model_copy(update={"blur_ns": 0.3 * light.rise_ns})
-    richer_starts = [lambda: _first_guess(channels[0], _nearly_gaussian), lambda: blurred]
+    richer_starts: list[Callable[[], EdgeLight]] = [
+        lambda: _first_guess(channels[0], _nearly_gaussian),
+        lambda: blurred,
+    ]
     for richer_start in [] if start.blur_ns else richer_starts:
         if chi2 > N_STEPS * len(channels) + _WORTH_MORE_TERMS:
             try:

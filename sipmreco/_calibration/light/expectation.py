@@ -89,7 +89,8 @@ class Expectation:
         """The same light, later, or longer by a share of the time since its start."""
         start_ns = self.start_ns(shares)
         earlier_ns = start_ns + (self.edges_ns - delay_ns - start_ns) / (1 + stretch)
-        return np.diff(np.interp(earlier_ns, self.edges_ns, np.append(0.0, np.cumsum(shares))))
+        arrived = np.interp(earlier_ns, self.edges_ns, np.append(0.0, np.cumsum(shares)))
+        return np.asarray(np.diff(arrived))
 
     def _released_pe(self, photons: Floats, shares: Floats) -> Floats:
         """[brightness, bin].

@@ -256,4 +256,5 @@ def _block_edges(first: int, stop: int) -> Ints:
         distances.append(distances[-1] + max(1, round(_BLOCK_GROWTH * distances[-1])))
     after = np.array(distances)
     before = -np.concatenate([after[:4], after[4::4]])
-    return np.unique(np.clip(np.concatenate([[first], before, after]), first, stop)) - first
+    edges = np.unique(np.clip(np.concatenate([[first], before, after]), first, stop))
+    return np.asarray(edges - first)

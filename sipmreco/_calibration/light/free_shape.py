@@ -69,7 +69,7 @@ class FreeFit(NamedTuple):
         weights = np.sqrt(np.gradient(edges_ns) / (1.01 - shape.arrived(edges_ns)))
         _, sizes, directions = np.linalg.svd(changes * weights, full_matrices=False)
         largest = sizes[:_N_VARIATIONS, None] * directions[:_N_VARIATIONS] / np.sqrt(_N_DRAWS)
-        return np.diff(largest / weights)
+        return np.asarray(np.diff(largest / weights))
 
 
 def fit_pieces(
