@@ -22,7 +22,7 @@ from sipmreco._settings.conditions.conditioned_config import ConditionedConfig, 
 from sipmreco._settings.config import Config
 from sipmreco._settings.merging import merge
 from sipmreco._survey.background import is_measured
-from sipmreco._survey.learning import learn_from_files
+from sipmreco._survey.learning import usable
 from sipmreco.plugin import Stage
 
 
@@ -138,16 +138,16 @@ def _prepared_from(pickled_tables: bytes) -> _Prepared:
 def _settled(tables: Tables) -> Config:
     """The checked settings. Those that a survey of the data would add to are refused."""
     refuse_charge_settings(tables)
-    if not tables.get("reco", {}).get("settled"):
-        lacking = _left_to_learn(make_config(tables))
-        if lacking:
-            raise SettingsError(
-                f"a Reconstructor learns nothing from its chunks, and these settings lack "
-                f"{' and '.join(lacking)}. Settle them on a sample of the run: pass "
-                '`reconstruct(sample, settings).attrs["settings"]`, or `inspect(OUTPUT)` of a '
-                "short `reco`"
-            )
-    return learn_from_files(merge(tables, {"reco": {"settled": True}}), [])
+    config = make_config(merge(tables, {"reco": {"settled": True}}))
+    lacking = [] if tables.get("reco", {}).get("settled") else _left_to_learn(config)
+    if lacking:
+        raise SettingsError(
+            f"a Reconstructor learns nothing from its chunks, and these settings lack "
+            f"{' and '.join(lacking)}. Settle them on a sample of the run: pass "
+            '`reconstruct(sample, settings).attrs["settings"]`, or `inspect(OUTPUT)` of a '
+            "short `reco`"
+        )
+    return usable(config)
 
 
 def _left_to_learn(config: Config) -> list[str]:

@@ -49,7 +49,9 @@ class Link:
         self._n_gates = len(config.gates)
         common = set(config.common_keys[name])
         ignored = {*self.kind.channel_keys, *common}
-        texts = [of_row.model_dump_json(exclude=ignored) for of_row in settings]
+        distinct = {id(of_row): of_row for of_row in settings}
+        text_of = {key: one.model_dump_json(exclude=ignored) for key, one in distinct.items()}
+        texts = [text_of[id(of_row)] for of_row in settings]
         groups = dict(zip(texts, settings, strict=True))
         numbers = {text: number for number, text in enumerate(groups)}
         self._group_of_row = np.array([numbers[text] for text in texts])

@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.bound_model import BoundModel
 from sipmreco._hooks.cell_model import EFFECT_KEYS, LASTING_TIME_CONSTANTS, CellModel
-from sipmreco._hooks.readout import Readout, common_key
+from sipmreco._hooks.readout import Readout
 from sipmreco._hooks.sensor import Sensor
-from sipmreco._physics.digitizer.compression import Compression, from_pairs
+from sipmreco._hooks.wiring import Wiring, wiring_for
+from sipmreco._physics.digitizer.compression import Compression
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.cell_table import cell_table
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.circuit import (
     ELEMENTARY_CHARGE_NC,
-    Circuit,
     common_voltage,
     load_current,
 )
@@ -29,8 +29,6 @@ from sipmreco._physics.sensor.response import (
     Response,
     Template,
     sampled,
-    single_pe_response,
-    smeared,
 )
 from sipmreco._physics.sensor.transfer import Transfer, modes
 
@@ -173,67 +171,46 @@ def bound_model(detector: Detector) -> BoundModel:
     return BoundModel(model_of(detector), detector, cells.lit_cells, cells.circuit.tau_q_ns)
 
 
-def cells_of(detector: Detector) -> Cells:
-    """The cells on their load, for the Monte Carlo and the population model.
+def wiring_of(detector: Detector) -> Wiring:
+    """The detector's circuit and pulse, at any overvoltage."""
+    if "wiring" not in detector._derived:  # every stage asks, for every channel
+        detector._derived["wiring"] = wiring_for(detector.sensor, detector.readout)
+    wiring: Wiring = detector._derived["wiring"]
+    return wiring
 
-    Equally lit sensors act as one with all their cells. Of m in series, each carries 1 / m of
-    that one's current and has 1 / m of the load's voltage, so the load seems m**2 times smaller.
-    """
+
+def cells_of(detector: Detector) -> Cells:
+    """The cells on their load, for the Monte Carlo and the population model."""
     sensor = detector.sensor
-    load = detector.readout.load()
-    ganged = sensor.in_parallel * sensor.in_series
-    circuit = Circuit(
-        cells=sensor.cells * ganged,
-        rq_ohm=sensor.rq_kohm * 1e3,
-        cd_nf=sensor.cd_ff * 1e-6,
-        cq_nf=sensor.cq_ff * 1e-6,
-        cg_nf=sensor.cg_pf * 1e-3 * ganged,
-        load_ohm=Transfer(load.gain / sensor.in_series**2, load.zeros, load.poles),
-    )
-    return Cells(
-        circuit=circuit,
-        overvoltage_v=sensor.overvoltage_v,
-        pde_curve=sensor.pde_curve,
-        crosstalk=sensor.crosstalk,
-        illuminated_fraction=sensor.illuminated_fraction,
-        afterpulse=sensor.afterpulse,
-        afterpulse_ns=sensor.afterpulse_ns,
-        gain_spread=sensor.gain_spread,
-        saturates=sensor.saturates,
-        pattern=sensor.light_map or sensor.spot_sigma,
-        background_per_ns=sensor.background_ghz,
-        ganged=ganged,
-    )
+    if "cells" not in detector._derived:
+        detector._derived["cells"] = Cells(
+            circuit=wiring_of(detector).circuit,
+            overvoltage_v=sensor.overvoltage_v,
+            pde_curve=sensor.pde_curve,
+            crosstalk=sensor.crosstalk,
+            illuminated_fraction=sensor.illuminated_fraction,
+            afterpulse=sensor.afterpulse,
+            afterpulse_ns=sensor.afterpulse_ns,
+            gain_spread=sensor.gain_spread,
+            saturates=sensor.saturates,
+            pattern=sensor.light_map or sensor.spot_sigma,
+            background_per_ns=sensor.background_ghz,
+            ganged=sensor.in_parallel * sensor.in_series,
+        )
+    cells: Cells = detector._derived["cells"]
+    return cells
 
 
 def response_of(detector: Detector, sample_ns: float = 0.0) -> Response:
     """The pulse of one p.e. at the digitizer. Only an integrating one needs its `sample_ns`."""
-    readout = detector.readout
-    if "response" not in detector._derived:  # every stage asks, for every channel
-        cells = cells_of(detector)
-        electronics = readout.electronics()
-        shape, scale = single_pe_response(cells.circuit, cells.overvoltage_v, electronics)
-        if not isinstance(shape, Template):  # a measured pulse has all gains in it
-            pairs = common_key(readout, "linearity_table")
-            scale *= (from_pairs(pairs)[1] if pairs else 1.0) / detector.sensor.in_series
-        cable_ns = common_key(readout, "cable_ns")
-        integrates = common_key(readout, "integrating")
-        detector._derived["response"] = Response(shape, scale), cable_ns or 0.0, bool(integrates)
-    response, cable_ns, integrates = detector._derived["response"]
-    return smeared(response, cable_ns, sample_ns * integrates)
+    return wiring_of(detector).response(detector.sensor.overvoltage_v, sample_ns)
 
 
 def template_of(detector: Detector) -> Template | None:
     """The measured pulse of one p.e., if that stands for the circuit's."""
-    shape = response_of(detector).shape
-    shape = getattr(shape, "shape", shape)  # behind a cable
-    return shape if isinstance(shape, Template) else None
+    return wiring_of(detector).template
 
 
 def compression_of(detector: Detector) -> Compression | None:
     """What the amplifier does to large signals, if anything."""
-    pairs = common_key(detector.readout, "linearity_table")
-    if pairs:
-        return from_pairs(pairs)[0]
-    scale_v = common_key(detector.readout, "compression_v")
-    return Compression(scale_v) if scale_v else None
+    return wiring_of(detector).compression

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,6 +78,7 @@ class Config:
         }
         self.common_keys = {name: tuple(values) for name, values in self._common.items()}
         """For each stage, the large tables that all channels share, such as what it has learnt."""
+        self._shared_tables: dict[str, Any] = {}
         self.channels: dict[int, ChannelConfig] = {}
         self.default: ChannelConfig | None = None
         self.unlisted_error = SettingsError()
@@ -95,7 +96,7 @@ class Config:
             _check_channel_keys(of_channel, f"channels.{number}", self.stages)
             try:
                 self.channels[int(number)] = self._channel(
-                    merge(shared, of_channel), f"channels.{number}."
+                    merge(shared, of_channel), f"channels.{number}.", of_channel
                 )
             except SettingsError as error:
                 faults.append(error)
@@ -116,10 +117,9 @@ class Config:
         self.remarks: list[str] = []
         """What the survey has found that the summary of the run should say."""
         self._given_sipm = tables.get("sipm", {})
-        self.varied = varied_keys([row.tables for row in self.rows])
-        if not (self.reco.systematics or self.reco.shares):
-            self.varied = ()
-        elif not self.varied:
+        has_band = self.reco.systematics or self.reco.shares
+        self.varied = varied_keys([row.tables for row in self.rows]) if has_band else ()
+        if has_band and not self.varied:
             raise MissingSettingError(
                 Message(
                     Setting("reco.systematics"),
@@ -129,27 +129,45 @@ class Config:
                 )
             )
 
-    def _channel(self, tables: Tables, prefix: str) -> ChannelConfig:
-        settings = input_settings(tables, self.source, prefix)
+    def _channel(self, tables: Tables, prefix: str, changed: Container[str] = ()) -> ChannelConfig:
+        """The checked `tables` of a channel, which has `changed` those of these names."""
+
+        def checked(name: str) -> Any:
+            if name in changed:
+                return self._checked_table(name, tables, prefix)
+            if name not in self._shared_tables:
+                self._shared_tables[name] = self._checked_table(name, tables, prefix)
+            return self._shared_tables[name]
+
+        settings = checked("input")
         stand_in = {"sipm": {"type": defaults.STAND_IN_SENSOR}}  # a dead channel needs no constants
         detector, completed = make_detector(stand_in if settings.dead else tables, prefix)
-        stages = {}
-        for name, common in self._common.items():
-            keys = {key: value for key, value in tables.get(name, {}).items() if key not in common}
-            checked = validate(self.stages[name].Settings, keys, f"{prefix}{name}")
-            stages[name] = checked.model_copy(update=common)
-        gates = check_gates(tables.get("gates", {}), f"{prefix}gates", self.gates)
-        # A plugin's stage of that name keeps its table.
-        scale_keys = {} if energy.TABLE in self.stages else tables.get(energy.TABLE, {})
-        scale = validate(energy.EnergySettings, scale_keys, f"{prefix}{energy.TABLE}")
-        given_sipm = tables.get("sipm", {})
-        light_keys = {} if light.TABLE in self.stages else tables.get(light.TABLE, {})
-        flashes = validate(Light, light_keys, f"{prefix}{light.TABLE}")
+        stages = {name: checked(name) for name in self.stages}
+        gates = checked("gates")
+        # A plugin's stage of one of these names keeps its table.
+        scale = energy.EnergySettings() if energy.TABLE in self.stages else checked(energy.TABLE)
+        flashes = Light() if light.TABLE in self.stages else checked(light.TABLE)
         if self.takes_charges and not settings.dead:
             charges.check_channel(settings, detector, flashes, completed["sipm"], prefix)
+        given_sipm = tables.get("sipm", {})
         return ChannelConfig(
             detector, settings, stages, gates, scale, completed, given_sipm, flashes
         )
+
+    def _checked_table(self, name: str, tables: Tables, prefix: str) -> Any:
+        """One of a channel's `tables`, other than those of its detector."""
+        table = tables.get(name, {})
+        if name in self.stages:
+            common = self._common[name]
+            keys = {key: value for key, value in table.items() if key not in common}
+            settings = validate(self.stages[name].Settings, keys, f"{prefix}{name}")
+            return settings.model_copy(update=common)
+        if name == "input":
+            return input_settings(tables, self.source, prefix)
+        if name == "gates":
+            return check_gates(table, f"{prefix}gates", self.gates)
+        kind = Light if name == light.TABLE else energy.EnergySettings
+        return validate(kind, table, f"{prefix}{name}")
 
     def _energy_unit(self) -> str | None:
         scales = [row.energy for row in self.rows]
@@ -165,17 +183,24 @@ class Config:
     @functools.cached_property
     def tables(self) -> Tables:
         """The whole settings as plain data that needs no other file and gives the same run."""
+        dumps: dict[int, Tables] = {}
+
+        def dumped(settings: Settings, without: tuple[str, ...] = ()) -> Tables:
+            if id(settings) not in dumps:  # most channels share most of their tables
+                dumps[id(settings)] = dump(settings, without)
+            return dict(dumps[id(settings)])
 
         def whole(channel: ChannelConfig) -> Tables:
             stages = {
-                name: dump(settings, self.common_keys[name])
+                name: dumped(settings, self.common_keys[name])
                 for name, settings in channel.stages.items()
             }
             gates = {"gates": {n: list(g) for n, g in channel.gates.items()}} if self.gates else {}
             detector = {} if channel.input.dead else channel.tables
-            scale = {energy.TABLE: dump(channel.energy)} if dump(channel.energy) else {}
-            flashes = {light.TABLE: dump(channel.light)} if dump(channel.light) else {}
-            return {"input": dump(channel.input), **detector, **flashes, **stages, **gates, **scale}
+            scale = {energy.TABLE: dumped(channel.energy)} if dumped(channel.energy) else {}
+            flashes = {light.TABLE: dumped(channel.light)} if dumped(channel.light) else {}
+            of_input = {"input": dumped(channel.input)}
+            return {**of_input, **detector, **flashes, **stages, **gates, **scale}
 
         shared = whole(self.default) if self.default else {"input": dump(self.input)}
         shared["input"]["source"] = self.source
@@ -387,10 +412,14 @@ def _with_likely_type(table: Any) -> Any:
 
 def _beyond(shared: Tables, wanted: Tables, name: str) -> Tables:
     """The keys of `wanted` that merging over `shared` needs to give `wanted`."""
+    if wanted == shared:
+        return {}
     differing = {key: value for key, value in wanted.items() if shared.get(key) != value}
+    if name == "input":
+        return differing
     is_same_type = shared.get("type") == wanted.get("type")
     is_enough = merge(shared, differing, name) == wanted and is_same_type
-    if name == "input" or is_enough:
+    if is_enough:
         return differing
     # Errors merge key by key, so only a zero takes a shared one away.
     merged = merge(shared, wanted, name)

@@ -5,12 +5,12 @@ import pickle
 from typing import Any
 
 from sipmreco._errors import SettingsError
-from sipmreco._hooks.detector import cells_of, model_of
+from sipmreco._hooks.detector import cells_of, model_of, wiring_of
 from sipmreco._hooks.settings_base import Tables
+from sipmreco._hooks.wiring import Wiring
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.sensor.cell_table import MAX_MODES
 from sipmreco._physics.sensor.circuit import load_current
-from sipmreco._physics.sensor.response import single_pe_response
 from sipmreco._physics.sensor.steady import LEAST_OVERVOLTAGE, drop_per_pe_ns, steady_state
 from sipmreco._settings import defaults
 from sipmreco._settings.cell_models import check_effects
@@ -53,34 +53,45 @@ def make_detector(tables: Tables, prefix: str = "") -> tuple[Detector, Tables]:
     readout = tables.get("readout", {})
     if "file" in as_table(readout, "readout"):  # its content may change, so it is read each time
         readout = make_readout(readout, f"{prefix}readout")[1]
-    detector, completed = _made(pickle.dumps((sipm, readout)), prefix)
+    pickled = pickle.dumps(sipm), pickle.dumps(readout)
+    try:
+        detector, completed = _made(*pickled, "")  # so that equal channels share it
+    except SettingsError:
+        _made(*pickled, prefix)  # fails too, with the channel in its message
+        raise
     return detector, pickle.loads(completed)
 
 
 @functools.lru_cache(maxsize=4096)
-def _made(sipm_and_readout: bytes, prefix: str) -> tuple[Detector, bytes]:
+def _made(pickled_sipm: bytes, pickled_readout: bytes, prefix: str) -> tuple[Detector, bytes]:
     """A run checks its settings several times. Pickled, tables can be a key and stay unshared."""
-    sipm, readout = pickle.loads(sipm_and_readout)
-    readout, readout_table = make_readout(readout, f"{prefix}readout")
-    sensor_table = complete_sensor(sipm, f"{prefix}sipm")
+    readout, readout_table = _shared_readout(pickled_readout, f"{prefix}readout")
+    sensor_table = complete_sensor(pickle.loads(pickled_sipm), f"{prefix}sipm")
     detector = Detector(operated_sensor(sensor_table, f"{prefix}sipm"), readout)
     check_effects(sensor_table, model_of(detector), f"{prefix}sipm")
-    _check_circuit(detector, f"[{prefix}readout]")
+    _check_circuit(wiring_of(detector), detector.sensor.saturates, f"[{prefix}readout]")
     _check_background(detector, f"{prefix}sipm.background_ghz")
     completed = {"sipm": sensor_table, "readout": readout_table}
     offer_twin(detector, completed)
     return detector, pickle.dumps(completed)
 
 
-def _check_circuit(detector: Detector, name: str) -> None:
-    circuit = cells_of(detector).circuit
+@functools.lru_cache(maxsize=1024)
+def _shared_readout(pickled_table: bytes, name: str) -> tuple[Readout, Tables]:
+    """One object for equal readouts, so that their channels can share a `Wiring`."""
+    return make_readout(pickle.loads(pickled_table), name)
+
+
+@functools.lru_cache(maxsize=64)
+def _check_circuit(wiring: Wiring, saturates: bool, name: str) -> None:
+    circuit = wiring.circuit
     poles = load_current(circuit).poles
     if len(poles) >= MAX_MODES or len(circuit.load_ohm.zeros) > len(circuit.load_ohm.poles):
         raise SettingsError(f"{name}: a load has at most 3 poles, and no more zeros than poles")
     if any(pole.real >= 0 for pole in poles):
         raise SettingsError(f"{name}: this load is unstable with this sensor")
-    shape = single_pe_response(circuit, 1.0, detector.readout.electronics()).shape
-    if getattr(shape, "is_relative", False) and detector.sensor.saturates:
+    shape = wiring.response(1.0).shape
+    if getattr(shape, "is_relative", False) and saturates:
         raise SettingsError(
             f"{name}: this template is relative: it does not say how large one p.e. is, so it "
             "cannot correct saturation. Use "

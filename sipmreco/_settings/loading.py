@@ -1,5 +1,6 @@
 """Settings from files, the command line and Python, as plain nested tables."""
 
+import functools
 import logging
 import os
 import tomllib
@@ -29,6 +30,7 @@ Layer = str | os.PathLike[str] | Mapping[str, Any]
 
 STAND_IN = {"type": defaults.STAND_IN_SENSOR}
 _RESOLVED_KEYS = {"type", "cells", "rq_kohm", "cg_pf", "pde", "errors"}
+_PLAIN_TYPES = frozenset({float, int, bool, str})
 _RUN_TABLES = ("calibration", "reco", "output", "simulate")
 _NOT_SETTINGS = {
     ".csv": Message("name a table of channels with ", Setting("channels.table", "FILE")),
@@ -204,21 +206,32 @@ def _nested(layer: Mapping[Any, Any], origin: str) -> Tables:
     for dotted, value in layer.items():
         if value is None:
             continue
-        *parents, key = (part.strip().lower() for part in str(dotted).split("."))
+        parents, key = _split(str(dotted))
         table = tables
         for parent in parents:
-            table[parent] = as_table(table.get(parent, {}), parent)
-            table = table[parent]
-        if isinstance(value, Mapping):
-            table[key] = merge(as_table(table.get(key, {}), key), _nested(value, origin))
-        elif key in table:
-            raise SettingsError(f"{origin}: {dotted} is given twice")
+            table = table.setdefault(parent, {})
+            if not isinstance(table, dict):
+                as_table(table, parent)  # refuses it
+        is_table = type(value) not in _PLAIN_TYPES and isinstance(value, Mapping)
+        if key not in table:
+            table[key] = _nested(value, origin) if is_table else _plain(value)
+        elif is_table:
+            table[key] = merge(as_table(table[key], key), _nested(value, origin))
         else:
-            table[key] = _plain(value)
+            raise SettingsError(f"{origin}: {dotted} is given twice")
     return tables
 
 
+@functools.lru_cache(maxsize=4096)
+def _split(dotted: str) -> tuple[tuple[str, ...], str]:
+    """The tables that a dotted key names, and the key within the last of them."""
+    *parents, key = (part.strip().lower() for part in dotted.split("."))
+    return tuple(parents), key
+
+
 def _plain(value: Any) -> Any:
+    if type(value) in _PLAIN_TYPES:
+        return value
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):

@@ -21,6 +21,9 @@ from sipmreco._settings.validation import MissingSettingError, as_table, dump, v
 from sipmreco.plugin import Estimated, Sensor, SensorType
 
 _CURVE_KEYS = {"pde_coefficients": "paper", "pde_scale_v": "exponential", "pde_table": "table"}
+_OF_SENSOR = frozenset(field.name for field in dataclasses.fields(Sensor))
+_TRIED_SHARES = np.linspace(0, 1, 16)
+"""A PDE curve is checked at these shares of the overvoltage."""
 _NUMBERS = [
     *(
         key
@@ -138,9 +141,8 @@ def operated_sensor(values: Tables, name: str = "sipm") -> Sensor:
     rq_kohm = values["rq_kohm"] * (1 + _warming(values, "rq_percent_per_k", name) / 100)
     if rq_kohm <= 0:
         raise SettingsError(f"{name}.temperature_c makes rq_kohm negative")
-    known = {field.name for field in dataclasses.fields(Sensor)}
     keys = {
-        key: _frozen(value) for key, value in values.items() if key in known and value != MEASURED
+        key: _frozen(values[key]) for key in values.keys() & _OF_SENSOR if values[key] != MEASURED
     }
     keys.update(overvoltage_v=overvoltage_v, cd_ff=cd_ff, cq_ff=cq_ff, rq_kohm=rq_kohm)
     keys.update(pde_curve=_curve(values, overvoltage_v, name), saturates=_type(values).saturates)
@@ -238,8 +240,9 @@ def _scale_to_overvoltage(
     if "crosstalk" in from_type:
         values["crosstalk"] *= overvoltage_v / type_v
     if "pde" in from_type and _type(values).saturates:
-        now, at_type = _curve(values, overvoltage_v, name)(np.array([overvoltage_v, type_v]))
-        values["pde"] = min(1.0, float(values["pde"] * now / at_type))
+        curve = _curve(values, overvoltage_v, name)
+        now = _checked_pde(curve, overvoltage_v)
+        values["pde"] = min(1.0, values["pde"] * now / _checked_pde(curve, type_v))
 
 
 def _curve(values: Tables, overvoltage_v: float, name: str) -> PdeCurve:
@@ -248,19 +251,28 @@ def _curve(values: Tables, overvoltage_v: float, name: str) -> PdeCurve:
     if kind != "paper":
         _require(values, name, key)
     type_curve = None if "pde_curve" in values else _type(values).pde_curve
-    curve = type_curve or _shared_curve(kind, _frozen(values.get(key, pde.PAPER_COEFFICIENTS)))
-    sampled = np.asarray(curve(np.linspace(0, overvoltage_v, 16)), float)
-    if sampled.shape != (16,) or not (
-        np.isfinite(sampled).all() and sampled.min() >= 0 < sampled[-1]
-    ):
+    parameters = _frozen(values[key]) if key in values else pde.PAPER_COEFFICIENTS
+    curve = type_curve or _shared_curve(kind, parameters)
+    if math.isnan(_checked_pde(curve, overvoltage_v)):
         raise SettingsError(
             f"{name}.pde_curve must be positive at {overvoltage_v:g} V, and nowhere negative below"
         )
     return curve
 
 
+@functools.lru_cache(maxsize=64)
+def _checked_pde(curve: PdeCurve, overvoltage_v: float) -> float:
+    """The `curve` at this overvoltage; NaN unless it is positive there, and not negative below."""
+    tried = np.asarray(curve(_TRIED_SHARES * overvoltage_v), float)
+    if tried.shape != _TRIED_SHARES.shape:
+        return math.nan
+    values: list[float] = tried.tolist()
+    is_possible = math.isfinite(sum(values)) and min(values) >= 0 and values[-1] > 0
+    return values[-1] if is_possible else math.nan
+
+
 def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+    return tuple(map(_frozen, value)) if isinstance(value, (list, tuple)) else value
 
 
 @functools.lru_cache(maxsize=4096)

@@ -46,14 +46,14 @@ def validate(model: type[_Model], table: Any, name: str) -> _Model:
 
 def as_table(table: Any, name: str) -> Tables:
     """Refuse a value where a table belongs."""
-    if not isinstance(table, Mapping):
+    if not (isinstance(table, dict) or isinstance(table, Mapping)):  # noqa: SIM101 - it is quicker
         raise SettingsError(f"{name} must be a table, as in [{name}] or {name}.KEY=VALUE")
     return dict(table)
 
 
 def dump(settings: Settings, without: Iterable[str] = ()) -> Tables:
     """The settings as data that TOML can hold."""
-    return settings.model_dump(mode="json", exclude_none=True, exclude=set(without))
+    return settings.model_dump(mode="json", exclude_none=True, exclude=set(without) or None)
 
 
 def _respelt(table: Tables, problem: Mapping[str, Any]) -> Tables:

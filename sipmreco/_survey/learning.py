@@ -49,7 +49,7 @@ def learn_from_files(tables: Tables, paths: Sequence[str]) -> Config:
     if paths:
         tables = with_source(tables, paths[0])
     if tables.get("reco", {}).get("settled"):
-        return _usable(make_config(tables))
+        return usable(make_config(tables))
     tables = with_stored_settings(tables, paths)
     if tables.get("conditions"):
         return learn_for_each_range(tables, paths)
@@ -81,7 +81,7 @@ def learn(config: Config, tables: Tables, survey: Survey) -> Config:
     `tables` are those from which `config` was made. Settled settings are returned as they are.
     """
     if config.reco.settled:
-        return _usable(config)
+        return usable(config)
     remarks: list[str] = []
     config = Config(merge(merge(tables, _learnt(config, tables, survey, remarks)), _SETTLED))
     config.remarks = remarks
@@ -91,7 +91,7 @@ def learn(config: Config, tables: Tables, survey: Survey) -> Config:
 def learn_for_each_range(tables: Tables, paths: Sequence[str]) -> Config:
     """Settings with conditions, with what a survey of each range in the files at `paths` shows."""
     if tables.get("reco", {}).get("settled"):
-        return _usable(make_config(tables))
+        return usable(make_config(tables))
     conditions = Conditions(tables)
     learnt = []
     remarks: list[str] = []
@@ -204,7 +204,7 @@ def _warn_of_volts(batches: Sequence[Batch]) -> None:
             )
 
 
-def _usable(config: Config) -> Config:
+def usable(config: Config) -> Config:
     """Return settled settings, or refuse them if they lack a scale or a background's rate."""
     make_batcher(config)  # refuses a missing scale
     if any(map(background.is_measured, config.rows)):
