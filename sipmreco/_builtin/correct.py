@@ -12,10 +12,12 @@ from sipmreco._builtin.correctors import CircuitCorrector, model_correctors, pap
 from sipmreco._builtin.rough_counts import Counts, RoughCounts
 from sipmreco._builtin.spans import Spans, charge_extents, gate_spans, pulse_spans
 from sipmreco._hooks.detector import cells_of, has_circuit_model, response_of
+from sipmreco._hooks.operating_points import points_of
 from sipmreco._io.columns import from_lists
 from sipmreco._physics import quality
 from sipmreco._physics.correction.circuit_solver import Corrected
 from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.response import outline
 from sipmreco._physics.sensor.steady import loss_per_pe_ns, steady_state, unexplained_noise
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings, Stage
@@ -59,16 +61,13 @@ class Correct(Stage):
         super().__init__(settings, run)
         self._pde = np.array([detector.sensor.pde for detector in run.detectors])
         cells = [cells_of(detector) for detector in run.detectors]
-        self._shot_noise = np.array(
-            [steady_state(sensor).shot_noise if sensor.saturates else np.inf for sensor in cells]
-        )
+        self._shot_noise = np.array(list(map(_shot_noise, cells)))
         self._loss_per_pe_ns = functools.cache(lambda: np.array(list(map(loss_per_pe_ns, cells))))
         self._checked = CheckedLimits(run.detectors)
-        self._tails_ns = np.array([outline(response_of(d).shape, 1.0).tail for d in run.detectors])
         self._is_circuit = np.array([has_circuit_model(detector) for detector in run.detectors])
         self._circuit = CircuitCorrector(run.detectors)
         self._other_models = model_correctors(run.detectors)
-        self._photons_per_pe = functools.lru_cache(maxsize=64)(self._faint_photons_per_pe)
+        self._faint_of_rows = functools.lru_cache(maxsize=64)(self._faint_photons_per_pe)
         self._rough_counts = RoughCounts(run.detectors, self._solved)
 
     def _faint_photons_per_pe(self, sample_ns: float) -> Floats:
@@ -77,6 +76,30 @@ class Correct(Stage):
         for corrector in self._other_models:
             per_pe[corrector.rows] = 1 / corrector.model.traits.faint_yield
         return per_pe
+
+    def _photons_per_pe(self, batch: Batch) -> Floats:
+        """The same for each waveform."""
+        points = points_of(batch)
+        if points is None:
+            return self._faint_of_rows(batch.sample_ns)[batch.rows]
+        return self._circuit.faint_photons_per_pe_at(points, batch.sample_ns)
+
+    @functools.cached_property
+    def _tails_of_rows_ns(self) -> Floats:
+        return np.array([outline(response_of(d).shape, 1.0).tail for d in self.run.detectors])
+
+    def _tails_ns(self, batch: Batch) -> Floats:
+        """The decay time of each waveform's pulse."""
+        points = points_of(batch)
+        return points.outlines(1.0)["tail"] if points else self._tails_of_rows_ns[batch.rows]
+
+    def _losses_per_pe_ns(self, batch: Batch) -> Floats:
+        """For each waveform, what steady light would cost its flashes."""
+        points = points_of(batch)
+        if points is None:
+            return self._loss_per_pe_ns()[batch.rows]
+        detectors, index = points.nearby_detectors()
+        return np.array([loss_per_pe_ns(cells_of(detector)) for detector in detectors])[index]
 
     def _light(self, batch: Batch, extents: Ints, has_spans: bool) -> Corrected:
         """Each waveform's photons for its charge within `extents`, by its channel's cell model.
@@ -114,10 +137,12 @@ class Correct(Stage):
             batch, slice(None), batch.lengths, batch["n_pe"], light.photons, error
         )
         doubts |= self._roughness(batch, extents, None, batch["n_pe"], light.photons, error)
+        points = points_of(batch)
+        pde = points.records["pde"] if points else self._pde[batch.rows]
         fields = {
             "n_photons": light.photons,
             "n_photons_err": error,
-            "n_incident": light.photons / self._pde[batch.rows],
+            "n_incident": light.photons / pde,
             "flags": light.watches["flag_bits"] | doubts,
         }
         for spans in all_spans:
@@ -151,7 +176,7 @@ class Correct(Stage):
         """The photons, their error and the flags of each gate or pulse, from `light`."""
         photons = spans.sums(light.profile, extents)
         if f"{spans.per}_faint_pe" in batch.fields:
-            per_pe = self._photons_per_pe(batch.sample_ns)[batch.rows[spans.owners]]
+            per_pe = self._photons_per_pe(batch)[spans.owners]
             photons += per_pe * spans.values(batch, "faint_pe")
         variance = np.maximum(0.0, spans.sums(light.variance_profile, extents))
         if self.run.preset == "paper":
@@ -160,7 +185,7 @@ class Correct(Stage):
         n_pe = spans.values(batch, "n_pe")
         n_pe_err = spans.values(batch, "n_pe_err")
         watches = light.watches
-        lasting = quality.LASTING_TAILS * self._tails_ns[batch.rows] / batch.sample_ns
+        lasting = quality.LASTING_TAILS * self._tails_ns(batch) / batch.sample_ns
         start = watches["first_sample"] - 1 - 2 * batch["resolution"]
         is_hit = spans.overlap(start, watches["stop_sample"] + lasting)
         error = _error(photons, variance, n_pe, n_pe_err)
@@ -182,9 +207,14 @@ class Correct(Stage):
         """The flag for a correction that rests too much on estimated constants."""
         if not self._rough_counts.has_estimates.any():
             return 0
-        rows = batch.rows if spans is None else batch.rows[spans.owners]
-        counts = Counts(photons, error, n_pe * self._photons_per_pe(batch.sample_ns)[rows], spans)
-        return self._rough_counts.find(batch, extents, counts) * int(Flag.UNCHECKED)
+        owners = slice(None) if spans is None else spans.owners
+        counts = Counts(photons, error, n_pe * self._photons_per_pe(batch)[owners], spans)
+        judge = self._rough_counts
+        rows = batch.rows
+        if points := points_of(batch):
+            detectors, rows = points.nearby_detectors()
+            judge = RoughCounts(detectors, self._solved)
+        return judge.find(batch, rows, extents, counts) * int(Flag.UNCHECKED)
 
     def _doubts(
         self, batch: Batch, owners: Any, samples: Any, n_pe: Floats, photons: Floats, error: Floats
@@ -198,7 +228,7 @@ class Correct(Stage):
         flags |= self._checked.flags(rows, photons, n_pe)
         if np.any(batch.fields.get("shot_noise", 0.0)):
             pe_per_ns = unexplained_noise(batch["shot_noise"][owners], self._shot_noise[rows])
-            loss = pe_per_ns * self._loss_per_pe_ns()[rows]
+            loss = pe_per_ns * self._losses_per_pe_ns(batch)[owners]
             steady_pe = pe_per_ns * samples * batch.sample_ns
             # What a run without light shows belongs to the baseline, and no count misses it.
             measured = [n for n, noise in (self.run.noise or {}).items() if noise.is_calibrated]
@@ -206,6 +236,13 @@ class Correct(Stage):
             is_moved = quality.is_moved_by_steady_light(loss, steady_pe, n_pe, photons, error)
             flags |= is_moved * int(Flag.NO_BASELINE)
         return flags
+
+
+def _shot_noise(cells: Cells) -> float:
+    """That of the declared steady light. No more would matter to cells that never saturate."""
+    if not cells.saturates:
+        return np.inf
+    return steady_state(cells).shot_noise if cells.background_per_ns else 0.0
 
 
 def _error(photons: Floats, variance: Floats, n_pe: Floats, n_pe_err: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """From a batch's charge to its light: by the circuit's compiled solver, or by any cell model."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -8,17 +9,18 @@ import numpy as np
 
 from sipmreco._hooks.bound_model import BoundModel
 from sipmreco._hooks.detector import bound_model, cells_of, has_circuit_model, model_of
+from sipmreco._hooks.operating_points import OperatingPoints, distinct, points_of
 from sipmreco._physics.correction.circuit_solver import Corrected, corrected_light
 from sipmreco._physics.correction.model_iteration import inverted, row_sums
 from sipmreco._physics.correction.paper_iteration import ratio_iteration
 from sipmreco._physics.jit import Floats, Ints
-from sipmreco._physics.sensor.cell_table import CellTable
-from sipmreco._physics.sensor.cells import Cells
-from sipmreco._physics.sensor.cohorts import population_table
+from sipmreco._physics.sensor.cell_table import CellTable, Operated, by_kind
+from sipmreco._physics.sensor.cohorts import PopulationTable, population_table
 from sipmreco.plugin import Batch, Detector, Flag
 
 _HOPELESS = Flag.UNRESOLVED | Flag.OVERRANGE
 _FAINT_SAMPLES = 512
+_CROSSTALK_STEP = 5e-4
 _STOPPING_ERROR = 0.003
 """The RMS that the paper's stopping rule leaves; its last simulation doubles the variance."""
 _MOST_BINS_AT_ONCE = 2**20
@@ -28,12 +30,39 @@ class CircuitCorrector:
     """The circuit's population model, inverted in one pass for all channels."""
 
     def __init__(self, detectors: Sequence[Detector]) -> None:
+        cells = [cells_of(detector) for detector in detectors]
+        kinds, kind, overvoltage_v, crosstalk = by_kind(cells)
+        self._kinds = kinds
+        self._kind = kind
         # Channels with equal cells share a row of the table.
-        rows: dict[Cells, int] = {}
-        self._rows = np.array([rows.setdefault(cells_of(one), len(rows)) for one in detectors])
-        self._cells = list(rows)
-        table = functools.partial(population_table, self._cells)
+        firsts, self._rows = distinct(kind, overvoltage_v, crosstalk)
+        self._cells = [cells[first] for first in firsts]
+        operated = Operated(kinds, kind[firsts], overvoltage_v[firsts], crosstalk[firsts])
+        table = functools.partial(population_table, operated)
         self._table = functools.lru_cache(maxsize=64)(table)
+
+    def _table_of(self, batch: Batch) -> tuple[PopulationTable, Ints]:
+        """The table for a batch, and each waveform's row in it."""
+        points = points_of(batch)
+        if points is None:
+            return self._table(batch.sample_ns), self._rows[batch.rows]
+        overvoltage_v = points.records["overvoltage_v"]
+        return self._table_at(points, overvoltage_v, points.records["crosstalk"], batch.sample_ns)
+
+    def _table_at(
+        self, points: OperatingPoints, overvoltage_v: Floats, crosstalk: Floats, sample_ns: float
+    ) -> tuple[PopulationTable, Ints]:
+        """The same for the circuits of these `points`, with this overvoltage and crosstalk."""
+        of_channel = self._kind[points.records["row"]]
+        wiring = points.records["wiring"]
+        firsts, kind = distinct(of_channel, wiring)
+        kinds = [
+            dataclasses.replace(self._kinds[number], circuit=points.wirings[index].circuit)
+            for number, index in zip(of_channel[firsts], wiring[firsts], strict=True)
+        ]
+        firsts, rows = distinct(kind, overvoltage_v, crosstalk)
+        operated = Operated(kinds, kind[firsts], overvoltage_v[firsts], crosstalk[firsts])
+        return population_table(operated, sample_ns), rows
 
     def light(self, batch: Batch, extents: Ints, *, profile: bool, whole: bool) -> Corrected:
         """The photons for the batch's charge within `extents` [waveform, start or stop].
@@ -42,8 +71,7 @@ class CircuitCorrector:
         to zero beyond the extents.
         """
         return corrected_light(
-            self._table(batch.sample_ns),
-            self._rows[batch.rows],
+            *self._table_of(batch),
             batch["charge_pe"],
             extents,
             batch["resolution"],
@@ -55,13 +83,13 @@ class CircuitCorrector:
 
     def faint_photons_per_pe(self, sample_ns: float) -> Floats:
         """For each detector, the photons that one more p.e. of faint light stands for."""
-        rows = np.repeat(np.arange(len(self._cells)), 2)
-        total_pe = np.tile([1.0, 2.0], len(self._cells))
-        charge_pe = np.outer(total_pe, np.full(_FAINT_SAMPLES, 1 / _FAINT_SAMPLES))
-        extents = np.tile([0, _FAINT_SAMPLES], (len(rows), 1))
-        ones = np.ones(len(rows))
-        light = corrected_light(self._table(sample_ns), rows, charge_pe, extents, ones, ones, ones)
-        return np.asarray((light.photons[1::2] - light.photons[::2])[self._rows])
+        return _faint_photons_per_pe(self._table(sample_ns))[self._rows]
+
+    def faint_photons_per_pe_at(self, points: OperatingPoints, sample_ns: float) -> Floats:
+        """The same for each waveform. It is solved for rounded constants, which many share."""
+        crosstalk = _CROSSTALK_STEP * np.floor(points.records["crosstalk"] / _CROSSTALK_STEP)
+        table, rows = self._table_at(points, points.coarse_overvoltages_v(), crosstalk, sample_ns)
+        return _faint_photons_per_pe(table)[rows]
 
     def iterate_monte_carlo(self, batch: Batch, light: Corrected, among: Ints, seed: int) -> None:
         """Count the waveforms with the indices `among` again as the paper does, and update `light`.
@@ -94,6 +122,17 @@ class CircuitCorrector:
         light.watches["flag_bits"][failed] |= Flag.MISFIT
         light.watches["first_sample"][failed] = 0
         light.watches["stop_sample"][failed] = batch.lengths[failed]
+
+
+def _faint_photons_per_pe(table: PopulationTable) -> Floats:
+    """For each sensor of the `table`, the photons that a second p.e. of slow light adds."""
+    rows = np.repeat(np.arange(len(table.sensors)), 2)
+    total_pe = np.tile([1.0, 2.0], len(table.sensors))
+    charge_pe = np.outer(total_pe, np.full(_FAINT_SAMPLES, 1 / _FAINT_SAMPLES))
+    extents = np.tile([0, _FAINT_SAMPLES], (len(rows), 1))
+    ones = np.ones(len(rows))
+    light = corrected_light(table, rows, charge_pe, extents, ones, ones, ones)
+    return np.asarray(light.photons[1::2] - light.photons[::2])
 
 
 def paper_variance(variance: Floats, photons: Floats) -> Floats:

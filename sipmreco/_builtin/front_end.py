@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sipmreco._builtin.fit_tables import Pulses, fit_tables, pulses_of
 from sipmreco._hooks.detector import cells_of, response_of
+from sipmreco._hooks.operating_points import distinct, points_of
 from sipmreco._physics import quality
-from sipmreco._physics.jit import Floats, Records
+from sipmreco._physics.jit import Floats, Ints, Records
 from sipmreco._physics.noise.autoregression import of_means
+from sipmreco._physics.sensor.response import Response
 from sipmreco._physics.sensor.steady import steady_state
-from sipmreco._physics.unfolding.channel_model import Channel, Models, make_models
+from sipmreco._physics.unfolding.channel_model import Channel, Models
 from sipmreco._physics.unfolding.edges import look_at_edges
 from sipmreco._physics.unfolding.priors import KNOWN, Recorded, set_priors
 from sipmreco._physics.unfolding.pulse_shape import block_size, width_class
@@ -21,6 +23,9 @@ from sipmreco.plugin import Batch, Noise, Run
 
 _BLOCKS_IN_A_SHORT_WAVEFORM = 16
 """Short waveforms of a run that also has long ones cannot afford the blocks of those."""
+_UNKNOWN: dict[str, float] = dict.fromkeys(KNOWN.names or (), 0.0)
+"""The `KNOWN` record of a channel without a noise model."""
+_UNKNOWN |= dict.fromkeys(("block_rms", "sample_rms", "roughness", "level"), np.nan)
 
 
 class Prepared(NamedTuple):
@@ -56,17 +61,21 @@ class FrontEnd:
             [sensor.lit_cells if sensor.saturates else np.inf for sensor in sensors]
         )
         """For each detector, the cells that light reaches; infinite if it never saturates."""
-        self._steady = [steady_state(sensor) for sensor in sensors]
-        self.steady_pe_per_ns = np.array([state.pe_per_ns for state in self._steady])
+        steady = [steady_state(sensor) if sensor.background_per_ns else None for sensor in sensors]
+        self._shot_noise = [state.shot_noise if state else 0.0 for state in steady]
+        self.steady_pe_per_ns = np.array([state.pe_per_ns if state else 0.0 for state in steady])
+        self._described = functools.lru_cache(maxsize=2**13)(self._describe)
         self._tables = functools.lru_cache(maxsize=64)(self._make_tables)
 
     def channel(self, row: int, sample_ns: float, width: int) -> Channel:
         """What is known of the detector `row` without a noise model."""
         response = response_of(self._run.detectors[row], sample_ns)
-        block = block_size(response.shape, sample_ns, width)
+        return self._channel(row, response, block_size(response.shape, sample_ns, width), sample_ns)
+
+    def _channel(self, row: int, response: Response, block: int, sample_ns: float) -> Channel:
         window_ns = self._windows_ns[row]
         expected = [(window_ns[0] / sample_ns, window_ns[1] / sample_ns)] if window_ns else []
-        return Channel(response, block, (), expected, self._steady[row].shot_noise * sample_ns)
+        return Channel(response, block, (), expected, self._shot_noise[row] * sample_ns)
 
     def channel_with_noise(self, number: int, batch: Batch) -> Channel:
         """All that the fit knows of the channel `number`, whose waveforms the `batch` holds."""
@@ -75,22 +84,57 @@ class FrontEnd:
         noise = (self._run.noise or {}).get(number)
         if noise is None:
             return channel
-        return _with_noise(channel, noise, batch.sample_ns, width, np.zeros(1, KNOWN)[0])
+        return _with_noise(channel, noise, batch.sample_ns, width)[0]
+
+    def _describe(
+        self, place: int, block: int, sample_ns: float, width: int
+    ) -> tuple[Channel, tuple[float, ...]]:
+        """The channel at this `place` in `_rows`, if its pulse allows blocks of `block` samples.
+
+        Also returns the values of its `KNOWN` record.
+        """
+        number, row = self._rows[place]
+        response = response_of(self._run.detectors[row], sample_ns)
+        channel = self._channel(row, response, block, sample_ns)
+        noise = (self._run.noise or {}).get(number)
+        if noise is None:
+            known = _UNKNOWN | {"is_unseen": self._run.noise is not None}
+        else:
+            channel, known = _with_noise(channel, noise, sample_ns, width)
+        return channel, tuple(known.values())
+
+    def _tables_for(
+        self, places: Ints, pulses: Pulses, sample_ns: float, width: int
+    ) -> tuple[Models, Records]:
+        """The fit's tables and the `KNOWN` records, for these `places` in `_rows` and `pulses`."""
+        blocks = np.array([block_size(shape, sample_ns, width) for shape in pulses.shapes])
+        blocks = blocks[pulses.shape]
+        firsts, index = distinct(places, blocks)
+        pairs = zip(places[firsts].tolist(), blocks[firsts].tolist(), strict=True)
+        described = [self._described(place, block, sample_ns, width) for place, block in pairs]
+        channels, known = zip(*described, strict=True)
+        models = fit_tables(pulses, channels, index, sample_ns, width)
+        return models, np.array(list(known), KNOWN).take(index)
 
     def _make_tables(self, sample_ns: float, width: int) -> tuple[Models, Records]:
         """The fit's tables for `width` samples, and a `KNOWN` record for each channel."""
-        channels = []
-        known = np.zeros(len(self._rows), KNOWN)
-        for name in ("block_rms", "sample_rms", "roughness", "level"):
-            known[name] = np.nan
-        for record, (number, row) in zip(known, self._rows, strict=True):
-            channel = self.channel(row, sample_ns, width)
-            noise = (self._run.noise or {}).get(number)
-            record["is_unseen"] = noise is None and self._run.noise is not None
-            if noise is not None:
-                channel = _with_noise(channel, noise, sample_ns, width, record)
-            channels.append(channel)
-        return make_models(channels, sample_ns, width), known
+        detectors = self._run.detectors
+        pulses = pulses_of([response_of(detectors[row], sample_ns) for _, row in self._rows])
+        return self._tables_for(np.arange(len(self._rows)), pulses, sample_ns, width)
+
+    def _tables_of(self, batch: Batch) -> tuple[Models, Records, Ints]:
+        """The fit's tables for a batch, and each waveform's `KNOWN` record and row in them."""
+        last = len(self._rows) - 1
+        places = np.minimum(np.searchsorted(self._numbers, batch["channel"]), last)
+        places[self._numbers[places] != batch["channel"]] = last
+        points = points_of(batch)
+        if points is None:
+            models, known = self._tables(batch.sample_ns, width_of(batch))
+            return models, known.take(places), places
+        shapes = points.shapes(batch.sample_ns)
+        pulses = Pulses(shapes, points.records["wiring"], points.records["scale"])
+        models, known = self._tables_for(places, pulses, batch.sample_ns, width_of(batch))
+        return models, known, np.arange(len(batch))
 
     def prepare(self, batch: Batch, least_white_v: Floats | float = 0.0) -> Prepared:
         """The tables for a batch, and each waveform's record with its scale, noise and priors.
@@ -98,10 +142,7 @@ class FrontEnd:
         The noise is that of the channel's model, or more where the waveform is rougher. It is at
         least white noise of `least_white_v` in each sample.
         """
-        models, known = self._tables(batch.sample_ns, width_of(batch))
-        rows = np.minimum(np.searchsorted(self._numbers, batch["channel"]), len(known) - 1)
-        rows[self._numbers[rows] != batch["channel"]] = len(known) - 1
-        known = known.take(rows)
+        models, known, rows = self._tables_of(batch)
         blocks = models.records["block"][rows]
         recorded = Recorded(
             rows=rows,
@@ -140,16 +181,17 @@ class FrontEnd:
 
 
 def _with_noise(
-    channel: Channel, noise: Noise, sample_ns: float, width: int, known: np.void
-) -> Channel:
+    channel: Channel, noise: Noise, sample_ns: float, width: int
+) -> tuple[Channel, dict[str, float]]:
     """The `channel` with the correlations, block size and windows of its `noise` model.
 
-    The model's other numbers are written into the record `known`. The noise is taken as white if it
+    Also returns the model's other numbers, as `KNOWN` has them. The noise is taken as white if it
     was measured at another time step, or in blocks too long for waveforms of `width` samples.
     """
     windows = [(start / sample_ns, stop / sample_ns) for start, stop in noise.light_ns]
+    known = dict(_UNKNOWN)
     known["level"], known["level_spread"] = noise.level or (np.nan, 0.0)
-    known["slope"], known["slope_spread"] = np.multiply(noise.slope_per_ns, sample_ns)
+    known["slope"], known["slope_spread"] = (value * sample_ns for value in noise.slope_per_ns)
     known["hidden_pe"] = noise.hidden_pe_per_ns * sample_ns
     for name in ("sample_rms", "roughness", "shot_noise", "shot_noise_err"):
         known[name] = getattr(noise, name)
@@ -166,9 +208,8 @@ def _with_noise(
     else:
         known["block_rms"] = noise.block_rms
         block = noise.block
-    return replace(
-        channel, block=block, reflections=reflections, expected=[*channel.expected, *windows]
-    )
+    expected = [*channel.expected, *windows]
+    return Channel(channel.response, block, reflections, expected, channel.shot_noise), known
 
 
 def _as_floats(values: Floats) -> Floats:

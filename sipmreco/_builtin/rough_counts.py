@@ -18,6 +18,7 @@ from sipmreco._builtin.trial_flashes import (
     charges_before,
     equivalent_of,
 )
+from sipmreco._hooks.operating_points import POINTS_FIELD
 from sipmreco._hooks.twin import has_twin, twin_of
 from sipmreco._physics.correction.circuit_solver import Corrected
 from sipmreco._physics.jit import Floats, Ints, Marks
@@ -26,7 +27,7 @@ from sipmreco.plugin import Batch, Detector
 _MOST_UNEVEN = 5.0
 """Uneven loss is taken to raise the move by no more than this factor."""
 _LEAST_LOSS = 0.01
-_SOLVER_FIELDS = ("charge_pe", "n_pe", "n_pe_err", "noise_pe", "resolution")
+_SOLVER_FIELDS = ("charge_pe", "n_pe", "n_pe_err", "noise_pe", "resolution", POINTS_FIELD)
 
 Solver = Callable[[Batch, Ints, bool], Corrected]
 """Corrects a batch within its extents, with a profile if asked."""
@@ -64,9 +65,12 @@ class RoughCounts:
         self._sharpness = np.zeros((len(detectors), N_POINTS))
         self._charge_errors = np.zeros((len(detectors), N_POINTS))
 
-    def find(self, batch: Batch, extents: Ints, counts: Counts) -> Marks:
-        """Whether the estimates move each count's correction too far, and beyond its error."""
-        rows = batch.rows if counts.spans is None else batch.rows[counts.spans.owners]
+    def find(self, batch: Batch, detectors: Ints, extents: Ints, counts: Counts) -> Marks:
+        """Whether the estimates move each count's correction too far, and beyond its error.
+
+        `detectors` has each waveform's index among those that this was made with.
+        """
+        rows = detectors if counts.spans is None else detectors[counts.spans.owners]
         allowed = np.maximum(LARGEST_MOVE * np.abs(counts.photons), counts.error) + 1e-300
         # The least move for an error of 100 % in the charge, over the allowed one.
         losses = (counts.photons - counts.linear_photons) / allowed
@@ -78,7 +82,8 @@ class RoughCounts:
         may_be = is_saturated & (_MOST_UNEVEN * losses * self._charge_errors.max(axis=1)[rows] > 1)
         chosen = np.flatnonzero(may_be & ~is_rough)
         if len(chosen):
-            sharpness = _sharpness(batch, extents, _part(batch, counts, chosen), self._near_ns)
+            near_ns = self._near_ns[detectors]
+            sharpness = _sharpness(batch, extents, _part(batch, counts, chosen), near_ns)
             errors = self._charge_error(rows[chosen], sharpness)
             least_moves = errors * losses[chosen]
             is_rough[chosen] = least_moves > 1
@@ -114,7 +119,7 @@ class RoughCounts:
         # A waveform is corrected once, with the largest error of its spans.
         raised = np.zeros(len(waveforms))
         np.maximum.at(raised, spans.owners, errors)
-        fields = {name: batch[name][waveforms] for name in _SOLVER_FIELDS}
+        fields = {name: batch[name][waveforms] for name in _SOLVER_FIELDS if name in batch.fields}
         fields["charge_pe"] *= (1 + raised)[:, None]
         brighter = Batch(fields, batch.sample_ns, batch.lengths[waveforms], batch.rows[waveforms])
         light = self._solver(brighter, extents[waveforms], not is_whole)
@@ -141,13 +146,13 @@ def _part(batch: Batch, counts: Counts, chosen: Ints) -> _Part:
 
 
 def _sharpness(batch: Batch, extents: Ints, part: _Part, near_ns: Floats) -> Floats:
-    """That of each count's light; `near_ns` is each detector's time scale for it."""
+    """That of each count's light; `near_ns` is each waveform's time scale for it."""
     waveforms, spans, is_whole = part
     extents = extents[waveforms]
     first = extents[:, 0].min()
     charge_pe = batch["charge_pe"][waveforms, first : extents[:, 1].max()]
     spans = spans._replace(start=spans.start - first, stop=spans.stop - first)
-    near_bins = np.rint(near_ns[batch.rows[waveforms]] / batch.sample_ns).clip(1).astype(np.int64)
+    near_bins = np.rint(near_ns[waveforms] / batch.sample_ns).clip(1).astype(np.int64)
     pairs = []
     for before_pe in charges_before(charge_pe, near_bins):
         if is_whole:

@@ -16,6 +16,7 @@ from sipmreco._chain.time_steps import even_steps, resampled
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import compression_of, response_of
+from sipmreco._hooks.operating_points import POINTS_FIELD, OperatingPoints
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.digitizer.mending import mend_samples
@@ -112,11 +113,16 @@ class Batcher:
         return np.array([(pulse.steepest_fall, pulse.area / pulse.peak) for pulse in pulses])
 
     def batches(
-        self, waveforms: Waveforms, first_entry: int, among: Ints | None = None
+        self,
+        waveforms: Waveforms,
+        first_entry: int,
+        among: Ints | None = None,
+        points: OperatingPoints | None = None,
     ) -> Iterator[tuple[Ints, Batch]]:
         """Yield each batch with the positions that its waveforms have in `waveforms`.
 
-        If `among` is given, only the waveforms at those positions are taken.
+        If `among` is given, only the waveforms at those positions are taken. `points`, if any,
+        has one for each waveform that is taken, and goes into the batches.
         """
         if among is None:
             among = np.arange(len(waveforms))
@@ -133,7 +139,9 @@ class Batcher:
         for group in _groups_of_equals(width_class(counts), steps_ns, uneven):
             longest = max(1, lengths[group].max(initial=0), counts[group].max(initial=0))
             for chosen in _cut_to_size(group, longest):
-                known = {"entry": entries[chosen], "channel": channels[chosen]}
+                known: dict[str, Any] = {"entry": entries[chosen], "channel": channels[chosen]}
+                if points:
+                    known[POINTS_FIELD] = points[chosen]
                 step_ns = float(steps_ns[chosen[0]])
                 bad_times = (counts[chosen] == 0) & (lengths[chosen] > 0)
                 usable = np.where(bad_times | self._dead[rows[chosen]], 0, lengths[chosen])
@@ -164,12 +172,17 @@ class Batcher:
         lengths: Ints,
         rows: Ints,
         sample_ns: float,
-        known: dict[str, Ints],
+        known: dict[str, Any],
     ) -> Batch:
         """The `raw` waveforms as a batch, with their bad and missing samples replaced."""
         waves = self._digitizers.describe(raw, lengths, rows)
         waves["compresses"] = self._compresses[rows]
-        waves["steepest_fall"], waves["pulse_width"] = self._falls_and_widths(sample_ns)[rows].T
+        if POINTS_FIELD in known:
+            pulses = known[POINTS_FIELD].outlines(sample_ns)
+            falls_and_widths = pulses["steepest_fall"], pulses["area"] / pulses["peak"]
+        else:
+            falls_and_widths = tuple(self._falls_and_widths(sample_ns)[rows].T)
+        waves["steepest_fall"], waves["pulse_width"] = falls_and_widths
         known = known | {"range_start": waves["first"].copy(), "range_stop": waves["stop"].copy()}
         samples, missing = mend_samples(raw, waves)
         is_empty = waves["flag_bits"] & Flag.EMPTY != 0

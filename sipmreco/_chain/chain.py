@@ -109,8 +109,12 @@ class Chain:
         self, waveforms: Waveforms, first_entry: int, among: Ints | None
     ) -> Iterator[tuple[Ints, Batch]]:
         """The waveforms `among`, batch by batch through all stages."""
-        for positions, batch in self._batcher.batches(waveforms, first_entry, among):
-            batch = self._through_stages(batch)
+        return self.through_stages(self._batcher.batches(waveforms, first_entry, among))
+
+    def through_stages(self, batches: Iterable[tuple[Ints, Batch]]) -> Iterator[tuple[Ints, Batch]]:
+        """Each of these batches after the last stage. Their positions are passed on."""
+        for positions, batch in batches:
+            batch = self._through_links(batch)
             batch = self._energies.add(batch) if self._energies else batch
             yield positions, self._doubts.add(batch) if self._doubts else batch
 
@@ -125,7 +129,7 @@ class Chain:
     def _dead(self) -> DeadChannels:
         return DeadChannels(self._config.tables)
 
-    def _through_stages(self, batch: Batch) -> Batch:
+    def _through_links(self, batch: Batch) -> Batch:
         """The batch with the fields of all stages, and with the band if that is asked for."""
         signals = batch
         for index, link in enumerate(self._chain):

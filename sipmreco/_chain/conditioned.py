@@ -10,6 +10,7 @@ import numpy as np
 
 from sipmreco._chain.batching import channel_numbers
 from sipmreco._chain.chain import Chain
+from sipmreco._chain.monitored import MonitoredChain, can_take_readings
 from sipmreco._chain.sums import Outages
 from sipmreco._errors import SettingsError
 from sipmreco._messages import Message, Setting
@@ -33,6 +34,11 @@ class _Ready(NamedTuple):
     chain: Chain | None
     """None where no waveform has constants."""
     uncovered_channels: Ints
+    for_any_readings: MonitoredChain | None = None
+    """Only the state at which a range was learnt may have this."""
+
+
+_NOTHING = _Ready(None, np.zeros(0, np.int64))
 
 
 def make_chain(config: Config) -> Chain:
@@ -71,19 +77,53 @@ class ConditionedChain(Chain):
         among: Ints | None = None,
         dark: Dark | None = None,
     ) -> Iterator[tuple[Ints, Batch]]:
+        conditions = self._conditions
         channels = channel_numbers(waveforms)
-        for state, value, members in self._conditions.states(waveforms.branches, waveforms.counts):
-            chain, uncovered = self._prepared(state, value)
+        counts = waveforms.counts
+        readings = conditions.readings(waveforms.branches, counts)
+        is_left = np.ones(len(channels), np.bool_)
+        ranges = conditions.states(waveforms.branches, counts, readings={}) if readings else ()
+        for state, value, members in ranges:
+            _, uncovered, monitored = self._as_learnt(state, value)
+            if monitored:
+                is_covered = ~np.isin(channels[members], uncovered)
+                covered = members[is_covered]
+                batches, left = monitored.reconstructed(waveforms, first_entry, covered, readings)
+                yield from batches
+                yield from self._uncovered(waveforms, first_entry, members[~is_covered], value)
+                is_left[members] = False
+                is_left[left] = True
+
+        # All others pass the chain of their own state, which also says why a reading is impossible.
+        left = np.flatnonzero(is_left)
+        for state, value, members in conditions.states(waveforms.branches, counts, readings, left):
+            chain, uncovered, _ = self._prepared(state, value)
             is_covered = ~np.isin(channels[members], uncovered) & (chain is not None)
             if chain is not None:
                 yield from chain.reconstructed(waveforms, first_entry, members[is_covered], dark)
-            left = members[~is_covered]
-            if len(left):
-                if self._conditions.settings.uncovered == "refuse":
-                    entry = np.searchsorted(np.cumsum(waveforms.counts), left[0], "right")
-                    where = f"entry {first_entry + entry}, channel {channels[left[0]]}"
-                    raise refuse_uncovered(self._conditions, where, value)
-                yield from self._flagged(waveforms, first_entry, left)
+            yield from self._uncovered(waveforms, first_entry, members[~is_covered], value)
+
+    def _as_learnt(self, of_range: State, value: int | float) -> _Ready:
+        """What is prepared for a range, with the readings at which it was learnt."""
+        monitored = self._conditions.learnt_for(value).get("monitored", {})
+        if self._conditions.monitored_keys != monitored.keys():
+            return _NOTHING
+        try:
+            return self._prepared(of_range._replace(monitored=tuple(monitored.items())), value)
+        except SettingsError:  # they are those of another range; the true readings may be possible
+            return _NOTHING
+
+    def _uncovered(
+        self, waveforms: Waveforms, first_entry: int, among: Ints, value: int | float
+    ) -> Iterator[tuple[Ints, Batch]]:
+        """Refuse or flag the waveforms `among`, which have no constants at this run or time."""
+        if len(among) == 0:
+            return
+        if self._conditions.settings.uncovered == "refuse":
+            entry = np.searchsorted(np.cumsum(waveforms.counts), among[0], "right")
+            where = f"entry {first_entry + entry}, channel {channel_numbers(waveforms)[among[0]]}"
+            raise refuse_uncovered(self._conditions, where, value)
+        yield from self._flagged(waveforms, first_entry, among)
 
     def config_of(self, waveforms: Waveforms, position: int) -> Config:
         for state, value, members in self._conditions.states(waveforms.branches, waveforms.counts):
@@ -137,17 +177,16 @@ class ConditionedChain(Chain):
 
     def _make(self, monitored: dict[str, float], value: int | float) -> _Ready:
         conditions = self._conditions
-        nothing = _Ready(None, np.zeros(0, np.int64))
         uncovered = conditions.rows.uncovered_channels(value)
         if uncovered is None:
-            return nothing
+            return _NOTHING
         try:
             config = Config(conditions.settled_at(value, monitored))
             chain = Chain(config)
         except SettingsError as error:
             # The survey has tried this range, so the fault lies with a monitor's value.
             if monitored and conditions.settings.uncovered == "flag":
-                return nothing
+                return _NOTHING
             hint = Message(
                 "; to flag such waveforms, give ", Setting("conditions.uncovered", "flag")
             )
@@ -170,4 +209,8 @@ class ConditionedChain(Chain):
                 f"at {conditions.describe(value, monitored)}: input.low_gain_channel or [sums] "
                 "differ from those of other ranges; reconstruct such runs apart"
             )
-        return _Ready(chain, np.array(with_partners(uncovered, low_of), np.int64))
+        ready = _Ready(chain, np.array(with_partners(uncovered, low_of), np.int64))
+        is_as_learnt = monitored and monitored == conditions.learnt_for(value).get("monitored")
+        if is_as_learnt and can_take_readings(config):
+            return ready._replace(for_any_readings=MonitoredChain(config, chain))
+        return ready

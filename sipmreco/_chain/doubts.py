@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from sipmreco._hooks.detector import response_of
+from sipmreco._hooks.operating_points import points_of
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import outline
 from sipmreco._physics.thresholds import SEEN_SIGMAS
@@ -54,9 +55,7 @@ class Doubts:
         if "samples" not in batch.fields:  # a bare charge shows nothing but its count
             errors = batch.fields.get("n_photons_err", np.zeros(len(batch)))
             return np.asarray(np.abs(batch["n_photons"][chosen]) + SEEN_SIGMAS * errors[chosen])
-        rows, row_of = np.unique(batch.rows[chosen], return_inverse=True)
-        pulses = np.array([self._pulse(row, batch.sample_ns) for row in rows.tolist()])
-        area_v, width = pulses[row_of].T
+        area_v, width = self._pulses(batch, chosen)
         area_counts = _largest_area(batch["samples"][chosen], batch.lengths[chosen])
         shown_pe = area_counts * batch["volts_per_count"][chosen] / area_v
         photons = np.maximum(np.abs(batch["n_photons"][chosen]), shown_pe)
@@ -66,6 +65,16 @@ class Doubts:
         may_hide_flash = np.minimum(batch["n_missing"][chosen], n_spoilt) > width
         may_hide_flash &= batch["flags"][chosen] & Flag.BAD_SAMPLES != 0
         return np.where(may_hide_flash, np.inf, photons)
+
+    def _pulses(self, batch: Batch, chosen: Ints) -> tuple[Floats, Floats]:
+        """`_describe_pulse` for each of the `chosen` waveforms."""
+        if points := points_of(batch):
+            pulses = points.outlines(batch.sample_ns)[chosen]
+            return points.records["scale"][chosen] * pulses["area"], pulses["area"] / pulses["peak"]
+        rows, row_of = np.unique(batch.rows[chosen], return_inverse=True)
+        described = np.array([self._pulse(row, batch.sample_ns) for row in rows.tolist()])
+        area_v, width = described[row_of].T
+        return area_v, width
 
     def _describe_pulse(self, row: int, sample_ns: float) -> tuple[float, float]:
         """The area of one p.e.'s pulse in volts times samples, and its width in samples."""

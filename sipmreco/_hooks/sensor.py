@@ -55,6 +55,16 @@ class SensorType:
     saturates: bool = True
 
 
+OVERVOLTAGES_V = (0.05, 100)
+TEMPERATURES_C = (-273.15, 200)
+HIGHEST_BIAS_V = 1000
+
+
+def secondaries_die_out(crosstalk: Any, afterpulse: Any) -> Any:
+    """Whether an avalanche causes less than one more, for single sensors or arrays of them."""
+    return (crosstalk < 0.5) & (crosstalk < (1 - afterpulse) * (1 - crosstalk))
+
+
 class Covariance(Settings):
     """The covariance of some keys of `[sipm]`, each in the unit of its key."""
 
@@ -92,7 +102,7 @@ class SensorSettings(Settings):
         description="The cell model, whose keys are in `[sipm.NAME]`; `circuit` by default"
     )
     overvoltage_v: float | None = _key(ge=0.05, le=100, description="Bias above breakdown")
-    bias_v: float | None = _key(gt=0, le=1000, description="Instead of `overvoltage_v`")
+    bias_v: float | None = _key(gt=0, le=HIGHEST_BIAS_V, description="Instead of `overvoltage_v`")
     breakdown_v: float | None = _key(gt=0, description="At the reference temperature")
     cells: int | None = _key(ge=1, le=MAX_CELLS, description="Number of cells")
     rq_kohm: float | None = _key(ge=0.1, le=1e6, description="Quenching resistance")
@@ -154,7 +164,9 @@ class SensorSettings(Settings):
         gt=0, description="From a scan: so is light with more photons for each p.e."
     )
     temperature_c: float | None = _key(
-        ge=-273.15, le=200, description="Moves `breakdown_v` and `rq_kohm` by their coefficients"
+        ge=TEMPERATURES_C[0],
+        le=TEMPERATURES_C[1],
+        description="Moves `breakdown_v` and `rq_kohm` by their coefficients",
     )
     reference_temperature_c: float | None = _key(
         ge=-273.15, le=200, description="At which `breakdown_v` and `rq_kohm` hold; 25 by default"
@@ -190,7 +202,7 @@ class SensorSettings(Settings):
         afterpulse = self.afterpulse or 0.0
         if crosstalk >= 0.5:
             raise ValueError(f"crosstalk = {crosstalk:g} never dies out: it must be below 0.5")
-        if crosstalk / (1 - crosstalk) + afterpulse >= 1:
+        if not secondaries_die_out(crosstalk, afterpulse):
             raise ValueError("crosstalk and afterpulse together never die out")
         for one, other in _ALTERNATIVES:
             if getattr(self, one) is not None and getattr(self, other) is not None:
@@ -223,7 +235,7 @@ def _check_map(rows: tuple[tuple[float, ...], ...]) -> None:
 
 def check_bias(bias_v: float, breakdown_v: float) -> None:
     """Refuse a bias at which no cell fires."""
-    if not 0.05 <= bias_v - breakdown_v <= 100:
+    if not OVERVOLTAGES_V[0] <= bias_v - breakdown_v <= OVERVOLTAGES_V[1]:
         raise ValueError(
             f"bias_v = {bias_v:g} must be above breakdown_v = {breakdown_v:g}, by 0.05 to 100 V"
         )

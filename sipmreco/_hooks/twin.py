@@ -27,5 +27,7 @@ def has_twin(detector: Detector) -> bool:
 
 def twin_of(detector: Detector) -> Twin:
     """The twin of a detector that has one."""
-    twin: Twin = detector._derived["twin"]()
+    if "made_twin" not in detector._derived:
+        detector._derived["made_twin"] = detector._derived["twin"]()
+    twin: Twin = detector._derived["made_twin"]
     return twin

@@ -20,6 +20,7 @@ from sipmreco._settings.registry import registry
 from sipmreco._settings.validation import MissingSettingError, as_table, dump, validate
 from sipmreco.plugin import Estimated, Sensor, SensorType
 
+REFERENCE_C = 25.0
 _CURVE_KEYS = {"pde_coefficients": "paper", "pde_scale_v": "exponential", "pde_table": "table"}
 _OF_SENSOR = frozenset(field.name for field in dataclasses.fields(Sensor))
 _TRIED_SHARES = np.linspace(0, 1, 16)
@@ -72,9 +73,7 @@ def complete_sensor(table: Any, name: str = "sipm") -> Tables:
         if key in values:
             values.setdefault("pde_curve", curve)
     overvoltage_v = _overvoltage_v(values, name)
-    type_v = of_type.get("overvoltage_v")
-    if type_v and overvoltage_v != type_v:
-        _scale_to_overvoltage(values, set(of_type) - set(given), overvoltage_v, type_v, name)
+    _scale_to_overvoltage(values, scaled_type_values(given["type"], given), overvoltage_v, name)
     estimated = _in_use(estimated, values) | _typical_keys(estimated, given, values)
     _add_estimated_errors(values, overvoltage_v, estimated)
     if estimated:
@@ -196,7 +195,7 @@ def _require(values: Tables, name: str, *keys: str) -> None:
 
 def _warming(values: Tables, coefficient: str, name: str) -> float:
     """A temperature coefficient times the distance from the reference temperature."""
-    reference_c = values.get("reference_temperature_c", 25.0)
+    reference_c = values.get("reference_temperature_c", REFERENCE_C)
     if values.get("temperature_c", reference_c) == reference_c:
         return 0.0
     _require(values, name, coefficient)
@@ -234,12 +233,24 @@ def _capacitances_ff(values: Tables, overvoltage_v: float, name: str) -> tuple[f
     return cd_ff, max(0.0, cq_ff)
 
 
-def _scale_to_overvoltage(
-    values: Tables, from_type: set[str], overvoltage_v: float, type_v: float, name: str
-) -> None:
-    if "crosstalk" in from_type:
+def scaled_type_values(type_name: str, given: Tables) -> Tables:
+    """A type's overvoltage, and those of its values that follow it and are not `given`."""
+    of_type = _type_values(type_name)
+    if "overvoltage_v" not in of_type:
+        return {}
+    saturates = registry().sensors.by_name[type_name].saturates
+    keys = ("crosstalk", "pde") if saturates else ("crosstalk",)
+    scaled = {key: of_type[key] for key in keys if key in of_type and key not in given}
+    return {"overvoltage_v": of_type["overvoltage_v"], **scaled}
+
+
+def _scale_to_overvoltage(values: Tables, of_type: Tables, overvoltage_v: float, name: str) -> None:
+    type_v = of_type.get("overvoltage_v", overvoltage_v)
+    if overvoltage_v == type_v:
+        return
+    if "crosstalk" in of_type:
         values["crosstalk"] *= overvoltage_v / type_v
-    if "pde" in from_type and _type(values).saturates:
+    if "pde" in of_type:
         curve = _curve(values, overvoltage_v, name)
         now = _checked_pde(curve, overvoltage_v)
         values["pde"] = min(1.0, values["pde"] * now / _checked_pde(curve, type_v))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Record, Records, subroutine
+from sipmreco._physics.jit import Floats, Ints, Record, Records, subroutine
 from sipmreco._physics.lanes import WIDTH
 from sipmreco._physics.sensor.cells import Cells
 from sipmreco._physics.sensor.circuit import common_voltage
@@ -19,7 +19,7 @@ MAX_MODES = 6
 PDE_POINTS_PER_V = 200.0
 
 _COPIED = (
-    *("saturates", "lit_cells", "ganged", "overvoltage_v", "crosstalk", "gain_spread"),
+    *("saturates", "lit_cells", "ganged", "gain_spread"),
     *("afterpulse", "afterpulse_ns", "background_per_ns"),
 )
 _RECORD = np.dtype(
@@ -66,21 +66,55 @@ class CellTable(NamedTuple):
     """[curve, point], at `PDE_POINTS_PER_V` points for each volt of overvoltage from zero on."""
 
 
-def cell_table(sensors: Sequence[Cells]) -> CellTable:
+class Operated(NamedTuple):
+    """Many sensors of a few kinds."""
+
+    kinds: Sequence[Cells]
+    """As `Cells.kind` gives them."""
+    kind: Ints
+    """Each sensor's index in `kinds`."""
+    overvoltage_v: Floats
+    crosstalk: Floats
+
+
+def by_kind(sensors: Sequence[Cells]) -> Operated:
+    """The `sensors`, with what they share taken out."""
+    kinds: dict[Cells, int] = {}
+    kind = np.array([kinds.setdefault(sensor.kind, len(kinds)) for sensor in sensors])
+    overvoltage_v = np.array([sensor.overvoltage_v for sensor in sensors])
+    crosstalk = np.array([sensor.crosstalk for sensor in sensors])
+    return Operated(list(kinds), kind, overvoltage_v, crosstalk)
+
+
+def cell_table(sensors: Sequence[Cells] | Operated) -> CellTable:
     """The `sensors` as the kernels take them: a record for each, and their PDE curves as tables."""
-    curves = {curve: row for row, curve in enumerate(dict.fromkeys(s.pde_curve for s in sensors))}
-    highest_v = max(sensor.overvoltage_v for sensor in sensors)
-    volts = np.arange(math.ceil(highest_v * PDE_POINTS_PER_V) + 2) / PDE_POINTS_PER_V
+    kinds, kind, overvoltage_v, crosstalk = (
+        sensors if isinstance(sensors, Operated) else by_kind(sensors)
+    )
+    curves = {curve: row for row, curve in enumerate(dict.fromkeys(k.pde_curve for k in kinds))}
+    volts = np.arange(math.ceil(overvoltage_v.max() * PDE_POINTS_PER_V) + 2) / PDE_POINTS_PER_V
     pde = np.array([curve(volts) for curve in curves], dtype=np.float64)
-    records = np.zeros(len(sensors), _RECORD)
-    for record, sensor in zip(records, sensors, strict=True):
-        record["curve"] = curves[sensor.pde_curve]
-        _fill_record(record, sensor, volts, pde[record["curve"]])
+    records = np.zeros(len(kinds), _RECORD)
+    for record, cells in zip(records, kinds, strict=True):
+        record["curve"] = curves[cells.pde_curve]
+        _fill_record(record, cells)
+
+    records = records.take(kind)
+    records["overvoltage_v"] = overvoltage_v
+    records["crosstalk"] = crosstalk
+    for row, curve in enumerate(pde):
+        has_it = records["curve"] == row
+        records["pde_norm"][has_it] = 1 / np.interp(overvoltage_v[has_it], volts, curve)
+    records["afterpulse_pe"] = 1.0
+    for number, cells in enumerate(kinds):
+        if cells.afterpulse:
+            has_it = kind == number
+            records["afterpulse_pe"][has_it] = cells.afterpulse_pe_at(overvoltage_v[has_it])
     return CellTable(records, pde)
 
 
-def _fill_record(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> None:
-    """Write the constants of a sensor into its record. `pde` is its PDE curve at the `volts`.
+def _fill_record(record: Record, sensor: Cells) -> None:
+    """Write into a record the constants that all sensors of a kind share.
 
     The lit cells are laid out in a square. The record also gets the zones of the light, the steady
     state in the background, and the exponential modes in which an avalanche lowers all cells.
@@ -95,7 +129,6 @@ def _fill_record(record: Record, sensor: Cells, volts: Floats, pde: Floats) -> N
     record["inside"] = 1 - (columns + rows) / (2 * cells_per_sensor)
     record["tau_q_ns"] = sensor.circuit.tau_q_ns
     record["per_cell"] = 1 / sensor.lit_cells
-    record["pde_norm"] = 1 / np.interp(sensor.overvoltage_v, volts, pde)
     _fill_zones(record, sensor)
     steady = steady_state(sensor)
     record["steady_pe_per_ns"] = steady.pe_per_ns

@@ -1,7 +1,7 @@
 """A sensor's cells on their load."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,15 +36,28 @@ class Cells:
         return self.ganged * max(1, round(cells_of_one * self.illuminated_fraction))
 
     @property
+    def kind(self) -> "Cells":
+        """The same at 1 V without crosstalk: all that cells at other overvoltages may share.
+
+        In steady light they share nothing, since the working point depends on both.
+        """
+        return self if self.background_per_ns else replace(self, overvoltage_v=1.0, crosstalk=0.0)
+
+    @property
     def afterpulse_pe(self) -> float:
-        """The mean p.e. that one trapped carrier releases in the cell that trapped it.
+        """The mean p.e. that one trapped carrier releases in the cell that trapped it."""
+        return float(self.afterpulse_pe_at(np.array([self.overvoltage_v]))[0])
+
+    def afterpulse_pe_at(self, overvoltages_v: Floats) -> Floats:
+        """`afterpulse_pe` at each of these overvoltages.
 
         That cell has only partly recharged. So this is its voltage times its PDE, both relative to
         a rested cell, averaged over the carrier's exponential delay.
         """
         if not (self.saturates and self.afterpulse):
-            return 1.0
+            return np.ones(len(overvoltages_v))
         quantiles = (np.arange(256) + 0.5) / 256
         recovered = 1 - quantiles ** (self.afterpulse_ns / self.circuit.tau_q_ns)
-        pde = np.asarray(self.pde_curve(np.append(recovered, 1.0) * self.overvoltage_v))
-        return float(np.mean(recovered * pde[:-1]) / pde[-1])
+        volts = np.outer(overvoltages_v, np.append(recovered, 1.0))
+        pde = np.reshape(self.pde_curve(volts.ravel()), volts.shape)
+        return np.asarray(np.mean(recovered * pde[:, :-1], axis=1) / pde[:, -1])

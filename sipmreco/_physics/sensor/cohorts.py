@@ -36,6 +36,8 @@ from sipmreco._physics.lanes import (
 from sipmreco._physics.sensor.cell_table import (
     MAX_MODES,
     PDE_POINTS_PER_V,
+    Operated,
+    by_kind,
     cell_table,
     relative_pde,
 )
@@ -112,13 +114,16 @@ class Exposed(NamedTuple):
     """Minus the second derivative."""
 
 
-def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTable:
+def population_table(sensors: Sequence[Cells] | Operated, sample_ns: float) -> PopulationTable:
     """The tables of the population model, for charge or light that is given every `sample_ns`.
 
     The shortest step divides a sample until it lasts at most 1/32 of the recharge time, but into no
     more than 256 parts.
     """
-    records, pde = cell_table(sensors)
+    operated = sensors if isinstance(sensors, Operated) else by_kind(sensors)
+    all_records, pde = cell_table(operated)
+    _, firsts, kind = np.unique(operated.kind, return_index=True, return_inverse=True)
+    records = all_records.take(firsts)  # the steps do not depend on the overvoltage
     splits = np.ceil(np.log2(sample_ns / (records["tau_q_ns"] / 32))).clip(0, 8).astype(np.int64)
     duration_ns = sample_ns * 2.0 ** (np.arange(N_STEP_LENGTHS) - splits[:, None])
     steps = np.zeros(duration_ns.shape, _STEP)
@@ -136,7 +141,7 @@ def population_table(sensors: Sequence[Cells], sample_ns: float) -> PopulationTa
     steps["mode_per_pe"] = residue * mean
     steps["spread"] = SPREAD_IN_STEP * (1 - steps["dip_decay"]) ** 2
     steps["self_drop"] = np.sum(residue * (mean - 1) / exponent, axis=-1).real
-    return PopulationTable(records, pde, steps, splits)
+    return PopulationTable(all_records, pde, steps.take(kind, axis=0), splits[kind])
 
 
 @subroutine

@@ -136,6 +136,20 @@ def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Mo
     return models
 
 
+def with_gains(models: Models, rows: Ints, gains: Floats) -> Models:
+    """The `models` with a channel for each of these `rows`, whose pulse is `gains` times larger."""
+    records = models.records.take(rows)
+    records["pe_per_unit"] /= gains
+    records["noise_gain"] /= gains
+    records["peak_v"] *= gains
+    return models._replace(
+        records=records,
+        expected=models.expected[rows],
+        taps=models.taps[rows] / gains[:, None],
+        missed=models.missed[rows],
+    )
+
+
 def _shared_tables(channels: Sequence[Channel]) -> tuple[Ints, Ints]:
     """The table of each channel, and the first channel of each table."""
     numbers: dict[object, int] = {}

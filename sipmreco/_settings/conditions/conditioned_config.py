@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sipmreco._errors import SettingsError
 from sipmreco._hooks.settings_base import Tables
-from sipmreco._physics.jit import Ints
+from sipmreco._physics.jit import Floats, Ints
 from sipmreco._settings.conditions.keys import ConditionsSettings
 from sipmreco._settings.conditions.packing import unpacked
 from sipmreco._settings.conditions.rows import EXACT, Rows, plain_number
@@ -43,6 +43,7 @@ class Conditions:
             "temperature_c": (settings.temperature_branch, settings.temperature_step_c),
         }
         self._monitors = {key: (name, step) for key, (name, step) in monitors.items() if name}
+        self.monitored_keys = set(self._monitors)
         self.branches = (*filter(None, [settings.branch]), *(n for n, _ in self._monitors.values()))
         try:
             values = np.array([record["at"] for record in settings.learnt], EXACT)
@@ -57,23 +58,44 @@ class Conditions:
             return np.zeros(n_entries, np.int64)
         return _spread(name, branches[name], np.ones(n_entries, np.int64))
 
-    def states(
-        self, branches: Mapping[str, Any], per_entry: Ints
-    ) -> Iterator[tuple[State, int | float, Ints]]:
-        """Each state that occurs, with one of its run numbers or times, and its waveforms."""
-        values = self.values(branches, len(per_entry))
-        columns = [np.repeat(self.rows.range_numbers(values), per_entry).astype(np.float64)]
-        for name, step in self._monitors.values():
+    def readings(self, branches: Mapping[str, Any], per_entry: Ints) -> dict[str, Floats]:
+        """Each waveform's rounded value of the monitored keys of `[sipm]`; infinite for NaN."""
+        readings = {}
+        for key, (name, step) in self._monitors.items():
             steps = np.rint(_spread(name, branches[name], per_entry).astype(np.float64) / step)
-            columns.append(np.round(np.where(np.isfinite(steps), steps, np.inf) * step, 6))
-        keys = np.column_stack(columns)
+            readings[key] = np.round(np.where(np.isfinite(steps), steps, np.inf) * step, 6)
+        return readings
+
+    def states(
+        self,
+        branches: Mapping[str, Any],
+        per_entry: Ints,
+        readings: Mapping[str, Floats] | None = None,
+        among: Ints | None = None,
+    ) -> Iterator[tuple[State, int | float, Ints]]:
+        """Each state that occurs, with one of its run numbers or times, and its waveforms.
+
+        By default these are all waveforms, and the `readings` of all monitors tell states apart.
+        """
+        if readings is None:
+            readings = self.readings(branches, per_entry)
+        values = self.values(branches, len(per_entry))
+        ranges = np.repeat(self.rows.range_numbers(values), per_entry).astype(np.float64)
+        keys = np.column_stack([ranges, *readings.values()])
         values = np.repeat(values, per_entry)
-        order = np.lexsort(keys.T)
+        order = np.lexsort(keys.T) if among is None else among[np.lexsort(keys[among].T)]
         changes = np.flatnonzero((keys[order][1:] != keys[order][:-1]).any(axis=1)) + 1
         for group in np.split(order, changes) if len(order) else ():
             number, *monitored = keys[group[0]].tolist()
-            state = State(int(number), tuple(zip(self._monitors, monitored, strict=True)))
+            state = State(int(number), tuple(zip(readings, monitored, strict=True)))
             yield state, plain_number(values[group[0]]), group
+
+    def learnt_for(self, value: int | float) -> Tables:
+        """What was learnt in the range of this run number or time, or else in the nearest one."""
+        if not self.settings.learnt:
+            return {}
+        distances = np.abs(self._learnt_ranges - self.rows.range_numbers(np.array([value], EXACT)))
+        return self.settings.learnt[int(np.argmin(distances))]
 
     def given_at(self, value: int | float, monitored: Mapping[str, float]) -> Tables:
         """The settings at this run number or time.
@@ -88,10 +110,8 @@ class Conditions:
     def settled_at(self, value: int | float, monitored: Mapping[str, float]) -> Tables:
         """`given_at`, with what was learnt for this range, or else for the nearest one."""
         tables = self.given_at(value, monitored)
-        if not self.settings.learnt:
-            return tables
-        distances = np.abs(self._learnt_ranges - self.rows.range_numbers(np.array([value], EXACT)))
-        return merge(tables, unpacked(self.settings.learnt[int(np.argmin(distances))]["settings"]))
+        learnt = self.learnt_for(value)
+        return merge(tables, unpacked(learnt["settings"])) if learnt else tables
 
     def describe(self, value: int | float, monitored: Mapping[str, float]) -> str:
         """The branches' values, for a message."""
