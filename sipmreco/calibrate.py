@@ -5,8 +5,10 @@ fields of a record array serve as branches. Each returns a `Result`, which serve
 """
 
 import dataclasses
+import functools
 import logging
 import os
+import pickle
 import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -81,7 +83,8 @@ class Result(GivesSettings):
     @property
     def settings(self) -> Tables:
         """What `save` writes, as nested dicts. A failed calibration raises `InputError`."""
-        return tomllib.loads(self._toml())
+        tables: Tables = pickle.loads(self._pickled_settings)
+        return tables
 
     @speaks_python
     def save(
@@ -133,6 +136,11 @@ class Result(GivesSettings):
         table = as_table(_worded_for_python(self._calibration))
         warnings = [f"  {for_python(one)}" for one in grouped_warnings(self._calibration)]
         return "\n".join([table, *warnings])
+
+    @functools.cached_property
+    def _pickled_settings(self) -> bytes:
+        """Each caller gets a copy, and this is far quicker to read than TOML."""
+        return pickle.dumps(tomllib.loads(self._toml()))
 
     def _toml(self) -> str:
         if self.failures:

@@ -13,7 +13,7 @@ from sipmreco._physics.sensor.circuit import common_voltage
 from sipmreco._physics.sensor.light_pattern import MAX_ZONES, zones_of
 from sipmreco._physics.sensor.steady import steady_state
 from sipmreco._physics.sensor.transfer import modes
-from sipmreco._physics.sensor.traps import N_POOLS, pool_charges_pe, pool_times_ns
+from sipmreco._physics.sensor.traps import N_POOLS, PLAIN_CHARGES_PE, pool_charges_pe, pool_times_ns
 
 MAX_MODES = 6
 PDE_POINTS_PER_V = 200.0
@@ -88,9 +88,8 @@ def by_kind(sensors: Sequence[Cells]) -> Operated:
 
 def cell_table(sensors: Sequence[Cells] | Operated) -> CellTable:
     """The `sensors` as the kernels take them: a record for each, and their PDE curves as tables."""
-    kinds, kind, overvoltage_v, crosstalk = (
-        sensors if isinstance(sensors, Operated) else by_kind(sensors)
-    )
+    operated = sensors if isinstance(sensors, Operated) else by_kind(sensors)
+    kinds, kind, overvoltage_v, crosstalk = operated
     curves = {curve: row for row, curve in enumerate(dict.fromkeys(k.pde_curve for k in kinds))}
     volts = np.arange(math.ceil(overvoltage_v.max() * PDE_POINTS_PER_V) + 2) / PDE_POINTS_PER_V
     pde = np.array([curve(volts) for curve in curves], dtype=np.float64)
@@ -105,11 +104,10 @@ def cell_table(sensors: Sequence[Cells] | Operated) -> CellTable:
     for row, curve in enumerate(pde):
         has_it = records["curve"] == row
         records["pde_norm"][has_it] = 1 / np.interp(overvoltage_v[has_it], volts, curve)
-    records["afterpulse_pe"] = 1.0
     for number, cells in enumerate(kinds):
-        if cells.afterpulse:
+        if cells.afterpulse:  # these follow the overvoltage
             has_it = kind == number
-            records["afterpulse_pe"][has_it] = cells.afterpulse_pe_at(overvoltage_v[has_it])
+            records["pool_pe"][has_it] = pool_charges_pe(cells, overvoltage_v[has_it])
     return CellTable(records, pde)
 
 
@@ -135,7 +133,7 @@ def _fill_record(record: Record, sensor: Cells) -> None:
     record["steady_weight"] = steady.weight
     record["steady_dip"] = steady.dip
     record["pool_ns"] = pool_times_ns(sensor)
-    record["pool_pe"] = pool_charges_pe(sensor)
+    record["pool_pe"] = PLAIN_CHARGES_PE
     record["steady_trapped"] = sensor.afterpulse * record["pool_ns"] * steady.pe_per_ns
     if sensor.saturates:
         # Each mode decays as exp(pole * time). Its residue is for an avalanche of one volt.

@@ -14,6 +14,8 @@ from sipmreco._physics.jit import Floats, Record, subroutine
 from sipmreco._physics.sensor.cells import Cells
 
 N_POOLS = 3
+PLAIN_CHARGES_PE = (1.0, 0.0, 0.0)
+"""The pools' charges if every freed carrier gives a whole p.e."""
 
 
 def pool_times_ns(sensor: Cells) -> Floats:
@@ -21,14 +23,15 @@ def pool_times_ns(sensor: Cells) -> Floats:
     return 1 / (1 / sensor.afterpulse_ns + np.arange(N_POOLS) / sensor.circuit.tau_q_ns)
 
 
-def pool_charges_pe(sensor: Cells) -> Floats:
-    """What one unit that leaves each pool adds to the charge, if no light hits its cell."""
+def pool_charges_pe(sensor: Cells, overvoltages_v: Floats) -> Floats:
+    """[overvoltage, pool]: the charge for each unit that leaves, if no light hits its cell."""
     if not (sensor.saturates and sensor.afterpulse):
-        return np.array([1.0, 0.0, 0.0])
+        return np.tile(PLAIN_CHARGES_PE, (len(overvoltages_v), 1))
     freed_shares = pool_times_ns(sensor) / sensor.afterpulse_ns
     of_r = np.array([1.0, -1.0, 0.0]) * freed_shares
     of_r_squared = np.array([1.0, -2.0, 1.0]) * freed_shares
-    c = (sensor.afterpulse_pe - of_r.sum()) / (of_r_squared.sum() - of_r.sum())
+    mean_pe = sensor.afterpulse_pe_at(overvoltages_v)[:, None]
+    c = (mean_pe - of_r.sum()) / (of_r_squared.sum() - of_r.sum())
     return np.asarray(of_r + c * (of_r_squared - of_r))
 
 
