@@ -97,11 +97,14 @@ def slowest_setup(folder):
     return max(seconds), np.median(seconds)
 
 
-def bias_and_temperature(folder, channels=64, few=4, many=24):
-    """For each further waveform: with a bias and a temperature of its own, and without."""
+def bias_and_temperature(folder, channels=64, n_entries=150):
+    """For each waveform: with a bias and a temperature of its own, and without.
+
+    The noise is learnt beforehand. That takes far longer than counting, and would hide the cost.
+    """
     waveforms, settings = spread_waveforms()
     random = np.random.default_rng(1)
-    shape = (many, channels)
+    shape = (n_entries, channels)
     entries = ak.Array(
         {
             "waveform": np.resize(waveforms, (*shape, waveforms.shape[1])),
@@ -114,13 +117,11 @@ def bias_and_temperature(folder, channels=64, few=4, many=24):
     fixed = [settings, gains, {"input.branch": "waveform", "sipm": sensor}]
     branches = {"bias_branch": "bias", "temperature_branch": "temperature"}
     monitored = [*fixed, {"conditions": branches}]
-    actions = [
-        functools.partial(sipmreco.reconstruct, entries[:count], given)
-        for given in (monitored, fixed)
-        for count in (few, many)
+    settled = [
+        sipmreco.reconstruct(entries[:24], given).attrs["settings"] for given in (monitored, fixed)
     ]
-    seconds = least_cpu_seconds(*actions, repeats=2).reshape(2, 2)
-    return np.diff(seconds).ravel() / ((many - few) * channels)
+    actions = [functools.partial(sipmreco.Reconstructor(given), entries) for given in settled]
+    return least_cpu_seconds(*actions) / (n_entries * channels)
 
 
 def further_run(folder, channels=1000):

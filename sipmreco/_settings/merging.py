@@ -61,7 +61,8 @@ def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
         earlier = error_merging.without_outdated_errors({name: earlier}, {name: later})[name]
     elif "sipm" in earlier or "sipm" in later:  # a covariance also holds keys of the readout
         earlier = error_merging.without_outdated_errors(earlier, later)
-    replaced = {old for key in later for old in _REPLACES.get(name, {}).get(key, ())}
+    replaces = _REPLACES.get(name, {})
+    replaced = {old for key in replaces.keys() & later.keys() for old in replaces[key]}
     if name == "readout" and changes_type(earlier, later, defaults.READOUT):
         # Another kind of readout has other keys, but the sensor still sees the same load.
         replaced = set(earlier) - _load_keys_of(later["type"])
@@ -78,11 +79,12 @@ def merge(earlier: Tables, later: Tables, name: str = "") -> Tables:
         earlier = earlier | {"exact": False}
     if not name and _ends_exactness(earlier.get("sipm"), later.get("sipm")):
         earlier = _without_exact_channels(earlier)
-    merged = {key: value for key, value in earlier.items() if key not in replaced}
-    for key, value in later.items():
-        both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
-        both_tables &= name != "noise_models"  # a channel's noise holds only as a whole
-        merged[key] = merge(merged[key], value, key) if both_tables else value
+    kept = {key: value for key, value in earlier.items() if key not in replaced}
+    merged = kept | later
+    if name != "noise_models":  # a channel's noise holds only as a whole
+        for key, value in later.items():
+            if isinstance(value, dict) and isinstance(kept.get(key), dict):
+                merged[key] = merge(kept[key], value, key)
     if name == "sipm":
         merged |= error_merging.joined_covariance(earlier, later)
         merged |= error_merging.joined_estimates(earlier, later)

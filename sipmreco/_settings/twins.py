@@ -48,6 +48,8 @@ def offer_twin(detector: Detector, tables: Tables) -> None:
 def _errors_of_estimates(sipm: Tables) -> dict[str, float]:
     """The table of a cell model is an estimate as a whole."""
     estimated = set(sipm.get("estimated", ()))
+    if not estimated:
+        return {}
     if estimated & {*datasheet.CELL_KEYS, "gain", *VOLTAGE_KEYS}:
         estimated |= VOLTAGE_KEYS
     errors = errors_of({"sipm": sipm})

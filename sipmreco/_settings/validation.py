@@ -1,5 +1,6 @@
 """Checking one table against its model, with messages that name the key."""
 
+import functools
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
@@ -27,12 +28,12 @@ class MissingSettingError(SettingsError):
 def validate(model: type[_Model], table: Any, name: str) -> _Model:
     """`table` as an instance of `model`; `name` is the table's name in messages."""
     table = as_table(table, name)
-    fields = model.model_fields
+    is_switch = _switches(model)
     for key, value in table.items():
-        field = fields.get(key)
-        if field is None:
-            raise SettingsError(f"unknown setting {name}.{key}; {advice(key, fields, name)}")
-        if isinstance(value, bool) and "bool" not in str(field.annotation):
+        if key not in is_switch:
+            hint = advice(key, model.model_fields, name)
+            raise SettingsError(f"unknown setting {name}.{key}; {hint}")
+        if type(value) is bool and not is_switch[key]:
             raise SettingsError(f"{name}.{key} = {str(value).lower()}: it is not a switch")
     try:
         return model.model_validate(table)
@@ -44,9 +45,15 @@ def validate(model: type[_Model], table: Any, name: str) -> _Model:
     raise _explained(problems[0], model, table, name)
 
 
+@functools.cache
+def _switches(model: type[Settings]) -> dict[str, bool]:
+    """For each key of a table, whether it may be true or false."""
+    return {key: "bool" in str(field.annotation) for key, field in model.model_fields.items()}
+
+
 def as_table(table: Any, name: str) -> Tables:
     """Refuse a value where a table belongs."""
-    if not (isinstance(table, dict) or isinstance(table, Mapping)):  # noqa: SIM101 - it is quicker
+    if not isinstance(table, (dict, Mapping)):  # the test for a dict is far quicker
         raise SettingsError(f"{name} must be a table, as in [{name}] or {name}.KEY=VALUE")
     return dict(table)
 

@@ -34,7 +34,7 @@ VARIANTS = {
     },
     "cable": {"readout": {"cable_ns": 0.2, "integrating": True, "compression_v": 3.0}},
     "sums": {"sums.all": [0, 1, 2], "energy.per_photon": 0.1, "energy.unit": "MeV"},
-    "fixed gain": {"sipm.gain": 7e5},
+    "fixed gain": {"sipm.gain": 1e6},
     "steady light": {"sipm.background_ghz": 0.1},
 }
 
