@@ -65,7 +65,8 @@ def make_detector(tables: Tables, prefix: str = "") -> tuple[Detector, Tables]:
 @functools.lru_cache(maxsize=4096)
 def _made(pickled_sipm: bytes, pickled_readout: bytes, prefix: str) -> tuple[Detector, bytes]:
     """A run checks its settings several times. Pickled, tables can be a key and stay unshared."""
-    readout, readout_table = _shared_readout(pickled_readout, f"{prefix}readout")
+    kinds = tuple(registry().readouts.by_name.values())
+    readout, readout_table = _shared_readout(pickled_readout, f"{prefix}readout", kinds)
     sensor_table = complete_sensor(pickle.loads(pickled_sipm), f"{prefix}sipm")
     detector = Detector(operated_sensor(sensor_table, f"{prefix}sipm"), readout)
     check_effects(sensor_table, model_of(detector), f"{prefix}sipm")
@@ -77,8 +78,13 @@ def _made(pickled_sipm: bytes, pickled_readout: bytes, prefix: str) -> tuple[Det
 
 
 @functools.lru_cache(maxsize=1024)
-def _shared_readout(pickled_table: bytes, name: str) -> tuple[Readout, Tables]:
-    """One object for equal readouts, so that their channels can share a `Wiring`."""
+def _shared_readout(
+    pickled_table: bytes, name: str, kinds: tuple[type[Readout], ...]
+) -> tuple[Readout, Tables]:
+    """One object for equal readouts, so that their channels can share a `Wiring`.
+
+    It holds as long as the same `kinds` are installed.
+    """
     return make_readout(pickle.loads(pickled_table), name)
 
 
