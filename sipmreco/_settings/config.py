@@ -145,8 +145,9 @@ class Config:
         stages = {name: checked(name) for name in self.stages}
         gates = checked("gates")
         # A plugin's stage of one of these names keeps its table.
-        scale = energy.EnergySettings() if energy.TABLE in self.stages else checked(energy.TABLE)
-        flashes = Light() if light.TABLE in self.stages else checked(light.TABLE)
+        is_taken = energy.TABLE in self.stages
+        scale = _defaults_of(energy.EnergySettings) if is_taken else checked(energy.TABLE)
+        flashes = _defaults_of(Light) if light.TABLE in self.stages else checked(light.TABLE)
         if self.takes_charges and not settings.dead:
             charges.check_channel(settings, detector, flashes, completed["sipm"], prefix)
         given_sipm = tables.get("sipm", {})
@@ -275,6 +276,10 @@ def _lacks_timing_switch(tables: Tables, stages: Collection[str]) -> bool:
     parts = (tables, *tables.get("channels", {}).values())
     has_keys = any(part.get("timing") for part in parts)
     return has_keys and "timing" not in stages and "timing" not in tables.get("output", {})
+
+
+def _defaults_of(kind: type[Settings]) -> Any:
+    return kind.model_validate({})
 
 
 def _common_values(name: str, stage: type[Stage], tables: Tables) -> Tables:

@@ -125,3 +125,18 @@ def test_an_impossible_reading_costs_only_its_own_waveform(entries, pedestal, br
         sipmreco.reconstruct(faulty, settled)
     counts = sipmreco.reconstruct(faulty, [settled, {"conditions.uncovered": "flag"}])
     assert np.argwhere(counts.flags.to_numpy() & Flag.UNCOVERED).tolist() == [[2, 1]]
+
+
+def test_readings_beside_a_table_with_dead_and_uncovered_channels(entries, pedestal, tmp_path):
+    rows = "1,1,0,53,\n1,1,1,52.4,true\n2,2,0,52,\n2,2,1,52.4,\n2,2,2,52,\n"
+    (tmp_path / "runs.csv").write_text(f"first,last,channel,breakdown_v,dead\n{rows}")
+    table = {"table": str(tmp_path / "runs.csv"), "branch": "run", "uncovered": "flag"}
+    in_runs = ak.with_field(entries, [1, 2] * 3, "run")
+    counts = sipmreco.reconstruct(in_runs, [BASE, pedestal, BOTH, {"conditions": table}])
+    as_in_second = sipmreco.reconstruct(entries, [BASE, pedestal, BOTH])
+    as_in_first = sipmreco.reconstruct(
+        entries, [BASE, pedestal, BOTH, {"channels.0.sipm.breakdown_v": 53}]
+    )
+    assert counts[1::2].to_list() == as_in_second[1::2].to_list()
+    assert counts[::2, 0].to_list() == as_in_first[::2, 0].to_list()
+    assert counts.flags[::2, 1:].to_list() == [[Flag.EMPTY, Flag.EMPTY | Flag.UNCOVERED]] * 3

@@ -26,8 +26,10 @@ from sipmreco._settings.merging import merge
 from sipmreco._settings.sensors import REFERENCE_C, scaled_type_values
 from sipmreco.plugin import Detector
 
-_SET_KEYS = ("overvoltage_v", "bias_v", "breakdown_v", "breakdown_mv_per_k", "temperature_c")
-_SET_KEYS += ("rq_kohm", "rq_percent_per_k", "crosstalk", "pde", "afterpulse")
+_SET_KEYS = (
+    *("overvoltage_v", "bias_v", "breakdown_v", "breakdown_mv_per_k", "temperature_c"),
+    *("rq_kohm", "rq_percent_per_k", "crosstalk", "pde", "afterpulse"),
+)
 _LAW = np.dtype(
     [
         *((key, "f8") for key in _SET_KEYS),  # as in the completed `[sipm]`, or NaN
