@@ -26,6 +26,7 @@ _BLOCKS_IN_A_SHORT_WAVEFORM = 16
 _UNKNOWN: dict[str, float] = dict.fromkeys(KNOWN.names or (), 0.0)
 """The `KNOWN` record of a channel without a noise model."""
 _UNKNOWN |= dict.fromkeys(("block_rms", "sample_rms", "roughness", "level"), np.nan)
+_of_means = functools.lru_cache(maxsize=4096)(of_means)  # runs often share a pedestal calibration
 
 
 class Prepared(NamedTuple):
@@ -203,7 +204,7 @@ def _with_noise(
         reflections = ()
     elif noise.is_calibrated:  # it was measured for any pulse
         size = max(1, block // noise.block)
-        known["block_rms"], reflections = of_means(noise.block_rms, reflections, size)
+        known["block_rms"], reflections = _of_means(noise.block_rms, reflections, size)
         block = size * noise.block
     else:
         known["block_rms"] = noise.block_rms

@@ -235,7 +235,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        is_flat = _PLAIN_TYPES.issuperset(map(type, value))  # as a long template or pattern is
+        return list(value) if is_flat else [_plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
