@@ -21,6 +21,8 @@ from light_set_ups import OVER_RAIL, PER_CELL, SET_UPS
 EVENTS = 60
 CABLE = {"readout.cable_ns": 0.05}
 BRIGHTNESSES_PER_CELL = (0.3, 2, 8)
+FOR_FAULTS = {name: one for name, one in SET_UPS.items() if 1 <= one.sample_ns <= 4}
+"""Four of the set-ups, since each takes some minutes."""
 
 
 @functools.cache
@@ -52,7 +54,7 @@ def described(totals):
 def other():
     """Runs of other light, and runs in which every tenth flash is piled up."""
     print("\n| Wrong, of the clipped | Other shapes | Pile-up | Pile-up in a tenth | A new cable |")
-    for name, set_up in SET_UPS.items():
+    for name, set_up in FOR_FAULTS.items():
         flashes = functools.partial(set_up.flashes, PER_CELL, EVENTS)
         piled_up = [flashes(light) for light in set_up.piled_up_lights()]
         parts = [set_up.flashes(PER_CELL, 216), *((v[:6], n[:6]) for v, n in piled_up)]
@@ -69,12 +71,15 @@ def other():
 def absorbed():
     """Faults that were there when the shape was learnt, and have passed for light."""
     print("\n| Wrong, of the clipped | A cable | A tail that is off |")
-    for name, set_up in list(SET_UPS.items())[::-1]:
+    for name, set_up in FOR_FAULTS.items():
         light = set_up.learnt(CABLE)
         flashes = set_up.flashes(PER_CELL, EVENTS, keys=CABLE)
         of_cable = (
             "refused |" if light.failures else described([set_up.wrong_of_clipped(flashes, light)])
         )
+        if "feedback_ohm" in set_up.readout:  # a template's load is a resistor, and this is none
+            print(f"| {name} |", of_cable, "|", flush=True)
+            continue
         of_tails = []
         flashes = set_up.flashes(PER_CELL, EVENTS)
         for pulse in map(set_up.template, (0.01, -0.03)):

@@ -67,6 +67,8 @@ def load_event(paths: Sequence[str], tables: Tables, entry: int, channel: int | 
     for note in config.notes:
         logging.getLogger("sipmreco").warning("%s", note)
     where = f"{public_name(paths[0])}, entry {entry}"
+    if config.takes_charges:
+        raise SettingsError(f"{where}: a bare charge has no waveform to draw; plot its spectrum")
     given = {field.name for stage in config.stages.values() for field in stage.gives}
     if missing := [name for name in _FIELDS if name not in given]:
         raise SettingsError(f"reco.stages: no stage gives '{missing[0]}', which the picture shows")

@@ -74,6 +74,7 @@ def describe_root(path: str, settings: RootSettings, report: Report) -> None:
             _suggest(choices, settings, report)
         else:
             report.lines += ["", "Nothing here looks like waveforms."]
+            report.lines += ["If a branch holds charges, name it as input.charge_branch."]
 
 
 def _names_a_number(catalogue: Catalogue, settings: RootSettings) -> bool:

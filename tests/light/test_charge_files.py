@@ -131,3 +131,6 @@ def test_what_is_missing_is_named():
         sipmreco.reconstruct_files("in.root", "out.root", sensor | {"input.charge_branch": "adc"})
     with pytest.raises(sipmreco.SettingsError, match="needs waveforms"):
         sipmreco.calibrate.pedestal("in.root", STATIC)
+    with pytest.raises(sipmreco.SettingsError, match="no waveform to draw"):
+        sipmreco.plot.event("in.root", settings=STATIC)
+    assert "input.charge_branch" in str(sipmreco.inspect("in.root"))

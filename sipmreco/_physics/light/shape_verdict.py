@@ -22,8 +22,11 @@ light left free, and the slope of its rise this well."""
 _PROVING_ERROR = 0.1 / SEEN_SIGMAS
 _PROVING_RISE_ERROR = 0.05
 """With these errors instead, other light that moves the count by a tenth is seen."""
-_HARMLESS_MISFITS = 0.05
-"""If a larger share of a channel's flashes has another shape, some of those would pass unseen."""
+_CHANCE_MISFITS = 0.01
+_HIDDEN_MISFITS = 0.01
+_MOST_MISFITS = 0.05
+"""Shares of a channel's flashes: those that refute the right shape by chance, those that may have
+another one unseen, and those that may show another one in any case."""
 _ENOUGH_FLASHES = 100
 _CLEAR_MISFITS = 5
 """A channel with so many flashes, or so many misfits, is judged by itself alone."""
@@ -86,10 +89,10 @@ def doubted_channels(fits: Records, channels: Ints) -> list[int]:
 
 def _refute_shape(fits: Records) -> bool:
     """Whether too many flashes refute the shape singly, or all together show a harmful change."""
-    allowed = _HARMLESS_MISFITS * len(fits)
+    clipped = fits[fits["over_ceiling"] > 0]
+    allowed = _harmless_misfits(clipped) * len(fits)
     if np.count_nonzero(has_other_shape(fits)) > allowed + HINT_SIGMAS * math.sqrt(allowed):
         return True
-    clipped = fits[fits["over_ceiling"] > 0]
     if _show_together(clipped, "longer"):
         moves = clipped["longer"] * clipped["photons_per_longer"] / clipped["photons"]
         if abs(np.median(moves)) > LARGEST_ERROR:
@@ -100,6 +103,17 @@ def _refute_shape(fits: Records) -> bool:
     cable = np.average(fits["cable"], weights=fits["cable_err"] ** -2)
     moves = np.abs(cable * clipped["photons_per_cable"] / clipped["photons"])
     return bool(np.quantile(moves, _BRIGHT_QUANTILE) > HARMLESS_SHARE)
+
+
+def _harmless_misfits(clipped: Records) -> float:
+    """The share of a channel's flashes that may refute its shape.
+
+    Where the rise passes between two samples, other light may hide as often as it is seen.
+    """
+    n_blind = np.count_nonzero(clipped["steeper_err"] > _SEEN_RISE_ERROR)
+    if not n_blind:
+        return _MOST_MISFITS
+    return float(min(_CHANCE_MISFITS + _HIDDEN_MISFITS * len(clipped) / n_blind, _MOST_MISFITS))
 
 
 def _shows(fits: Records, change: str, sigmas: Floats | float) -> Marks:
