@@ -26,9 +26,10 @@ an allowance for sharp edges, from the relative variance of the count to the bia
 
 
 class Comparison:
-    """Groups of brightness, knots and errors, all settled at one detector.
+    """Groups of brightness and knots, which are settled at one detector.
 
-    Errors that followed the trial constants would reward constants that blur the flashes.
+    The statistical errors follow the trial constants. Fixed ones would reward constants that merely
+    smooth every flash, such as a larger Cq, and would so bias the scale of the counts.
     """
 
     def __init__(self, seen: Seen, usable: Ints, detector: Detector) -> None:
@@ -45,10 +46,8 @@ class Comparison:
         step_ns = seen.profiles[0].sample_ns
         tail_ns = outline(response_of(detector, step_ns).shape, step_ns).tail * step_ns
         self.knots_ns = shapes.knots_for(self.quantiles_ns, 2 * seen.resolution_ns, tail_ns)
-        shares = self._shares(seen)
-        usual = np.median(shares[usable], axis=0)
+        usual = np.median(self._shares(seen)[usable], axis=0)
         self._error_scales = np.abs(usual) + _SMALLEST_SHARE
-        self._shape_covariance = self._covariance_of_means(shares)
         self._shape_floor = self._variance_that_stays(seen, usual)
 
     def means(self, values: Floats) -> Floats:
@@ -96,22 +95,25 @@ class Comparison:
 
     def shapes(self, seen: Seen, model_error: float = MODEL_ERROR) -> tuple[Floats, Floats, Floats]:
         """Each group's shares, their errors, and the one shape that fits them best."""
-        means = self.means(self._shares(seen))
-        covariance = self._covariance(model_error)
-        weights = np.linalg.inv(covariance)
-        common = np.linalg.solve(weights.sum(axis=0), np.einsum("gij,gj->i", weights, means))
+        means, covariance, common = self._compared(seen, model_error)
         return means, np.sqrt(covariance.diagonal(axis1=1, axis2=2)), common
-
-    def _covariance(self, model_error: float) -> Floats:
-        of_model = np.outer(self.model_errors(model_error), self._error_scales)
-        floor = self._shape_floor + of_model**2
-        return np.asarray(self._shape_covariance + floor[:, None] * np.eye(floor.shape[1]))
 
     def shape_pulls(self, seen: Seen, model_error: float = MODEL_ERROR) -> Floats:
         """One independent residual for each group and knot."""
-        means, _, common = self.shapes(seen, model_error)
-        roots = np.linalg.cholesky(self._covariance(model_error))
+        means, covariance, common = self._compared(seen, model_error)
+        roots = np.linalg.cholesky(covariance)
         return np.asarray(np.linalg.solve(roots, (means - common)[..., None])).ravel()
+
+    def _compared(self, seen: Seen, model_error: float) -> tuple[Floats, Floats, Floats]:
+        """Each group's mean shares, their whole covariance, and the shape that fits them best."""
+        shares = self._shares(seen)
+        means = self.means(shares)
+        of_model = np.outer(self.model_errors(model_error), self._error_scales)
+        floor = self._shape_floor + of_model**2
+        covariance = self._covariance_of_means(shares) + floor[:, None] * np.eye(floor.shape[1])
+        weights = np.linalg.inv(covariance)
+        common = np.linalg.solve(weights.sum(axis=0), np.einsum("gij,gj->i", weights, means))
+        return means, covariance, common
 
     @property
     def shape_freedom(self) -> int:

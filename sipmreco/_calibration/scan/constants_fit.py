@@ -24,6 +24,9 @@ _NEAR_ENOUGH = 0.5
 _LEAST_CHI2_NDF = 0.5
 """The errors of the shapes are cautious, so the residuals may shrink them, but only so far."""
 _NO_LIGHT = 1e-9
+_WIDE_STEPS = 3
+"""The constants of every fit can nearly make up for each other. The small jumps of the cell model
+would pass for a way to tell them apart, so their slopes span so many steps to each side."""
 
 
 class Fit(NamedTuple):
@@ -149,10 +152,21 @@ def linearise(fit: Fit) -> LinearModel:
     # Any hot spot turns a round spot into a coarse map, which must not count as its effect.
     is_hot_spot = space.having(Role.HOT_SPOT)
     with_map = results_at(fit.point + _NO_LIGHT * is_hot_spot) if is_hot_spot.any() else here
-    steps = np.where(fit.point + space.steps > space.limits[1], -space.steps, space.steps)
-    moved = np.array([results_at(fit.point + move) for move in np.diag(steps)])
-    slopes = (moved - np.where(is_hot_spot[:, None], with_map, here)).T / steps
 
+    def slope_of(index: int) -> Floats:
+        is_this = np.arange(len(fit.point)) == index
+        step = space.steps * is_this
+        if space.always_free[index]:
+            low, high = np.clip(
+                fit.point + np.outer([-_WIDE_STEPS, _WIDE_STEPS], step), *space.limits
+            )
+            return np.asarray((results_at(high) - results_at(low)) / (high - low)[index])
+        if fit.point[index] + step[index] > space.limits[1, index]:
+            step = -step
+        unmoved = with_map if is_hot_spot[index] else here
+        return np.asarray((results_at(fit.point + step) - unmoved) / step[index])
+
+    slopes = np.column_stack([slope_of(index) for index in range(len(fit.point))])
     pulls = evidence.pulls(fit.seen)
     ends = np.cumsum([len(pulls), len(evidence.comparison.groups)])
     of_pulls, moves, photon_slopes = np.split(slopes, ends)

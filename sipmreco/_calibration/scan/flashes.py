@@ -216,7 +216,8 @@ def _chosen(pieces: Sequence[Piece]) -> list[Ints]:
     quota = max(1, int(np.count_nonzero(totals <= wanted)))
 
     def evenly(members: Ints) -> Ints:
-        return members[np.linspace(0, len(members) - 1, min(quota, len(members))).astype(int)]
+        places = np.linspace(0, len(members) - 1, min(quota, len(members)))
+        return np.take(members, places.astype(int))
 
     return [
         np.sort(np.concatenate([evenly(members) for _, members in of_piece]))
