@@ -150,7 +150,9 @@ def _cable_delays(decay_ns: float, bin_ns: float, n_bins: int) -> Floats:
     from scipy.special import erfc  # slow to import, and seldom needed
 
     cable_ns = math.pi * decay_ns * (_TRIED_CABLE / 2) ** 2
-    return np.diff(erfc(np.sqrt(cable_ns / (bin_ns * (np.arange(n_bins) + 0.5)))), prepend=0.0)
+    ends_ns = bin_ns * (np.arange(n_bins) + 0.5)
+    arrived: Floats = erfc(np.sqrt(cable_ns / ends_ns))
+    return np.diff(arrived, prepend=0.0)
 
 
 def _charge_variance(source: Source, light: Floats, bin_ns: float) -> Floats:

@@ -48,7 +48,7 @@ FORM_SLOTS = 2**13
 
 
 @subroutine
-def key_with(key: Key, number: int | Key) -> Key:
+def key_with(key: Key, number: int | np.int64 | Key) -> Key:
     """The key for all that `key` stands for, and a `number`. It is the mixer of SplitMix64."""
     bits = key + Key(number) + Key(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> Key(30))) * Key(0xBF58476D1CE4E5B9)
