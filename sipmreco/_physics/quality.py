@@ -312,7 +312,9 @@ def _is_noisy(case: _Case, span: _Span) -> bool:
         doubt_pe = max(doubt_pe, 2 * found.dark_noise_ratio * span.n_pe_err)
     start = (found.noisy_first_bin - 1) * case.model.block
     stop = found.noisy_stop_bin * case.model.block
-    if found.lit_excess_sigmas > threshold and _touches(span, start, stop):
+    # Where the residual already shows more noise than the model has, a hint of it suffices.
+    lit_threshold = HINT_SIGMAS if found.noise_v > case.trace.noise_v else threshold
+    if found.lit_excess_sigmas > lit_threshold and _touches(span, start, stop):
         doubt_pe = max(doubt_pe, found.noise_light_pe - case.steady_pe * (stop - start))
     return doubt_pe > span.tolerance_pe
 

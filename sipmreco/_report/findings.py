@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from sipmreco._flags import FLAG_MEANINGS, Flag
+from sipmreco._messages import Command, Message
 
 Kind = Literal["dead", "noisy", "hot", "weak", "often flagged"]
 KINDS: tuple[Kind, ...] = ("dead", "noisy", "hot", "weak", "often flagged")
@@ -23,6 +24,10 @@ class Finding:
     """What to check or do."""
 
 
+_PEDESTAL = Command("calibrate pedestal")
+_SCAN = Command("calibrate scan")
+_SPE_OR_PULSE = Message(Command("calibrate spe"), " or ", Command("calibrate pulse"))
+
 REPAIR_DEAD = (
     "Check its bias and its signal cable. Until it is repaired, give it input.dead = true, so that "
     "its zeros are flagged."
@@ -32,21 +37,24 @@ REPAIR_INTERMITTENT = (
     "Check its connectors and its bias supply; Stability shows when it was off. Mark it dead for "
     "those runs in [conditions]."
 )
-REPAIR_NOISY = (
-    "Check its grounding, its cable and its amplifier. Measure the noise with `sipmreco calibrate "
-    "pedestal`, so that its errors are right."
+REPAIR_NOISY = Message(
+    "Check its grounding, its cable and its amplifier. Measure the noise with ",
+    _PEDESTAL,
+    ", so that its errors are right.",
 )
 REPAIR_HOT = (
     "Look for a light leak, and check its bias and its temperature. If the rate stays, declare it "
     "with sipm.background_ghz, or count in a gate."
 )
-REPAIR_BRIGHT = (
-    "Check its bias and its amplifier's gain against the settings. If it really gets more light, "
-    "`sipmreco calibrate energy` evens out its scale."
+REPAIR_BRIGHT = Message(
+    "Check its bias and its amplifier's gain against the settings. If it really gets more light, ",
+    Command("calibrate energy"),
+    " evens out its scale.",
 )
-REPAIR_WEAK = (
-    "Check its bias, and then its optical coupling. `sipmreco calibrate spe` or `calibrate pulse` "
-    "tells them apart: only a low bias makes the p.e. smaller. Then calibrate its energy anew."
+REPAIR_WEAK = Message(
+    "Check its bias, and then its optical coupling. ",
+    _SPE_OR_PULSE,
+    " tells them apart: only a low bias makes the p.e. smaller. Then calibrate its energy anew.",
 )
 REPAIR_LOW_GAIN = (
     "Check its bias against its breakdown voltage, and its amplifier. The settings allow for the "
@@ -61,19 +69,24 @@ _FLAG_REMEDIES = {
     Flag.EMPTY: "Check that the digitizer records it. Zero suppression may be the cause.",
     Flag.BAD_SAMPLES: "For zero suppression or padding, give input.missing_value. Else check the "
     "digitizer.",
-    Flag.NO_BASELINE: "Record more samples before the light, or give the file of `sipmreco "
-    "calibrate pedestal`. Declare steady light with sipm.background_ghz.",
+    Flag.NO_BASELINE: Message(
+        "Record more samples before the light, or give the file of ",
+        _PEDESTAL,
+        ". Declare steady light with sipm.background_ghz.",
+    ),
     Flag.CLIPPED: "Lower the amplifier's gain, or move the baseline away from the rail. Light of "
     "one shape is counted through the clipping if `[light]` gives that shape.",
     Flag.TRUNCATED: "Record a longer window, or move the trigger. A gate judges only its own time.",
-    Flag.UNRESOLVED: "These counts are lower bounds. Check the constants with `sipmreco calibrate "
-    "scan`; if the flag stays, use less light or a sensor with more cells.",
-    Flag.MISFIT: "Check the polarity, and measure the pulse with `sipmreco calibrate spe` or "
-    "`calibrate pulse`.",
+    Flag.UNRESOLVED: Message(
+        "These counts are lower bounds. Check the constants with ",
+        _SCAN,
+        "; if the flag stays, use less light or a sensor with more cells.",
+    ),
+    Flag.MISFIT: Message("Check the polarity, and measure the pulse with ", _SPE_OR_PULSE, "."),
     Flag.OVERRANGE: "Check input.volts_per_count, the readout's gain and the overvoltage.",
-    Flag.UNCHECKED: "Run `sipmreco calibrate scan` on light that is as bright as this.",
+    Flag.UNCHECKED: Message("Run ", _SCAN, " on light that is as bright as this."),
     Flag.UNCOVERED: "Give the missing rows of the conditions, or the missing energy.per_photon.",
-    Flag.NOISY: "Run `sipmreco calibrate pedestal` on a run without light from the same time.",
+    Flag.NOISY: Message("Run ", _PEDESTAL, " on a run without light from the same time."),
 }
 
 

@@ -140,13 +140,16 @@ def _votes(samples: Floats, means: Floats, noise: Floats, quantum: float) -> Int
 
     # A flat start is the baseline. Otherwise the window may open on light, so three places vote.
     start = means[:, : max(3, count // 16)]
+    end = means[:, -start.shape[1] :]
     starts_flat = np.ptp(start, axis=1) < np.maximum(6 * noise, 0.005 * span)
-    starts_flat &= np.ptp(start, axis=1) < 3 * np.ptp(means[:, -start.shape[1] :], axis=1) + noise
+    starts_flat &= np.ptp(start, axis=1) < 3 * np.ptp(end, axis=1) + noise
     three = seen_from(samples[:, 0]) + seen_from(np.median(means, axis=1)) + seen_from(means[:, -1])
     sure = np.where(starts_flat, seen_from(start.mean(axis=1)), seen_from(samples[:, 0]))
     # A trace that never comes back may as well have opened on a plateau of light.
     returns = np.abs(means[:, -1] - samples[:, 0]) < 0.9 * span
     ends_flat = np.ptp(means[:, count // 2 :], axis=1) < 0.2 * span
+    # An end without the noise of the start is no baseline, but a rail.
+    ends_flat &= (np.ptp(end, axis=1) > 0) | (np.ptp(start, axis=1) == 0)
     sure *= np.where(returns, _SURE, np.where(ends_flat, -1, 1))
     votes = np.where(starts_flat | _has_early_onset(samples, quantum), sure, np.sign(three))
     # Pickup swings to and fro about its middle, wherever it starts.

@@ -6,6 +6,8 @@ import scipy.ndimage
 import scipy.signal
 import uproot
 from counting_support import PLAIN, counted, flashes
+from timing_set_ups import SET_UPS
+from timing_support import timed_flashes
 
 import sipmreco
 from sipmreco import Flag
@@ -223,3 +225,19 @@ def test_a_real_low_light_run(cli, real_data, tmp_path, name, branch, empty_sum,
     plain = (-waveforms[:, :50].sum(axis=1, dtype=float) - empty_sum) / sum_per_pe
     assert peak(counts.flash_n_pe.to_numpy(), 1)[1] <= peak(plain, 1)[1]
     assert np.mean(counts.flash_flags != 0) < 0.03
+
+
+@pytest.mark.parametrize("rail", [4095, 3000])
+def test_a_pulse_that_clips_to_the_end_of_the_window(random, rail):
+    flash = 2e4 * pulse(TIMES[:600] - 150, 30, 1500)
+    waveforms = np.minimum(1000 + flash + random.normal(0, 2, (50, 600)), rail).astype(np.int16)
+    counts = sipmreco.reconstruct(waveforms, IDEAL)
+    assert counts.attrs["settings"]["input"]["polarity"] == "positive"
+    assert np.all(counts.flags & Flag.CLIPPED != 0)
+
+
+def test_an_early_flash_behind_an_amplifier_that_rings_between_the_samples():
+    set_up = SET_UPS["plastic-4ns-ringing"]
+    waveforms, _ = timed_flashes(set_up.settings, 275, set_up.light, 200, samples=set_up.samples)
+    counts = sipmreco.reconstruct(waveforms, set_up.settings)
+    assert np.abs(counts.n_photons.to_numpy() / 275 - 1).max() < 0.2

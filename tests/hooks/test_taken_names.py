@@ -34,7 +34,7 @@ def listing(name):
 
 @pytest.mark.parametrize("name", ["energy", "sums", "light", "calorimeter"])
 def test_a_stage_keeps_its_table_and_its_field(install, events, name):
-    install("calorimeter", STAGE.format(name=name))
+    install("own-energy", STAGE.format(name=name))
     counts = sipmreco.reconstruct(events, listing(name) | {name: {"per_photon": 3, "offset": 1}})
     assert counts.energy.to_list() == (3 * counts.n_photons + 1).to_list()
     assert "energy_err" not in counts.fields
@@ -43,14 +43,14 @@ def test_a_stage_keeps_its_table_and_its_field(install, events, name):
 
 
 def test_a_stage_that_is_not_listed_leaves_the_name_free(install, events):
-    install("calorimeter", STAGE.format(name="energy"))
+    install("own-energy", STAGE.format(name="energy"))
     assert "energy_err" in sipmreco.reconstruct(events, {"energy.per_photon": 3}).fields
     with pytest.raises(sipmreco.SettingsError, match="does not list 'energy'"):
         sipmreco.reconstruct(events, {"energy.offset": 3})
 
 
 def test_two_energies_are_refused(install, events):
-    install("calorimeter", STAGE.format(name="calorimeter"))
+    install("own-energy", STAGE.format(name="calorimeter"))
     with pytest.raises(sipmreco.SettingsError, match="'calorimeter' gives 'energy' itself"):
         sipmreco.reconstruct(events, listing("calorimeter") | {"energy.per_photon": 3})
 

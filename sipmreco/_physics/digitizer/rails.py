@@ -76,18 +76,15 @@ def _run_near_top(values: Floats, top: float, band: float) -> tuple[int, int]:
 def _has_flat_top(values: Floats, top: float, wave: Record, noise: float) -> bool:
     """Whether more samples in a row equal `top` than noise or a round peak would allow.
 
-    Three suffice between steep edges, and two at a value where digitizers usually end: zero, or a
-    power of two. Any other run must be too long to come by chance.
+    Three suffice between steep edges, of which the window may cut off the later one. Two suffice
+    at a value where digitizers usually end. Any other run must be too long to come by chance.
     """
     matches = 0
     for k in range(len(values)):
         matches += values[k] == top
     if matches < 2:
         return False
-    code = abs(top) + 1
-    usual_rail = wave.quantum == 1 and (
-        top == 0 or (code >= 128 and min(_off_power_of_two(code), _off_power_of_two(code - 1)) == 0)
-    )
+    usual_rail = wave.quantum == 1 and _is_usual_rail(top)
     chance = max(1e-3, 0.4 * wave.quantum / (noise + 1e-300))  # that the next sample is the same
     run = 0
     steep = 16 * (wave.quantum + 3 * noise)
@@ -96,9 +93,9 @@ def _has_flat_top(values: Floats, top: float, wave: Record, noise: float) -> boo
             run += 1
             continue
         if run >= 3:
-            before = values[max(0, k - 2 * run)]
-            after = values[min(len(values) - 1, k + run - 1)]
-            if min(abs(top - before), abs(top - after)) > steep:
+            later = k + run - 1
+            rises_steeply = abs(top - values[max(0, k - 2 * run)]) > steep
+            if rises_steeply and (later >= len(values) or abs(top - values[later]) > steep):
                 return True
         if run >= 2 and (usual_rail or (chance < 0.7 and chance ** (run - 1) < 1e-5)):
             return True
@@ -126,9 +123,10 @@ def has_flat_bottom(values: Floats, bottom: float, quantum: float) -> bool:
 
 
 @subroutine
-def _off_power_of_two(code: float) -> float:
-    """How far `code` lies above the nearest power of two; zero if it is one."""
-    return code - 2.0 ** math.floor(math.log2(code) + 0.5)
+def _is_usual_rail(code: float) -> bool:
+    """Whether `code` is zero, or in size a power of two from 128 on, or one less."""
+    power = 2.0 ** math.floor(math.log2(abs(code) + 1) + 0.5)
+    return code == 0 or (power >= 128 and 0 <= power - abs(code) <= 1)
 
 
 @subroutine

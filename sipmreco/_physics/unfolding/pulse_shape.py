@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.polynomial import polynomial
 
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import Shape, duration_ns, sampled
@@ -26,6 +27,8 @@ _FAINT_END = 3e-4
 """A template that ends below this share of its height is taken to go on as it was decaying."""
 SHORT_WIDTH = 64
 """Shorter waveforms are fitted as if they had so many samples."""
+_LASTING_RINGING = 0.5
+"""Ringing lasts long if it keeps more than this share of its size from one bin to the next."""
 _PHASES = 8
 """A flash is tried at so many arrival times within a sample."""
 
@@ -91,9 +94,13 @@ def block_pulse(shape: Shape, sample_ns: float, block: int, width: int) -> Block
     """
     n_blocks = 2 * (width // block)
     means = sampled(shape, sample_ns, n_blocks * block).reshape(n_blocks, block).mean(axis=1)
-    if width <= SHORT_WIDTH and _misfit_between_bins(shape, sample_ns, 1, n_blocks) > _BLOCK_MISFIT:
+    n_tried = n_blocks if width <= SHORT_WIDTH else min(n_blocks, int(np.argmax(means)) + 8)
+    rings = _misfit_between_bins(shape, sample_ns, block, n_tried) > _BLOCK_MISFIT
+    if rings and width <= SHORT_WIDTH:
         means = _sharpened(shape, sample_ns, n_blocks)
     head, decay = _head_and_decay(means)
+    if rings and width > SHORT_WIDTH:
+        head = _ringing_forwards(head)
     rise = int(np.argmax(means))
     lobe = int(np.sum(means >= means.max() / 2))
     return BlockPulse(head, decay, rise, lobe)
@@ -122,6 +129,26 @@ def _head_and_decay(means: Floats) -> tuple[Floats, float]:
     if length > last:
         return means[: last + 1], 0.0
     return head[: max(1, length)], float(decay)
+
+
+def _ringing_forwards(head: Floats) -> Floats:
+    """A pulse's `head` with the same spectrum and area, whose bins ring after a flash, not before.
+
+    A flash between two bins makes their neighbours ring with alternating signs. If the polynomial
+    with the coefficients `head` has a root at -r, with r below 1, that ringing spreads back in
+    time and keeps the share r from bin to bin. Once it reaches the start of the window, it cannot
+    be told from earlier light. Moving the root to -1 / r turns it round, and moves the light by
+    at most a third of a bin.
+    """
+    shares = np.linspace(_LASTING_RINGING, 1, 1024)
+    values = polynomial.polyval(-shares, head)
+    crossings = np.flatnonzero(values[:-1] * values[1:] < 0)
+    if not len(crossings):
+        return head
+    k = crossings[-1]
+    share = shares[k] + (shares[k + 1] - shares[k]) * values[k] / (values[k] - values[k + 1])
+    without_root, _ = polynomial.polydiv(head, [share, 1])
+    return np.convolve(without_root, [1, share])
 
 
 def _sharpened(shape: Shape, sample_ns: float, n_samples: int) -> Floats:
