@@ -79,7 +79,7 @@ class Calibration:
     """The tables to write, such as `sipm` with its `errors` and `covariance`."""
     record: Mapping[str, Any] = field(default_factory=dict)
     """More for `[calibration]`, such as `chi2` and `ndf`. Single values are printed too."""
-    panels: Sequence[Panel] = ()
+    panels: Sequence[Panel] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         unusable = [p.name for p in self.parameters if not np.isfinite([p.value, p.error]).all()]

@@ -29,7 +29,8 @@ class Comparison:
     """Groups of brightness and knots, which are settled at one detector.
 
     The statistical errors follow the trial constants. Fixed ones would reward constants that merely
-    smooth every flash, such as a larger Cq, and would so bias the scale of the counts.
+    smooth every flash, such as a larger Cq, and would so bias the scale of the counts. Far from
+    the best constants they can be held, since a search would otherwise only try to enlarge them.
     """
 
     def __init__(self, seen: Seen, usable: Ints, detector: Detector) -> None:
@@ -46,9 +47,11 @@ class Comparison:
         step_ns = seen.profiles[0].sample_ns
         tail_ns = outline(response_of(detector, step_ns).shape, step_ns).tail * step_ns
         self.knots_ns = shapes.knots_for(self.quantiles_ns, 2 * seen.resolution_ns, tail_ns)
-        usual = np.median(self._shares(seen)[usable], axis=0)
+        shares = self._shares(seen)
+        usual = np.median(shares[usable], axis=0)
         self._error_scales = np.abs(usual) + _SMALLEST_SHARE
         self._shape_floor = self._variance_that_stays(seen, usual)
+        self._settled_covariance = self._covariance_of_means(shares)
 
     def means(self, values: Floats) -> Floats:
         """The mean of each group."""
@@ -98,19 +101,24 @@ class Comparison:
         means, covariance, common = self._compared(seen, model_error)
         return means, np.sqrt(covariance.diagonal(axis1=1, axis2=2)), common
 
-    def shape_pulls(self, seen: Seen, model_error: float = MODEL_ERROR) -> Floats:
+    def shape_pulls(
+        self, seen: Seen, model_error: float = MODEL_ERROR, *, holds_errors: bool = False
+    ) -> Floats:
         """One independent residual for each group and knot."""
-        means, covariance, common = self._compared(seen, model_error)
+        means, covariance, common = self._compared(seen, model_error, holds_errors)
         roots = np.linalg.cholesky(covariance)
         return np.asarray(np.linalg.solve(roots, (means - common)[..., None])).ravel()
 
-    def _compared(self, seen: Seen, model_error: float) -> tuple[Floats, Floats, Floats]:
+    def _compared(
+        self, seen: Seen, model_error: float, holds_errors: bool = False
+    ) -> tuple[Floats, Floats, Floats]:
         """Each group's mean shares, their whole covariance, and the shape that fits them best."""
         shares = self._shares(seen)
         means = self.means(shares)
         of_model = np.outer(self.model_errors(model_error), self._error_scales)
         floor = self._shape_floor + of_model**2
-        covariance = self._covariance_of_means(shares) + floor[:, None] * np.eye(floor.shape[1])
+        of_means = self._settled_covariance if holds_errors else self._covariance_of_means(shares)
+        covariance = of_means + floor[:, None] * np.eye(floor.shape[1])
         weights = np.linalg.inv(covariance)
         common = np.linalg.solve(weights.sum(axis=0), np.einsum("gij,gj->i", weights, means))
         return means, covariance, common

@@ -21,6 +21,8 @@ _SETTLED_CHI2 = 10.0
 """A round that gains less than this, or less than half of what is left, is the last."""
 _NEAR_ENOUGH = 0.5
 """A step that gains less chi2 than about this ends a round."""
+_FAR_PULL = 3.0
+"""A round holds the errors of the shapes fixed if the RMS of its first pulls is larger."""
 _LEAST_CHI2_NDF = 0.5
 """The errors of the shapes are cautious, so the residuals may shrink them, but only so far."""
 _NO_LIGHT = 1e-9
@@ -78,10 +80,7 @@ def fit_constants(problem: Problem, free: Marks, start: Floats, prior: Prior) ->
     unfolded = problem.flashes.unfolded(space.detector(point))
     evidence = Evidence(problem, unfolded, point)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-
-        def pulls(at: Floats, unfolded: Unfolded = unfolded, by: Evidence = evidence) -> Floats:
-            return np.append(by.pulls(unfolded.seen(space.detector(at))), prior.pulls(at))
-
+        pulls = _pulls_of_round(space, unfolded, evidence, prior, point)
         point, gained_chi2, chi2 = _minimum(pulls, space, free, point)
         if gained_chi2 < max(_SETTLED_CHI2, chi2 / 2) or not rounds_left:
             break
@@ -94,6 +93,20 @@ def fit_constants(problem: Problem, free: Marks, start: Floats, prior: Prior) ->
     return Fit(
         problem, prior, free, point, evidence, unfolded, unfolded.seen(space.detector(point))
     )
+
+
+def _pulls_of_round(
+    space: Space, unfolded: Unfolded, evidence: Evidence, prior: Prior, start: Floats
+) -> Callable[[Floats], Floats]:
+    """The function that gives all pulls at a point, for a round that begins at `start`."""
+    at_start = evidence.pulls(unfolded.seen(space.detector(start)))
+    is_far = bool(at_start @ at_start > _FAR_PULL**2 * len(at_start))
+
+    def pulls(point: Floats) -> Floats:
+        of_flashes = evidence.pulls(unfolded.seen(space.detector(point)), holds_errors=is_far)
+        return np.append(of_flashes, prior.pulls(point))
+
+    return pulls
 
 
 def _minimum(

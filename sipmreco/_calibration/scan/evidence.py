@@ -85,9 +85,11 @@ class Evidence:
         n_levels = len(self.levels.brightness) if self.levels else 1
         return self.uses_shapes * self.comparison.shape_freedom + n_levels - 1
 
-    def pulls(self, seen: Seen) -> Floats:
+    def pulls(self, seen: Seen, *, holds_errors: bool = False) -> Floats:
         """Those of the shapes, if they are used, and then those of the reference."""
-        of_shapes = self.comparison.shape_pulls(seen) if self.uses_shapes else np.zeros(0)
+        of_shapes = np.zeros(0)
+        if self.uses_shapes:
+            of_shapes = self.comparison.shape_pulls(seen, holds_errors=holds_errors)
         return np.append(of_shapes, self.reference_pulls(seen))
 
     def linearity(self, seen: Seen, model_error: float = MODEL_ERROR) -> tuple[Floats, Floats]:
