@@ -8,16 +8,20 @@ The classes here override methods of numba's `codegen` module.
 import contextlib
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import llvmlite.binding
 import numba
 from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 COMMON_CPU = "x86-64-v3"
 """Servers have had these instructions since about 2015."""
 _COMMON_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
+_NEEDLESS = ("with_lifting", "inline_closure_likes", "nopython_rewrites", "inline_overloads")
+"""The passes for `with` blocks, closures, fused array expressions and inlined overloads."""
 
 
 @functools.cache
@@ -53,6 +57,14 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
         is_from_python = any(name.startswith("_ZN") for name in names)
         return is_from_python and not any(name.startswith("_ZN7cpython") for name in names)
 
+    def _optimize_functions(self, module: llvmlite.binding.ModuleRef) -> None:
+        """Tidy up each function a little. The real work is done on the whole kernel."""
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes, builder = self._codegen._function_pass_manager(opt=1)
+                passes.run(function, builder)
+
     def _optimize_final_module(self) -> None:
         if self._is_subroutine():
             return
@@ -83,6 +95,16 @@ class _Generator(JITCPUCodegen):  # type: ignore[misc]
     def set_env(self, env_name: str, env: object) -> None:
         if self._engine.get_global_value_address(env_name):  # a subroutine has no machine code
             super().set_env(env_name, env)
+
+
+class PlainCompiler(CompilerBase):  # type: ignore[misc]
+    """numba's compiler without the passes for what no kernel contains."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _NEEDLESS]
+        pipeline.finalize()
+        return [pipeline]
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from sipmreco._physics import kernel_cache
-from sipmreco._physics.code_generator import generating_kernels
+from sipmreco._physics.code_generator import PlainCompiler, generating_kernels
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -31,6 +31,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
+    "pipeline_class": PlainCompiler,
 }
 
 

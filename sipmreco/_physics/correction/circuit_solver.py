@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.buffers import reused_array
+from sipmreco._physics.bundles import bundle
 from sipmreco._physics.correction import circuit_steps, limits, variance
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.sensor.cohorts import POPULATION, PopulationTable
@@ -22,6 +23,7 @@ _EMPTIER_SIGMAS = 8.0
 """By so many errors of the total charge, the cells may be emptier than they look."""
 
 
+@bundle
 class Corrected(NamedTuple):
     """The light that released the given charge, for each waveform."""
 
@@ -34,6 +36,7 @@ class Corrected(NamedTuple):
     variance_profile: Floats
 
 
+@bundle
 class _Given(NamedTuple):
     """The arguments of `corrected_light`."""
 
@@ -44,6 +47,7 @@ class _Given(NamedTuple):
     noise_pe: Floats
 
 
+@bundle
 class _Work(NamedTuple):
     """One row for each job."""
 

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sipmreco._physics.bundles import bundle
 from sipmreco._physics.jit import Floats, Ints, Record, Records, subroutine
 from sipmreco._physics.lanes import (
     WIDTH,
@@ -90,6 +91,7 @@ _STEP = np.dtype(
 )
 
 
+@bundle
 class PopulationTable(NamedTuple):
     """Sensors with the constants of each length of step, for one sampling."""
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sipmreco._physics.bundles import bundle
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH
 from sipmreco._physics.sensor.response import Response, outline
@@ -63,6 +64,7 @@ class Channel:
     """The variance that declared steady light gives each sample, in p.e. squared."""
 
 
+@bundle
 class Models(NamedTuple):
     """The tables of the fit. Pulses are block means.
 

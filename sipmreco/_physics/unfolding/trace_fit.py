@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.buffers import copy_of
+from sipmreco._physics.bundles import bundle
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, store
 from sipmreco._physics.sums import block_sums, dot
@@ -76,6 +77,7 @@ class Samples(NamedTuple):
         return Samples(self.values[chosen], self.missing[chosen])
 
 
+@bundle
 class Fitted(NamedTuple):
     """One row for each trace."""
 

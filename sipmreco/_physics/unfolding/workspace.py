@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sipmreco._physics.bundles import bundle
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, subroutine
 from sipmreco._physics.sums import SPARE_ROOM, add_scaled, correlate, dot, running_dot
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
@@ -82,6 +83,7 @@ _STATE = np.dtype(
 )
 
 
+@bundle
 class Fit(NamedTuple):
     """The workspace. Its traces are whitened block means."""
 
