@@ -241,3 +241,12 @@ def test_an_early_flash_behind_an_amplifier_that_rings_between_the_samples():
     waveforms, _ = timed_flashes(set_up.settings, 275, set_up.light, 200, samples=set_up.samples)
     counts = sipmreco.reconstruct(waveforms, set_up.settings)
     assert np.abs(counts.n_photons.to_numpy() / 275 - 1).max() < 0.2
+
+
+@pytest.mark.parametrize("photons", [100, 400])
+def test_light_of_single_photons_that_outlasts_the_window_is_truncated(random, photons):
+    times = 100 + random.exponential(200, (100, photons))
+    arrivals = np.array([np.histogram(row, 400, (0, 400))[0] for row in times])
+    shape = 200 * np.exp(-TIMES[:40] / 3)
+    waveforms = scipy.signal.lfilter(shape, 1, arrivals) + random.normal(0, 2, arrivals.shape)
+    assert np.mean(counted_with(shape, waveforms).flags & Flag.TRUNCATED != 0) > 0.9

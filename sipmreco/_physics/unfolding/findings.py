@@ -16,6 +16,11 @@ from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.least_squares import Ramps, light_between, light_within_ramps
 from sipmreco._physics.unfolding.workspace import IN_A_GAP, Fit, flash_err_pe
 
+_LAST_PART = 8
+"""Light is judged to go on by the last of so many parts. A shorter gap does not end it."""
+_MOST_MISSED_PE = 5.0
+"""Light has ended if it should have given so many p.e. since, and has given none."""
+
 FINDINGS = np.dtype(
     [
         # The baseline
@@ -118,8 +123,24 @@ def _still_to_come(fit: Fit, first_cut_bin: int) -> float:
     blocks = fit.states[0].blocks
     last_pe, error = light_between(fit, first_cut_bin - 0.5, blocks - 0.5)
     before_pe = light_between(fit, 2 * first_cut_bin - blocks - 0.5, first_cut_bin - 0.5)[0]
-    last_pe = max(0.0, last_pe + HINT_SIGMAS * error)
+    variance = error**2 + abs(last_pe) + abs(before_pe)  # with that of so few photons
+    last_pe = max(0.0, last_pe + HINT_SIGMAS * math.sqrt(variance))
     return last_pe**2 / (before_pe - last_pe) if before_pe > last_pe else np.inf
+
+
+@subroutine
+def _start_of_last_light(fit: Fit, first_cut_bin: int) -> int:
+    """The bin in which the last light begins. Where single p.e. show, it has gaps between them.
+
+    Gaps from `first_cut_bin` on do not count.
+    """
+    start = fit.columns[0].bin
+    for i in range(1, fit.states[0].count):
+        stop = fit.columns[i - 1].bin + 1
+        gap = min(first_cut_bin, fit.columns[i].bin) - stop
+        if _LAST_PART * gap > stop - start:
+            start = fit.columns[i].bin
+    return int(start)
 
 
 @subroutine
@@ -128,20 +149,21 @@ def _note_end(fit: Fit, model: Record, found: Record) -> None:
 
     A pulse whose top lies beyond the window cannot be measured. So the last bins, from
     `first_cut_bin` on, are counted only if they continue light that was already arriving. Sets
-    `stop_bin`, `last_share`, `later_bin` and `later_pe`, unless those bins are dark.
+    `stop_bin`, `last_share`, `later_bin` and `later_pe`, unless the light has ended before.
     """
-    columns = fit.columns
     blocks = fit.states[0].blocks
     first_cut_bin = max(1, blocks - 1 - model.rise)
-    first = fit.states[0].count - 1  # the last column, to begin with
-    if columns[first].bin < first_cut_bin:
+    start = _start_of_last_light(fit, first_cut_bin)
+    dark_bins = max(0, first_cut_bin - fit.columns[fit.states[0].count - 1].bin)
+    if _LAST_PART * dark_bins > blocks - start:
         return
-    # Go back to the column with which the last stretch of light starts.
-    while first > 0 and columns[first - 1].bin >= min(first_cut_bin, columns[first].bin) - 1:
-        first -= 1
-    found.later_bin = min(first_cut_bin - 1, blocks - (blocks - columns[first].bin) // 8)
+    later_bin = min(first_cut_bin - 1, blocks - (blocks - start) // _LAST_PART)
     # Light that still arrives is taken to go on for twice as long as these last bins last.
-    arriving_pe = _significant_light(fit, found.later_bin, first_cut_bin)
+    arriving_pe = _significant_light(fit, later_bin, first_cut_bin)
+    missed_pe = arriving_pe * dark_bins / max(1, first_cut_bin - later_bin - dark_bins)
+    if dark_bins and not 0 < missed_pe < _MOST_MISSED_PE:
+        return
+    found.later_bin = later_bin
     goes_on = arriving_pe > 0 and _significant_light(fit, first_cut_bin - 1, blocks) > 0
     found.stop_bin = blocks if goes_on else first_cut_bin
     found.later_pe = 2 * arriving_pe + _significant_light(fit, first_cut_bin, blocks)
