@@ -312,8 +312,10 @@ def _is_noisy(case: _Case, span: _Span) -> bool:
         doubt_pe = max(doubt_pe, 2 * found.dark_noise_ratio * span.n_pe_err)
     start = (found.noisy_first_bin - 1) * case.model.block
     stop = found.noisy_stop_bin * case.model.block
-    # Where the residual already shows more noise than the model has, a hint of it suffices.
-    lit_threshold = HINT_SIGMAS if found.noise_v > case.trace.noise_v else threshold
+    # In a crowded window few dark bins show the noise. If the residual has too much, a hint of it
+    # in the lit bins suffices.
+    is_suspect = found.lit_share > _CROWDED and found.noise_v > case.trace.noise_v
+    lit_threshold = HINT_SIGMAS if is_suspect else threshold
     if found.lit_excess_sigmas > lit_threshold and _touches(span, start, stop):
         doubt_pe = max(doubt_pe, found.noise_light_pe - case.steady_pe * (stop - start))
     return doubt_pe > span.tolerance_pe

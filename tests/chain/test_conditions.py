@@ -176,10 +176,11 @@ def test_a_large_table_is_recorded_once_for_many_inputs(shuffled, cli):
 @pytest.mark.long
 def test_calibrations_enter_their_files_into_the_table(cli):
     runs = {}
+    photons = np.random.default_rng(1).poisson(2, 3000)
     Path("runs.csv").unlink()
     for run, gain in ((1, 250), (2, 320)):
         amplifier = {"readout.gain": gain, "input.volts_per_count": 2.5e-4}
-        runs[run] = sipmreco.simulate(amplifier, photons=2, light="box:1", events=3000, samples=400)
+        runs[run] = sipmreco.simulate(amplifier, photons=photons, light="box:1", samples=400)
         write({"waveform": runs[run].waveform}, f"run{run}.root")
     sipmreco.calibrate.spe("run1.root", BASE).save("1.toml", conditions="runs.csv", runs=(1, 1))
     flags = [f"--set={n}.{k}={v}" for n in BASE for k, v in BASE[n].items()]

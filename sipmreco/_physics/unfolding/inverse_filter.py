@@ -48,7 +48,7 @@ def inverse_filter(shape: Shape, sample_ns: float, block: int, width: int) -> In
         taps=whole_filter[::-1].copy(),
         behind=int(last + 1 - reach),
         resolution=resolution,
-        noise_gain=float(np.linalg.norm(taps)),
+        noise_gain=math.hypot(*taps),  # numpy's norm rounds otherwise on each processor
         missed=_missed_light(recovered, block, width, reach),
     )
 
