@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sipmreco._physics.jit import Floats
 from sipmreco._physics.sensor.response import Shape, outline, sampled
@@ -41,16 +42,22 @@ def inverse_filter(shape: Shape, sample_ns: float, block: int, width: int) -> In
     taps, resolution = _wiener_taps(shape, sample_ns, tail_samples, reach)
     first, last = _taps_that_matter(taps, reach)
     # Those taps are for the pulse without its tail, which [1, -decay] takes off.
-    whole_filter = np.convolve(taps[first : last + 1], [1.0, -decay])
-    filtered_pulse = np.convolve(sampled(shape, sample_ns, 2 * width), whole_filter)
+    whole_filter = _without_tail(np.append(taps[first : last + 1], 0.0), decay)
+    filtered_pulse = _convolved(sampled(shape, sample_ns, 2 * width), whole_filter)
     recovered = np.cumsum(filtered_pulse)[reach - first :]
     return Inverse(
         taps=whole_filter[::-1].copy(),
         behind=int(last + 1 - reach),
         resolution=resolution,
-        noise_gain=math.hypot(*taps),  # numpy's norm rounds otherwise on each processor
+        noise_gain=math.hypot(*taps),
         missed=_missed_light(recovered, block, width, reach),
     )
+
+
+def _convolved(values: Floats, taps: Floats) -> Floats:
+    """`np.convolve`, but without BLAS, whose last bits depend on the processor."""
+    windows = sliding_window_view(np.pad(values, len(taps) - 1), len(taps))
+    return np.asarray(np.einsum("kj,j->k", windows, taps[::-1]))
 
 
 def _wiener_taps(
