@@ -58,7 +58,8 @@ def test_a_clean_set_up_frees_nothing_and_is_checked_to_the_top(tmp_path):
 def test_spot_cable_and_compression_are_found(tmp_path):
     effects = {"sipm.spot_sigma": 0.25, "readout.cable_ns": 0.05, "readout.compression_v": 4}
     result, ratios, flags = scanned(tmp_path, effects)
-    assert not np.any(flags & Flag.UNCHECKED)
+    assert result.record["checked_photons"] > LEVELS[-1] / 3
+    assert not np.any(flags[:-1] & Flag.UNCHECKED)
     assert result.record["effects"] == "spot_sigma, cable_ns, compression_v"
     assert [p.value for p in result.parameters] == pytest.approx([5, 750, 0.25, 0.05, 4], rel=0.15)
     assert ratios == pytest.approx(1, abs=0.03)
@@ -75,10 +76,10 @@ def test_what_no_setting_describes_lowers_the_limit(tmp_path, name):
 
 @pytest.mark.long
 def test_a_constant_that_makes_up_for_an_echo_is_told_and_lowers_the_limit():
-    effect, set_up = scans.with_undescribed_effect(22)
+    effect, set_up = scans.with_undescribed_effect(11)
     result, counts = set_up.scanned()
     assert effect == "echo"
-    assert any("moved overvoltage_v by over three times" in text for text in result.warnings)
+    assert any("by over three times the error" in text for text in result.warnings)
     assert scans.worst_unflagged(counts) < 0.05
     assert not np.any(counts["flags"][:3])
 

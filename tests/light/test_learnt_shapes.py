@@ -34,7 +34,9 @@ def test_ten_times_the_rail(name, per_cell):
     is_taken = counts.flags.to_numpy() == 0
     misses = (counts.n_photons.to_numpy() / photons - 1)[is_taken]
     assert is_taken.mean() >= 0.9
-    assert np.sqrt(np.mean(misses**2)) < 0.03
+    assert abs(misses.mean()) < 0.03
+    errors = (counts.n_photons_err.to_numpy() / photons)[is_taken]
+    assert np.sqrt(np.mean((misses / errors) ** 2)) < 1.25
 
 
 @pytest.mark.parametrize("name", [LARGE, SMALL, AMPLIFIED])

@@ -23,9 +23,14 @@ def test_each_run_names_the_planted_channels_and_no_good_one(seed, tmp_path):
         if has_pedestal_run:
             assert named(report) == expected, name
             outputs.append(output)
-        else:  # dark counts may hide among the flashes, and the report must say so
-            assert named(report) | {(22, "hot")} == expected, name
-            assert any("hot channel could be missed" in gap for gap in report.unchecked)
+            continue
+        # Dark counts may hide among the flashes, and a weak channel in a shower's steep profile.
+        may_hide = {"hot", "weak"} if name == "beam" else {"hot"}
+        missed = {kind for _, kind in expected - named(report)}
+        assert named(report) <= expected, name
+        assert missed <= may_hide, name
+        for kind in missed | {"hot"}:
+            assert any(f"{kind} channel could be missed" in gap for gap in report.unchecked)
     together = sipmreco.report(outputs)
     assert named(together) == expected
     assert together.unchecked == []

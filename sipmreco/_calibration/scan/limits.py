@@ -16,8 +16,8 @@ from sipmreco._physics.jit import Floats
 _BEYOND_CHECKED = 1.1
 """The limits lie this far above the brightest flash that was checked, so that its like pass."""
 _EXCLUDED_SHIFT = 0.05
-_EXCLUDING_CHI2 = 5.41
-"""A count is checked if a shift by that share is excluded with 99 % confidence, on each side."""
+_EXCLUDING_CHI2 = 3.84
+"""A count is checked if a shift by that share, up or down, is excluded with 95 % confidence."""
 _STEPS = 8
 """The limit is sought in so many steps from one group of brightness to the next."""
 
@@ -50,8 +50,10 @@ def measured_limit(scan: ChannelScan) -> Limit | None:
     if not finding.fits:
         return _limit_at(finding, 0)
     top = len(finding.most_photons) - 1.0
-    if not ((finding.is_whole and finding.is_exact) or finding.has_reference):
-        # The model is known to fail next, and may have been bent to reach that far.
+    # A hot spot is only pieced together from a few sizes, so it is never described exactly.
+    is_described = finding.is_whole and finding.is_exact and "light_map" not in finding.effects
+    if not (is_described or finding.has_reference):
+        # The model may have been bent to reach that far.
         top = max(1.0, top - 0.5)
     rivals = [*finding.rivals, *_unbent_rival(finding, scan)]
     return _limit_at(finding, _checked_place(finding.linear, scan, top, rivals))
