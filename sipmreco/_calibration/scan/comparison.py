@@ -28,9 +28,10 @@ an allowance for sharp edges, from the relative variance of the count to the bia
 class Comparison:
     """Groups of brightness and knots, which are settled at one detector.
 
-    The statistical errors follow the trial constants. Fixed ones would reward constants that merely
-    smooth every flash, such as a larger Cq, and would so bias the scale of the counts. Far from
-    the best constants they can be held, since a search would otherwise only try to enlarge them.
+    A group's errors grow and shrink with the scatter that the trial constants give its flashes.
+    Fixed ones would reward constants that merely smooth every flash, such as a larger Cq, and would
+    so bias the scale of the counts. Far from the best constants they can be held, since a search
+    would otherwise only try to enlarge them.
     """
 
     def __init__(self, seen: Seen, usable: Ints, detector: Detector) -> None:
@@ -51,7 +52,9 @@ class Comparison:
         usual = np.median(shares[usable], axis=0)
         self._error_scales = np.abs(usual) + _SMALLEST_SHARE
         self._shape_floor = self._variance_that_stays(seen, usual)
-        self._settled_covariance = self._covariance_of_means(shares)
+        self._statistical = self._covariance_of_means(shares)
+        self._whitening = np.linalg.inv(np.linalg.cholesky(self._covariance(MODEL_ERROR)))
+        self._settled_scatter = self._scatter(shares)
 
     def means(self, values: Floats) -> Floats:
         """The mean of each group."""
@@ -115,13 +118,23 @@ class Comparison:
         """Each group's mean shares, their whole covariance, and the shape that fits them best."""
         shares = self._shares(seen)
         means = self.means(shares)
-        of_model = np.outer(self.model_errors(model_error), self._error_scales)
-        floor = self._shape_floor + of_model**2
-        of_means = self._settled_covariance if holds_errors else self._covariance_of_means(shares)
-        covariance = of_means + floor[:, None] * np.eye(floor.shape[1])
+        covariance = self._covariance(model_error)
+        if not holds_errors:
+            covariance *= (self._scatter(shares) / self._settled_scatter)[:, None, None]
         weights = np.linalg.inv(covariance)
         common = np.linalg.solve(weights.sum(axis=0), np.einsum("gij,gj->i", weights, means))
         return means, covariance, common
+
+    def _covariance(self, model_error: float) -> Floats:
+        """[group, knot, knot]: the whole covariance of the mean shares, as it was settled."""
+        of_model = np.outer(self.model_errors(model_error), self._error_scales)
+        floor = self._shape_floor + of_model**2
+        return np.asarray(self._statistical + floor[:, None] * np.eye(floor.shape[1]))
+
+    def _scatter(self, shares: Floats) -> Floats:
+        """For each group, a number in proportion to the chi2 that its flashes give by chance."""
+        pairs = zip(self.groups, self._whitening, strict=True)
+        return np.array([np.var(shares[g] @ w.T, axis=0).sum() + 1e-12 for g, w in pairs])
 
     @property
     def shape_freedom(self) -> int:

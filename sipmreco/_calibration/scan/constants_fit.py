@@ -23,8 +23,6 @@ _NEAR_ENOUGH = 0.5
 """A step that gains less chi2 than about this ends a round."""
 _FAR_PULL = 3.0
 """A round holds the errors of the shapes fixed if the RMS of its first pulls is larger."""
-_LEAST_CHI2_NDF = 0.5
-"""The errors of the shapes are cautious, so the residuals may shrink them, but only so far."""
 _NO_LIGHT = 1e-9
 _WIDE_STEPS = 3
 """The constants of every fit can nearly make up for each other. The small jumps of the cell model
@@ -56,8 +54,7 @@ class Fit(NamedTuple):
     @property
     def error_scale(self) -> float:
         """The factor by which the residuals say that the errors of the flashes are too small."""
-        least = _LEAST_CHI2_NDF if self.evidence.uses_shapes else 1.0
-        return math.sqrt(max(least, self.chi2 / max(1, self.ndf)))
+        return math.sqrt(max(1.0, self.chi2 / max(1, self.ndf)))
 
     @property
     def excess_chi2(self) -> float:

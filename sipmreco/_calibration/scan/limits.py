@@ -16,8 +16,8 @@ from sipmreco._physics.jit import Floats
 _BEYOND_CHECKED = 1.1
 """The limits lie this far above the brightest flash that was checked, so that its like pass."""
 _EXCLUDED_SHIFT = 0.05
-_EXCLUDING_CHI2 = 3.84
-"""A count is checked if a shift by that share, up or down, is excluded with 95 % confidence."""
+_EXCLUDING_CHI2 = 2.71
+"""A count is checked if a shift by that share is excluded with 95 % confidence, on each side."""
 _STEPS = 8
 """The limit is sought in so many steps from one group of brightness to the next."""
 
