@@ -221,16 +221,18 @@ def _flags_of(case: _Case, span: _Span) -> int:
 def _lacks_baseline(case: _Case, span: _Span) -> bool:
     """Whether light fills so much of a trace that a span's count hangs on an unseen baseline.
 
-    The level is unseen if its error is large, if light fills most of the window from its start, or
-    if the level's error dominates a large error of the count. That matters only if the count's
-    error is not harmless, and the user has not fixed the level. A trace that could not be fitted
-    always lacks its baseline.
+    The level is unseen if its error is large, if light fills most of a window that does not open on
+    the usual level, or if the level's error dominates a large error of the count. That matters only
+    if the count's error is not harmless, and the user has not fixed the level. A trace that could
+    not be fitted always lacks its baseline.
     """
     found = case.found
     if not found.is_fitted:
         return True
     is_unseen = found.level_err_v > _UNKNOWN_LEVEL_SIGMAS * found.noise_v
-    is_unseen |= (found.lit_share > _CROWDED) & (found.first_lit <= 2)
+    has_moved = abs(found.level_shift_sigmas) > case.trace.negative_sigmas
+    lacks_calm_start = (found.first_lit <= 2) | (found.earlier_pe > 0) | has_moved
+    is_unseen |= (found.lit_share > _CROWDED) & lacks_calm_start
     loose_pe = max(_LOOSE_ERRORS * found.bin_err_pe, _LOOSE_SHARE * found.n_pe)
     lit_samples = found.lit_share * (case.trace.stop - case.trace.first)
     of_level_pe = _light_of(case, found.level_err_v) * lit_samples

@@ -86,11 +86,12 @@ def test_a_drift_since_the_calibration_is_followed(random, quiet, drift):
 
 
 def test_noise_that_the_model_lacks_flags_counts_gates_and_pulses(random, quiet):
-    waveforms, _ = record(random, flash_times(random, 100), added=hum(random, 4.5, 50))
+    waveforms, true = record(random, flash_times(random, 100), added=hum(random, 4.5, 50))
     spans = {"gates.g": [100, 200], "output.pulses": True}
     counts = sipmreco.reconstruct(waveforms, [bench(), quiet, spans])
     for flags in (counts.flags, counts.g_flags, ak.flatten(counts.pulse_flags)):
         assert np.mean(flags & Flag.NOISY != 0) > 0.9
+    assert not np.any((counts.flags == 0) & (np.abs(counts.n_photons / true - 1) > 0.2))
 
 
 def test_a_channel_that_the_model_has_never_seen_is_noisy(random, quiet, caplog):
