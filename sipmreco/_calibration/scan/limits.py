@@ -18,6 +18,9 @@ _BEYOND_CHECKED = 1.1
 _EXCLUDED_SHIFT = 0.05
 _EXCLUDING_CHI2 = 2.71
 """A count is checked if a shift by that share is excluded with 95 % confidence, on each side."""
+_EXCLUDING_CHI2_WITH_PATTERN = 5.41
+"""It takes 99 % where the fit needs uneven light, whose real pattern it can only approach."""
+_PATTERNS = {"spot_sigma", "illuminated_fraction", "light_map"}
 _STEPS = 8
 """The limit is sought in so many steps from one group of brightness to the next."""
 
@@ -50,10 +53,8 @@ def measured_limit(scan: ChannelScan) -> Limit | None:
     if not finding.fits:
         return _limit_at(finding, 0)
     top = len(finding.most_photons) - 1.0
-    # A hot spot is only pieced together from a few sizes, so it is never described exactly.
-    is_described = finding.is_whole and finding.is_exact and "light_map" not in finding.effects
-    if not (is_described or finding.has_reference):
-        # The model may have been bent to reach that far.
+    if not ((finding.is_whole and finding.is_exact) or finding.has_reference):
+        # The model is known to fail next, and may have been bent to reach that far.
         top = max(1.0, top - 0.5)
     rivals = [*finding.rivals, *_unbent_rival(finding, scan)]
     return _limit_at(finding, _checked_place(finding.linear, scan, top, rivals))
@@ -106,7 +107,9 @@ def _checked_place(
     # A rival has to stand up to the best of all constants, and not only to the fitted ones.
     at_fit = np.sum(linear.data.joined(prior).pulls(linear.point) ** 2)
     gain = at_fit - linear.best(free, prior).chi2
-    serious = [rival for rival in rivals if rival.cost + gain < _EXCLUDING_CHI2]
+    has_pattern = scan.finding and _PATTERNS.intersection(scan.finding.effects)
+    excluding_chi2 = _EXCLUDING_CHI2_WITH_PATTERN if has_pattern else _EXCLUDING_CHI2
+    serious = [rival for rival in rivals if rival.cost + gain < excluding_chi2]
 
     def is_checked(place: float) -> bool:
         if any(abs(_between(rival.shifts, place)) > _EXCLUDED_SHIFT for rival in serious):
@@ -114,7 +117,7 @@ def _checked_place(
         slopes = _between(linear.moves, place)
         shifts = (-_EXCLUDED_SHIFT, _EXCLUDED_SHIFT)
         costs = (linear.cost_of_shift(slopes, shift, free, prior) for shift in shifts)
-        return all(cost >= _EXCLUDING_CHI2 for cost in costs)
+        return all(cost >= excluding_chi2 for cost in costs)
 
     places = np.arange(1, _STEPS * top + 1) / _STEPS
     return float(max(itertools.takewhile(is_checked, places), default=0.0))
