@@ -114,6 +114,7 @@ def saturating_run(random):
     samples = round(log_uniform(random, 1000, 4000))
     settings = {
         "sipm.type": "S13360-3050PE",
+        "sipm.exact": True,  # its estimated constants are those of the simulation
         "input.volts_per_count": log_uniform(random, 2e-4, 1e-3),
     }
     photons = log_uniform(random, 100, 5400, EVENTS).round()

@@ -17,6 +17,8 @@ from sipmreco._settings.merging import merge
 
 _UNSUPPORTED_SHIFT = 0.1
 """An overvoltage or a template is seldom so far off."""
+_USUAL_REACH = 1 / 3
+"""The limit of a flawless scan may lie at this share of its brightest flashes, if those are few."""
 
 
 class Verdict(NamedTuple):
@@ -64,6 +66,13 @@ def judge(
     )
 
 
+def _falls_short(finding: Finding, limit: Limit) -> bool:
+    """Whether the limit lies so far below the brightest flashes that the user should be told."""
+    is_flawless = finding.is_exact and not finding.effects
+    needed_photons = finding.most_photons[-1] * (_USUAL_REACH if is_flawless else 1.0)
+    return not limit.reaches_top and bool(limit.photons < needed_photons)
+
+
 def _without_flashes(scan: ChannelScan) -> LinearModel:
     """The linear model at the constants that the other channels suggest."""
     space = scan.space
@@ -106,7 +115,7 @@ def _warnings(scan: ChannelScan, limit: Limit | None, reference: str | None) -> 
         kept = "It gets the others' constants" if scan.pooled else "The constants stay as they were"
         used = "Only the dim flashes were fitted" if finding.fits else kept
         warnings.append(Message(_misfit(finding, reference), f". {used}, and {flagged}"))
-    elif not limit.reaches_top and limit.photons < finding.most_photons[-1]:
+    elif _falls_short(finding, limit):
         warnings.append(
             f"the scan leaves the count of its brightest flashes in doubt, so {flagged}"
         )
