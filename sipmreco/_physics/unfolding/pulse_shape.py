@@ -99,7 +99,7 @@ def block_pulse(shape: Shape, sample_ns: float, block: int, width: int) -> Block
     if rings and width <= SHORT_WIDTH:
         means = _sharpened(shape, sample_ns, n_blocks)
     head, decay = _head_and_decay(means)
-    if rings and width > SHORT_WIDTH:
+    if rings and width > SHORT_WIDTH and block == 1:  # longer blocks average such ringing out
         head = _ringing_forwards(head)
     rise = int(np.argmax(means))
     lobe = int(np.sum(means >= means.max() / 2))
