@@ -1,8 +1,9 @@
 """`calibrate scan` on whole detectors, and whether its limits and its band are honest.
 
-python benchmarks/scans.py [pet] [calorimeter] [limits] [bands]
+python benchmarks/scans.py [pet] [calorimeter] [limits] [more_limits] [bands]
 """
 
+import functools
 import logging
 import sys
 import tempfile
@@ -38,10 +39,10 @@ def calorimeter(folder):
         )
 
 
-def limits(folder):
+def limits(folder, seeds=range(30)):
     worst = []
     ratios = []
-    for seed in range(30):
+    for seed in seeds:
         began = time.process_time()
         effect, set_up = scans.with_undescribed_effect(seed)
         result, counts = set_up.scanned()
@@ -75,6 +76,7 @@ def bands(folder):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     parts = {"pet": pet, "calorimeter": calorimeter, "limits": limits, "bands": bands}
+    parts["more_limits"] = functools.partial(limits, seeds=range(30, 60))
     with tempfile.TemporaryDirectory() as temporary:
         for part in sys.argv[1:] or parts:
             print(f"== {part}", flush=True)
