@@ -17,6 +17,8 @@ from sipmreco._physics.jit import Floats, Ints, Marks
 
 _DETECTOR_ERROR = 0.005
 """A calorimeter is seldom more linear than this, even if its sensors are."""
+_DOUBTFUL_ERROR = 0.25
+"""Of light that the fit could not use, although its samples are sound."""
 _SMALL_CORRECTION = 1.25
 """In photons for each p.e. A count with less holds with any likely constants."""
 
@@ -39,6 +41,9 @@ class _Hits(NamedTuple):
     references: Floats
     light: Floats
     is_lost: Marks
+    """Its samples are faulty."""
+    is_doubtful: Marks
+    """Its count is only rough, as that of a flash too bright for the fit is."""
     stand_ins: Ints
     weights: Floats
     """A flash's `light` is its weight times the photons of its stand-in."""
@@ -49,7 +54,8 @@ def beam_of(scans: Mapping[int, ChannelScan]) -> Beam | None:
     hits = {number: one for number, scan in scans.items() if (one := _hits(scan))}
     if not hits:
         return None
-    events, references, light, is_lost, *_ = map(np.concatenate, zip(*hits.values(), strict=True))
+    columns = map(np.concatenate, zip(*hits.values(), strict=True))
+    events, references, light, is_lost, is_doubtful, *_ = columns
     levels = []
     means = []
     errors = []
@@ -61,7 +67,9 @@ def beam_of(scans: Mapping[int, ChannelScan]) -> Beam | None:
         if len(sums) >= FEWEST_IN_A_GROUP and abs(lost) < LOST_SHARE * sums.sum():
             levels.append(level)
             means.append(sums.mean())
-            errors.append(sums.std(ddof=1) / sums.mean() / np.sqrt(len(sums)))
+            statistical = sums.std(ddof=1) / sums.mean() / np.sqrt(len(sums))
+            doubtful_share = light[is_of_level & is_doubtful].sum() / sums.sum()
+            errors.append(np.hypot(statistical, _DOUBTFUL_ERROR * doubtful_share))
             totals.append(sums.sum())
     if len(levels) < 2:
         return None
@@ -91,12 +99,12 @@ def _hits(scan: ChannelScan) -> _Hits | None:
         nearest, ratios = stand_ins(counts, finding.positions)
         weights = per_photon * ratios
         light = weights * finding.linear.photons[nearest]
-        is_lost = finding.is_beyond_model[nearest]
+        is_doubtful = finding.is_beyond_model[nearest]
     else:
         nearest = np.zeros(len(counts.photons), np.int64)
         weights = np.zeros(len(counts.photons))
         light = per_photon * counts.photons
-        is_lost = counts.photons > _SMALL_CORRECTION * np.abs(counts.charge_pe)
+        is_doubtful = counts.photons > _SMALL_CORRECTION * np.abs(counts.charge_pe)
     events = scan.flashes.labels(EVENT).astype(np.int64)
     references = scan.flashes.labels(REFERENCE)
-    return _Hits(events, references, light, is_lost | counts.is_faulty, nearest, weights)
+    return _Hits(events, references, light, counts.is_faulty, is_doubtful, nearest, weights)
