@@ -8,7 +8,13 @@ import numpy as np
 from sipmreco._hooks.operating_points import distinct
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.sensor.response import Response, Shape
-from sipmreco._physics.unfolding.channel_model import Channel, Models, make_models, with_gains
+from sipmreco._physics.unfolding.channel_model import (
+    Channel,
+    Models,
+    expected_ranges,
+    make_models,
+    with_gains,
+)
 
 
 class Pulses(NamedTuple):
@@ -43,9 +49,4 @@ def fit_tables(
     units = [Channel(Response(pulses.shapes[shape], 1.0), *kinds[kind]) for shape, kind in pairs]
     models = with_gains(make_models(units, sample_ns, width), table, pulses.scale)
 
-    n_ranges = max(len(one.expected) for one in channels)
-    expected = np.full((len(channels), n_ranges, 2), [1.0, 0.0])
-    for ranges, one in zip(expected, channels, strict=True):
-        if one.expected:
-            ranges[: len(one.expected)] = one.expected
-    return models._replace(expected=expected[channel])
+    return models._replace(expected=expected_ranges(channels)[channel])

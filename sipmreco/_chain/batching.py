@@ -16,7 +16,7 @@ from sipmreco._chain.time_steps import even_steps, resampled
 from sipmreco._errors import InputError, SettingsError
 from sipmreco._flags import Flag
 from sipmreco._hooks.detector import compression_of, response_of
-from sipmreco._hooks.operating_points import POINTS_FIELD, OperatingPoints
+from sipmreco._hooks.operating_points import POINTS_FIELD, OperatingPoints, distinct
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.digitizer.mending import mend_samples
@@ -210,9 +210,9 @@ def _groups_of_equals(*keys: NDArray[Any]) -> list[Ints]:
     """The indices, in groups within which all `keys` are equal."""
     if all((key == key[:1]).all() for key in keys):
         return [np.arange(len(keys[0]))]
-    order = np.lexsort(keys)
-    differs = np.diff(np.column_stack(keys)[order], axis=0).any(axis=1)
-    return np.split(order, np.flatnonzero(differs) + 1)
+    _, groups = distinct(*keys)
+    order = np.argsort(groups, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(groups))[:-1])
 
 
 def _cut_to_size(positions: Ints, longest: int) -> list[Ints]:

@@ -101,7 +101,9 @@ class SensorSettings(Settings):
     model: str | None = _key(
         description="The cell model, whose keys are in `[sipm.NAME]`; `circuit` by default"
     )
-    overvoltage_v: float | None = _key(ge=0.05, le=100, description="Bias above breakdown")
+    overvoltage_v: float | None = _key(
+        ge=OVERVOLTAGES_V[0], le=OVERVOLTAGES_V[1], description="Bias above breakdown"
+    )
     bias_v: float | None = _key(gt=0, le=HIGHEST_BIAS_V, description="Instead of `overvoltage_v`")
     breakdown_v: float | None = _key(gt=0, description="At the reference temperature")
     cells: int | None = _key(ge=1, le=MAX_CELLS, description="Number of cells")

@@ -7,7 +7,7 @@ index is made unsigned to spare numba's check for negative ones.
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, ordered_subroutine, subroutine
+from sipmreco._physics.jit import Floats, Ints, ordered_subroutine, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp, store, total
 
 _ZEROS_AT_ONCE = 64
@@ -145,6 +145,20 @@ def add_scaled(
     n_left = count & (WIDTH - 1) if count > 0 else 0
     for k in range(n_left):
         out[np.uint64(start + whole + k)] += factor * values[np.uint64(first + whole + k)]
+
+
+@subroutine
+def count_below(rising: Floats | Ints, value: float) -> int:
+    """The number of the `rising` values that are below `value`, by bisection."""
+    low = 0
+    high = len(rising)
+    while low < high:
+        middle = (low + high) // 2
+        if rising[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @subroutine

@@ -213,6 +213,7 @@ def _with_usual_rise(decay_ns: float) -> EdgeLight:
 
 
 def _nearly_gaussian(length_ns: float) -> EdgeLight:
+    """Light of about this length that is mostly blur, as that of an LED or a laser is."""
     blur = {"blur_ns": min(0.8 * length_ns, 1e6)}
     return _with_usual_rise(0.15 * length_ns).model_copy(update=blur)
 

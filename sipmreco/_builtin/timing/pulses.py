@@ -82,10 +82,12 @@ class Pulses(NamedTuple):
         return edges
 
     def _fill(self, edges: Records) -> None:
+        """Write into `edges` their heights, and when they cross each level."""
         room = np.zeros(edges["length"].max(initial=0))
         read_edges(self.signal.volts, self.signal.times_ns, self.signal.missing, edges, room)
 
     def _is_lit_at_onset(self, edges: Records) -> Marks:
+        """Whether the signal is already above each edge's lowest level at its onset."""
         places = np.nan_to_num(edges["onset_ns"] / self.sample_ns).astype(np.int64)
         indices = edges["first_sample"] + np.clip(places, 0, edges["length"] - 1)
         return np.asarray(self.signal.volts[indices] > edges["bottom_v"])

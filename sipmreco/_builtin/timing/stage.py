@@ -216,6 +216,7 @@ def _warn_of_high_thresholds(channels: Mapping[int, Recorded]) -> None:
 
 
 def _untimed(count: int) -> Records:
+    """So many `_TIMED` records, each without a time."""
     timed = np.zeros(count, _TIMED)
     timed["arrival_ns"] = timed["error_ns"] = recorded.NO_TIME
     return timed

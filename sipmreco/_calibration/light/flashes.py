@@ -202,6 +202,7 @@ def _reconstructed(pieces: Sequence[Piece]) -> _Reconstructed:
 
 
 def _less(batch: Batch, counts: Floats) -> Batch:
+    """The batch with these `counts` subtracted from its raw samples."""
     return dataclasses.replace(batch, fields={**batch.fields, "samples": batch["samples"] - counts})
 
 

@@ -134,7 +134,8 @@ class Comparison:
     def _scatter(self, shares: Floats) -> Floats:
         """For each group, a number in proportion to the chi2 that its flashes give by chance."""
         pairs = zip(self.groups, self._whitening, strict=True)
-        return np.array([np.var(shares[g] @ w.T, axis=0).sum() + 1e-12 for g, w in pairs])
+        pulls = [shares[group] @ whitening.T for group, whitening in pairs]
+        return np.array([of_group.var(axis=0).sum() + 1e-12 for of_group in pulls])
 
     @property
     def shape_freedom(self) -> int:

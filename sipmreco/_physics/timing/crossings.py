@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Marks, Record, Records, kernel, subroutine
+from sipmreco._physics.sums import count_below
 
 FRACTIONS = (0.8, 0.6, 0.4, 0.25, 0.15)
 """The upper levels, as shares of the height. The others fall evenly in the logarithm."""
@@ -53,28 +54,14 @@ EDGE = np.dtype(
 
 
 @subroutine
-def _index_at(times_ns: Floats, time_ns: float) -> int:
-    """The number of samples before this time."""
-    low = 0
-    high = len(times_ns)
-    while low < high:
-        middle = (low + high) // 2
-        if times_ns[middle] < time_ns:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@subroutine
 def _subtract_tail(volts: Floats, times_ns: Floats, pulse: Record, edge: Floats) -> float:
     """Take the tail of earlier light out of `edge`, which is a copy of `volts`.
 
     The tail is the exponential through both halves of a stretch before the onset. Returns the
     scatter of that stretch about it, or zero if there is no tail.
     """
-    stop = _index_at(times_ns, pulse.onset_ns - 0.15 * pulse.reach_ns) - 1
-    wanted = stop - _index_at(times_ns, pulse.onset_ns - 0.65 * pulse.reach_ns)
+    stop = count_below(times_ns, pulse.onset_ns - 0.15 * pulse.reach_ns) - 1
+    wanted = stop - count_below(times_ns, pulse.onset_ns - 0.65 * pulse.reach_ns)
     half = min(max(wanted, _FEWEST_BEFORE), stop) // 2
     if half < 1:
         return 0.0
@@ -86,7 +73,7 @@ def _subtract_tail(volts: Floats, times_ns: Floats, pulse: Record, edge: Floats)
     late_ns = times_ns[start + half : stop].mean()
     rate = math.log(early_v / late_v) / (late_ns - times_ns[start : start + half].mean())
     rate = min(max(rate, 0.0), 1 / pulse.tail_ns)
-    for k in range(start, _index_at(times_ns, pulse.stop_ns)):
+    for k in range(start, count_below(times_ns, pulse.stop_ns)):
         edge[k] -= late_v * math.exp(rate * (late_ns - times_ns[k]))
     squares = 0.0
     for k in range(start, stop):
@@ -156,10 +143,10 @@ def _read_edge(
     tail_noise_v = 0.0
     if not math.isnan(pulse.onset_ns):
         tail_noise_v = _subtract_tail(volts, times_ns, pulse, edge)
-    start = _index_at(times_ns, pulse.start_ns)
-    stop = _index_at(times_ns, pulse.stop_ns)
+    start = count_below(times_ns, pulse.start_ns)
+    stop = count_below(times_ns, pulse.stop_ns)
     if not math.isnan(pulse.onset_ns):  # the tail is subtracted from here on
-        start = max(start, _index_at(times_ns, pulse.onset_ns - 0.15 * pulse.reach_ns) - 3)
+        start = max(start, count_below(times_ns, pulse.onset_ns - 0.15 * pulse.reach_ns) - 3)
     highest_v = 0.0
     for k in range(start, stop):
         highest_v = max(highest_v, edge[k])
@@ -169,8 +156,8 @@ def _read_edge(
     top = start
     while edge[top] < anchor_v:
         top += 1
-    earliest = max(0, _index_at(times_ns, times_ns[top] - pulse.reach_ns) - 2)
-    stop = min(stop, _index_at(times_ns, times_ns[top] + pulse.reach_ns) + 1)
+    earliest = max(0, count_below(times_ns, times_ns[top] - pulse.reach_ns) - 2)
+    stop = min(stop, count_below(times_ns, times_ns[top] + pulse.reach_ns) + 1)
     for k in range(top, stop):
         if edge[k] > edge[top]:
             top = k
@@ -219,8 +206,8 @@ def read_edges(
         for level in range(N_LEVELS):
             pulse.crossing_ns[level] = np.nan
         # Only the surroundings of the pulse are read, so a waveform with many costs no more.
-        first = max(0, _index_at(times_ns, pulse.start_ns - 2 * pulse.reach_ns) - 8)
-        after = _index_at(times_ns, pulse.stop_ns)
+        first = max(0, count_below(times_ns, pulse.start_ns - 2 * pulse.reach_ns) - 8)
+        after = count_below(times_ns, pulse.stop_ns)
         for k in range(first, after):
             room[k] = volts[k]
         missing = all_missing[pulse.first_sample :][first:after]

@@ -107,7 +107,6 @@ def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Mo
     blocks = width // min(channel.block for channel in channels)
     n_widths = max(1, blocks.bit_length() - 1)
     order = max(len(channel.reflections) for channel in channels)
-    n_ranges = max(len(channel.expected) for channel in channels)
     models = Models(
         records=np.zeros(rows, _MODEL),
         whitener=np.zeros((n_tables, order + 1, order + 1)),
@@ -117,7 +116,7 @@ def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Mo
         white_pulse=np.zeros((n_tables, 2, 2 * blocks + order + SPARE_ROOM)),
         energy=np.zeros((n_tables, n_widths, blocks)),
         per_energy=np.zeros((n_tables, n_widths, blocks + WIDTH)),
-        expected=np.full((rows, n_ranges, 2), [1.0, 0.0]),
+        expected=expected_ranges(channels),
         taps=np.zeros((rows, max(len(inverse.taps) for inverse in inverses))),
         missed=np.zeros((rows, max(len(inverse.missed) for inverse in inverses))),
     )
@@ -125,7 +124,6 @@ def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Mo
         _fill_record(models.records[row], channel, pulse, inverse, sample_ns)
         models.taps[row, : len(inverse.taps)] = inverse.taps / channel.response.scale
         models.missed[row, : len(inverse.missed)] = inverse.missed[::-1]
-        models.expected[row, : len(channel.expected)] = np.reshape(channel.expected, (-1, 2))
     reflections = np.zeros((n_tables, order))
     for table, row in enumerate(first_rows):
         models.head[table, : len(pulses[row].head)] = pulses[row].head
@@ -136,6 +134,16 @@ def make_models(channels: Sequence[Channel], sample_ns: float, width: int) -> Mo
     for name in ("per_head_energy", "score_overlap"):
         models.records[name] = models.records[name][first_rows[tables]]
     return models
+
+
+def expected_ranges(channels: Sequence[Channel]) -> Floats:
+    """The table `Models.expected` for these `channels`."""
+    n_ranges = max(len(channel.expected) for channel in channels)
+    expected = np.full((len(channels), n_ranges, 2), [1.0, 0.0])
+    for ranges, channel in zip(expected, channels, strict=True):
+        if channel.expected:
+            ranges[: len(channel.expected)] = channel.expected
+    return expected
 
 
 def with_gains(models: Models, rows: Ints, gains: Floats) -> Models:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sipmreco._physics.digitizer.plain_samples import mending_objections
 from sipmreco._physics.jit import Floats, Ints, Marks, Records, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, highest
+from sipmreco._physics.sums import count_below
 from sipmreco._physics.tiles import exceeds, gathered, row, set_row
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.dark_fit import Tiles, describe_earlier_bins, fit_baselines
@@ -133,15 +134,8 @@ def _row_of(numbers: Ints, number: int, guess: int) -> int:
     """The index of `number` in the rising `numbers`, or -1. The index `guess` is tried first."""
     if guess < len(numbers) and numbers[guess] == number:
         return guess
-    low = 0
-    high = len(numbers) - 1
-    while low < high:
-        middle = (low + high) // 2
-        if numbers[middle] < number:
-            low = middle + 1
-        else:
-            high = middle
-    return low if numbers[low] == number else -1
+    index = count_below(numbers, number)
+    return index if index < len(numbers) and numbers[index] == number else -1
 
 
 @kernel

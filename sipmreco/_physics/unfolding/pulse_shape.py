@@ -94,14 +94,13 @@ def block_pulse(shape: Shape, sample_ns: float, block: int, width: int) -> Block
     """
     n_blocks = 2 * (width // block)
     means = sampled(shape, sample_ns, n_blocks * block).reshape(n_blocks, block).mean(axis=1)
-    n_tried = n_blocks if width <= SHORT_WIDTH else min(n_blocks, int(np.argmax(means)) + 8)
-    rings = _misfit_between_bins(shape, sample_ns, block, n_tried) > _BLOCK_MISFIT
-    if rings and width <= SHORT_WIDTH:
+    if width <= SHORT_WIDTH and _misfit_between_bins(shape, sample_ns, 1, n_blocks) > _BLOCK_MISFIT:
         means = _sharpened(shape, sample_ns, n_blocks)
     head, decay = _head_and_decay(means)
-    if rings and width > SHORT_WIDTH and block == 1:  # longer blocks average such ringing out
-        head = _ringing_forwards(head)
     rise = int(np.argmax(means))
+    if width > SHORT_WIDTH and block == 1:  # longer blocks average the ringing out
+        misfit = _misfit_between_bins(shape, sample_ns, 1, min(n_blocks, rise + 8))
+        head = _ringing_forwards(head) if misfit > _BLOCK_MISFIT else head
     lobe = int(np.sum(means >= means.max() / 2))
     return BlockPulse(head, decay, rise, lobe)
 
