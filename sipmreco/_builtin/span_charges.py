@@ -12,7 +12,7 @@ from sipmreco._builtin.gate_fits import fit_gates
 from sipmreco._builtin.refitting import Refit
 from sipmreco._builtin.spans import Spans, gate_spans, pulse_spans
 from sipmreco._physics import quality
-from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.jit import Floats, Ints, Records
 from sipmreco._physics.unfolding import pulse_finding
 from sipmreco._physics.unfolding.range_light import Ranges, range_light
 from sipmreco.plugin import Batch, Field, Flag, Run, Settings
@@ -64,16 +64,22 @@ class Unfolded(NamedTuple):
 def find_pulses(batch: Batch, unfolded: Unfolded, settings: PulseSettings) -> pulse_finding.Pulses:
     """Divide each waveform's charge where no light arrives for a while."""
     evidence = unfolded.refit.evidence
-    searches = np.zeros(len(batch), pulse_finding.SEARCH)
+    searches = pulse_searches(settings, batch.sample_ns, len(batch))
     searches["start"] = evidence.findings["light_start"]
     searches["stop"] = evidence.findings["light_stop"]
-    gap = max(1, round((settings.pulse_gap_ns or _USUAL_GAP_NS) / batch.sample_ns))
-    searches["gap"] = gap if settings.pulse_gap_ns else max(gap, _SHORTEST_GAP_SAMPLES)
-    searches["joins_tails"] = settings.pulse_gap_ns is None
     searches["tail"] = evidence.models["tail"]
     searches["err_pe"] = evidence.findings["bin_err_pe"]
     searches["edge_noise_pe"] = unfolded.edge_noise_pe
     return pulse_finding.find_pulses(unfolded.charge_pe, searches)
+
+
+def pulse_searches(settings: PulseSettings, sample_ns: float, count: int) -> Records:
+    """So many `SEARCH` records, with what the `settings` say. The caller fills in the rest."""
+    searches = np.zeros(count, pulse_finding.SEARCH)
+    gap = max(1, round((settings.pulse_gap_ns or _USUAL_GAP_NS) / sample_ns))
+    searches["gap"] = gap if settings.pulse_gap_ns else max(gap, _SHORTEST_GAP_SAMPLES)
+    searches["joins_tails"] = settings.pulse_gap_ns is None
+    return searches
 
 
 def count_spans(

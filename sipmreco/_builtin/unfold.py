@@ -65,9 +65,7 @@ class Unfold(Stage):
             n_pe = charge_pe.cumsum(axis=1)[:, -1]  # unlike a sum, the same however rows are padded
             extents = whole_extents(batch)
             extra_variance = extra_variance + _dark_variance(batch, refit)
-        # The area of a pulse that is too fast for the digitizer depends on when it arrives.
-        flash_pe = np.minimum(brightest_pe * resolution, np.abs(n_pe))
-        extra_variance = extra_variance + (model["aliasing"] * flash_pe) ** 2
+        extra_variance = extra_variance + aliasing_variance(model, brightest_pe, n_pe)
         extra_variance += _opening_variance(refit)
         n_pe_err = np.sqrt(found["n_pe_err"] ** 2 + extra_variance)
 
@@ -76,12 +74,11 @@ class Unfold(Stage):
         refit.evidence.onset[:] = pulses.first_onset
         flags = quality.judge(refit.evidence, quality.whole_traces(batch.lengths, n_pe, n_pe_err))
         flags |= (refit.undone["flat_stop"] > 0) * int(Flag.CLIPPED)
-        has_time = (n_pe > _TIME_SIGMAS * n_pe_err) & (pulses.first_onset >= 0)
         fields = {
             "workings": ChargeExtents(charge_pe, extents),
             "n_pe": n_pe,
             "n_pe_err": n_pe_err,
-            "time_ns": np.where(has_time, pulses.first_onset * batch.sample_ns, NO_TIME),
+            "time_ns": onset_times_ns(pulses.first_onset, n_pe, n_pe_err, batch.sample_ns),
             "chi2_ndf": np.minimum(found["chi2_ndf"], 1e30),
             "charge_pe": charge_pe,
             "noise_pe": noise_pe,
@@ -92,6 +89,22 @@ class Unfold(Stage):
         if self.run.wanted & {"profile", "arrivals_pe"}:
             fields["arrivals_pe"] = charge_pe if is_paper else _arrivals(unfolded)
         return fields
+
+
+def aliasing_variance(model: Any, brightest_pe: Floats, n_pe: Floats) -> Floats:
+    """What it adds to each count's variance that a fast pulse's sampled area depends on its time.
+
+    `model` gives each waveform's `resolution` and `aliasing` by name. `brightest_pe` is the most
+    charge in one sample.
+    """
+    flash_pe = np.minimum(brightest_pe * model["resolution"], np.abs(n_pe))
+    return np.asarray((model["aliasing"] * flash_pe) ** 2)
+
+
+def onset_times_ns(onsets: Floats, n_pe: Floats, n_pe_err: Floats, sample_ns: float) -> Any:
+    """The field `time_ns`, from the `onsets` in samples."""
+    has_time = (n_pe > _TIME_SIGMAS * n_pe_err) & (onsets >= 0)
+    return np.where(has_time, onsets * sample_ns, NO_TIME).astype(np.float32)
 
 
 def _arrivals(unfolded: Unfolded) -> Floats:

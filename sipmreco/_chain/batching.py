@@ -20,7 +20,7 @@ from sipmreco._hooks.operating_points import POINTS_FIELD, OperatingPoints, dist
 from sipmreco._hooks.source import MAX_SAMPLES_PER_WAVEFORM
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.digitizer.mending import mend_samples
-from sipmreco._physics.jit import Floats, Ints
+from sipmreco._physics.jit import Floats, Ints, Records
 from sipmreco._physics.sensor.response import outline
 from sipmreco._physics.unfolding.pulse_shape import width_class
 from sipmreco._settings.config import Config
@@ -159,6 +159,26 @@ class Batcher:
                     even = self._with_recorded(even, batch, times_ns)
                 self._patterns.subtract(even)
                 yield among[chosen], even
+
+    def blank(
+        self, channels: Ints, sample_ns: float, length: int, dtype: np.dtype[Any]
+    ) -> tuple[Batch, Records, Floats]:
+        """A batch with a whole waveform of zeros for each of the `channels`, which is not mended.
+
+        Also returns their `DIGITIZED` records, and their fixed patterns as [channel, sample].
+        """
+        rows = self._rows(channels)
+        lengths = np.full(len(channels), length)
+        waves = self._digitizers.describe(np.zeros((len(rows), length), dtype), lengths, rows)
+        waves["steepest_fall"] = self._falls_and_widths(sample_ns)[rows, 0]
+        fields = {name: waves[name] for name in _FOUND_WHILE_MENDING}
+        fields["channel"] = channels
+        fields["samples"] = np.zeros((len(rows), length))
+        fields["missing"] = np.zeros((len(rows), length), np.bool_)
+        fields["volts_per_count"] = self._volts_per_count[rows]
+        batch = Batch(fields, sample_ns, lengths, rows)
+        self._patterns.subtract(batch)
+        return batch, waves, -batch["samples"]
 
     def _with_recorded(self, even: Batch, mended: Batch, times_ns: Floats | None) -> Batch:
         """The `even` batch, with the samples and times from before it was resampled."""

@@ -8,17 +8,18 @@ import awkward as ak
 import numpy as np
 
 from sipmreco._chain.band import LIGHT_ERROR, Band, band_fields
+from sipmreco._chain.batching import Batcher
 from sipmreco._chain.charges import make_batcher
-from sipmreco._chain.dark_waveforms import DarkScreen, can_screen, nothing_dark
 from sipmreco._chain.doubts import DOUBT_ENERGY, DOUBT_PHOTONS, Doubts
 from sipmreco._chain.energies import Energies
 from sipmreco._chain.gains import CHARGE_FIELDS, GainPairs
-from sipmreco._chain.links import make_links
+from sipmreco._chain.links import make_links, part_of
 from sipmreco._chain.records import Collector, Contents
+from sipmreco._chain.screening import Screen, can_screen
 from sipmreco._chain.sums import Outages, Sums
 from sipmreco._hooks.stage import PER_GATE
 from sipmreco._physics.jit import Ints
-from sipmreco._physics.unfolding.dark_screen import Dark
+from sipmreco._physics.screen.results import Dark, nothing_dark
 from sipmreco._settings.config import Config
 from sipmreco._settings.dead_channels import DeadChannels
 from sipmreco._settings.stage_order import CHANNEL, CHARGE_INPUT_FIELDS, FLAGS, INPUT_FIELDS
@@ -67,8 +68,9 @@ class Chain:
         wanted += [LIGHT_ERROR] if config.varied else []
         self._chain = make_links(config, config.stages, wanted)
         self._band = Band(config) if config.varied else None
-        screens = can_screen(config) and not also
-        self._screen = DarkScreen(config, self._chain[0]) if screens else None
+        self._screen = None
+        if isinstance(self._batcher, Batcher) and can_screen(config) and not also:
+            self._screen = Screen(config, self._batcher, self._chain[0])
 
     def process(self, waveforms: Waveforms, first_entry: int) -> ak.Array:
         """One record for each entry, with the stages' fields and the copied branches."""
@@ -88,19 +90,27 @@ class Chain:
     ) -> Iterator[tuple[Ints, Batch]]:
         """Each batch after the last stage, with the positions of its waveforms.
 
-        If `dark` is given, it is filled in, and waveforms that have a stand-in there are left out.
+        If `dark` is given, simple waveforms take the quick path, and their batches hold little more
+        than the output's fields. `dark` is filled in, and those with a stand-in there are left out.
         """
         if dark is None or self._screen is None:
             yield from self._staged(waveforms, first_entry, among)
             return
         among = np.arange(len(waveforms)) if among is None else among
-        self._screen.mark(waveforms, among, dark)
+        is_left = np.ones(len(waveforms), np.bool_)
+        for positions, batch in self._screen.unfolded(waveforms, first_entry, among, dark):
+            batch = self._with_energies(self._chain[-1](batch))
+            if batch["flags"].any():  # how far a flagged count is in doubt depends on its samples
+                positions = positions[batch["flags"] == 0]
+                batch = part_of(batch, batch["flags"] == 0)
+            is_left[positions] = False
+            yield positions, self._with_doubts(batch)
         flagged: list[int] = []
-        standing = among[dark.stand_ins[among] == among]
+        standing = among[(dark.stand_ins[among] == among) & is_left[among]]
         for positions, batch in self._staged(waveforms, first_entry, standing):
             flagged.extend(positions[dark.is_dark[positions] & (batch["flags"] != 0)])
             yield positions, batch
-        if flagged:  # how far a flagged count is in doubt depends on its samples
+        if flagged:
             others = np.setdiff1d(np.flatnonzero(np.isin(dark.stand_ins, flagged)), flagged)
             dark.stand_ins[others] = others
             yield from self._staged(waveforms, first_entry, others)
@@ -114,9 +124,13 @@ class Chain:
     def through_stages(self, batches: Iterable[tuple[Ints, Batch]]) -> Iterator[tuple[Ints, Batch]]:
         """Each of these batches after the last stage. Their positions are passed on."""
         for positions, batch in batches:
-            batch = self._through_links(batch)
-            batch = self._energies.add(batch) if self._energies else batch
-            yield positions, self._doubts.add(batch) if self._doubts else batch
+            yield positions, self._with_doubts(self._with_energies(self._through_links(batch)))
+
+    def _with_energies(self, batch: Batch) -> Batch:
+        return self._energies.add(batch) if self._energies else batch
+
+    def _with_doubts(self, batch: Batch) -> Batch:
+        return self._doubts.add(batch) if self._doubts else batch
 
     def config_of(self, waveforms: Waveforms, position: int) -> Config:
         """The constants with which that waveform is reconstructed."""

@@ -15,7 +15,7 @@ from sipmreco._chain.sums import Outages
 from sipmreco._errors import SettingsError
 from sipmreco._messages import Message, Setting
 from sipmreco._physics.jit import Ints
-from sipmreco._physics.unfolding.dark_screen import Dark
+from sipmreco._physics.screen.results import Dark
 from sipmreco._settings.conditions.conditioned_config import ConditionedConfig, Conditions, State
 from sipmreco._settings.config import Config
 from sipmreco._settings.dead_channels import DeadChannels

@@ -16,7 +16,7 @@ from sipmreco._hooks.stage import PER_GATE, is_list
 from sipmreco._io.columns import as_lists, from_lists, layout_of, list_layouts
 from sipmreco._io.schema import copied_name, name_is_taken
 from sipmreco._physics.jit import Ints
-from sipmreco._physics.unfolding.dark_screen import Dark
+from sipmreco._physics.screen.results import Dark
 from sipmreco._settings.stage_order import CHANNEL, FLAGS
 from sipmreco.plugin import Batch, Field, Flag, Waveforms
 

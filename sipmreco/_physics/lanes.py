@@ -74,6 +74,21 @@ def smaller(one: Lanes, other: Lanes) -> Lanes:
     return np.minimum(one, other)
 
 
+def in_lane(lanes: Lanes, lane: int) -> float:
+    """The value in one lane."""
+    return float(lanes[lane])
+
+
+def root(lanes: Lanes) -> Lanes:
+    """The square root of each lane."""
+    return np.sqrt(lanes)
+
+
+def logarithm(lanes: Lanes) -> Lanes:
+    """The natural logarithm of each lane."""
+    return np.log(lanes)
+
+
 def interpolate(table: Floats, places: Lanes) -> Lanes:
     """Interpolate `table` linearly at eight fractional indices, from 0 to below its last index."""
     return np.interp(places, np.arange(len(table)), table)
@@ -88,6 +103,9 @@ llvm.define(highest, "l", types.f8, llvm.folding(llvm.emit_larger))
 llvm.define(if_above, "llll", llvm.LANES, llvm.emit_if_above)
 llvm.define(larger, "ll", llvm.LANES, llvm.emit_larger)
 llvm.define(smaller, "ll", llvm.LANES, llvm.emit_smaller)
+llvm.define(in_lane, "li", types.f8, llvm.emit_in_lane)
+llvm.define(root, "l", llvm.LANES, llvm.function_of_lanes("sqrt"))
+llvm.define(logarithm, "l", llvm.LANES, llvm.function_of_lanes("log"))
 llvm.define(interpolate, "al", llvm.LANES, llvm.emit_interpolate)
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     llvm.define(getattr(operator, _name), "ll", llvm.LANES, llvm.arithmetic(_instruction))

@@ -169,6 +169,16 @@ def arithmetic(instruction: str) -> Callable[..., Any]:
     return lambda builder, one, other: getattr(builder, instruction)(one, other, flags=_FLAGS)
 
 
+def function_of_lanes(name: str) -> Callable[..., Any]:
+    """An emitter of one of LLVM's functions of a vector, such as "sqrt"."""
+    return lambda builder, lanes: _call(builder, f"llvm.{name}.v8f64", _VECTOR, lanes)
+
+
+def emit_in_lane(builder: Any, lanes: Any, lane: Any) -> Any:
+    """The value in one lane."""
+    return builder.extract_element(lanes, lane)
+
+
 def emit_larger(builder: Any, one: Any, other: Any) -> Any:
     """The larger one in each lane."""
     return emit_if_above(builder, one, other, one, other)

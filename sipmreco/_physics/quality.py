@@ -35,16 +35,16 @@ _DARK_COUNT_PE = 2.5
 """Up to this much at an edge of the window is a dark count, perhaps with crosstalk."""
 _MISSED_FLASH = 10.0
 """A window has missed its flash if so many times the light in it came just before it."""
-_NEGATIVE_SIGMAS = 6.0
-_NEGATIVE_SHARE = 0.05
+NEGATIVE_SIGMAS = 6.0
+NEGATIVE_SHARE = 0.05
 """Negative light beyond both means that the pulse is not the declared one."""
 _WORST_CHI2_NDF = 25.0
-_UNKNOWN_LEVEL_SIGMAS = 2.0
+UNKNOWN_LEVEL_SIGMAS = 2.0
 """A level that is known less well than this, in a block's noise, was not seen in the trace."""
-_LOOSE_ERRORS = 30.0
-_LOOSE_SHARE = 0.2
+LOOSE_ERRORS = 30.0
+LOOSE_SHARE = 0.2
 """Nor was it if it makes the error so many times a short flash's, and this share of the count."""
-_CROWDED = 0.75
+CROWDED = 0.75
 """With light in this share of a window, little is left to show the baseline and the noise."""
 _RESTLESS_STRETCHES = 3
 """Light in so many separate stretches is a sign of shot noise."""
@@ -229,11 +229,11 @@ def _lacks_baseline(case: _Case, span: _Span) -> bool:
     found = case.found
     if not found.is_fitted:
         return True
-    is_unseen = found.level_err_v > _UNKNOWN_LEVEL_SIGMAS * found.noise_v
+    is_unseen = found.level_err_v > UNKNOWN_LEVEL_SIGMAS * found.noise_v
     has_moved = abs(found.level_shift_sigmas) > case.trace.negative_sigmas
     lacks_calm_start = (found.first_lit <= 2) | (found.earlier_pe > 0) | has_moved
-    is_unseen |= (found.lit_share > _CROWDED) & lacks_calm_start
-    loose_pe = max(_LOOSE_ERRORS * found.bin_err_pe, _LOOSE_SHARE * found.n_pe)
+    is_unseen |= (found.lit_share > CROWDED) & lacks_calm_start
+    loose_pe = max(LOOSE_ERRORS * found.bin_err_pe, LOOSE_SHARE * found.n_pe)
     lit_samples = found.lit_share * (case.trace.stop - case.trace.first)
     of_level_pe = _light_of(case, found.level_err_v) * lit_samples
     is_unseen |= min(found.n_pe_err, 2 * of_level_pe) > loose_pe
@@ -316,7 +316,7 @@ def _is_noisy(case: _Case, span: _Span) -> bool:
     stop = found.noisy_stop_bin * case.model.block
     # In a crowded window few dark bins show the noise. If the residual has too much, a hint of it
     # in the lit bins suffices.
-    is_suspect = found.lit_share > _CROWDED and found.noise_v > case.trace.noise_v
+    is_suspect = found.lit_share > CROWDED and found.noise_v > case.trace.noise_v
     lit_threshold = HINT_SIGMAS if is_suspect else threshold
     if found.lit_excess_sigmas > lit_threshold and _touches(span, start, stop):
         doubt_pe = max(doubt_pe, found.noise_light_pe - case.steady_pe * (stop - start))
@@ -404,7 +404,7 @@ def _misfits(case: _Case, span: _Span) -> bool:
     """
     found = case.found
     error_pe = max(found.negative_err_pe, found.bin_err_pe)
-    limit_pe = max(_NEGATIVE_SIGMAS * error_pe, _NEGATIVE_SHARE * abs(span.n_pe))
+    limit_pe = max(NEGATIVE_SIGMAS * error_pe, NEGATIVE_SHARE * abs(span.n_pe))
     start = found.negative_first_bin * case.model.block
     stop = found.negative_stop_bin * case.model.block
     limit_pe += case.steady_pe * (stop - start)

@@ -24,6 +24,7 @@ COMPILED_TYPES = (np.int16, np.uint16, np.int32, np.float32, np.float64)
 FEWEST_SAMPLES = 8
 _FEWEST_LEFT = 4
 """Of a waveform with missing samples."""
+ENOUGH_CHANGES = 48
 RMS_PER_BEND = 0.51
 """White noise of 1 has second differences of a mean size of sqrt(6 * 2 / pi) = 1 / 0.51."""
 
@@ -83,7 +84,7 @@ def _smallest_step(values: Floats, known: float) -> float:
     """The smallest change from one sample to the next, or zero if there are hardly any changes.
 
     That is the digitizer's step, which stays when its counts are stored as volts or scaled. The
-    first 48 changes suffice, and so does one as small as the step that is `known`.
+    first `ENOUGH_CHANGES` suffice, and so does one as small as the step that is `known`.
     """
     smallest = np.inf
     changes = 0
@@ -92,7 +93,7 @@ def _smallest_step(values: Floats, known: float) -> float:
             step = abs(values[at + 1] - values[at])
             smallest = min(smallest, step if step > 0 else np.inf)
             changes = changes + (step > 0)
-        if changes >= 48 or smallest <= known:
+        if changes >= ENOUGH_CHANGES or smallest <= known:
             break
     return smallest if changes >= 2 else 0.0
 

@@ -16,12 +16,14 @@ from sipmreco._physics.jit import Floats, Record, subroutine
 
 _BAD_SAMPLES = int(Flag.BAD_SAMPLES)
 _CLIPPED = int(Flag.CLIPPED)
-_FLAT_SIGMAS = 6.0
+FLAT_SIGMAS = 6.0
 """The samples of a flat top lie within this of the highest."""
 FEWEST_CODES = 256
 PULSE_SIGMAS = 30.0
 PULSE_QUANTA = 50.0
 """A waveform that spans less than either has no pulse that could show a rail."""
+UNDERSHOOT_SIGMAS = 20.0
+"""An undershoot that could show one reaches so far below the first sample."""
 
 
 @subroutine
@@ -31,7 +33,7 @@ def _noisy_rail(values: Floats, top: float, wave: Record, noise: float) -> float
     Noise that is added after the amplifier stays on the flat top. So this looks for a run of
     samples near `top` that is level and ends in steep edges.
     """
-    band = _FLAT_SIGMAS * noise
+    band = FLAT_SIGMAS * noise
     first, last = _run_near_top(values, top, band)
     # Half a run further out, a round peak has fallen by four bands. Steady light has no kink.
     run = last + 1 - first
@@ -181,7 +183,7 @@ def flag_clipping(values: Floats, wave: Record, roughness: float, cuts_baseline:
         for k in range(wave.first, wave.stop):
             if wave.polarity * (values[k] - wave.rail) >= 0:
                 spoil(wave, _CLIPPED, k, k + 1)
-    is_undershoot = seeks_rails and abs(used[0] - bottom) > 20 * noise
+    is_undershoot = seeks_rails and abs(used[0] - bottom) > UNDERSHOOT_SIGMAS * noise
     cuts_undershoot = is_undershoot and _has_flat_top(used, bottom, wave, roughness)
     if cuts_baseline or cuts_undershoot or bottom_is_at_rail:
         wave.opposite_rail = bottom

@@ -144,6 +144,15 @@ def _start_of_last_light(fit: Fit, first_cut_bin: int) -> int:
 
 
 @subroutine
+def has_ended(dark_bins: int, bins: int) -> bool:
+    """Whether light that began so many `bins` before the window's end is clearly over.
+
+    It is followed by `dark_bins` in which a pulse could still be measured.
+    """
+    return _LAST_PART * dark_bins > bins
+
+
+@subroutine
 def _note_end(fit: Fit, model: Record, found: Record) -> None:
     """Decide where the count stops, and estimate the light that the end of the window cuts off.
 
@@ -155,7 +164,7 @@ def _note_end(fit: Fit, model: Record, found: Record) -> None:
     first_cut_bin = max(1, blocks - 1 - model.rise)
     start = _start_of_last_light(fit, first_cut_bin)
     dark_bins = max(0, first_cut_bin - fit.columns[fit.states[0].count - 1].bin)
-    if _LAST_PART * dark_bins > blocks - start:
+    if has_ended(dark_bins, blocks - start):
         return
     later_bin = min(first_cut_bin - 1, blocks - (blocks - start) // _LAST_PART)
     # Light that still arrives is taken to go on for twice as long as these last bins last.

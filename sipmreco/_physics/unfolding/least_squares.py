@@ -7,7 +7,7 @@ and `state` holds its single numbers. `columns.py` explains the columns and thei
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -153,10 +153,13 @@ def substitute(fit: Fit, weights: Floats, begin: int, after: int) -> tuple[float
 
 
 @subroutine
-def baseline_variance(state: Record, on_level: float, on_slope: float) -> float:
-    """The variance of `on_level * level + on_slope * slope`, in units of the noise's variance."""
+def baseline_variance(state: Record, on_level: float, on_slope: float) -> Any:
+    """The variance of `on_level * level + on_slope * slope`, in units of the noise's variance.
+
+    `state` has the variances and the covariance of the two, as numbers or as `Lanes`.
+    """
     variance = on_level * (on_level * state.level_variance + 2 * on_slope * state.covariance)
-    return float(variance + on_slope * on_slope * state.slope_variance)
+    return variance + on_slope * on_slope * state.slope_variance
 
 
 class Ramps(NamedTuple):
@@ -178,13 +181,21 @@ def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
 
     The edges are in bins, and multiples of a half. Bin j reaches from j - 1/2 to j + 1/2.
     """
-    ramps = Ramps(float(start), float(stop), 1.0, 1.0)
+    form = range_form(fit, start, stop)
+    light_pe = _light_within(fit, Ramps(float(start), float(stop), 1.0, 1.0))
+    return light_pe, _error_pe(fit, form.norm, form.on_level, form.on_slope)
+
+
+@subroutine
+def range_form(fit: Fit, start: float, stop: float) -> Record:
+    """The `FORM` record for `light_between`. It holds until the next one is asked for."""
     key = form_key(fit.states[0].pattern_key, RANGE, int(2 * start), int(2 * stop))
     form = slot_of(fit.forms, key)
     if form.key != key:
+        ramps = Ramps(float(start), float(stop), 1.0, 1.0)
         form.norm, form.on_level, form.on_slope = _variance_form(fit, ramps)
         form.key = key
-    return _light_within(fit, ramps), _error_pe(fit, form.norm, form.on_level, form.on_slope)
+    return form
 
 
 @subroutine

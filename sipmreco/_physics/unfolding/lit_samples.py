@@ -21,7 +21,8 @@ def as_samples(models: Models, fitted: Fitted, width: int) -> tuple[Marks, Ints]
 
 def as_bins(models: Models, traces: Records, marks: Marks, before: Ints) -> Marks:
     """Undo `as_samples`: the lit bins [trace, bin] from its `marks` and its bits `before`."""
-    lit = np.zeros((len(traces), EARLIER + models.energy.shape[2]), np.bool_)
+    bins = min(models.energy.shape[2], marks.shape[1])  # as many as any other fit of them has
+    lit = np.zeros((len(traces), EARLIER + bins), np.bool_)
     _convert(models.records, traces, lit, marks, before, False)
     return lit
 

@@ -9,7 +9,7 @@ from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subrout
 
 FEWEST_FOR_ROUGHNESS = 64
 """In fewer samples, the roughness of a waveform is mostly that of its light."""
-_NOISIER_SIGMAS = 6.0
+NOISIER_SIGMAS = 6.0
 """A waveform this much rougher than its channel is fitted with more noise."""
 
 KNOWN = np.dtype(
@@ -90,5 +90,5 @@ def _noise_of(
     if n_samples < FEWEST_FOR_ROUGHNESS:
         return channel.sample_rms, channel.block_rms * root_block
     ratio = roughness / channel.roughness
-    excess = max(1.0, ratio / (1 + _NOISIER_SIGMAS / math.sqrt(n_samples)))
+    excess = max(1.0, ratio / (1 + NOISIER_SIGMAS / math.sqrt(n_samples)))
     return channel.sample_rms * ratio, channel.block_rms * root_block * excess

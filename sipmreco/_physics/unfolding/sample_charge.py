@@ -18,7 +18,7 @@ from sipmreco._physics.sums import SPARE_ROOM, correlate, dot, largest, plain_su
 from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.trace_fit import Fitted
 
-_DETAIL_SIGMAS = 3.0
+DETAIL_SIGMAS = 3.0
 """A bin with this much light, over the noise of one sample, shows half of its inner detail."""
 
 
@@ -173,7 +173,7 @@ def _share_stretch(
     # What the detail adds to the fit's total is taken away where there is little light. Else the
     # noise of the ends would move the correction.
     excess = added_pe / (plain_sum(faint, 0, len(faint)) + 1e-300)
-    shown = brightest_pe**2 / (brightest_pe**2 + (_DETAIL_SIGMAS * noise_pe) ** 2)
+    shown = brightest_pe**2 / (brightest_pe**2 + (DETAIL_SIGMAS * noise_pe) ** 2)
     for k in range(len(charge)):
         detail = inverse[k] - (excess * faint[k] if noise_pe else 0.0)
         charge[k] = work.fitted_pe[k] + shown * detail

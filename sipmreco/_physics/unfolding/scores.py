@@ -69,11 +69,7 @@ def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple
     the lit bins and the baseline would take up of it. `sum_scores` must have been called.
     """
     state = fit.states[0]
-    key = form_key(state.pattern_key, BOX, first_bin, stop_bin)
-    form = slot_of(fit.forms, key)
-    if form.key != key:
-        _work_out_box(fit, models, first_bin, stop_bin, form)
-        form.key = key
+    form = box_form(fit, models, first_bin, stop_bin)
     score = _score_of(fit, models, first_bin, stop_bin)
     if form.tail:
         score -= form.tail * _score_of(fit, models, form.tail_bin, form.tail_bin + 1)
@@ -81,6 +77,17 @@ def box_sigmas(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> tuple
     per_root = 1 / math.sqrt(energy)
     err_pe = (stop_bin - first_bin) * state.noise_v * state.pe_per_unit * per_root
     return score * per_root / state.noise_v, err_pe
+
+
+@subroutine
+def box_form(fit: Fit, models: Models, first_bin: int, stop_bin: int) -> Record:
+    """The `FORM` record of a box of dark bins. It holds until the next one is asked for."""
+    key = form_key(fit.states[0].pattern_key, BOX, first_bin, stop_bin)
+    form = slot_of(fit.forms, key)
+    if form.key != key:
+        _work_out_box(fit, models, first_bin, stop_bin, form)
+        form.key = key
+    return form
 
 
 @subroutine

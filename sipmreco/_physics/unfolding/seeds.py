@@ -25,10 +25,10 @@ from sipmreco._physics.unfolding.least_squares import column_at
 from sipmreco._physics.unfolding.scores import box_sigmas, fill_box
 from sipmreco._physics.unfolding.workspace import Fit
 
-_AT_ONCE = 0.25
+AT_ONCE = 0.25
 """Candidates far apart are lit in one round, with the best one's sign and this share of it."""
-_NEGATIVE_ODDS = 0.5
-_EARLIER_ODDS = 0.9
+NEGATIVE_ODDS = 0.5
+EARLIER_ODDS = 0.9
 """Of candidates that explain the same, positive light within the window is taken first."""
 _EARLIER_STRIDE = 5
 """The pulses of earlier bins are much alike. Where one shows nothing, so many are skipped."""
@@ -105,7 +105,7 @@ def _best_earlier(fit: Fit, models: Models, least: float, to_beat: float) -> tup
             earlier_bin = EARLIER_BINS[index]
             score = box_sigmas(fit, models, earlier_bin, earlier_bin + 1)[0] * state.noise_v
             is_promising = 2 * score * score > least
-            rank = _EARLIER_ODDS * score * score if score * abs(score) > least else 0.0
+            rank = EARLIER_ODDS * score * score if score * abs(score) > least else 0.0
             if rank > max(best, to_beat) and _shows_at_opening(fit, models, earlier_bin):
                 best = rank
                 chosen = index
@@ -161,7 +161,7 @@ def _rank_boxes(fit: Fit, models: Models, least: Least) -> float:
     most_negative = ramp(0, 0)
     for j in range(0, state.blocks, WIDTH):
         spike = _spike_ranks(fit, models.records[state.row], j)
-        size = if_above(spike, least[1], _NEGATIVE_ODDS * spike, 0)
+        size = if_above(spike, least[1], NEGATIVE_ODDS * spike, 0)
         ranks = 0 - size
         widths = ramp(2, 0)
         for doublings in range(models.energy.shape[1]):
@@ -171,7 +171,7 @@ def _rank_boxes(fit: Fit, models: Models, least: Least) -> float:
             score = _box_scores(fit, j, width)
             rank = score * score * load(models.per_energy[state.table, doublings], first + j, WIDTH)
             positive = if_above(rank, least[0], rank, 0)
-            negative = if_above(rank, least[1], -_NEGATIVE_ODDS * rank, 0)
+            negative = if_above(rank, least[1], -NEGATIVE_ODDS * rank, 0)
             rank = if_above(score, 0, positive, negative)
             box_size = larger(rank, 0 - rank)
             ranks = if_above(box_size, size, rank, ranks)
@@ -203,7 +203,7 @@ def _light_boxes(fit: Fit, models: Models, best: float) -> bool:
     chosen = -1
     group_reaches = 0
     for j in range(blocks + 1):  # the extra turn lights the best box of the last group
-        if j < blocks and ranks[j] * best < _AT_ONCE * best * best:
+        if j < blocks and ranks[j] * best < AT_ONCE * best * best:
             continue
         if chosen >= 0 and (j == blocks or j > group_reaches):
             width = int(fit.widths[chosen])

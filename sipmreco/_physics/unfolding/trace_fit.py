@@ -39,7 +39,8 @@ FEWEST_BLOCKS_TO_FIT = 4
 """A trace with fewer is not fitted."""
 _LIGHT_PRIOR = 2.0
 """The width of the prior on a bin's light, over the light that gives the trace's whole height."""
-_FINEST_NOISE = 3e-5
+MOST_DOUBLINGS = 62
+FINEST_NOISE = 3e-5
 """As a share of a trace's height: the pulse is not known better than this."""
 
 
@@ -221,11 +222,17 @@ def _load_trace(fit: Fit, models: Models, samples: Floats, trace: Record) -> Non
         store(fit.scratch, t, WIDTH, load(fit.scratch, t, WIDTH) - (first_v + step_v * ramp(t, 1)))
     span_v = _peak_to_peak(means)
     whiten(fit, models, fit.scratch, fit.trace)
-    finest_v = _FINEST_NOISE * span_v * models.whitener[state.table, model.order, model.order]
+    finest_v = FINEST_NOISE * span_v * models.whitener[state.table, model.order, model.order]
     state.noise_v = max(trace.noise_v, finest_v, 1e-150)
-    width = _LIGHT_PRIOR * max(span_v / state.noise_v, 3.0)
+    set_light_prior(fit, models, prior_doublings(span_v / state.noise_v))
+
+
+@subroutine
+def prior_doublings(span: float) -> int:
+    """The argument of `set_light_prior`, for a trace that spans so many times its noise."""
+    width = _LIGHT_PRIOR * max(span, 3.0)
     doublings = math.frexp(width * math.sqrt(0.5))[1]  # of the nearest power of two
-    set_light_prior(fit, models, min(max(doublings, 0), 62))
+    return min(max(doublings, 0), MOST_DOUBLINGS)
 
 
 @subroutine
