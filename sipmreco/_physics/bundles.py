@@ -58,7 +58,8 @@ def _from_python(kind: _Bundle, python_tuple: Any, unboxing: Any) -> Any:
     members = unboxing.unbox(kind.contents, python_tuple)
 
     def release() -> None:
-        unboxing.context.nrt.decref(unboxing.builder, kind.contents, members.value)
+        if unboxing.context.enable_nrt:
+            unboxing.context.nrt.decref(unboxing.builder, kind.contents, members.value)
         if members.cleanup:
             members.cleanup()
 

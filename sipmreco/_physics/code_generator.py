@@ -7,21 +7,20 @@ The classes here override methods of numba's `codegen` module.
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import llvmlite.binding
 import numba
 from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+
+from sipmreco._physics.plain_compiler import replaced
 
 COMMON_CPU = "x86-64-v3"
 """Servers have had these instructions since about 2015."""
 _COMMON_FEATURES = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")
-_NEEDLESS = ("with_lifting", "inline_closure_likes", "nopython_rewrites", "inline_overloads")
-"""The passes for `with` blocks, closures, fused array expressions and inlined overloads."""
 
 
 @functools.cache
@@ -47,9 +46,49 @@ def _may_use_common_cpu() -> bool:
 class _Library(JITCodeLibrary):  # type: ignore[misc]
     """The code of one function, with all that it calls.
 
-    numba would optimise each subroutine and turn it into machine code, and do so again within each
-    of its callers. Here that is done only once, for the kernel that Python calls.
+    numba would link each subroutine with all that it calls, optimise it and turn it into machine
+    code, and do so again within each of its callers. Here that is done only once, for the kernel
+    that Python calls.
     """
+
+    _linking_libraries: list[Any]
+    _callees: Sequence[Any] = ()
+    """The libraries that it calls, directly or not."""
+    _exported: Sequence[str] = ()
+    """For a kernel, the names of its own functions."""
+
+    def finalize(self) -> None:
+        callees = list(self._linking_libraries)
+        for library in self._linking_libraries:
+            callees += getattr(library, "_callees", ())
+        self._callees = list(dict.fromkeys(callees))
+        self._linking_libraries = []
+        if not self._is_subroutine():
+            self._exported = [function.name for function in self.get_defined_functions()]
+            self._link_callees(self._final_module)
+        super().finalize()
+
+    def _link_callees(self, module: llvmlite.binding.ModuleRef) -> None:
+        """Add each callee to the `module` once."""
+        others = []
+        for library in self._callees:
+            if isinstance(library, _Library) and library._is_subroutine():
+                module.link_in(library._final_module, preserve=True)
+            else:
+                others.append(library)
+        for library in others:  # of these, only what is already called gets linked
+            module.link_in(library._get_module_for_linking(), preserve=True)
+
+    def _get_module_for_linking(self) -> llvmlite.binding.ModuleRef:
+        """The whole code, for the user's functions, with which numba shares some of its own."""
+        if not self._is_subroutine():
+            return super()._get_module_for_linking()
+        module = self._final_module.clone()
+        self._link_callees(module)
+        for function in module.functions:
+            if not function.is_declaration and function.linkage.name == "external":
+                function.linkage = "linkonce_odr"
+        return module
 
     def _is_subroutine(self) -> bool:
         """Whether this comes from a Python function, but has no wrapper for Python to call."""
@@ -58,21 +97,31 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
         return is_from_python and not any(name.startswith("_ZN7cpython") for name in names)
 
     def _optimize_functions(self, module: llvmlite.binding.ModuleRef) -> None:
-        """Tidy up each function a little. The real work is done on the whole kernel."""
+        """Move variables into registers. The real work is done on the whole kernel."""
         module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            if not function.is_declaration:
-                passes, builder = self._codegen._function_pass_manager(opt=1)
-                passes.run(function, builder)
+        passes = llvmlite.binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, self._pass_builder())
+
+    def _pass_builder(self) -> Any:
+        """LLVM's usual optimisations, but for unrolling: it doubles the code for little gain."""
+        options = llvmlite.binding.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = False
+        options.loop_interleaving = False
+        return llvmlite.binding.create_pass_builder(self._codegen._tm, options)
 
     def _optimize_final_module(self) -> None:
-        if self._is_subroutine():
+        if not self._exported:
             return
         # Each kernel keeps its own subroutines, so it rounds alike whichever were loaded before it.
         for function in self.get_defined_functions():
-            if function.linkage == llvmlite.binding.Linkage.linkonce_odr:
+            if function.name not in self._exported:
                 function.linkage = "internal"
-        super()._optimize_final_module()
+        builder = self._pass_builder()
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
 
     def _finalize_final_module(self) -> None:
         if self._is_subroutine():
@@ -97,16 +146,6 @@ class _Generator(JITCPUCodegen):  # type: ignore[misc]
             super().set_env(env_name, env)
 
 
-class PlainCompiler(CompilerBase):  # type: ignore[misc]
-    """numba's compiler without the passes for what no kernel contains."""
-
-    def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _NEEDLESS]
-        pipeline.finalize()
-        return [pipeline]
-
-
 @functools.cache
 def _generator() -> _Generator:
     return _Generator("sipmreco.kernels")
@@ -118,11 +157,8 @@ def generating_kernels() -> Iterator[None]:
 
     It holds numba's lock, so no other thread compiles meanwhile.
     """
-    with global_compiler_lock:
-        context = cpu_target.target_context
-        users_generator = context._internal_codegen
-        context._internal_codegen = _generator()
-        try:
-            yield
-        finally:
-            context._internal_codegen = users_generator
+    with (
+        global_compiler_lock,
+        replaced(cpu_target.target_context, "_internal_codegen", _generator()),
+    ):
+        yield

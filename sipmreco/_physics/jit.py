@@ -13,7 +13,8 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from sipmreco._physics import kernel_cache
-from sipmreco._physics.code_generator import PlainCompiler, generating_kernels
+from sipmreco._physics.code_generator import generating_kernels
+from sipmreco._physics.plain_compiler import PlainCompiler, remembering_answers
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -31,16 +32,23 @@ _OPTIONS = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
+    "_nrt": False,  # without reference counting, passing an array on costs nothing
     "pipeline_class": PlainCompiler,
 }
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+def kernel(function: _Function, *, allocates: bool = False) -> _Function:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk.
+
+    It can make arrays only with `allocates`, which is slower to compile.
+    """
+    options = _OPTIONS | {"_nrt": allocates}
     folder = kernel_cache.cache_folder()
     if numba.config.DISABLE_JIT:
         return cast(_Function, _as_plain_python(function))
-    dispatcher = _cached_dispatcher(function) if folder else numba.njit(**_OPTIONS)(function)
+    dispatcher = (
+        _cached_dispatcher(function, options) if folder else numba.njit(**options)(function)
+    )
     compile_alone = dispatcher.compile
     module = function.__module__.rpartition(".")[2]
     name = f"{module}.{function.__name__}"
@@ -48,22 +56,28 @@ def kernel(function: _Function) -> _Function:
 
     def compile_in_turn(signature: Any) -> Any:
         """Load or compile the kernel, while other threads and jobs wait for it."""
-        with generating_kernels(), made_sound(), _no_garbage_collection():
+        with generating_kernels(), remembering_answers(), made_sound(), _no_garbage_collection():
             try:
                 return compile_alone(signature)
             except OSError:  # the cache is full or gone; by now the code is in memory
                 return compile_alone(signature)
 
+    # Python keeps its frames in pieces of 16 kB, and gets one from the system whenever a call
+    # crosses their edge. The compiler does that 100,000 times. A huge frame starts a large piece.
+    compile_in_turn.__code__ = compile_in_turn.__code__.replace(co_stacksize=2**16)
     dispatcher.compile = compile_in_turn
     return cast(_Function, dispatcher)
 
 
-def _cached_dispatcher(function: Callable[..., Any]) -> Any:
+allocating_kernel = functools.partial(kernel, allocates=True)
+
+
+def _cached_dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     """numba's wrapper of a function, with its files where `kernel_cache` says."""
     users_locators = numba.config.CACHE_LOCATOR_CLASSES  # numba reads this while it decorates
     numba.config.CACHE_LOCATOR_CLASSES = f"{kernel_cache.__name__}.Locator"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     finally:
         numba.config.CACHE_LOCATOR_CLASSES = users_locators
 
@@ -107,10 +121,9 @@ def _no_garbage_collection() -> Iterator[None]:
 def subroutine(function: _Function, *, reorder: bool = True) -> _Function:
     """Compile a function that only kernels call. It must not allocate arrays.
 
-    It has no reference counting, so passing arrays to it costs nothing. With `reorder`, the
-    compiler may change the order of its sums and products.
+    With `reorder`, the compiler may change the order of its sums and products.
     """
-    options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
+    options = _OPTIONS | {"no_cpython_wrapper": True}
     if not reorder:
         options["fastmath"] = {"contract"}
     dispatcher = numba.njit(**options)(function)
@@ -136,4 +149,4 @@ ordered_subroutine = functools.partial(subroutine, reorder=False)
 
 def subroutine_or_python(function: _Function) -> _Function:
     """Let kernels call a function as a subroutine, while Python still calls it uncompiled."""
-    return cast(_Function, register_jitable(**_OPTIONS, _nrt=False)(function))
+    return cast(_Function, register_jitable(**_OPTIONS)(function))

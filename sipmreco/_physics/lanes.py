@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numpy.typing import NDArray
 
 from sipmreco._physics import lanes_llvm as llvm
-from sipmreco._physics.jit import Floats
+from sipmreco._physics.jit import Floats, Ints
 
 WIDTH = llvm.WIDTH
 Lanes = Any
@@ -31,6 +32,11 @@ def load(values: Floats, start: int, count: int) -> Lanes:
     count = max(0, min(WIDTH, count))
     lanes[:count] = values[start : start + count]
     return lanes
+
+
+def gathered(values: NDArray[Any], places: Ints, offset: int) -> Lanes:
+    """`values[places + offset]` as floats, for eight `places`. None may be negative."""
+    return values[places[:WIDTH] + offset].astype(np.float64).view(_Value)
 
 
 def store(values: Floats, start: int, count: int, lanes: Lanes) -> None:
@@ -95,6 +101,7 @@ def interpolate(table: Floats, places: Lanes) -> Lanes:
 
 
 llvm.define(load, "aii", llvm.LANES, llvm.emit_load)
+llvm.define(gathered, "vvi", llvm.LANES, llvm.emit_gathered)
 llvm.define(store, "aiil", types.none, llvm.emit_store)
 llvm.define(ramp, "nn", llvm.LANES, llvm.emit_ramp)
 llvm.define(shifted, "ln", llvm.LANES, llvm.emit_shifted)

@@ -23,7 +23,13 @@ _INT32 = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _FLAGS = ("contract", "nsz")
 _LANE_NUMBERS = ir.Constant(ir.VectorType(ir.IntType(64), WIDTH), list(range(WIDTH)))
-_KINDS = {"a": types.Array, "i": types.Integer, "n": types.Number, "l": (types.Number, _LanesType)}
+_KINDS = {
+    "a": types.Array,
+    "v": types.Array,
+    "i": types.Integer,
+    "n": types.Number,
+    "l": (types.Number, _LanesType),
+}
 
 
 @register_model(_LanesType)
@@ -37,15 +43,17 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 def define(function: Any, kinds: str, result: Any, emit: Callable[..., Any]) -> None:
     """Teach numba to compile calls of `function` into the instructions that `emit` writes.
 
-    `kinds` has a letter for each argument: "a" for a contiguous array of floats, "i" for an
-    integer, "n" for a number, and "l" for lanes or a number. A number is copied into all lanes
-    before `emit` gets it. `result` is numba's type of the result.
+    `kinds` has a letter for each argument: "a" for a contiguous array of floats, "v" for one of any
+    numbers, "i" for an integer, "n" for a number, and "l" for lanes or a number. A number is copied
+    into all lanes before `emit` gets it. For a "v" it gets a function that reads the value at an
+    index as a given type. `result` is numba's type of the result.
     """
 
     def typed(*given: Any) -> Any:
         """The type of the result, or None if the types of the arguments do not fit."""
         fits = all(isinstance(one, _KINDS[kind]) for one, kind in zip(given, kinds, strict=True))
         is_dense = "a" not in kinds or (fits and given[0].is_contig and given[0].dtype == types.f8)
+        is_dense &= all(one.is_contig for one in given if isinstance(one, types.Array))
         return result if fits and is_dense and ("l" not in kinds or LANES in given) else None
 
     typers = {  # numba reads the number of arguments from the signature
@@ -62,6 +70,8 @@ def define(function: Any, kinds: str, result: Any, emit: Callable[..., Any]) -> 
         for value, given, kind in zip(arguments, signature.args, kinds, strict=True):
             if kind == "a":
                 value = context.make_array(given)(context, builder, value).data
+            elif kind == "v":
+                value = _reader(context, builder, given, value)
             elif given != LANES:
                 value = context.cast(builder, value, given, types.i8 if kind == "i" else types.f8)
                 value = value if kind == "i" else _in_all_lanes(builder, value)
@@ -73,6 +83,16 @@ def define(function: Any, kinds: str, result: Any, emit: Callable[..., Any]) -> 
             lower_builtin(function, *pair)(lower)
     else:
         lower_builtin(function, *[types.Any] * len(kinds))(lower)
+
+
+def _reader(context: Any, builder: Any, kind: Any, array: Any) -> Callable[[Any, Any], Any]:
+    """A function that emits the reading of an `array`, whose numba type is `kind`, at an index."""
+    data = context.make_array(kind)(context, builder, array).data
+
+    def read(index: Any, as_type: Any) -> Any:
+        return context.cast(builder, builder.load(builder.gep(data, [index])), kind.dtype, as_type)
+
+    return read
 
 
 def _in_all_lanes(builder: Any, number: Any) -> Any:
@@ -100,6 +120,15 @@ def emit_load(builder: Any, data: Any, start: Any, count: Any) -> Any:
     zeros = _VECTOR([0.0] * WIDTH)
     place = _masked_address(builder, data, start, count)
     return _call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, *place, zeros)
+
+
+def emit_gathered(builder: Any, values: Any, places: Any, offset: Any) -> Any:
+    """Read each lane from its own place."""
+    lanes = _VECTOR(ir.Undefined)
+    for lane in map(_INT32, range(WIDTH)):
+        value = values(builder.add(places(lane, types.i8), offset), types.f8)
+        lanes = builder.insert_element(lanes, value, lane)
+    return lanes
 
 
 def emit_store(builder: Any, data: Any, start: Any, count: Any, lanes: Any) -> None:

@@ -7,8 +7,7 @@ import numpy as np
 
 from sipmreco._physics.bundles import bundle
 from sipmreco._physics.jit import Floats, Ints, Records, subroutine
-from sipmreco._physics.lanes import Lanes, larger, ramp
-from sipmreco._physics.screen.tiles import gathered
+from sipmreco._physics.lanes import Lanes, gathered, larger, ramp
 from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.priors import FEWEST_FOR_ROUGHNESS, NOISIER_SIGMAS
 from sipmreco._physics.unfolding.search import FREE_WEIGHT, NARROWEST_PRIOR

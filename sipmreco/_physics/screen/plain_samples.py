@@ -20,9 +20,9 @@ from sipmreco._physics.digitizer.rails import (
 )
 from sipmreco._physics.digitizer.wrapping import SMALLEST_WRAP
 from sipmreco._physics.jit import Floats, Ints, subroutine
-from sipmreco._physics.lanes import Lanes, highest, if_above, larger, ramp, smaller
+from sipmreco._physics.lanes import Lanes, gathered, highest, if_above, larger, ramp, smaller
 from sipmreco._physics.screen.channels import Channels
-from sipmreco._physics.screen.tiles import exceeds, gathered, row, size
+from sipmreco._physics.screen.tiles import exceeds, row, size
 
 _AGAINST_ROUNDING = 0.999
 _HUGE = 1e300

@@ -19,6 +19,7 @@ from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, 
 from sipmreco._physics.lanes import (
     WIDTH,
     Lanes,
+    gathered,
     highest,
     if_above,
     in_lane,
@@ -33,7 +34,7 @@ from sipmreco._physics.screen.plain_samples import look_at_samples
 from sipmreco._physics.screen.results import Dark, Simple, room_for_simple
 from sipmreco._physics.screen.tile_charge import share_out
 from sipmreco._physics.screen.tile_search import Extension, extend
-from sipmreco._physics.screen.tiles import Tiles, exceeds, gathered, make_tiles, row, set_row
+from sipmreco._physics.screen.tiles import Tiles, exceeds, make_tiles, row, set_row
 from sipmreco._physics.sums import count_below
 from sipmreco._physics.thresholds import HINT_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models

@@ -38,7 +38,7 @@ def is_simple_stretch(model: Record, blocks: int, first: int, stop: int) -> bool
     """Whether the bins from `first` up to `stop` are few, and clear of the window's two ends."""
     dark_bins = max(0, blocks - model.rise - stop)
     is_short = stop - first <= min(MOST_BINS, quality.CROWDED * blocks)
-    return bool(is_short and first >= 2 and has_ended(dark_bins, blocks - first))
+    return bool(is_short and first >= 1 and has_ended(dark_bins, blocks - first))
 
 
 @subroutine
@@ -96,6 +96,7 @@ def flag_objections(
     if fit.states[0].count:
         loose = larger(quality.LOOSE_SHARE * count.light, quality.LOOSE_ERRORS * flash_error)
         objections += exceeds(count.error, loose)
+        objections += _may_be_earlier_light(fit, tiles)
         objections += _negative_boxes(fit, tiles, baseline, flash_error)
         least_misfit = quality.NEGATIVE_SIGMAS * flash_error
         misfit = larger(quality.NEGATIVE_SHARE * size(count.light), least_misfit)
@@ -115,6 +116,17 @@ def _dark_bins_are_noisy(fit: Fit, models: Models, tiles: Tiles, sigmas: float) 
     shared = models.records[state.row].score_overlap
     n_independent = max(1.0, (state.blocks - state.count) / shared)
     return exceeds(squares, shared * squares_at(sigmas, n_independent))
+
+
+@subroutine
+def _may_be_earlier_light(fit: Fit, tiles: Tiles) -> Lanes:
+    """Whether `findings` may leave bin 1 out of the count, since no light follows it."""
+    if fit.columns[0].bin > 1:
+        return ramp(0, 0)
+    opening = ramp(0, 0)
+    for i in range(min(3, fit.states[0].count)):
+        opening += row(tiles.light, i)
+    return 1 - exceeds(opening, 0)
 
 
 @subroutine

@@ -5,14 +5,13 @@ waveform by itself, so no result depends on the other seven. A condition is 1 in
 holds, and 0 in the rest. So a product says "and", and a sum counts objections.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sipmreco._physics.bundles import bundle
-from sipmreco._physics.jit import Floats, Ints, subroutine
-from sipmreco._physics.lanes import WIDTH, Lanes, if_above, larger, load, ramp, shifted, store
+from sipmreco._physics.jit import Floats, subroutine
+from sipmreco._physics.lanes import WIDTH, Lanes, if_above, larger, load, ramp, store
 
 _ROWS_AT_ONCE = 4
 _SPARE_ROWS = 8
@@ -62,15 +61,6 @@ def row(tile: Floats, t: int) -> Lanes:
 def set_row(tile: Floats, t: int, lanes: Lanes) -> None:
     """Set sample `t` of the eight waveforms."""
     store(tile, t * WIDTH, WIDTH, lanes)
-
-
-@subroutine
-def gathered(values: NDArray[Any], places: Ints, offset: int) -> Lanes:
-    """`values[places + offset]`, for eight `places`."""
-    lanes = ramp(0, 0)
-    for lane in range(WIDTH):
-        lanes = shifted(lanes, values[np.uint64(places[lane] + offset)])
-    return lanes
 
 
 @subroutine

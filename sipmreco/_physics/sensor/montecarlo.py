@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
+from sipmreco._physics.jit import Floats, Ints, Record, Records, allocating_kernel, subroutine
 from sipmreco._physics.sensor.cell_table import MAX_MODES, relative_pde
 
 RandomState = NDArray[np.uint64]
@@ -163,7 +163,7 @@ def _advance_modes(
     return common, slope
 
 
-@kernel
+@allocating_kernel
 def simulate_cells(
     sensors: Records,
     pde: Floats,

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, kernel, subroutine
+from sipmreco._physics.jit import Floats, allocating_kernel, subroutine
 from sipmreco._physics.sums import decaying_sum
 
 GOOD_CHI2_NDF = 2.0
@@ -48,7 +48,7 @@ def _chi2_of_signal(trace: Floats, fit: Floats, level: float, noise_pe: float) -
     return total / max(1, signal_samples)
 
 
-@kernel
+@allocating_kernel
 def unfold_flat(
     charges_pe: Floats,
     lengths: np.typing.NDArray[np.int64],
