@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,6 +79,24 @@ class SettingsRows:
         return np.where(unlisted, len(self._listed) - 1, rows)
 
 
+class _Stored(NamedTuple):
+    """Where the samples of a batch's waveforms lie, and their rows of the settings."""
+
+    starts: Ints
+    lengths: Ints
+    rows: Ints
+
+
+class _Steps(NamedTuple):
+    """The even time steps of a batch."""
+
+    sample_ns: float
+    counts: Ints
+    """For each waveform."""
+    are_uneven: bool
+    """As they were recorded."""
+
+
 class Batcher:
     """Groups waveforms by time step and length, and mends their samples."""
 
@@ -142,23 +160,30 @@ class Batcher:
                 known: dict[str, Any] = {"entry": entries[chosen], "channel": channels[chosen]}
                 if points:
                     known[POINTS_FIELD] = points[chosen]
-                step_ns = float(steps_ns[chosen[0]])
-                bad_times = (counts[chosen] == 0) & (lengths[chosen] > 0)
-                usable = np.where(bad_times | self._dead[rows[chosen]], 0, lengths[chosen])
-                raw = padded(waveforms.samples, starts[chosen], usable)
-                batch = self._mended(raw, usable, rows[chosen], step_ns, known)
-                batch["flags"][bad_times] |= np.uint32(Flag.BAD_SAMPLES)
-                keeps_recorded = bool(self._needs & raw_samples.RECORDED)
-                times_ns = None
-                if waveforms.times_ns is not None and (uneven[chosen[0]] or keeps_recorded):
-                    times_ns = padded(waveforms.times_ns, starts[chosen], usable)
-                even = batch
-                if times_ns is not None and uneven[chosen[0]]:
-                    even = resampled(batch, times_ns, counts[chosen])
-                if keeps_recorded:
-                    even = self._with_recorded(even, batch, times_ns)
-                self._patterns.subtract(even)
-                yield among[chosen], even
+                stored = _Stored(starts[chosen], lengths[chosen], rows[chosen])
+                steps = _Steps(float(steps_ns[chosen[0]]), counts[chosen], uneven[chosen[0]])
+                yield among[chosen], self._batch(waveforms, stored, steps, known)
+
+    def _batch(
+        self, waveforms: Waveforms, stored: _Stored, steps: _Steps, known: dict[str, Any]
+    ) -> Batch:
+        """Some of the `waveforms`, mended and on even steps, with the fields that are `known`."""
+        bad_times = (steps.counts == 0) & (stored.lengths > 0)
+        usable = np.where(bad_times | self._dead[stored.rows], 0, stored.lengths)
+        raw = padded(waveforms.samples, stored.starts, usable)
+        batch = self._mended(raw, usable, stored.rows, steps.sample_ns, known)
+        batch["flags"][bad_times] |= np.uint32(Flag.BAD_SAMPLES)
+        keeps_recorded = bool(self._needs & raw_samples.RECORDED)
+        times_ns = None
+        if waveforms.times_ns is not None and (steps.are_uneven or keeps_recorded):
+            times_ns = padded(waveforms.times_ns, stored.starts, usable)
+        even = batch
+        if times_ns is not None and steps.are_uneven:
+            even = resampled(batch, times_ns, steps.counts)
+        if keeps_recorded:
+            even = self._with_recorded(even, batch, times_ns)
+        self._patterns.subtract(even)
+        return even
 
     def blank(
         self, channels: Ints, sample_ns: float, length: int, dtype: np.dtype[Any]

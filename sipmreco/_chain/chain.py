@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
+from itertools import starmap
 
 import awkward as ak
 import numpy as np
@@ -18,7 +19,7 @@ from sipmreco._chain.records import Collector, Contents
 from sipmreco._chain.screening import Screen, can_screen
 from sipmreco._chain.sums import Outages, Sums
 from sipmreco._hooks.stage import PER_GATE
-from sipmreco._physics.jit import Ints
+from sipmreco._physics.jit import Ints, Marks
 from sipmreco._physics.screen.results import Dark, nothing_dark
 from sipmreco._settings.config import Config
 from sipmreco._settings.dead_channels import DeadChannels
@@ -78,6 +79,7 @@ class Chain:
         collector = Collector(self._contents, waveforms, dark)
         for positions, batch in self.reconstructed(waveforms, first_entry, dark=dark):
             collector.add(positions, batch)
+            del batch  # so that the next one gets its memory, which is still in the cache
         outages = self._outages(waveforms) if self._contents.sums else []
         return collector.records(self._config.output.copy_branches, outages)
 
@@ -97,23 +99,31 @@ class Chain:
             yield from self._staged(waveforms, first_entry, among)
             return
         among = np.arange(len(waveforms)) if among is None else among
-        is_left = np.ones(len(waveforms), np.bool_)
-        for positions, batch in self._screen.unfolded(waveforms, first_entry, among, dark):
-            batch = self._with_energies(self._chain[-1](batch))
-            if batch["flags"].any():  # how far a flagged count is in doubt depends on its samples
-                positions = positions[batch["flags"] == 0]
-                batch = part_of(batch, batch["flags"] == 0)
-            is_left[positions] = False
-            yield positions, self._with_doubts(batch)
+        is_done = np.zeros(len(waveforms), np.bool_)
+        unfolded = self._screen.unfolded(waveforms, first_entry, among, dark)
+        yield from starmap(functools.partial(self._corrected, is_done), unfolded)
+        standing = among[(dark.stand_ins[among] == among) & ~is_done[among]]
         flagged: list[int] = []
-        standing = among[(dark.stand_ins[among] == among) & is_left[among]]
         for positions, batch in self._staged(waveforms, first_entry, standing):
             flagged.extend(positions[dark.is_dark[positions] & (batch["flags"] != 0)])
             yield positions, batch
-        if flagged:
+            del batch
+        if flagged:  # as in `_corrected`
             others = np.setdiff1d(np.flatnonzero(np.isin(dark.stand_ins, flagged)), flagged)
             dark.stand_ins[others] = others
             yield from self._staged(waveforms, first_entry, others)
+
+    def _corrected(self, is_done: Marks, positions: Ints, batch: Batch) -> tuple[Ints, Batch]:
+        """Finish a batch from the screen, and mark its `positions` in `is_done`.
+
+        Waveforms that get a flag are left out, since their doubt depends on their samples.
+        """
+        batch = self._with_energies(self._chain[-1](batch))
+        if batch["flags"].any():
+            positions = positions[batch["flags"] == 0]
+            batch = part_of(batch, batch["flags"] == 0)
+        is_done[positions] = True
+        return positions, self._with_doubts(batch)
 
     def _staged(
         self, waveforms: Waveforms, first_entry: int, among: Ints | None
@@ -123,8 +133,10 @@ class Chain:
 
     def through_stages(self, batches: Iterable[tuple[Ints, Batch]]) -> Iterator[tuple[Ints, Batch]]:
         """Each of these batches after the last stage. Their positions are passed on."""
-        for positions, batch in batches:
-            yield positions, self._with_doubts(self._with_energies(self._through_links(batch)))
+        return starmap(self._finished, batches)  # a loop would hold on to the last batch
+
+    def _finished(self, positions: Ints, batch: Batch) -> tuple[Ints, Batch]:
+        return positions, self._with_doubts(self._with_energies(self._through_links(batch)))
 
     def _with_energies(self, batch: Batch) -> Batch:
         return self._energies.add(batch) if self._energies else batch

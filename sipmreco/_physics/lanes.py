@@ -45,6 +45,13 @@ def store(values: Floats, start: int, count: int, lanes: Lanes) -> None:
     values[start : start + count] = lanes[:count]
 
 
+def prefetch(values: Floats, start: int) -> None:
+    """Have the processor fetch the eight values from `values[start]` on, without waiting for them.
+
+    It changes no result, and `start` may lie beyond the array.
+    """
+
+
 def ramp(first: float, step: float) -> Lanes:
     """The lanes `first`, `first + step`, ..., `first + 7 * step`. `ramp(0, 0)` is eight zeros."""
     return (first + step * np.arange(WIDTH, dtype=np.float64)).view(_Value)
@@ -103,6 +110,7 @@ def interpolate(table: Floats, places: Lanes) -> Lanes:
 llvm.define(load, "aii", llvm.LANES, llvm.emit_load)
 llvm.define(gathered, "vvi", llvm.LANES, llvm.emit_gathered)
 llvm.define(store, "aiil", types.none, llvm.emit_store)
+llvm.define(prefetch, "ai", types.none, llvm.emit_prefetch)
 llvm.define(ramp, "nn", llvm.LANES, llvm.emit_ramp)
 llvm.define(shifted, "ln", llvm.LANES, llvm.emit_shifted)
 llvm.define(total, "l", types.f8, llvm.folding(llvm.arithmetic("fadd")))

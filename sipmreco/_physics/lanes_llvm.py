@@ -145,6 +145,12 @@ def emit_store(builder: Any, data: Any, start: Any, count: Any, lanes: Any) -> N
             _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), lanes, *place)
 
 
+def emit_prefetch(builder: Any, data: Any, start: Any) -> None:
+    """Fetch `data[start]` for reading, into all caches for data."""
+    address = builder.gep(data, [start])
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(3), _INT32(1))
+
+
 def emit_ramp(builder: Any, first: Any, step: Any) -> Any:
     """`first + step * lane number`."""
     return builder.fadd(

@@ -8,11 +8,23 @@ index is made unsigned to spare numba's check for negative ones.
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, ordered_subroutine, subroutine
-from sipmreco._physics.lanes import WIDTH, highest, if_above, load, ramp, store, total
+from sipmreco._physics.lanes import WIDTH, highest, if_above, load, prefetch, ramp, store, total
 
 _ZEROS_AT_ONCE = 64
 SPARE_ROOM = 4 * WIDTH
 """So many values beyond the last may be overwritten, where a function says so."""
+
+
+@subroutine
+def fetch_ahead(rows: Floats, row: int, start: int, stop: int) -> None:
+    """Have `rows[row, start:stop]` fetched into the cache while other work goes on.
+
+    A batch is too large for the cache, and waiting for a waveform takes longer than summing it.
+    """
+    if row < len(rows):
+        values = rows[row]
+        for k in range(start, stop, WIDTH):
+            prefetch(values, k)
 
 
 @ordered_subroutine

@@ -102,7 +102,7 @@ def _invert_all(table: PopulationTable, given: _Given, work: _Work, out: Correct
     next_event = 0
     while True:
         n_busy = 0
-        for slot in range(len(work.jobs)):
+        for slot in range(_SIDE_BY_SIDE):
             job = work.jobs[slot]
             if job.is_busy and job.position == job.n_samples << job.split:
                 _finish(table, given, job, out)
@@ -150,32 +150,46 @@ def _take_on(
 @subroutine
 def _step_all(table: PopulationTable, work: _Work, out: Corrected) -> None:
     """Take one time step in each job. Each part is done for all jobs before the next part."""
-    for part in range(5):
-        for slot in range(len(work.jobs)):
-            job = work.jobs[slot]
-            if not job.is_busy:
-                continue
-            population = work.populations[slot]
-            sensor = table.sensors[job.row]
+    for slot in range(_SIDE_BY_SIDE):
+        job = work.jobs[slot]
+        if not job.is_busy:
+            continue
+        sensor = table.sensors[job.row]
+        circuit_steps.choose(
+            job, sensor, table.steps[job.row], work.summed[slot, : job.n_samples + 1]
+        )
+    for slot in range(_SIDE_BY_SIDE):
+        job = work.jobs[slot]
+        if not job.is_busy:
+            continue
+        sensor = table.sensors[job.row]
+        if sensor.saturates:
             curve = table.pde[sensor.curve]
             step = table.steps[job.row, job.doublings]
-            summed = work.summed[slot, : job.n_samples + 1]
-            if part == 0:
-                circuit_steps.choose(job, sensor, table.steps[job.row], summed)
-            elif part == 4:
-                profile = out.profile[job.event]
-                variances = out.variance_profile[job.event]
-                circuit_steps.count(
-                    job, population, sensor, curve, step, summed, profile, variances
-                )
-            elif not sensor.saturates:
-                circuit_steps.solve_ideal(job, sensor)
-            elif part == 1:
-                circuit_steps.expose(job, population, sensor, curve, step)
-            elif part == 2:
-                circuit_steps.solve(job, population, sensor)
-            else:
-                circuit_steps.commit(job, population, sensor, step, out.watches[job.event])
+            circuit_steps.expose(job, work.populations[slot], sensor, curve, step)
+    for slot in range(_SIDE_BY_SIDE):
+        job = work.jobs[slot]
+        if not job.is_busy:
+            continue
+        sensor = table.sensors[job.row]
+        if sensor.saturates:
+            circuit_steps.solve(job, work.populations[slot], sensor)
+        else:
+            circuit_steps.solve_ideal(job, sensor)
+    for slot in range(_SIDE_BY_SIDE):
+        job = work.jobs[slot]
+        if not job.is_busy:
+            continue
+        sensor = table.sensors[job.row]
+        population = work.populations[slot]
+        step = table.steps[job.row, job.doublings]
+        if sensor.saturates:
+            circuit_steps.commit(job, population, sensor, step, out.watches[job.event])
+        curve = table.pde[sensor.curve]
+        profile = out.profile[job.event]
+        variances = out.variance_profile[job.event]
+        summed = work.summed[slot]
+        circuit_steps.count(job, population, sensor, curve, step, summed, profile, variances)
 
 
 @subroutine

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sipmreco._physics.jit import Floats, Record, subroutine
+from sipmreco._physics.jit import Floats, subroutine
 from sipmreco._physics.lanes import (
     Lanes,
     highest,
@@ -62,8 +62,9 @@ def extend(fit: Fit, models: Models, tiles: Tiles, baseline: Baseline, sigmas: f
     negative = ramp(0, 0)
     objections = ramp(0, 0)
     is_changed = ramp(0, 0)
-    if highest(_highest_rank(fit, models, tiles.scores)) > sigmas**2:
-        positive, negative = _rank_boxes(fit, models, tiles, sigmas**2)
+    highest_rank = _highest_rank(fit, models, tiles.scores, tiles.ranks)
+    if highest(highest_rank) > sigmas**2:
+        positive, negative = _rank_boxes(fit, models, tiles, sigmas**2, highest_rank)
     is_seeded = exceeds(positive, negative) * (1 - exceeds(rival_rank, positive))
     if highest(is_seeded):
         has_others, seed_first, seed_stop = _best_seed(fit, models, tiles, positive)
@@ -91,44 +92,55 @@ def extend(fit: Fit, models: Models, tiles: Tiles, baseline: Baseline, sigmas: f
 
 
 @subroutine
-def _spike_rank(model: Record, scores: Floats, j: int) -> Lanes:
-    """The rank of the pulse without its tail, in the bin j."""
+def _spike_rank(fit: Fit, models: Models, scores: Floats, j: int) -> Lanes:
+    """The rank of the pulse without its tail, in the bin j. The last bin has none."""
+    if j == fit.states[0].blocks - 1:
+        return ramp(0, 0)
+    model = models.records[fit.states[0].row]
     following = row(scores, j + 1)
     score = row(scores, j) - following - model.decay * (following - row(scores, j + 2))
     return score * score * model.per_head_energy
 
 
 @subroutine
-def _highest_rank(fit: Fit, models: Models, scores: Floats) -> Lanes:
-    """The highest rank of a box or a spike, whatever its sign."""
+def _highest_rank(fit: Fit, models: Models, scores: Floats, ranks: Floats) -> Lanes:
+    """The highest rank of a box or a spike, whatever its sign. `ranks` gets that of each bin."""
     state = fit.states[0]
-    most = ramp(0, 0)
-    for j in range(state.blocks - 1):
-        most = larger(_spike_rank(models.records[state.row], scores, j), most)
     first = models.energy.shape[2] - state.blocks
-    for doublings in range(models.energy.shape[1]):
-        width = 1 << doublings
-        per_energy = models.per_energy[state.table, doublings, first:]
-        for j in range(state.blocks - width + 1):
+    most = ramp(0, 0)
+    for j in range(state.blocks):
+        best = _spike_rank(fit, models, scores, j)
+        for doublings in range(models.energy.shape[1]):
+            width = 1 << doublings
+            if j + width > state.blocks:
+                break
             score = row(scores, j) - row(scores, j + width)
-            most = larger(score * score * per_energy[np.uint64(j)], most)
+            rank = score * score * models.per_energy[state.table, doublings, np.uint64(first + j)]
+            best = larger(rank, best)
+        set_row(ranks, j, best)
+        most = larger(best, most)
     return most
 
 
 @subroutine
-def _rank_boxes(fit: Fit, models: Models, tiles: Tiles, least: float) -> tuple[Lanes, Lanes]:
+def _rank_boxes(
+    fit: Fit, models: Models, tiles: Tiles, least: float, highest_rank: Lanes
+) -> tuple[Lanes, Lanes]:
     """Fill in `tiles.ranks` and `tiles.widths`, as `seeds` does. A seed needs the rank `least`.
 
-    Returns the best ranks of positive and of negative light, both as sizes.
+    They are those of `_highest_rank` on entry. Returns the best ranks of positive and of negative
+    light, both as sizes. The lesser of the two may be left out.
     """
     state = fit.states[0]
     first = models.energy.shape[2] - state.blocks
     most_positive = ramp(0, 0)
     most_negative = ramp(0, 0)
+    negligible = larger(AT_ONCE * NEGATIVE_ODDS * highest_rank, least)
     for j in range(state.blocks):
-        spike = ramp(0, 0)
-        if j < state.blocks - 1:
-            spike = _spike_rank(models.records[state.row], tiles.scores, j)
+        if highest(row(tiles.ranks, j) - negligible) < 0:
+            set_row(tiles.ranks, j, ramp(0, 0))
+            continue
+        spike = _spike_rank(fit, models, tiles.scores, j)
         best = if_above(spike, least, NEGATIVE_ODDS * spike, 0)
         best_score = ramp(-1, 0)
         widths = ramp(2, 0)

@@ -175,15 +175,27 @@ class Ramps(NamedTuple):
     stop_bins: float
 
 
-@subroutine
+@ordered_subroutine
 def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
     """The fitted p.e. from `start` to `stop`, and their error (equation 6).
 
     The edges are in bins, and multiples of a half. Bin j reaches from j - 1/2 to j + 1/2.
     """
+    light_pe = 0.0
+    for i in range(column_at(fit, start), fit.states[0].count):
+        column = fit.columns[np.uint64(i)]
+        if column.bin > stop:
+            break
+        is_halved = column.bin == start or column.bin == stop
+        light_pe += (start < stop) * (0.5 if is_halved else 1.0) * column.light_pe
+    return light_pe, error_between(fit, start, stop)
+
+
+@subroutine
+def error_between(fit: Fit, start: float, stop: float) -> float:
+    """The error alone of `light_between`."""
     form = range_form(fit, start, stop)
-    light_pe = _light_within(fit, Ramps(float(start), float(stop), 1.0, 1.0))
-    return light_pe, _error_pe(fit, form.norm, form.on_level, form.on_slope)
+    return _error_pe(fit, form.norm, form.on_level, form.on_slope)
 
 
 @subroutine

@@ -11,7 +11,7 @@ from sipmreco._physics.jit import Record, subroutine
 from sipmreco._physics.lanes import WIDTH, load, ramp, smaller, total
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE
 from sipmreco._physics.unfolding.channel_model import Models
-from sipmreco._physics.unfolding.least_squares import column_at, light_between
+from sipmreco._physics.unfolding.least_squares import column_at, error_between
 from sipmreco._physics.unfolding.workspace import Fit
 
 _RINGING_BINS = 6
@@ -73,7 +73,7 @@ def _negative_light_in(fit: Fit, first: int, last: int, least_pe: float) -> tupl
     brightest = 0.0
     for i in range(max(1, first - _RINGING_BINS), min(fit.states[0].count, last + _RINGING_BINS)):
         brightest = max(brightest, columns[i - 1].light_pe + columns[i].light_pe)
-    error = light_between(fit, columns[first].bin, columns[last].bin)[1]
+    error = error_between(fit, float(columns[first].bin), float(columns[last].bin))
     return -light, -light / math.sqrt(error**2 + (2 * RINGING_SHARE * brightest) ** 2)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Record, Records, kernel, subroutine
-from sipmreco._physics.sums import decaying_sum
+from sipmreco._physics.sums import decaying_sum, fetch_ahead
 
 _DARK_SIGMAS = 2.0
 _PULSE_SIGMAS = 4.0
@@ -206,6 +206,8 @@ def _find_all(
     pulse = 0
     for event in range(len(searches)):
         search = searches[event]
+        following = searches[min(event + 1, len(searches) - 1)]
+        fetch_ahead(charge_pe, event + 1, following.start, following.stop)
         summed = running[: search.stop - search.start + 1]
         decaying_sum(charge_pe[event, search.start : search.stop], 1.0, summed[1:])
         first_onsets[event] = -1.0

@@ -14,7 +14,7 @@ import numpy as np
 from sipmreco._physics.buffers import reused_array
 from sipmreco._physics.jit import Floats, Ints, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, larger, load, ramp, smaller, store, total
-from sipmreco._physics.sums import SPARE_ROOM, correlate, dot, largest, plain_sum
+from sipmreco._physics.sums import SPARE_ROOM, correlate, dot, fetch_ahead, largest, plain_sum
 from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.trace_fit import Fitted
 
@@ -90,8 +90,11 @@ def _share_out(
         light = fitted.light_pe[event]
         model = models.records[trace.row]
         volts = signal_v[event, trace.first : trace.stop]
+        following = fitted.findings[min(event + 1, len(signal_v) - 1)]
+        fetch_ahead(signal_v, event + 1, following.light_start, following.light_stop)
         for k in range(signal_v.shape[1]):
             out.sampled_pe[event, k] = 0.0
+        fetch_ahead(out.sampled_pe, event + 1, 0, signal_v.shape[1])
         sampled_pe = out.sampled_pe[event, trace.first :]
         noise = noise_pe[event]
         hiding_pe = 0.0 if whole else noise  # the noise that the detail must stand out from

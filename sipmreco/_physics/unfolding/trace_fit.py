@@ -18,7 +18,7 @@ from sipmreco._physics.buffers import copy_of
 from sipmreco._physics.bundles import bundle
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
 from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, store
-from sipmreco._physics.sums import block_sums, dot
+from sipmreco._physics.sums import block_sums, dot, fetch_ahead
 from sipmreco._physics.thresholds import FALSE_ALARMS, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
 from sipmreco._physics.unfolding.findings import FINDINGS, note_findings
@@ -183,9 +183,11 @@ def _subtract_baseline(samples: Floats, trace: Record, found: Record, signal_v: 
     stop = trace.stop
     for k in range(trace.first):
         signal_v[np.uint64(k)] = 0.0
+    times = ramp(trace.first, 1)
     for k in range(trace.first, stop, WIDTH):
         volts = load(samples, k, stop - k) * scale
-        store(signal_v, k, stop - k, volts - (first_v + slope_v * ramp(k, 1)))
+        store(signal_v, k, stop - k, volts - (first_v + slope_v * times))
+        times += WIDTH
     for k in range(stop, len(signal_v)):
         signal_v[np.uint64(k)] = 0.0
 
@@ -319,8 +321,12 @@ def _fit_all(
     signal_v: Floats,
 ) -> None:
     """Fit the traces in that `order` in the workspace `fit`, and fill in their rows of `out`."""
-    for event in order:
+    for turn in range(len(order)):
+        event = order[turn]
+        fetch_ahead(signal_v, event, 0, signal_v.shape[1])
         _fit_one(models, fit, samples, draws, out, event)
+        following = order[min(turn + 1, len(order) - 1)]
+        fetch_ahead(samples.values, following, 0, samples.values.shape[1])
         if signal_v.shape[1]:  # now, while the samples are in the processor's cache
             trace = out.traces[event]
             _subtract_baseline(samples.values[event], trace, out.findings[event], signal_v[event])

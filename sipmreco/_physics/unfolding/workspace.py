@@ -22,6 +22,9 @@ _MOST_VALUES = 2**26
 _SHELVED_COLUMNS = 2**13
 _SHELVED_VALUES = 2**19
 """The memory for the patterns of earlier fits."""
+_LONG_HEAD = 64
+_MORE_FOR_LONG_HEADS = 4
+"""The columns of such a pulse all overlap, which makes its patterns large and slow to work out."""
 IN_A_GAP = -1
 ONE_BIN = 0
 ALL_LATER_BINS = 1
@@ -145,7 +148,7 @@ def workspace_for(user: object, models: Models) -> Iterator[Fit]:
     if its_models is not models:
         fit = _make_fit(models)
     yield fit
-    if len(fit.values) <= 2 * _SHELVED_VALUES:  # a large one is not kept
+    if len(fit.values) <= 2 * _MORE_FOR_LONG_HEADS * _SHELVED_VALUES:  # a large one is not kept
         _idle[user].append((models, fit))
 
 
@@ -156,15 +159,16 @@ def _make_fit(models: Models) -> Fit:
     """
     bins = (models.energy.shape[2] + EARLIER + 8) // 8 * 8
     band = models.head.shape[1] + models.backward.shape[1]
-    room = min(_MOST_VALUES, bins * (min(bins, band) + EARLIER + 3)) + _SHELVED_VALUES
+    more = _MORE_FOR_LONG_HEADS if band > _LONG_HEAD else 1
+    room = min(_MOST_VALUES, bins * (min(bins, band) + EARLIER + 3)) + more * _SHELVED_VALUES
     return Fit(
         states=np.zeros(1, _STATE),
         lit=np.zeros(bins, np.bool_),
         terms=np.zeros(bins, np.int64),
         columns=np.zeros(bins, _COLUMN),
-        patterns=np.zeros(PATTERN_SLOTS, PATTERN),
-        forms=np.zeros(FORM_SLOTS, FORM),
-        shelf=np.empty(bins + _SHELVED_COLUMNS, _COLUMN),
+        patterns=np.zeros(more * PATTERN_SLOTS, PATTERN),
+        forms=np.zeros(more * FORM_SLOTS, FORM),
+        shelf=np.empty(bins + more * _SHELVED_COLUMNS, _COLUMN),
         values=np.empty(room),
         factor=np.empty(room),
         **{name: np.zeros(bins + SPARE_ROOM) for name in _VECTORS},
