@@ -8,7 +8,7 @@ index is made unsigned to spare numba's check for negative ones.
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, ordered_subroutine, subroutine
-from sipmreco._physics.lanes import WIDTH, highest, if_above, load, prefetch, ramp, store, total
+from sipmreco._physics.lanes import WIDTH, load, prefetch, ramp, store, total
 
 _ZEROS_AT_ONCE = 64
 SPARE_ROOM = 4 * WIDTH
@@ -31,23 +31,10 @@ def fetch_ahead(rows: Floats, row: int, start: int, stop: int) -> None:
 def decaying_sum(values: Floats, decay: float, out: Floats) -> None:
     """Fill in `out[k] = decay * out[k - 1] + values[k]`, from zero on. `out` may be `values`.
 
-    With a `decay` of 1, this is the running sum. Four values are done at a time.
+    With a `decay` of 1, this is the running sum.
     """
-    twice = decay * decay
-    thrice = twice * decay
     level = 0.0
-    for group in range(len(values) // 4):
-        k = 4 * (group & 0xFFFFFFF)  # the mask shows the compiler that no index is negative
-        first = values[k]
-        second = first * decay + values[k + 1]
-        third = second * decay + values[k + 2]
-        fourth = third * decay + values[k + 3]
-        out[k] = level * decay + first
-        out[k + 1] = level * twice + second
-        out[k + 2] = level * thrice + third
-        level = level * (twice * twice) + fourth
-        out[k + 3] = level
-    for k in range(len(values) // 4 * 4, len(values)):
+    for k in range(len(values)):
         level = level * decay + values[k]
         out[k] = level
 
@@ -127,22 +114,19 @@ def running_dot(one: Floats, start: int, fresh: Floats, fresh_start: int, count:
 @subroutine
 def plain_sum(values: Floats, start: int, count: int) -> float:
     """The sum of `count` values from `start` on."""
-    even = ramp(0, 0)
-    odd = ramp(0, 0)
-    for k in range(0, count, 2 * WIDTH):
-        even += load(values, start + k, count - k)
-        odd += load(values, start + k + WIDTH, count - k - WIDTH)
-    return total(even + odd)
+    result = 0.0
+    for k in range(count):
+        result += values[np.uint64(start + k)]
+    return result
 
 
 @subroutine
 def largest(values: Floats) -> float:
     """The largest of the `values`, or zero if none is positive."""
-    most = ramp(0, 0)
-    for k in range(0, len(values), WIDTH):
-        lanes = load(values, k, len(values) - k)
-        most = if_above(lanes, most, lanes, most)
-    return highest(most)
+    most = 0.0
+    for k in range(len(values)):
+        most = max(most, values[k])
+    return most
 
 
 @subroutine
@@ -150,13 +134,8 @@ def add_scaled(
     out: Floats, start: int, factor: float, values: Floats, first: int, count: int
 ) -> None:
     """`out[start + k] += factor * values[first + k]` for `count` values of k."""
-    whole = count & -WIDTH  # rounded down to a multiple of eight
-    for k in range(0, whole, WIDTH):
-        added = load(out, start + k, WIDTH) + factor * load(values, first + k, WIDTH)
-        store(out, start + k, WIDTH, added)
-    n_left = count & (WIDTH - 1) if count > 0 else 0
-    for k in range(n_left):
-        out[np.uint64(start + whole + k)] += factor * values[np.uint64(first + whole + k)]
+    for k in range(count):
+        out[np.uint64(start + k)] += factor * values[np.uint64(first + k)]
 
 
 @subroutine

@@ -3,7 +3,6 @@
 import numpy as np
 
 from sipmreco._physics.jit import Floats, Ints, Marks, Records, kernel
-from sipmreco._physics.lanes import WIDTH, highest, larger, load, ramp
 
 _FEWEST_CODES = 2**12
 _MOST_CODES = 2**32
@@ -64,11 +63,10 @@ def _find_largest_steps(samples: Floats, chosen: Ints, steps: Floats) -> None:
     """Fill `steps` with the largest change from one sample to the next in each `chosen` row."""
     for index in range(len(chosen)):
         values = samples[chosen[index]]
-        most = ramp(0, 0)
-        for k in range(1, len(values), WIDTH):
-            step = load(values, k, len(values) - k) - load(values, k - 1, len(values) - k)
-            most = larger(larger(step, 0 - step), most)
-        steps[index] = highest(most)
+        most = 0.0
+        for k in range(1, len(values)):
+            most = max(most, abs(values[k] - values[k - 1]))
+        steps[index] = most
 
 
 def _is_smooth(lowered: Floats, is_high: Marks, is_inside: Marks, codes: Floats) -> Marks:

@@ -17,7 +17,6 @@ from sipmreco._physics.jit import (
     ordered_subroutine,
     subroutine,
 )
-from sipmreco._physics.lanes import WIDTH, load, store
 from sipmreco._physics.sums import add_scaled, dot, running_dot
 from sipmreco._physics.unfolding.memo import RANGE, form_key, slot_of
 from sipmreco._physics.unfolding.workspace import Fit
@@ -36,9 +35,8 @@ def solve(fit: Fit) -> None:
     _solve_baseline(fit, on_level, on_slope)
     level_v = state.level_v
     slope_v = state.slope_v
-    for t in range(0, state.blocks, WIDTH):
-        baseline = level_v * load(fit.level, t, WIDTH) + slope_v * load(fit.slope, t, WIDTH)
-        store(fit.residual, t, WIDTH, load(fit.trace, t, WIDTH) - baseline)
+    for t in range(state.blocks):
+        fit.residual[t] = fit.trace[t] - (level_v * fit.level[t] + slope_v * fit.slope[t])
     for i in range(state.count):
         amounts[i] -= level_v * columns[i].level_along + slope_v * columns[i].slope_along
     # Back substitution gives each column's amount, from the last to the first.

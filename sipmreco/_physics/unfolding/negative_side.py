@@ -8,7 +8,6 @@ results go into the record `found`.
 import math
 
 from sipmreco._physics.jit import Record, subroutine
-from sipmreco._physics.lanes import WIDTH, load, ramp, smaller, total
 from sipmreco._physics.thresholds import HINT_SIGMAS, RINGING_SHARE
 from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.least_squares import column_at, error_between
@@ -43,11 +42,10 @@ def judge_dark_bins(fit: Fit, models: Models, found: Record) -> None:
     """
     state = fit.states[0]
     per_energy = models.per_energy[state.table, 0, models.energy.shape[2] - state.blocks :]
-    of_lanes = ramp(0, 0)
-    for j in range(0, state.blocks, WIDTH):
-        score = smaller(load(fit.scores, j, WIDTH) - load(fit.scores, j + 1, WIDTH), 0)
-        of_lanes += score * score * load(per_energy, j, WIDTH)
-    squares = total(of_lanes)
+    squares = 0.0
+    for j in range(state.blocks):
+        score = min(fit.scores[j] - fit.scores[j + 1], 0.0)
+        squares += score * score * per_energy[j]
     dark = max(1, state.seen_blocks - state.count)
     # Pulses overlap, so this many bins in a row count as one independent value.
     shared = models.records[state.row].score_overlap

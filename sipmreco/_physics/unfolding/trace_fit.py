@@ -3,10 +3,6 @@
 `fit_traces` is the entry point. `models` holds the tables of each channel, `fit` is the workspace
 for one trace, and `state` holds its single numbers. The record `trace` says how to fit it, and the
 record `found` takes the results.
-
-`load(values, k, n)` and `store(values, k, n, lanes)` move up to `WIDTH` = 8 values at once, from
-the index k on. `ramp(first, step)` gives eight numbers that count up, and `if_above(a, b, c, d)` is
-`c if a > b else d` for each of the eight.
 """
 
 import math
@@ -17,7 +13,6 @@ import numpy as np
 from sipmreco._physics.buffers import copy_of
 from sipmreco._physics.bundles import bundle
 from sipmreco._physics.jit import Floats, Ints, Marks, Record, Records, kernel, subroutine
-from sipmreco._physics.lanes import WIDTH, highest, if_above, larger, load, ramp, store
 from sipmreco._physics.sums import block_sums, dot, fetch_ahead
 from sipmreco._physics.thresholds import FALSE_ALARMS, SEEN_SIGMAS
 from sipmreco._physics.unfolding.channel_model import EARLIER, Models
@@ -183,11 +178,9 @@ def _subtract_baseline(samples: Floats, trace: Record, found: Record, signal_v: 
     stop = trace.stop
     for k in range(trace.first):
         signal_v[np.uint64(k)] = 0.0
-    times = ramp(trace.first, 1)
-    for k in range(trace.first, stop, WIDTH):
-        volts = load(samples, k, stop - k) * scale
-        store(signal_v, k, stop - k, volts - (first_v + slope_v * times))
-        times += WIDTH
+    for k in range(trace.first, stop):
+        baseline_v = first_v + slope_v * np.int32(k)  # longer integers do not vectorise
+        signal_v[np.uint64(k)] = samples[np.uint64(k)] * scale - baseline_v
     for k in range(stop, len(signal_v)):
         signal_v[np.uint64(k)] = 0.0
 
@@ -195,14 +188,12 @@ def _subtract_baseline(samples: Floats, trace: Record, found: Record, signal_v: 
 @subroutine
 def _peak_to_peak(values: Floats) -> float:
     """The highest value less the lowest."""
-    up = ramp(0, 0)
-    down = ramp(0, 0)
-    for t in range(1, len(values), WIDTH):
-        left = len(values) - t
-        above_first = if_above(left, ramp(0, 1), load(values, t, left) - values[0], 0)
-        up = larger(up, above_first)
-        down = larger(down, 0 - above_first)
-    return highest(up) + highest(down)
+    lowest = values[0]
+    highest = values[0]
+    for t in range(len(values)):
+        lowest = min(lowest, values[t])
+        highest = max(highest, values[t])
+    return float(highest - lowest)
 
 
 @subroutine
@@ -220,8 +211,8 @@ def _load_trace(fit: Fit, models: Models, samples: Floats, trace: Record) -> Non
     state.opening_rise_v = means[0] - samples[trace.first] * trace.volts_per_unit
     first_v = trace.level_v + trace.slope_v * (trace.first + (model.block - trace.length) / 2)
     step_v = trace.slope_v * model.block
-    for t in range(0, blocks, WIDTH):
-        store(fit.scratch, t, WIDTH, load(fit.scratch, t, WIDTH) - (first_v + step_v * ramp(t, 1)))
+    for t in range(blocks):
+        means[t] -= first_v + step_v * t
     span_v = _peak_to_peak(means)
     whiten(fit, models, fit.scratch, fit.trace)
     finest_v = FINEST_NOISE * span_v * models.whitener[state.table, model.order, model.order]
