@@ -22,8 +22,9 @@ from sipmreco._hooks.detector import compression_of
 from sipmreco._physics.digitizer.mending import FEWEST_SAMPLES
 from sipmreco._physics.jit import Floats, Ints
 from sipmreco._physics.screen.channels import Channels, describe_channels, lit_windows
+from sipmreco._physics.screen.loading import as_raw
 from sipmreco._physics.screen.results import Dark, Simple
-from sipmreco._physics.screen.rounds import as_raw, screen
+from sipmreco._physics.screen.rounds import screen
 from sipmreco._physics.unfolding.channel_model import Models
 from sipmreco._physics.unfolding.priors import FEWEST_FOR_ROUGHNESS
 from sipmreco._physics.unfolding.pulse_finding import find_pulses

@@ -38,7 +38,7 @@ _MISSED_FLASH = 10.0
 NEGATIVE_SIGMAS = 6.0
 NEGATIVE_SHARE = 0.05
 """Negative light beyond both means that the pulse is not the declared one."""
-_WORST_CHI2_NDF = 25.0
+WORST_CHI2_NDF = 25.0
 UNKNOWN_LEVEL_SIGMAS = 2.0
 """A level that is known less well than this, in a block's noise, was not seen in the trace."""
 LOOSE_ERRORS = 30.0
@@ -409,4 +409,4 @@ def _misfits(case: _Case, span: _Span) -> bool:
     stop = found.negative_stop_bin * case.model.block
     limit_pe += case.steady_pe * (stop - start)
     is_negative = found.negative_pe > limit_pe and _touches(span, start, stop)
-    return bool(is_negative | found.is_unfinished | (found.chi2_ndf > _WORST_CHI2_NDF))
+    return bool(is_negative | found.is_unfinished | (found.chi2_ndf > WORST_CHI2_NDF))

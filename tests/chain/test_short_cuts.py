@@ -56,7 +56,8 @@ def with_flashes(waveforms, sensor, sign=1):
     length = waveforms.shape[-1]
     window_ns = length * sensor["input.sample_ns"]
     flashes = []
-    for light, share in (("box:1", 0.1), ("box:8", 0.3), ("box:30", 0.25), ("box:5", 0.8)):
+    starts = {"box:1": 0.1, "box:8": 0.3, "box:30": 0.25, "exponential:10": 0.4, "box:5": 0.8}
+    for light, share in starts.items():
         keys = {"photons": (1, 3e4), "events": 200, "samples": length, "light": light}
         simulated = sipmreco.simulate(sensor, start_ns=share * window_ns, **keys).waveform
         flashes.extend(simulated.to_numpy() - np.median(simulated[:, 0]))
@@ -113,7 +114,7 @@ LONG = pytest.mark.long
         (40, np.int32, 0.3, {"input.sample_ns": 25, "sipm.afterpulse": 0.05}),
         pytest.param(37, np.uint16, 0.5, {}, marks=LONG),
         pytest.param(24, np.float32, 0.5, {}, marks=LONG),
-        pytest.param(256, np.float32, 0.8, {"input.sample_ns": 10}, marks=LONG),
+        (256, np.float32, 0.8, {"input.sample_ns": 10}),
     ],
 )
 def test_the_screen_changes_no_result(

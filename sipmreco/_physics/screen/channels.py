@@ -45,7 +45,7 @@ class Channels(NamedTuple):
     slope: Floats
     slope_spread: Floats
     pe_per_count: Floats
-    """The light whose pulse is that of the table, in counts."""
+    """The p.e. that give the table's pulse, if that is read as counts."""
     noise_gain: Floats
     """The p.e. of noise behind the inverse filter, for white noise of one count."""
     hidden_pe: Floats
@@ -104,12 +104,20 @@ def lit_windows(models: Models, traces: Records) -> tuple[Ints, Ints]:
 
 
 class Noise(NamedTuple):
-    """The noise of eight waveforms in counts, and the weights of their priors in units of it."""
+    """The noise of eight waveforms, and what follows from it."""
 
+    roughness: Lanes
+    """This and the next two are in counts."""
     of_sample: Lanes
     of_fit: Lanes
+    """The unit of the tiles."""
     level_weight: Lanes
+    """Of the priors, in that unit."""
     slope_weight: Lanes
+    pe_per_unit: Lanes
+    """Of the light in the tiles."""
+    hidden_light: Lanes
+    """What may pass for noise, in that unit."""
 
 
 @subroutine
@@ -123,9 +131,13 @@ def noise_of(channels: Channels, rows: Ints, roughness: Lanes, length: int) -> N
     least_spread = of_fit * (NARROWEST_PRIOR / math.sqrt(length))
     of_level = of_fit / larger(gathered(channels.level_spread, rows, 0), least_spread)
     of_slope = of_fit / larger(gathered(channels.slope_spread, rows, 0), least_spread / length)
+    pe_per_unit = of_fit * gathered(channels.pe_per_count, rows, 0)
     return Noise(
+        roughness,
         gathered(channels.sample_rms, rows, 0) * ratio,
         of_fit,
         FREE_WEIGHT + of_level * of_level,
         FREE_WEIGHT + of_slope * of_slope,
+        pe_per_unit,
+        gathered(channels.hidden_pe, rows, 0) / pe_per_unit,
     )

@@ -1,4 +1,4 @@
-"""Whether eight finished fits would get no flag, and would keep the noise that they assumed.
+"""What eight finished fits count, and whether they would get a flag.
 
 Each test is stricter than the rule of `quality` or of the unfolding that it stands for. `fit` holds
 the columns of the one stretch of light, if there is one. All values are in units of a trace's
@@ -12,7 +12,8 @@ import numpy as np
 
 from sipmreco._physics import quality
 from sipmreco._physics.jit import Record, subroutine
-from sipmreco._physics.lanes import Lanes, highest, larger, ramp, root, smaller
+from sipmreco._physics.lanes import Lanes, highest, if_above, larger, ramp, root, smaller
+from sipmreco._physics.screen.channels import Noise
 from sipmreco._physics.screen.tile_fit import Baseline, light_in_stretch, variance_between
 from sipmreco._physics.screen.tiles import Tiles, exceeds, row, set_row, size
 from sipmreco._physics.thresholds import HINT_SIGMAS, SEEN_SIGMAS
@@ -21,7 +22,7 @@ from sipmreco._physics.unfolding.findings import has_ended
 from sipmreco._physics.unfolding.negative_side import squares_at
 from sipmreco._physics.unfolding.workspace import Fit
 
-MOST_BINS = 32
+_MOST_BINS = 32
 """Few waveforms share a longer stretch, and it is slow to fit in a tile that is mostly empty."""
 
 
@@ -30,22 +31,19 @@ class Count(NamedTuple):
 
     light: Lanes
     error: Lanes
+    flash_error: Lanes
+    """That of an instant flash whose time is known."""
     chi2_ndf: Lanes
+    noise: Lanes
+    """From which the errors follow. It is 1, unless the residual clearly shows more."""
 
 
 @subroutine
 def is_simple_stretch(model: Record, blocks: int, first: int, stop: int) -> bool:
     """Whether the bins from `first` up to `stop` are few, and clear of the window's two ends."""
     dark_bins = max(0, blocks - model.rise - stop)
-    is_short = stop - first <= min(MOST_BINS, quality.CROWDED * blocks)
+    is_short = stop - first <= min(_MOST_BINS, quality.CROWDED * blocks)
     return bool(is_short and first >= 1 and has_ended(dark_bins, blocks - first))
-
-
-@subroutine
-def _flash_error(fit: Fit, models: Models) -> float:
-    """The error of an instant flash whose time is known."""
-    state = fit.states[0]
-    return 1 / math.sqrt(models.energy[state.table, 0, -state.blocks])
 
 
 @subroutine
@@ -58,21 +56,19 @@ def count_light(
     tail_variance: Lanes,
     sigmas: float,
 ) -> Count:
-    """The count with its error, and the chi2 for each degree of freedom."""
-    light = ramp(0, 0)
-    error = ramp(sigmas * _flash_error(fit, models), 0)  # so much may hide in a dark trace
-    if fit.states[0].count:
-        light, variance = light_in_stretch(fit, tiles, baseline)
-        error = root(larger(variance, _flash_error(fit, models) ** 2) + tail_variance)
-    return Count(light, error, chi2 / _ndf(fit, baseline))
-
-
-@subroutine
-def _ndf(fit: Fit, baseline: Baseline) -> Lanes:
-    """The degrees of freedom, of which level and slope take what their priors do not fix."""
-    fixed = baseline.level_weight * baseline.level_variance
-    fixed += baseline.slope_weight * baseline.slope_variance
-    return larger(fixed + (fit.states[0].blocks - fit.states[0].count - 2), 1)
+    """The count with its error, as in `trace_fit` and `findings`."""
+    state = fit.states[0]
+    fixed_by_priors = baseline.level_weight * baseline.level_variance
+    fixed_by_priors += baseline.slope_weight * baseline.slope_variance
+    ndf = larger(fixed_by_priors + (state.blocks - state.count - 2), 1)
+    chi2_ndf = chi2 / ndf
+    noise = root(if_above(chi2_ndf, 1 + SEEN_SIGMAS * root(2 / ndf), chi2_ndf, 1))
+    flash_error = noise * (1 / math.sqrt(models.energy[state.table, 0, -state.blocks]))
+    if not state.count:  # so much may hide where no light was found
+        return Count(ramp(0, 0), sigmas * flash_error, flash_error, chi2_ndf, noise)
+    light, variance = light_in_stretch(fit, tiles, baseline)
+    variance = larger(variance * noise * noise, flash_error * flash_error)
+    return Count(light, root(variance + tail_variance), flash_error, chi2_ndf, noise)
 
 
 @subroutine
@@ -82,23 +78,25 @@ def flag_objections(
     tiles: Tiles,
     baseline: Baseline,
     count: Count,
+    noise: Noise,
     sigmas: float,
-    hidden_light: Lanes,
 ) -> Lanes:
-    """The reasons why a trace may get a flag. `hidden_light` is what may pass for its noise."""
-    flash_error = _flash_error(fit, models)
-    excess = larger(count.chi2_ndf - 1, 0)
-    objections = exceeds(excess * excess * _ndf(fit, baseline), 2 * SEEN_SIGMAS**2)
+    """The reasons why a trace may get a flag."""
+    state = fit.states[0]
+    objections = 1 - exceeds(quality.WORST_CHI2_NDF, count.chi2_ndf)  # also if a sample is NaN
     objections += _dark_bins_are_noisy(fit, models, tiles, sigmas)
     tolerance = larger(quality.HARMLESS_SHARE * size(count.light), count.error)
-    objections += exceeds(hidden_light, tolerance)
+    objections += exceeds(noise.hidden_light, tolerance)
     objections += exceeds(baseline.level_variance, quality.UNKNOWN_LEVEL_SIGMAS**2)
-    if fit.states[0].count:
-        loose = larger(quality.LOOSE_SHARE * count.light, quality.LOOSE_ERRORS * flash_error)
+    # A first sample far above the baseline shows earlier light.
+    opening = row(tiles.samples, 0) - baseline.level + baseline.slope * ((state.blocks - 1) / 2)
+    objections += exceeds(opening * noise.of_fit, sigmas * noise.of_sample)
+    if state.count:
+        loose = larger(quality.LOOSE_SHARE * count.light, quality.LOOSE_ERRORS * count.flash_error)
         objections += exceeds(count.error, loose)
         objections += _may_be_earlier_light(fit, tiles)
-        objections += _negative_boxes(fit, tiles, baseline, flash_error)
-        least_misfit = quality.NEGATIVE_SIGMAS * flash_error
+        objections += _negative_boxes(fit, tiles, baseline, count)
+        least_misfit = quality.NEGATIVE_SIGMAS * count.flash_error
         misfit = larger(quality.NEGATIVE_SHARE * size(count.light), least_misfit)
         objections += exceeds(_deepest_fall(fit, tiles), misfit)
     return objections
@@ -130,7 +128,7 @@ def _may_be_earlier_light(fit: Fit, tiles: Tiles) -> Lanes:
 
 
 @subroutine
-def _negative_boxes(fit: Fit, tiles: Tiles, baseline: Baseline, flash_error: float) -> Lanes:
+def _negative_boxes(fit: Fit, tiles: Tiles, baseline: Baseline, count: Count) -> Lanes:
     """The number of the boxes of `judge_lit_bins` that hold a hint of negative light."""
     last_column = fit.states[0].count - 1
     first_bin = fit.columns[0].bin
@@ -142,11 +140,12 @@ def _negative_boxes(fit: Fit, tiles: Tiles, baseline: Baseline, flash_error: flo
             light = -0.5 * (row(tiles.light, first) + row(tiles.light, last))
             for i in range(first, last + 1):
                 light += row(tiles.light, i)
-            is_negative = exceeds(-flash_error, light)
+            is_negative = exceeds(0 - count.flash_error, light)
             if highest(is_negative):
-                edges = (float(first_bin + first), float(first_bin + last))
-                variance = variance_between(fit, baseline, edges[0], edges[1])
-                boxes += is_negative * exceeds(light * light, HINT_SIGMAS**2 * variance)
+                start = float(first_bin + first)
+                variance = variance_between(fit, baseline, start, start + (last - first))
+                is_hint = exceeds(0 - light, HINT_SIGMAS * count.noise * root(variance))
+                boxes += is_negative * is_hint
         width *= 2
     return boxes
 

@@ -63,7 +63,7 @@ def extend(fit: Fit, models: Models, tiles: Tiles, baseline: Baseline, sigmas: f
     objections = ramp(0, 0)
     is_changed = ramp(0, 0)
     highest_rank = _highest_rank(fit, models, tiles.scores, tiles.ranks)
-    if highest(highest_rank) > sigmas**2:
+    if highest(exceeds(highest_rank, sigmas**2)):
         positive, negative = _rank_boxes(fit, models, tiles, sigmas**2, highest_rank)
     is_seeded = exceeds(positive, negative) * (1 - exceeds(rival_rank, positive))
     if highest(is_seeded):
@@ -137,7 +137,7 @@ def _rank_boxes(
     most_negative = ramp(0, 0)
     negligible = larger(AT_ONCE * NEGATIVE_ODDS * highest_rank, least)
     for j in range(state.blocks):
-        if highest(row(tiles.ranks, j) - negligible) < 0:
+        if not highest(1 - exceeds(negligible, row(tiles.ranks, j))):
             set_row(tiles.ranks, j, ramp(0, 0))
             continue
         spike = _spike_rank(fit, models, tiles.scores, j)

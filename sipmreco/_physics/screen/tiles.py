@@ -2,7 +2,9 @@
 
 A *tile* is a flat array whose row t holds sample t of all eight. Arithmetic on a row acts on each
 waveform by itself, so no result depends on the other seven. A condition is 1 in the lanes where it
-holds, and 0 in the rest. So a product says "and", and a sum counts objections.
+holds, and 0 in the rest. So a product says "and", and a sum counts objections. `highest` of a
+condition says whether it holds in any lane. It must not be taken of values, since a NaN in one lane
+would hide the others.
 """
 
 from typing import NamedTuple
