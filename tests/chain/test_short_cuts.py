@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import uproot
+from hostile_waveforms import HostileRun
 
 import sipmreco
 from sipmreco._chain import chain
@@ -130,6 +131,15 @@ def test_the_screen_changes_no_result(
     dark_share, lit_share = screened_shares[-1]
     assert 0.5 < dark_share + lit_share < 0.95
     assert lit_share > 0.04
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_screen_changes_no_result_of_hostile_waveforms(monkeypatch, screened_shares, seed):
+    run = HostileRun(seed)
+    settings = sipmreco.reconstruct(run.waveforms(400, faults=0), run.settings).attrs["settings"]
+    staged = assert_paths_agree(monkeypatch, settings, run.waveforms(5000))
+    assert np.any(staged["flags"])
+    assert sum(screened_shares[-1]) > 0.1
 
 
 @LONG
