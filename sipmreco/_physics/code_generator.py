@@ -105,7 +105,7 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
         passes.run(module, self._pass_builder())
 
     def _pass_builder(self) -> Any:
-        """LLVM's usual optimisations, but for unrolling: it doubles the code for little gain."""
+        """LLVM's usual optimisations, without unrolling, which takes long and gains little."""
         options = llvmlite.binding.create_pipeline_tuning_options(speed_level=2)
         options.loop_unrolling = False
         options.loop_interleaving = False

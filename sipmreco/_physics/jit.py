@@ -40,15 +40,16 @@ _OPTIONS = {
 def kernel(function: _Function, *, allocates: bool = False) -> _Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk.
 
-    It can make arrays only with `allocates`, which is slower to compile.
+    It can make arrays only with `allocates`, for which it counts their references.
     """
     options = _OPTIONS | {"_nrt": allocates}
     folder = kernel_cache.cache_folder()
     if numba.config.DISABLE_JIT:
         return cast(_Function, _as_plain_python(function))
-    dispatcher = (
-        _cached_dispatcher(function, options) if folder else numba.njit(**options)(function)
-    )
+    if folder:
+        dispatcher = _cached_dispatcher(function, options)
+    else:
+        dispatcher = numba.njit(**options)(function)
     compile_alone = dispatcher.compile
     module = function.__module__.rpartition(".")[2]
     name = f"{module}.{function.__name__}"

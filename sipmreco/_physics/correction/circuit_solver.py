@@ -149,15 +149,14 @@ def _take_on(
 
 @subroutine
 def _step_all(table: PopulationTable, work: _Work, out: Corrected) -> None:
-    """Take one time step in each job. Each part is done for all jobs before the next part."""
+    """Take one time step in each job. A long part is done for all jobs before the next part."""
     for slot in range(_SIDE_BY_SIDE):
         job = work.jobs[slot]
         if not job.is_busy:
             continue
         sensor = table.sensors[job.row]
-        circuit_steps.choose(
-            job, sensor, table.steps[job.row], work.summed[slot, : job.n_samples + 1]
-        )
+        summed = work.summed[slot, : job.n_samples + 1]
+        circuit_steps.choose(job, sensor, table.steps[job.row], summed)
     for slot in range(_SIDE_BY_SIDE):
         job = work.jobs[slot]
         if not job.is_busy:
@@ -188,7 +187,7 @@ def _step_all(table: PopulationTable, work: _Work, out: Corrected) -> None:
         curve = table.pde[sensor.curve]
         profile = out.profile[job.event]
         variances = out.variance_profile[job.event]
-        summed = work.summed[slot]
+        summed = work.summed[slot, : job.n_samples + 1]
         circuit_steps.count(job, population, sensor, curve, step, summed, profile, variances)
 
 

@@ -184,8 +184,8 @@ def light_between(fit: Fit, start: float, stop: float) -> tuple[float, float]:
         column = fit.columns[np.uint64(i)]
         if column.bin > stop:
             break
-        is_halved = column.bin == start or column.bin == stop
-        light_pe += (start < stop) * (0.5 if is_halved else 1.0) * column.light_pe
+        share = min(column.bin + 0.5, stop) - max(column.bin - 0.5, start)
+        light_pe += max(0.0, share) * column.light_pe
     return light_pe, error_between(fit, start, stop)
 
 

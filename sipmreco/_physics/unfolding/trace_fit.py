@@ -35,6 +35,7 @@ FEWEST_BLOCKS_TO_FIT = 4
 _LIGHT_PRIOR = 2.0
 """The width of the prior on a bin's light, over the light that gives the trace's whole height."""
 MOST_DOUBLINGS = 62
+"""Of that width over the noise. So wide a prior says nothing."""
 FINEST_NOISE = 3e-5
 """As a share of a trace's height: the pulse is not known better than this."""
 

@@ -24,7 +24,7 @@ _SHELVED_VALUES = 2**19
 """The memory for the patterns of earlier fits."""
 _LONG_HEAD = 64
 _MORE_FOR_LONG_HEADS = 4
-"""The columns of such a pulse all overlap, which makes its patterns large and slow to work out."""
+"""Where columns overlap over more blocks, patterns are large and slow to work out again."""
 IN_A_GAP = -1
 ONE_BIN = 0
 ALL_LATER_BINS = 1
@@ -159,7 +159,7 @@ def _make_fit(models: Models) -> Fit:
     """
     bins = (models.energy.shape[2] + EARLIER + 8) // 8 * 8
     band = models.head.shape[1] + models.backward.shape[1]
-    more = _MORE_FOR_LONG_HEADS if band > _LONG_HEAD else 1
+    more = _MORE_FOR_LONG_HEADS if min(band, models.energy.shape[2]) > _LONG_HEAD else 1
     room = min(_MOST_VALUES, bins * (min(bins, band) + EARLIER + 3)) + more * _SHELVED_VALUES
     return Fit(
         states=np.zeros(1, _STATE),
