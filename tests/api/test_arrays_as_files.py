@@ -179,6 +179,12 @@ def test_hits_take_their_numbers_as_an_argument_and_may_be_missing(rng):
     assert is_right(counts)
 
 
+def test_entries_without_any_channel_are_kept():
+    settings = {key: value for key, value in CHANNELS.items() if not key.startswith("channels")}
+    counts = sipmreco.reconstruct(np.zeros((20, 0, 32), np.int16), settings)
+    assert counts.n_photons.to_list() == [[]] * 20
+
+
 def test_the_named_branch_wins_and_waveform_serves_in_its_absence(rng):
     records = {"waveform": waveforms_of(rng, [1] * 4), "adc": waveforms_of(rng, [0] * 4)}
     assert is_right(sipmreco.reconstruct(records, BASE | {"input.branch": "adc"}))

@@ -40,6 +40,13 @@ def test_noise_level_and_pattern_are_measured_under_dark_counts(random, settings
     assert np.std(noise.pattern - PATTERN) < 0.2
 
 
+def test_false_seeds_do_not_lower_the_level():
+    waveforms = np.rint(np.random.default_rng(0).normal(200, 2, (400, 100, 32))).astype(np.int16)
+    found = sipmreco.calibrate.pedestal(waveforms, {"input.sample_ns": 4}).values
+    assert list(found["level"].values()) == pytest.approx(waveforms.mean(axis=(0, 2)), abs=0.05)
+    assert max(found["level_spread"].values()) < 0.25
+
+
 def test_white_noise_has_no_pattern(quiet):
     assert quiet.verdict == "good"
     assert (model_in(quiet).pattern, model_in(quiet).reflections) == ((), ())

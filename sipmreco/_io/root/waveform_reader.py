@@ -107,7 +107,7 @@ class WaveformReader:
         shapes = [column.shape[:-1] for column in self._columns]
         if self._numbers is not None or any(None in shape for shape in shapes):
             return None
-        count = sum(math.prod(filter(None, shape)) for shape in shapes)
+        count = sum(math.prod(size or 0 for size in shape) for shape in shapes)
         count *= self._settings.flat_channels or 1
         if count == len(self._columns) and not any(shapes):
             return channel_numbers(self._columns)

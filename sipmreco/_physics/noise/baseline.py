@@ -37,7 +37,7 @@ def level_prior(data: ChannelData, fitted: Fitted, lengthened_fit: Fitted) -> tu
 
     They come from `lengthened_fit`, which is `fitted` again with each stretch of light made longer.
     Unseen light may still lift the samples after a flash. So if the samples before the light lie
-    lower, their level is taken, and the difference widens the spread.
+    lower, their level is taken as far as they show it, and the difference widens the spread.
     """
     weights = trace_weights(fitted)
     level = _scatter_of("level", lengthened_fit, weights)
@@ -51,8 +51,12 @@ def level_prior(data: ChannelData, fitted: Fitted, lengthened_fit: Fitted) -> tu
         before = _scatter_of("level", opening, lit_weights)
         if data.channel.shot_noise:  # a flash takes steady light away, and so lowers them
             return before.mean, np.sqrt(before.variance + before.mean_variance)
-        if before.mean < level.mean:
-            return before.mean, np.sqrt(variance + (level.mean - before.mean) ** 2)
+        # No single trace shows the lift, and only those with light have it. That bounds its size,
+        # so a few false seeds, whose samples before them lie low by chance, count for little.
+        likely_lift_v2 = SEEN_SIGMAS**2 * level.mean_variance * lit_weights.sum()
+        believed = likely_lift_v2 / (likely_lift_v2 + before.mean_variance)
+        lift_v = believed * max(0.0, level.mean - before.mean)
+        return level.mean - lift_v, np.sqrt(variance + lift_v**2)
     return level.mean, np.sqrt(variance)
 
 
