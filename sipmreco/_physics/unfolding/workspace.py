@@ -23,7 +23,7 @@ _SHELVED_COLUMNS = 2**13
 _SHELVED_VALUES = 2**19
 """The memory for the patterns of earlier fits."""
 _LONG_HEAD = 64
-_MORE_FOR_LONG_HEADS = 4
+_MORE_FOR_LONG_HEADS = 2
 """Where columns overlap over more blocks, patterns are large and slow to work out again."""
 IN_A_GAP = -1
 ONE_BIN = 0
