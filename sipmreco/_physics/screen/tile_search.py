@@ -49,46 +49,55 @@ def extend(fit: Fit, models: Models, tiles: Tiles, baseline: Baseline, sigmas: f
     It objects wherever the full search would light a second stretch, earlier or negative light, or
     would drop a prior.
     """
-    count = fit.states[0].count
+    # A prior that the trace contradicts is a rival explanation, unless the baseline would rise.
     level_pull, slope_pull = squared_pulls(baseline)
     pull = larger(level_pull, slope_pull)
     has_rival = exceeds(pull, sigmas**2)
     is_rise = exceeds(slope_pull, level_pull) * exceeds(baseline.slope, 0)
     rival_rank = pull * has_rival * (1 - is_rise)
 
-    first = ramp(fit.columns[0].bin if count else 0, 0)
-    stop = first + count
-    positive = ramp(0, 0)
-    negative = ramp(0, 0)
-    objections = ramp(0, 0)
-    is_changed = ramp(0, 0)
-    highest_rank = _highest_rank(fit, models, tiles.scores, tiles.ranks)
-    if highest(exceeds(highest_rank, sigmas**2)):
-        positive, negative = _rank_boxes(fit, models, tiles, sigmas**2, highest_rank)
+    positive, negative = _rank_boxes(fit, models, tiles, sigmas**2)
     is_seeded = exceeds(positive, negative) * (1 - exceeds(rival_rank, positive))
-    if highest(is_seeded):
-        has_others, seed_first, seed_stop = _best_seed(fit, models, tiles, positive)
-        if count:
-            objections += is_seeded * (exceeds(seed_first, stop) + exceeds(first, seed_stop))
-            seed_first = smaller(seed_first, first)
-            seed_stop = larger(seed_stop, stop)
-        objections += is_seeded * has_others
-        is_changed = is_seeded * exceeds(seed_stop - seed_first, count)
-        first = if_above(is_changed, 0, seed_first, first)
-        stop = if_above(is_changed, 0, seed_stop, stop)
+    objections, first, stop = _with_seed(fit, models, tiles, positive, is_seeded)
     to_beat = larger(larger(positive, negative), EARLIER_ODDS * sigmas**2)
     objections += exceeds(_earlier_rank(fit, models, tiles, baseline), to_beat)
 
+    count = fit.states[0].count
+    is_changed = exceeds(stop - first, count)
     tail_variance = ramp(0, 0)
     if count and highest(1 - is_changed):
-        grown = _grown(fit, models, tiles, baseline, sigmas, root(rival_rank))
-        first = if_above(is_changed, 0, first, grown[0])
-        stop = if_above(is_changed, 0, stop, grown[1])
-        tail_variance = grown[2]
+        grown_first, grown_stop, tail_variance = _grown(
+            fit, models, tiles, baseline, sigmas, root(rival_rank)
+        )
+        first = if_above(is_changed, 0, first, grown_first)
+        stop = if_above(is_changed, 0, stop, grown_stop)
         is_changed = exceeds(stop - first, count)
     has_negative_seed = exceeds(negative, 0) * (1 - exceeds(positive, negative))
     objections += (1 - is_changed) * (has_rival + has_negative_seed)
     return Extension(objections, first, stop, is_changed, tail_variance)
+
+
+@subroutine
+def _with_seed(
+    fit: Fit, models: Models, tiles: Tiles, rank: Lanes, is_seeded: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Join the seed of that `rank` to the stretch, in the lanes where it `is_seeded`.
+
+    Returns the objections if there would be a second stretch, and the new first bin and stop.
+    """
+    count = fit.states[0].count
+    first = ramp(fit.columns[0].bin if count else 0, 0)
+    stop = first + count
+    if not highest(is_seeded):
+        return ramp(0, 0), first, stop
+    is_apart, seed_first, seed_stop = _best_seed(fit, models, tiles, rank)
+    if count:
+        is_apart += exceeds(seed_first, stop) + exceeds(first, seed_stop)
+        seed_first = smaller(seed_first, first)
+        seed_stop = larger(seed_stop, stop)
+    first = if_above(is_seeded, 0, seed_first, first)
+    stop = if_above(is_seeded, 0, seed_stop, stop)
+    return is_seeded * is_apart, first, stop
 
 
 @subroutine
@@ -123,18 +132,20 @@ def _highest_rank(fit: Fit, models: Models, scores: Floats, ranks: Floats) -> La
 
 
 @subroutine
-def _rank_boxes(
-    fit: Fit, models: Models, tiles: Tiles, least: float, highest_rank: Lanes
-) -> tuple[Lanes, Lanes]:
+def _rank_boxes(fit: Fit, models: Models, tiles: Tiles, least: float) -> tuple[Lanes, Lanes]:
     """Fill in `tiles.ranks` and `tiles.widths`, as `seeds` does. A seed needs the rank `least`.
 
-    They are those of `_highest_rank` on entry. Returns the best ranks of positive and of negative
-    light, both as sizes. The lesser of the two may be left out.
+    Returns the best ranks of positive and of negative light, both as sizes. The lesser of the two
+    may come out too small.
     """
     state = fit.states[0]
     first = models.energy.shape[2] - state.blocks
     most_positive = ramp(0, 0)
     most_negative = ramp(0, 0)
+    highest_rank = _highest_rank(fit, models, tiles.scores, tiles.ranks)
+    if not highest(exceeds(highest_rank, least)):  # the usual case, and quick
+        return most_positive, most_negative
+    # So far below the best one, no seed is lit, whatever the signs of the two.
     negligible = larger(AT_ONCE * NEGATIVE_ODDS * highest_rank, least)
     for j in range(state.blocks):
         if not highest(1 - exceeds(negligible, row(tiles.ranks, j))):
