@@ -24,6 +24,7 @@ class _Value(np.ndarray):
 
     __iadd__ = np.ndarray.__add__  # type: ignore[assignment]
     __isub__ = np.ndarray.__sub__  # type: ignore[assignment]
+    __imul__ = np.ndarray.__mul__  # type: ignore[assignment]
 
 
 def load(values: Floats, start: int, count: int) -> Lanes:
@@ -74,7 +75,7 @@ def highest(lanes: Lanes) -> float:
 
 def if_above(one: Lanes, other: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     """`then` in the lanes where `one > other`, and `otherwise` in the rest."""
-    return np.where(one > other, then, otherwise)
+    return np.where(one > other, then, otherwise).astype(np.float64).view(_Value)
 
 
 def larger(one: Lanes, other: Lanes) -> Lanes:
