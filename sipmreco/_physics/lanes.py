@@ -75,7 +75,7 @@ def highest(lanes: Lanes) -> float:
 
 def if_above(one: Lanes, other: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     """`then` in the lanes where `one > other`, and `otherwise` in the rest."""
-    return np.where(one > other, then, otherwise).astype(np.float64).view(_Value)
+    return np.asarray(np.where(one > other, then, otherwise), np.float64).view(_Value)
 
 
 def larger(one: Lanes, other: Lanes) -> Lanes:

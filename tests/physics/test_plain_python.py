@@ -16,8 +16,8 @@ print(json.dumps(sipmreco.reconstruct(events, parts).to_list()))
 """
 SCREENED = """
 import json, sipmreco
-sensor = {"sipm": {"type": "S13360-6025PE", "cells": 400}, "input.sample_ns": 4}
-events = sipmreco.simulate(sensor, photons=300, events=12, samples=24, light="box:8", start_ns=24)
+sensor = {"sipm.type": "S13360-6025PE", "input.sample_ns": 4}
+events = sipmreco.simulate(sensor, photons=300, events=40, samples=24, light="box:8", start_ns=24)
 print(json.dumps(sipmreco.reconstruct(events).to_list()))
 """
 
