@@ -92,10 +92,11 @@ class Unfold(Stage):
 
 
 def aliasing_variance(model: Any, brightest_pe: Floats, n_pe: Floats) -> Floats:
-    """What it adds to each count's variance that a fast pulse's sampled area depends on its time.
+    """The variance that sampling adds to each count, in p.e. squared.
 
-    `model` gives each waveform's `resolution` and `aliasing` by name. `brightest_pe` is the most
-    charge in one sample.
+    The area of a pulse that is too fast for the digitizer depends on when it arrives. `model` gives
+    each waveform's `resolution` and `aliasing` by name. `brightest_pe` is the most charge in one
+    sample.
     """
     flash_pe = np.minimum(brightest_pe * model["resolution"], np.abs(n_pe))
     return np.asarray((model["aliasing"] * flash_pe) ** 2)

@@ -1,8 +1,8 @@
 """Sums over a waveform, written for speed. Each docstring gives the plain formula.
 
-Sample by sample, each addition would wait for the one before, so they are grouped by hand. `load`
-takes `WIDTH` = 8 values at once, `ramp(0, 0)` is eight zeros, and `total` adds eight values up. An
-index is made unsigned to spare numba's check for negative ones.
+Sample by sample, each addition waits for the one before, so the busiest sums are grouped by hand.
+`load` takes `WIDTH` = 8 values at once, `ramp(0, 0)` is eight zeros, and `total` adds eight values
+up. An index is made unsigned to spare numba's check for negative ones.
 """
 
 import numpy as np

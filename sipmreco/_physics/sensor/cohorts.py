@@ -27,6 +27,7 @@ from sipmreco._physics.lanes import (
     Lanes,
     highest,
     if_above,
+    in_lane,
     interpolate,
     load,
     ramp,
@@ -348,7 +349,7 @@ def _merged(
     chosen = _cheapest_pair(lost_variance, shared + next_dip)
     weight = _with_pair_joined(chosen, weight, pair_weight, next_weight)
     dip = _with_pair_joined(chosen, dip, pair_dip, next_dip)
-    spread += _in_lane(lost_variance, chosen)
+    spread += in_lane(lost_variance, int(chosen))
     return weight, _moved_apart(weight, dip, chosen, spread)
 
 
@@ -372,13 +373,6 @@ def _with_pair_joined(chosen: float, older: Lanes, pair: Lanes, younger: Lanes) 
     lane = ramp(0, 1)
     up_to_chosen = if_above(chosen - lane, 0, older, pair)
     return if_above(lane - chosen, 0, younger, up_to_chosen)
-
-
-@subroutine
-def _in_lane(values: Lanes, lane: float) -> float:
-    """The value in one lane."""
-    away = ramp(0, 1) - lane
-    return total(if_above(away * away, 0, 0, values))
 
 
 @subroutine
